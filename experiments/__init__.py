@@ -1,0 +1,1 @@
+"""Benchmarks and experiments, run as `python -m experiments.NAME`."""

@@ -1,0 +1,1 @@
+"""Discriminative training of HMM speech recognisers, in JAX."""

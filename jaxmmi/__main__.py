@@ -1,0 +1,3 @@
+from jaxmmi.cli.main import main
+
+raise SystemExit(main())

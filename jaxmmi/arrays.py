@@ -1,0 +1,39 @@
+"""The vocabulary shared by all host code on flat arrays."""
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import numba
+import numpy as np
+from jaxtyping import Int
+
+NONE = -1
+"""An absent index: no word, no HMM, no state."""
+
+Function = TypeVar("Function", bound=Callable)
+
+
+def kernel(function: Function) -> Function:
+    """Compile for the host, cached on disk. It releases the GIL, so threads use every core."""
+    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def inner_kernel(function: Function) -> Function:
+    """A `kernel` that allocates nothing, and so can do without counting references to arrays."""
+    options = {"error_model": "numpy", "_nrt": False, "fastmath": {"reassoc", "contract"}}
+    return cast(Function, numba.njit(cache=True, nogil=True, **options)(function))
+
+
+def offsets(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " groups+1"]:
+    """Where each group starts when groups of these sizes lie end to end, then their total."""
+    starts = np.zeros(len(counts) + 1, np.int32)
+    np.cumsum(counts, out=starts[1:])
+    return starts
+
+
+def ranges(
+    starts: Int[np.ndarray, " groups"], counts: Int[np.ndarray, " groups"]
+) -> Int[np.ndarray, " total"]:
+    """The concatenation of `arange(start, start + count)` over the groups."""
+    first = offsets(counts)
+    return np.repeat(starts - first[:-1], counts) + np.arange(first[-1], dtype=np.int32)

@@ -1,0 +1,71 @@
+"""The `jaxmmi` command: picks a subcommand and turns its outcome into an exit status."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Callable, Sequence
+
+from jaxmmi.errors import InputError
+
+# Each is a module of this package with `add_arguments` and `run`. Only the one asked for is
+# imported, and it imports its machinery inside `run`, so that --help is instant.
+COMMANDS = {
+    "train": "train an ML model, improve it discriminatively, and score both",
+    "decode": "recognise audio with a trained model",
+    "score": "measure word errors, or test the difference between two systems",
+    "lattice": "inspect, prune, rescore and draw SLF lattices",
+    "lm": "estimate an n-gram model, or measure its perplexity",
+    "reestimate": "one training step on HTK's own files, in place of HMMIRest",
+}
+
+
+class _Stderr(logging.Handler):
+    """Looks up `sys.stderr` for each message, because progress bars redirect it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def exit_status(command: Callable[[], None]) -> int:
+    """Run a command with its messages on standard error: 0, 2 for bad input, 130 for Ctrl-C."""
+    logger = logging.getLogger("jaxmmi")
+    logger.handlers, logger.propagate = [_Stderr()], False
+    logger.setLevel(logging.INFO)
+    try:
+        command()
+        sys.stdout.flush()
+    except InputError as error:
+        print(f"jaxmmi: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxmmi: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader has gone. Python would complain again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    finally:
+        logger.handlers, logger.propagate = [], True
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="jaxmmi", description="Discriminative training of HMM speech recognisers."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary, add_help=False)
+    name = parser.parse_args(words[:1]).command
+
+    module = importlib.import_module(f"jaxmmi.cli.{name}")
+    command = argparse.ArgumentParser(prog=f"jaxmmi {name}", description=COMMANDS[name])
+    module.add_arguments(command)
+    # Options may stand between positional arguments, except where argparse has subcommands.
+    parse = command.parse_args if command._subparsers else command.parse_intermixed_args
+    arguments = parse(words[1:])
+    return exit_status(lambda: module.run(arguments))

@@ -1,0 +1,1 @@
+"""Training criteria: pure functions of each utterance's totals."""

@@ -1,0 +1,1 @@
+"""Padded batches and forward-backward on the device."""

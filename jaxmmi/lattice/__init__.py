@@ -1,0 +1,1 @@
+"""Lattices and their operations, on the host."""

@@ -1,0 +1,1 @@
+"""The stages from audio to report, their settings and the run folder."""

@@ -1,0 +1,1 @@
+"""The beam search and its network, compiled for the host."""

@@ -1,0 +1,1 @@
+"""The jitted step, devices, the training loop and checkpoints."""

@@ -1,0 +1,1 @@
+"""Rules that turn statistics into a new model."""
