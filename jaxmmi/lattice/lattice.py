@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmmi.arrays import kernel, offsets
+
 
 class Lattice(NamedTuple):
     """An acyclic graph of hypotheses for one utterance.
@@ -31,6 +33,14 @@ class Lattice(NamedTuple):
     pronunciation: Float[np.ndarray, " arcs"]
 
 
+NO_PATH = Lattice(
+    np.zeros(2, np.int32),
+    np.ones(2, bool),
+    *np.zeros((4, 0), np.int32),
+    *np.zeros((3, 0), np.float32),
+)
+
+
 class Scales(NamedTuple):
     """How an arc's scores add up. The acoustic score has weight 1."""
 
@@ -51,3 +61,95 @@ def graph_scores(lattice: Lattice, scales: Scales) -> Float[np.ndarray, " arcs"]
         + scales.pronunciation * lattice.pronunciation
         + scales.word_penalty * (lattice.word >= 0)
     )
+
+
+@kernel
+def _relax(
+    source: Int[np.ndarray, " arcs"],
+    target: Int[np.ndarray, " arcs"],
+    scores: Float[np.ndarray, " arcs"],
+    forward: Float[np.ndarray, " nodes"],
+    backward: Float[np.ndarray, " nodes"],
+) -> None:
+    for arc in range(len(source)):
+        score = forward[source[arc]] + scores[arc]
+        if score > forward[target[arc]]:
+            forward[target[arc]] = score
+    for arc in range(len(source) - 1, -1, -1):
+        score = scores[arc] + backward[target[arc]]
+        if score > backward[source[arc]]:
+            backward[source[arc]] = score
+
+
+def best_scores(
+    lattice: Lattice, scores: Float[np.ndarray, " arcs"]
+) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    """The best sum of `scores` from the start to each node, and from each node to the end."""
+    forward, backward = np.full((2, len(lattice.time)), -np.inf)
+    forward[0] = backward[-1] = 0.0
+    _relax(lattice.source, lattice.target, np.asarray(scores, np.float64), forward, backward)
+    return forward, backward
+
+
+def rewire(
+    lattice: Lattice,
+    nodes: Int[np.ndarray, " new_nodes"],
+    arcs: Int[np.ndarray, " new_arcs"],
+    source: Int[np.ndarray, " new_arcs"],
+    target: Int[np.ndarray, " new_arcs"],
+) -> Lattice:
+    """Copies of these nodes and arcs, joined by `source` and `target`, which index `nodes`."""
+    order = np.argsort(source, kind="stable")
+    arcs = arcs[order].astype(np.intp, copy=False)
+    return Lattice(
+        time=lattice.time[nodes],
+        boundary=lattice.boundary[nodes],
+        source=source[order].astype(np.int32, copy=False),
+        target=target[order].astype(np.int32, copy=False),
+        hmm=lattice.hmm[arcs],
+        word=lattice.word[arcs],
+        acoustic=lattice.acoustic[arcs],
+        language=lattice.language[arcs],
+        pronunciation=lattice.pronunciation[arcs],
+    )
+
+
+def subset(lattice: Lattice, keep: Bool[np.ndarray, " arcs"]) -> Lattice:
+    """The paths that use only the arcs in `keep`. The input may have dead ends."""
+    forward, backward = best_scores(lattice, np.where(keep, 0.0, -np.inf))
+    alive = forward + backward == 0.0
+    if not alive[0]:
+        return NO_PATH
+    arcs = np.flatnonzero(keep & alive.take(lattice.source) & alive.take(lattice.target))
+    number = np.cumsum(alive, dtype=np.int32) - 1
+    source, target = number.take(lattice.source[arcs]), number.take(lattice.target[arcs])
+    return rewire(lattice, np.flatnonzero(alive), arcs, source, target)
+
+
+def union(a: Lattice, b: Lattice) -> Lattice:
+    """Two lattices of one utterance side by side. A path that is in both is there twice."""
+    if not len(a.source) or not len(b.source):
+        return a if len(a.source) else b
+    # The start, the inner nodes of a, those of b, the end.
+    end_a, end_b = len(a.time) - 1, len(b.time) - 1
+    end = end_a + end_b - 1
+    from_a, from_b = np.r_[:end_a, end], np.r_[0, end_a : end + 1]
+    both = Lattice(*map(np.concatenate, zip(a, b, strict=True)))
+    return rewire(
+        both,
+        nodes=np.r_[:end_a, end_a + 2 : len(both.time)],
+        arcs=np.arange(len(both.source)),
+        source=np.r_[from_a[a.source], from_b[b.source]],
+        target=np.r_[from_a[a.target], from_b[b.target]],
+    )
+
+
+def outgoing(lattice: Lattice) -> Int[np.ndarray, " nodes+1"]:
+    """The first arc out of each node, then the number of arcs."""
+    return offsets(np.bincount(lattice.source, minlength=len(lattice.time)))
+
+
+def incoming(lattice: Lattice) -> tuple[Int[np.ndarray, " nodes+1"], Int[np.ndarray, " arcs"]]:
+    """Where each node's group starts among the arcs sorted by target, and those arcs."""
+    first = offsets(np.bincount(lattice.target, minlength=len(lattice.time)))
+    return first, np.argsort(lattice.target, kind="stable")
