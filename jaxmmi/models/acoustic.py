@@ -17,7 +17,11 @@ class Emission(eqx.Module):
     @abstractmethod
     def __call__(
         self, frames: Float[Array, "frames dim"], states: Int[Array, " states"]
-    ) -> Float[Array, "frames states"]: ...
+    ) -> Float[Array, "states frames"]: ...
+
+    def prepared(self) -> "Emission":
+        """The same map, with any work that does not depend on the frames done once."""
+        return self
 
 
 EmissionType = TypeVar("EmissionType", bound=Emission)
