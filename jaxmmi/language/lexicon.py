@@ -1,12 +1,23 @@
 """Words and their pronunciations."""
 
+import unicodedata
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 SILENCE = 0
 """The index of the silence phone in every lexicon."""
 
+SILENCE_NAME = "SIL"
+"""The name of the silence phone, unless a lexicon file spells it otherwise."""
+
 UNKNOWN = "<UNK>"
 """The word that stands for training words outside the lexicon."""
+
+GARBAGE = "SPN"
+"""The phone of the unknown word."""
+
+MARKERS = frozenset({"<s>", "</s>", "<sil>", "<eps>"})
+"""Tokens that are never words, in lower case."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,3 +34,42 @@ class Lexicon:
     words: tuple[str, ...]
     phones: tuple[str, ...]
     pronunciations: tuple[Pronunciation, ...]
+
+
+def build_lexicon(
+    entries: Mapping[str, Mapping[tuple[str, ...], float]], silence: str = SILENCE_NAME
+) -> Lexicon:
+    """Number the words and phones of {word: {phones: log probability}}, in sorted order."""
+    words = tuple(sorted(entries))
+    used = {phone for variants in entries.values() for variant in variants for phone in variant}
+    phones = (silence, *sorted(used - {silence}))
+    index = {phone: number for number, phone in enumerate(phones)}
+    pronunciations = tuple(
+        Pronunciation(number, tuple(index[phone] for phone in variant), log_probability)
+        for number, word in enumerate(words)
+        for variant, log_probability in entries[word].items()
+    )
+    return Lexicon(words, phones, pronunciations)
+
+
+def letter_lexicon(words: Iterable[str]) -> Lexicon:
+    """A lexicon whose phones are the letters of its words."""
+    return build_lexicon({word: {_letters(word): 0.0} for word in set(words)})
+
+
+def with_unknown(lexicon: Lexicon) -> Lexicon:
+    """The lexicon with `UNKNOWN` among its words. Words and phones keep their indices."""
+    if UNKNOWN in lexicon.words:
+        return lexicon
+    garbage = next((phone for phone in lexicon.phones if phone.upper() == GARBAGE), GARBAGE)
+    phones = lexicon.phones if garbage in lexicon.phones else (*lexicon.phones, garbage)
+    unknown = Pronunciation(len(lexicon.words), (phones.index(garbage),))
+    return Lexicon((*lexicon.words, UNKNOWN), phones, (*lexicon.pronunciations, unknown))
+
+
+def _letters(word: str) -> tuple[str, ...]:
+    if word == UNKNOWN:
+        return (GARBAGE,)
+    # Marks count, because Indic scripts write vowels with them. Apostrophes and hyphens are mute.
+    spoken = tuple(letter for letter in word.upper() if unicodedata.category(letter)[0] in "LMN")
+    return spoken or (GARBAGE,)
