@@ -29,3 +29,12 @@ class Corpus:
     language_model: Path | None = None
     skipped: tuple[Skipped, ...] = ()
     synthetic: bool = False
+
+
+@dataclass(frozen=True)
+class Part:
+    """One list of utterances as a layout has it, before it is checked and given to a split."""
+
+    name: str
+    utterances: tuple[Utterance, ...]  # their audio may be missing
+    untranscribed: tuple[str, ...] = ()  # the IDs of recordings with no transcript

@@ -1,0 +1,95 @@
+"""Dividing utterances into splits and subsets, in the same way whatever their order."""
+
+import hashlib
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from jaxmmi.corpus.corpus import Corpus, Utterance
+from jaxmmi.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+FEWEST_SPEAKERS = 10
+"""With fewer training speakers than this, utterances are held out and not speakers."""
+
+_SPLIT_NAMES = {
+    **dict.fromkeys(("train", "training", "trn"), "train"),
+    **dict.fromkeys(("dev", "devel", "development", "val", "valid", "validation"), "dev"),
+    **dict.fromkeys(("test", "testing", "tst", "eval", "evaluation"), "test"),
+}
+
+
+def split_named(name: str) -> str | None:
+    """The split that a name such as dev-clean or an4_train stands for. Its last such word wins."""
+    words = [word for word in re.findall(r"[a-z]+", name.lower()) if word in _SPLIT_NAMES]
+    return _SPLIT_NAMES[words[-1]] if words else None
+
+
+def hold_out(corpus: Corpus, share: float, seed: int) -> Corpus:
+    """Fill a missing test and a missing development set, each with `share` of the training set.
+
+    The test set is the same for every seed. Successive seeds take successive folds of the rest
+    for development, and start again when no whole fold is left.
+    """
+    missing = [split for split in ("test", "dev") if not getattr(corpus, split)]
+    if not missing:
+        return corpus
+    by_speaker = len({utterance.speaker for utterance in corpus.train}) >= FEWEST_SPEAKERS
+    kind = "speakers" if by_speaker else "utterances"
+    owners = [utterance.speaker if by_speaker else utterance.id for utterance in corpus.train]
+    pool = sorted(set(owners), key=_shuffle_key)
+    size = max(1, round(share * len(pool)))
+    if size * len(missing) >= len(pool):
+        raise InputError(
+            f"too few training {kind} ({len(pool)}) to hold out {size} for {' and '.join(missing)}"
+        )
+
+    split_of = dict.fromkeys(pool, "train")
+    for split in missing:
+        start = seed % (len(pool) // size) * size if split == "dev" else 0
+        split_of |= dict.fromkeys(pool[start : start + size], split)
+        del pool[start : start + size]
+        logger.info("The corpus has no %s set: holding out %d training %s", split, size, kind)
+
+    def taken(split: str) -> tuple[Utterance, ...]:
+        pairs = zip(corpus.train, owners, strict=True)
+        return tuple(utterance for utterance, owner in pairs if split_of[owner] == split)
+
+    return replace(
+        corpus,
+        train=taken("train"),
+        dev=corpus.dev or taken("dev"),
+        test=corpus.test or taken("test"),
+    )
+
+
+def limit_hours(
+    utterances: Sequence[Utterance], seconds: Sequence[float], hours: float
+) -> tuple[Utterance, ...]:
+    """At most `hours` of speech, with equal time for each speaker, and at least one utterance.
+
+    A smaller limit gives a subset of what a larger one gives.
+    """
+    spoken: dict[str, float] = defaultdict(float)
+    turns = []
+    for index in sorted(range(len(utterances)), key=lambda at: _shuffle_key(utterances[at].id)):
+        speaker = utterances[index].speaker
+        turns.append((spoken[speaker], _shuffle_key(speaker), index))
+        spoken[speaker] += seconds[index]
+
+    chosen: list[int] = []
+    total = 0.0
+    for *_, index in sorted(turns):
+        total += seconds[index]
+        if chosen and total > hours * 3600:
+            break
+        chosen.append(index)
+    return tuple(utterances[index] for index in sorted(chosen))
+
+
+def _shuffle_key(name: str) -> bytes:
+    """Unlike a permutation, a hash leaves the order of the others alone when a name is added."""
+    return hashlib.sha256(name.encode(errors="surrogateescape")).digest()
