@@ -1,0 +1,74 @@
+"""Mel-frequency cepstra, equal to those of Kaldi's `compute-mfcc-feats --use-energy=false`."""
+
+from functools import cache
+
+import numpy as np
+import scipy.fft
+from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+FRAME_MS = 25
+SHIFT_MS = 10
+CEPSTRA = 13
+
+_MEL_BINS = 23
+_LOWEST_HZ = 20.0
+_LIFTER = 22
+_PREEMPHASIS = 0.97
+_INT16_SCALE = 32768
+_BLOCK = 128  # frames at a time, so that their spectra stay in the processor's cache
+
+
+def mfcc(
+    samples: Float[np.ndarray, " samples"], rate: int, dither: float = 1.0
+) -> Float[np.ndarray, "frames 13"]:
+    """The cepstra of samples in [-1, 1], in float32, for each frame that fits whole.
+
+    `dither` is the deviation of added noise in 16-bit steps. The noise is the same on every call.
+    """
+    length, shift = rate * FRAME_MS // 1000, rate * SHIFT_MS // 1000
+    if len(samples) < length:
+        return np.zeros((0, CEPSTRA), np.float32)
+    signal = np.asarray(samples, np.float32) * _INT16_SCALE
+    if dither:
+        signal += dither * np.resize(_noise(), len(signal))
+
+    # Kaldi centres and pre-emphasises each frame. Both are linear, and the window is 0 at the one
+    # sample with no predecessor, so the signal is filtered once and each frame's offset removed.
+    offsets = sliding_window_view(signal, length)[::shift].mean(axis=1) * (1 - _PREEMPHASIS)
+    signal[1:] -= _PREEMPHASIS * signal[:-1]
+    frames = sliding_window_view(signal, length)[::shift]
+
+    size = 1 << (length - 1).bit_length()
+    window, filters = _povey_window(length), _mel_filters(rate, size)
+    padded = np.zeros((_BLOCK, size), np.float32)
+    energies = np.empty((len(frames), _MEL_BINS), np.float32)
+    for start in range(0, len(frames), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        count = len(frames[block])
+        np.multiply(frames[block] - offsets[block, None], window, out=padded[:count, :length])
+        spectrum = scipy.fft.rfft(padded[:count])
+        energies[block] = (spectrum.real**2 + spectrum.imag**2) @ filters
+
+    log_energies = np.log(np.maximum(energies, np.finfo(np.float32).eps))
+    lifter = 1 + _LIFTER / 2 * np.sin(np.pi * np.arange(CEPSTRA, dtype=np.float32) / _LIFTER)
+    return scipy.fft.dct(log_energies, norm="ortho")[:, :CEPSTRA] * lifter
+
+
+@cache
+def _noise() -> Float[np.ndarray, " period"]:
+    """Drawing fresh noise would cost as much as the Fourier transforms."""
+    return np.random.default_rng(0).standard_normal(65_537, np.float32)
+
+
+@cache
+def _povey_window(length: int) -> Float[np.ndarray, " length"]:
+    return (np.hanning(length) ** 0.85).astype(np.float32)
+
+
+@cache
+def _mel_filters(rate: int, size: int) -> Float[np.ndarray, "frequencies 23"]:
+    """Triangles of equal width on the mel scale, each overlapping half of the next."""
+    mels = np.log1p(scipy.fft.rfftfreq(size, 1 / rate) / 700)
+    edges, step = np.linspace(np.log1p(_LOWEST_HZ / 700), mels[-1], _MEL_BINS + 2, retstep=True)
+    return np.maximum(0, 1 - np.abs(mels[:, None] - edges[1:-1]) / step).astype(np.float32)
