@@ -1,0 +1,306 @@
+"""Back-off n-gram models, and the grammars that the search makes of them."""
+
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmmi.arrays import NONE, offsets, ranges
+from jaxmmi.language.grammar import Grammar
+from jaxmmi.language.lexicon import UNKNOWN
+
+START, END = "<s>", "</s>"
+
+_NO_KEY = np.iinfo(np.int64).max
+
+ADDED_MASS = 0.05
+"""The most that the words added to a model may weigh together, against 1 for its own."""
+
+
+def keys(history: Int[np.ndarray, " n"], word: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """One integer for each pair, in the pairs' order. It is negative if either is NONE."""
+    return history.astype(np.int64) << 32 | word
+
+
+class Ngrams(NamedTuple):
+    """The n-grams of one order, sorted by history and then by word. Logarithms are natural."""
+
+    key: Int[np.ndarray, " n"]
+    log_probability: Float[np.ndarray, " n"]
+    backoff: Float[np.ndarray, " n"]
+
+    @property
+    def history(self) -> Int[np.ndarray, " n"]:
+        """The index, in the order below, of all words but the last; 0 for a unigram."""
+        return self.key >> 32
+
+    @property
+    def word(self) -> Int[np.ndarray, " n"]:
+        return self.key.astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class NgramModel:
+    """A trie: `ngrams[0]` has a unigram for each word, and every n-gram's history is an n-gram."""
+
+    words: tuple[str, ...]
+    ngrams: tuple[Ngrams, ...]
+
+    @property
+    def order(self) -> int:
+        return len(self.ngrams)
+
+    def rows(self, order: int) -> Int[np.ndarray, "n order"]:
+        """The words of each n-gram of this order."""
+        rows = np.zeros((1, 0), np.int32)
+        for ngrams in self.ngrams[:order]:
+            rows = np.column_stack([rows[ngrams.history], ngrams.word])
+        return rows
+
+    def find(self, rows: Int[np.ndarray, "n length"]) -> Int[np.ndarray, " n"]:
+        """The index of each word sequence among the n-grams of its length, or NONE."""
+        index = rows[:, 0]
+        for ngrams, word in zip(self.ngrams[1:], rows.T[1:], strict=False):
+            wanted = keys(index, word)
+            place = np.searchsorted(ngrams.key, wanted)
+            index = np.where(np.append(ngrams.key, _NO_KEY)[place] == wanted, place, NONE)
+        return index
+
+    def log_probability(self, rows: Int[np.ndarray, "n length"]) -> Float[np.ndarray, " n"]:
+        """log P(last word | the others), backing off. A history may hold NONE."""
+        rows = rows[:, -self.order :]
+        result = self.ngrams[0].log_probability[rows[:, -1]].astype(np.float64)
+        for length in range(2, rows.shape[1] + 1):
+            history, ngram = self.find(rows[:, -length:-1]), self.find(rows[:, -length:])
+            result[history != NONE] += self.ngrams[length - 2].backoff[history[history != NONE]]
+            result[ngram != NONE] = self.ngrams[length - 1].log_probability[ngram[ngram != NONE]]
+        return result
+
+
+class Listing(NamedTuple):
+    """The n-grams of one order as a file lists them: in any order, and perhaps with gaps."""
+
+    rows: Int[np.ndarray, "n order"]
+    log_probability: Float[np.ndarray, " n"]
+    backoff: Float[np.ndarray, " n"]
+
+
+def from_listings(words: Sequence[str], listings: Sequence[Listing]) -> NgramModel:
+    """Build the trie. An unlisted history gets the probability that backing off gives it."""
+    model = NgramModel(tuple(words), ())
+    places = [np.zeros(len(listing.rows), np.int64) for listing in listings]
+    for level, listing in enumerate(listings):
+        prefixes = [
+            keys(place, longer.rows[:, level])
+            for place, longer in zip(places, listings[level:], strict=True)
+        ]
+        if level:
+            key, inverse = np.unique(np.concatenate(prefixes), return_inverse=True)
+        else:
+            key, inverse = np.arange(len(words)), np.concatenate(prefixes)
+        listed, *places = np.split(inverse, np.cumsum([len(part) for part in prefixes[:-1]]))
+
+        ngrams = Ngrams(key, np.full(len(key), -np.inf, np.float32), np.zeros(len(key), np.float32))
+        ngrams.log_probability[listed] = listing.log_probability
+        if level + 1 < len(listings):
+            ngrams.backoff[listed] = listing.backoff
+        model = NgramModel(model.words, (*model.ngrams, ngrams))
+
+        gaps = np.flatnonzero(np.bincount(listed, minlength=len(key)) == 0)
+        if level and len(gaps):
+            lower = model.log_probability(model.rows(level + 1)[gaps, 1:])
+            ngrams.log_probability[gaps] = model.ngrams[-2].backoff[ngrams.history[gaps]] + lower
+    return model
+
+
+def match(words: Iterable[str], vocabulary: Sequence[str]) -> Int[np.ndarray, " words"]:
+    """Each word's index in the vocabulary: exactly, else ignoring case, else NONE."""
+    exact = {word: index for index, word in enumerate(vocabulary)}
+    folded = {word.casefold(): index for word, index in reversed(exact.items())}
+    found = [exact.get(word, folded.get(word.casefold(), NONE)) for word in words]
+    return np.array(found, np.int32)
+
+
+def is_marker(word: str) -> bool:
+    return word.lower() in (START, END)
+
+
+class Text(NamedTuple):
+    """Sentences end to end, each between START and END, which are words 0 and 1."""
+
+    words: tuple[str, ...]
+    tokens: Int[np.ndarray, " tokens"]
+
+
+def number_words(sentences: Iterable[Sequence[str]]) -> Text:
+    """Markers that the sentences already have are dropped, so that none is counted twice."""
+    index: dict[str, int] = defaultdict(count(2).__next__)
+    stream = array("i")
+    for sentence in sentences:
+        stream.append(0)
+        stream.extend(map(index.__getitem__, sentence))
+        stream.append(1)
+    wanted = np.array([True, True, *(not is_marker(word) for word in index)])
+    tokens = np.asarray(stream, np.int32)
+    words = (START, END, *(word for word in index if not is_marker(word)))
+    return Text(words, offsets(wanted)[tokens[wanted[tokens]]])
+
+
+class Perplexity(NamedTuple):
+    perplexity: float  # over the known words and the sentence ends
+    words: int  # the unknown ones included
+    unknown: int
+
+
+def perplexity(model: NgramModel, sentences: Iterable[Sequence[str]]) -> Perplexity:
+    """An unknown word is left out of the product, and is <UNK> in the histories after it."""
+    words, tokens = number_words(sentences)
+    (unknown,) = match([UNKNOWN], model.words)
+    found = match(words, model.words)
+    found[2:][found[2:] == NONE] = unknown
+    is_unknown = (tokens > 1) & (found[tokens] == unknown)
+
+    position = np.arange(len(tokens))
+    sentence_start = np.maximum.accumulate(np.where(tokens == 0, position, 0))
+    scored = position[(tokens != 0) & ~is_unknown & (found[tokens] != NONE)]
+    window = scored[:, None] + np.arange(1 - model.order, 1)
+    rows = np.where(window >= sentence_start[scored, None], found[tokens[window.clip(0)]], NONE)
+    value = np.exp(-model.log_probability(rows).mean()) if len(rows) else np.nan
+    return Perplexity(float(value), int((tokens > 1).sum()), int(is_unknown.sum()))
+
+
+class _Nodes(NamedTuple):
+    """All n-grams under one numbering, by order, after the empty one, which is node 0."""
+
+    orders: list[slice]
+    history: Int[np.ndarray, " nodes"]
+    suffix: Int[np.ndarray, " nodes"]  # the longest proper suffix that is an n-gram
+    word: Int[np.ndarray, " nodes"]
+    log_probability: Float[np.ndarray, " nodes"]
+    backoff: Float[np.ndarray, " nodes"]
+
+
+def _nodes(model: NgramModel) -> _Nodes:
+    first = offsets(np.array([1, *(len(ngrams.key) for ngrams in model.ngrams)]))
+    orders = [slice(first[order], first[order + 1]) for order in range(1, model.order + 1)]
+    history, suffix = np.zeros((2, first[-1]), np.int32)
+    for level, (ngrams, span) in enumerate(zip(model.ngrams, orders, strict=True)):
+        history[span] = first[level] + ngrams.history
+        rows = model.rows(level + 1)
+        for length in range(1, level + 1):
+            index = model.find(rows[:, -length:])
+            suffix[span] = np.where(index == NONE, suffix[span], first[length] + index)
+    columns = [(ngrams.word, ngrams.log_probability, ngrams.backoff) for ngrams in model.ngrams]
+    joined = (np.insert(np.concatenate(parts), 0, 0) for parts in zip(*columns, strict=True))
+    return _Nodes(orders, history, suffix, *joined)
+
+
+def with_words(model: NgramModel, words: Iterable[str]) -> NgramModel:
+    """Give each word that has no unigram probability about that of the rarest word.
+
+    A history h reaches the added mass m through its back-off weights, whose product is B(h).
+    Dividing its distribution by 1 + m B(h) therefore keeps the sum as it was.
+    """
+    wanted = [word for word in dict.fromkeys(words) if not is_marker(word)]
+    found = match(wanted, model.words)
+    new = [word for word, index in zip(wanted, found, strict=True) if index == NONE]
+    unigrams = model.ngrams[0]
+    probability = np.pad(unigrams.log_probability, (0, len(new)), constant_values=-np.inf)
+    added = np.union1d(found[found != NONE], np.arange(len(model.words), len(probability)))
+    added = added[np.isneginf(probability[added])]
+    if not len(added):
+        return model
+    each = probability[np.isfinite(probability)].min(initial=np.log(ADDED_MASS / len(added)))
+    probability[added] = each
+    unigrams = Ngrams(
+        np.arange(len(probability)), probability, np.pad(unigrams.backoff, (0, len(new)))
+    )
+    model = NgramModel((*model.words, *new), (unigrams, *model.ngrams[1:]))
+
+    nodes = _nodes(model)
+    reached = np.full(len(nodes.word), each + np.log(len(added)), np.float32)
+    for span in nodes.orders:
+        reached[span] = nodes.backoff[span] + reached[nodes.suffix[span]]
+    total = np.logaddexp(0, reached)
+    probability = nodes.log_probability - total[nodes.history]
+    backoff = nodes.backoff + (total[nodes.suffix] - total)
+    scaled = (
+        Ngrams(ngrams.key, probability[span], backoff[span])
+        for ngrams, span in zip(model.ngrams, nodes.orders, strict=True)
+    )
+    return NgramModel(model.words, tuple(scaled))
+
+
+def _fold(
+    nodes: _Nodes, is_state: Bool[np.ndarray, " nodes"]
+) -> tuple[Int[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    """The first state that each node backs off to, itself included, and the weight on the way."""
+    state, weight = offsets(is_state)[:-1], np.zeros(len(is_state), np.float32)
+    for span in nodes.orders:
+        folded = span.start + np.flatnonzero(~is_state[span])
+        state[folded] = state[nodes.suffix[folded]]
+        weight[folded] = nodes.backoff[folded] + weight[nodes.suffix[folded]]
+    return state, weight
+
+
+def to_grammar(model: NgramModel, words: Sequence[str]) -> Grammar:
+    """The model over the labels of `words`. State 0 is the empty history.
+
+    Every word backs off from a history with no successors, so it needs no state: its back-off
+    weight goes on the arcs into it. An arc of weight -inf forbids backing off for its word.
+    """
+    nodes = _nodes(model)
+    start, end = match([START, END], model.words)
+    found = match(words, model.words)
+    labels = np.flatnonzero((found != NONE) & (found != start) & (found != end))
+    labels = labels[np.argsort(found[labels], kind="stable")]
+    # Labels that differ only in case may share one word of the model.
+    label_count = np.bincount(found[labels], minlength=len(model.words))
+
+    start_node = 0 if start == NONE else 1 + start
+    reachable = label_count[nodes.word] > 0
+    reachable[[0, start_node]] = True
+    for span in nodes.orders:
+        reachable[span] &= reachable[nodes.history[span]]
+    successors = 1 + np.flatnonzero((reachable | (nodes.word == end))[1:])
+    successors = successors[reachable[nodes.history[successors]]]
+
+    is_state = np.zeros(len(reachable), bool)
+    is_state[nodes.history[successors]] = is_state[0] = True
+    is_state[start_node] |= nodes.backoff[start_node] != 0  # no arc leads there to take it
+    state, folded_weight = _fold(nodes, is_state)
+    states = np.flatnonzero(is_state)
+    backoff_weight = nodes.backoff[states] + folded_weight[nodes.suffix[states]]
+    backoff_state = state[nodes.suffix[states]]
+
+    ends = successors[nodes.word[successors] == end]
+    final = np.full(len(reachable), np.nan, np.float32)
+    final[0] = 0  # for a model without END
+    final[nodes.history[ends]] = nodes.log_probability[ends]
+    for span in nodes.orders[:-1]:
+        backed_off = nodes.backoff[span] + final[nodes.suffix[span]]
+        final[span] = np.where(np.isnan(final[span]), backed_off, final[span])
+
+    weight = nodes.log_probability + folded_weight
+    arcs = successors[np.isfinite(weight[successors]) | (nodes.history[successors] != 0)]
+    copies = label_count[nodes.word[arcs]]
+    label = labels[ranges(offsets(label_count)[nodes.word[arcs]], copies)]
+    arcs = np.repeat(arcs, copies)
+    source = state[nodes.history[arcs]]
+    order = np.argsort(keys(source, label))
+    dead_end = (states == 0) | np.isneginf(backoff_weight)
+    return Grammar(
+        start=int(state[start_node]),
+        first_arc=offsets(np.bincount(source, minlength=len(states))),
+        word=label[order].astype(np.int32),
+        weight=weight[arcs[order]],
+        target=state[arcs[order]],
+        backoff_state=np.where(dead_end, NONE, backoff_state),
+        backoff_weight=np.where(dead_end, 0, backoff_weight),
+        final=final[states],
+    )
