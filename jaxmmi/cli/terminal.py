@@ -1,0 +1,25 @@
+"""Tables on standard output."""
+
+import rich.box
+import rich.console
+import rich.table
+from rich.text import Text
+
+from jaxmmi.evaluation.tables import Table
+
+
+def print_table(table: Table) -> None:
+    """Cells are printed as they are: never as markup, and folded rather than cut short."""
+    grid = rich.table.Table(
+        box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+    )
+    for column, heading in enumerate(table.headings):
+        grid.add_column(Text(heading), justify="right" if column else "left", overflow="fold")
+    for row in table.rows:
+        grid.add_row(*(Text(_printable(cell)) for cell in row))
+    rich.console.Console().print(grid)
+
+
+def _printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
