@@ -75,19 +75,24 @@ def _unescape(value: str) -> str:
 
 
 def _fields(line: str) -> dict[str, str]:
-    fields = {}
+    fields, strays = {}, []
     if "\\" in line or "='" in line or '="' in line:
         for match in _FIELD.finditer(line):
             if match[1] is None:
-                raise ValueError(f"expected name=value, but found {match[0][:40]!r}")
-            value = match[3] if match[2] else match[4]
-            fields[_SHORT_NAMES.get(match[1], match[1])] = _unescape(value)
-        return fields
-    for field in line.split():
-        name, equals, value = field.partition("=")
-        if not equals:
-            raise ValueError(f"expected name=value, but found {field[:40]!r}")
-        fields[_SHORT_NAMES.get(name, name)] = value
+                strays.append(match[0])
+            else:
+                value = match[3] if match[2] else match[4]
+                fields[_SHORT_NAMES.get(match[1], match[1])] = _unescape(value)
+    else:
+        for field in line.split():
+            name, equals, value = field.partition("=")
+            if equals:
+                fields[_SHORT_NAMES.get(name, name)] = value
+            else:
+                strays.append(field)
+    # A header may hold unquoted paths with spaces.
+    if strays and (not fields or "I" in fields or "J" in fields):
+        raise ValueError(f"expected name=value, but found {strays[0][:40]!r}")
     return fields
 
 

@@ -76,6 +76,7 @@ DIALECTS = {
     "long names": long_names(PLAIN),
     "comments and tabs": "# from a decoder\n" + PLAIN.replace(" ", "\t"),
     "quotes": PLAIN.replace("W=A", 'W="A"').replace("W=B", r"W=\102"),
+    "a path with spaces": "lmname=C:\\my models\\lm\nvocab=my dict\n" + PLAIN,
     "dead ends": DEAD_ENDS,
     "dead ends and no times": DEAD_ENDS.replace(" t=", " x="),
     "named ends": "start=0 end=3\n" + DEAD_ENDS.replace("t=0.2 ", "t=5 "),

@@ -1,0 +1,232 @@
+"""`jaxmmi lattice`: inspect, prune, rescore and draw SLF lattices."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxmmi.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxmmi.formats.slf import SlfLattice
+
+logger = logging.getLogger(__name__)
+
+
+def _finite(text: str) -> float:
+    try:
+        if abs(number := float(text)) < 1e6:
+            return number
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number between -1e6 and 1e6")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 10**9:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number between 1 and 1e9")
+    return int(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(required=True, metavar="ACTION")
+
+    def action(name: str, summary: str, scaled: bool = True) -> argparse.ArgumentParser:
+        sub = actions.add_parser(name, help=summary, description=summary)
+        sub.set_defaults(action=_ACTIONS[name], lm_weight=None, word_penalty=None)
+        sub.add_argument("lattices", nargs="+", type=Path, metavar="LATTICE", help="file or folder")
+        if scaled:
+            for option in "--lm-weight", "--word-penalty":
+                sub.add_argument(option, type=_finite, metavar="X", help="default: the header's")
+        return sub
+
+    action("info", "print the size of each lattice", scaled=False)
+
+    sub = action("prune", "keep the arcs on paths near the best")
+    sub.add_argument("--beam", type=_finite, help="in acoustic log-likelihood")
+    sub.add_argument("--max-arcs", type=_count, metavar="N", help="the most arcs to keep")
+    sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+
+    action("best", "print the words of the best path")
+
+    sub = action("nbest", "print the best distinct word sequences")
+    sub.add_argument("-n", "--nbest", type=_count, default=10, metavar="N", help="default: 10")
+    sub.add_argument("--scores", action="store_true", help="print each score after the ID")
+
+    sub = action("oracle", "measure density and the least possible error", scaled=False)
+    sub.add_argument(
+        "--ref", "--reference", type=Path, required=True, metavar="FILE", help="ID WORD ... lines"
+    )
+    sub.add_argument("--words", action="store_true", help="print the closest paths instead")
+
+    sub = action("rescore", "apply another language model, and print the new best paths")
+    sub.add_argument("--lm", type=Path, required=True, metavar="ARPA", help="the new model")
+    sub.add_argument("--out", type=Path, metavar="DIR", help="also write the rescored lattices")
+
+    sub = action("draw", "print Graphviz DOT, with the best path in bold")
+    sub.add_argument("--out", type=Path, metavar="DIR", help="write ID.dot files instead")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    arguments.action(arguments)
+
+
+def _read(arguments: argparse.Namespace) -> Iterator[tuple[str, SlfLattice]]:
+    """Each lattice with its ID, as words only, and with the scales that were asked for."""
+    from jaxmmi.formats.slf import find_lattices, read_slf
+
+    options = {"language": arguments.lm_weight, "word_penalty": arguments.word_penalty}
+    given = {name: value for name, value in options.items() if value is not None}
+    for name, path in find_lattices(arguments.lattices).items():
+        slf = read_slf(path, phones=False)
+        if not len(slf.lattice.source):
+            logger.warning("%s has no path", path)
+        yield name, slf._replace(scales=slf.scales._replace(**given))
+
+
+def _write(folder: Path, name: str, slf: SlfLattice) -> None:
+    from jaxmmi.formats.slf import lattice_path, write_slf
+
+    path = lattice_path(folder, name, ".lat.gz" if slf.path.suffix == ".gz" else ".lat")
+    if path.resolve() == slf.path.resolve():
+        raise InputError("would be overwritten: give another folder to --out", slf.path)
+    write_slf(path, slf.lattice, slf.words, slf.scales, slf.utterance)
+
+
+def _print_words(head: str, slf: SlfLattice, labels: Iterable[int]) -> None:
+    print(head, *(slf.words[label] for label in labels))
+
+
+def _info(arguments: argparse.Namespace) -> None:
+    from jaxmmi.formats.slf import FRAMES_PER_SECOND
+    from jaxmmi.lattice.quality import count_word_arcs
+
+    for position, (name, slf) in enumerate(_read(arguments)):
+        lattice = slf.lattice
+        row = {
+            "id": name,
+            "seconds": f"{lattice.time[-1] / FRAMES_PER_SECOND:.2f}",
+            "nodes": len(lattice.time),
+            "arcs": len(lattice.source),
+            "hypotheses": count_word_arcs(lattice),
+            "vocabulary": len(slf.words),
+            "lm_weight": slf.scales.language,
+            "word_penalty": slf.scales.word_penalty,
+        }
+        if position == 0:
+            print(*row, sep="\t")
+        print(*row.values(), sep="\t")
+
+
+def _prune(arguments: argparse.Namespace) -> None:
+    from jaxmmi.lattice.paths import prune
+
+    if arguments.beam is None and arguments.max_arcs is None:
+        raise InputError("prune needs --beam, --max-arcs or both")
+    beam = math.inf if arguments.beam is None else arguments.beam
+    if beam < 0:
+        raise InputError("--beam cannot be negative")
+    before = after = 0
+    for name, slf in _read(arguments):
+        pruned = prune(slf.lattice, slf.scales, beam, arguments.max_arcs)
+        _write(arguments.out, name, slf._replace(lattice=pruned))
+        before, after = before + len(slf.lattice.source), after + len(pruned.source)
+    logger.info("kept %d of %d arcs, in %s", after, before, arguments.out)
+
+
+def _best(arguments: argparse.Namespace) -> None:
+    from jaxmmi.lattice.paths import best_words
+
+    for name, slf in _read(arguments):
+        _print_words(name, slf, best_words(slf.lattice, slf.scales))
+
+
+def _nbest(arguments: argparse.Namespace) -> None:
+    from jaxmmi.lattice.nbest import nbest
+
+    for name, slf in _read(arguments):
+        for labels, score in nbest(slf.lattice, slf.scales, arguments.nbest):
+            _print_words(f"{name} {score:.2f}" if arguments.scores else name, slf, labels)
+
+
+def _oracle(arguments: argparse.Namespace) -> None:
+    import numpy as np
+
+    from jaxmmi.formats.slf import is_word, relabel
+    from jaxmmi.formats.transcripts import read_transcripts
+    from jaxmmi.lattice.quality import count_word_arcs, oracle_errors, oracle_words
+
+    references = read_transcripts(arguments.ref)
+    errors, spoken, hypotheses = [], 0, 0
+    for name, slf in _read(arguments):
+        if name not in references:
+            raise InputError(f"has no line for {name!r}, the ID of {slf.path}", arguments.ref)
+        # Words that differ only in case share a label.
+        index = {word.casefold(): label for label, word in enumerate(slf.words)}
+        lattice = relabel(slf, {word: index[word.casefold()] for word in slf.words})
+        words = np.array([index.get(w.casefold(), -2) for w in references[name] if is_word(w)])
+        if arguments.words:
+            _print_words(name, slf, oracle_words(lattice, words))
+        errors.append(oracle_errors(lattice, words))
+        spoken, hypotheses = spoken + len(words), hypotheses + count_word_arcs(lattice)
+    if len(errors) < len(references):
+        logger.warning("%d references have no lattice", len(references) - len(errors))
+    if not arguments.words:
+        wrong, per_word = np.count_nonzero(errors), 1 / max(spoken, 1)
+        print(f"lattices               {len(errors)}")
+        print(f"density                {hypotheses * per_word:.1f} hypotheses per spoken word")
+        print(f"oracle word error      {sum(errors) * per_word:.2%} ({sum(errors)} / {spoken})")
+        print(f"oracle sentence error  {wrong / len(errors):.2%} ({wrong} / {len(errors)})")
+
+
+def _rescore(arguments: argparse.Namespace) -> None:
+    from jaxmmi.formats.arpa import read_arpa
+    from jaxmmi.formats.slf import find_lattices, read_slf, relabel
+    from jaxmmi.language.ngram import match, to_grammar
+    from jaxmmi.lattice.compose import rescore
+    from jaxmmi.lattice.paths import best_words
+
+    # A first pass finds the vocabulary, so that only one lattice is in memory at a time.
+    paths = find_lattices(arguments.lattices).values()
+    words = tuple(sorted({word for path in paths for word in read_slf(path, phones=False).words}))
+    model = read_arpa(arguments.lm)
+    found = zip(words, match(words, model.words), strict=True)
+    if unknown := [word for word, label in found if label < 0]:
+        message = "%s lacks %d of the lattices' words, such as %s: their paths are dropped"
+        logger.warning(message, arguments.lm, len(unknown), " ".join(unknown[:5]))
+    grammar, index = to_grammar(model, words), {word: label for label, word in enumerate(words)}
+    for name, slf in _read(arguments):
+        rescored = slf._replace(lattice=rescore(relabel(slf, index), grammar), words=words)
+        if len(slf.lattice.source) and not len(rescored.lattice.source):
+            logger.warning("%s has no path that the language model allows", slf.path)
+        if arguments.out:
+            _write(arguments.out, name, rescored)
+        _print_words(name, rescored, best_words(rescored.lattice, slf.scales))
+
+
+def _draw(arguments: argparse.Namespace) -> None:
+    from jaxmmi.formats.atomic import write_text
+    from jaxmmi.formats.dot import to_dot
+    from jaxmmi.formats.slf import lattice_path
+
+    for name, slf in _read(arguments):
+        text = to_dot(slf.lattice, slf.words, slf.scales, name)
+        if arguments.out:
+            write_text(lattice_path(arguments.out, name, ".dot"), text)
+        else:
+            print(text, end="")
+
+
+_ACTIONS = {
+    "info": _info,
+    "prune": _prune,
+    "best": _best,
+    "nbest": _nbest,
+    "oracle": _oracle,
+    "rescore": _rescore,
+    "draw": _draw,
+}
