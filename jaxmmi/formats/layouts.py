@@ -51,7 +51,9 @@ def read_corpus(path: Path) -> Corpus:
     pattern = path / layout.lexicon
     lexicons = find_files(pattern.parent, _or_compressed(pattern.name.lstrip("*")), False)
     return Corpus(
-        *(tuple(splits[split]) for split in SPLITS),
+        train=tuple(splits["train"]),
+        dev=tuple(splits["dev"]),
+        test=tuple(splits["test"]),
         lexicon=next((file for file in lexicons if file.match(f"{pattern.name}*")), None),
         language_model=_lowest_order_model(pattern.parent),
         skipped=tuple(skipped),

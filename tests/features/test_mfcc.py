@@ -1,0 +1,50 @@
+import kaldi_native_fbank as knf
+import numpy as np
+import pytest
+
+from jaxmmi.features.deltas import add_deltas
+from jaxmmi.features.mfcc import mfcc
+from jaxmmi.formats.audio import read_audio
+
+
+def kaldi_mfcc(samples, rate):
+    options = knf.MfccOptions()
+    options.use_energy = False
+    options.frame_opts.dither = 0
+    options.frame_opts.samp_freq = rate
+    options.mel_opts.num_bins = 23
+    computer = knf.OnlineMfcc(options)
+    computer.accept_waveform(rate, (samples * 32768).tolist())
+    computer.input_finished()
+    return np.array([computer.get_frame(at) for at in range(computer.num_frames_ready)])
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 22050])
+def test_noise_with_an_offset_agrees_with_kaldi(rate):
+    samples = np.random.default_rng(0).normal(0.1, 0.05, 2 * rate).astype(np.float32)
+    np.testing.assert_allclose(mfcc(samples, rate, dither=0), kaldi_mfcc(samples, rate), atol=2e-3)
+
+
+def test_speech_agrees_with_kaldi(shared):
+    samples = read_audio(shared / "corpora/an4/wav/an4test_clstk/fcaw/an406-fcaw-b.flac", 16000)
+    np.testing.assert_allclose(mfcc(samples, 16000, 0), kaldi_mfcc(samples, 16000), atol=2e-3)
+
+
+def test_digital_silence_varies_but_repeats():
+    silence = np.zeros(8000, np.float32)
+    features = mfcc(silence, 16000)
+    assert features.dtype == np.float32 and features.std(axis=0).min() > 0.1
+    np.testing.assert_array_equal(features, mfcc(silence, 16000))
+
+
+@pytest.mark.parametrize(("samples", "frames"), [(0, 0), (399, 0), (400, 1), (560, 2)])
+def test_short_signals(samples, frames):
+    assert add_deltas(mfcc(np.zeros(samples, np.float32), 16000)).shape == (frames, 39)
+
+
+def test_deltas_are_the_derivatives_of_a_parabola():
+    time = np.arange(12, dtype=np.float32)
+    features = add_deltas(time[:, None] ** 2)
+    assert features.dtype == np.float32
+    np.testing.assert_allclose(features[4:-4], [[t * t, 2 * t, 2] for t in time[4:-4]])
+    assert features[0, 1] == pytest.approx((1 + 2 * 4) / 10)

@@ -1,0 +1,58 @@
+import gzip
+import lzma
+import unicodedata
+
+import pytest
+
+from jaxmmi.errors import InputError
+from jaxmmi.formats import text
+
+CLEAN = "café  l’été\n\n\tnaïve \nend"
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "cp1252")),
+        *(CLEAN.encode(name) for name in ("utf-16-le", "utf-16-be")),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.replace("\n", "\r").encode(),
+        unicodedata.normalize("NFD", CLEAN).encode(),
+        gzip.compress(CLEAN.encode("utf-16"), mtime=0),
+        lzma.compress(CLEAN.encode()),
+    ],
+)
+def test_every_form_gives_the_same_lines(tmp_path, data):
+    (tmp_path / "f").write_bytes(data)
+    assert list(text.read_lines(tmp_path / "f")) == [(1, "café  l’été"), (3, "naïve"), (4, "end")]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
+        (lzma.compress(CLEAN.encode())[:-20], "cut short"),
+        (b"\x1f\x8bnot really gzip", "damaged"),
+        (CLEAN.encode() + b"\xc3", "line 4: broken UTF-8"),
+        (CLEAN.encode("utf-16")[:-1], "line 4: broken UTF-16"),
+        (b"one\ntwo\0\0\0\0", "line 2: holds binary data"),
+        (b"one\n\x81", "line 2: is not UTF-8"),
+    ],
+)
+def test_broken_files_are_refused(tmp_path, data, message):
+    (tmp_path / "f").write_bytes(data)
+    with pytest.raises(InputError, match=message):
+        text.read_text(tmp_path / "f")
+
+
+def test_missing_files_and_folders_are_refused(tmp_path):
+    for path in (tmp_path / "absent", tmp_path):
+        with pytest.raises(InputError, match="cannot be read"):
+            text.read_bytes(path)
+
+
+def test_the_limit_is_on_the_decompressed_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "MAX_BYTES", 1000)
+    (tmp_path / "f").write_bytes(gzip.compress(b"a" * 1001))
+    with pytest.raises(InputError, match="limit"):
+        text.read_bytes(tmp_path / "f")
