@@ -1,0 +1,49 @@
+"""HTK's master label files."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxmmi.errors import InputError
+from jaxmmi.formats.htk_names import split_names, utterance_name
+from jaxmmi.formats.text import read_lines
+
+_HEADER = "#!MLF!#"
+
+
+def read_mlf(path: Path) -> dict[str, tuple[str, ...]]:
+    """Each utterance's labels, without times or scores. Of several alternatives, the first."""
+    lines = read_lines(path)
+    number, line = next(lines, (1, ""))
+    if line != _HEADER:
+        raise InputError(f"not a master label file: it must start with {_HEADER}", path, number)
+    utterances = {}
+    for number, line in lines:
+        if line == _HEADER:  # files joined with `cat`
+            continue
+        pattern, *rest = split_names(line)
+        if rest:
+            cause = "expected one file name; search paths (-> and =>) are not supported"
+            raise InputError(cause, path, number)
+        name = utterance_name(pattern)
+        if name in utterances:
+            raise InputError(f"the utterance {name} is listed twice", path, number)
+        if (labels := _labels(lines)) is None:
+            raise InputError(f"the labels of {name} do not end with a '.' line", path, number)
+        utterances[name] = labels
+    return utterances
+
+
+def _labels(lines: Iterator[tuple[int, str]]) -> tuple[str, ...] | None:
+    """Read `[start [end]] label ...` lines up to a full stop; None if that is missing."""
+    labels: list[str] = []
+    for _, line in lines:
+        if line == ".":
+            return tuple(labels[: labels.index("///")] if "///" in labels else labels)
+        if line.startswith('"*/'):
+            break
+        fields = split_names(line)
+        times = 0
+        while times < min(2, len(fields) - 1) and fields[times].isdigit():
+            times += 1
+        labels.append(fields[times])
+    return None
