@@ -136,6 +136,11 @@ class Text(NamedTuple):
     words: tuple[str, ...]
     tokens: Int[np.ndarray, " tokens"]
 
+    def commonest(self, size: int) -> tuple[str, ...]:
+        """The most frequent real words; of equally frequent ones, those seen first."""
+        ranking = 2 + np.argsort(-np.bincount(self.tokens)[2:], kind="stable")
+        return tuple(self.words[word] for word in ranking if self.words[word] != UNKNOWN)[:size]
+
 
 def number_words(sentences: Iterable[Sequence[str]]) -> Text:
     """Markers that the sentences already have are dropped, so that none is counted twice."""

@@ -1,0 +1,111 @@
+"""`jaxmmi lm`: estimate n-gram models and measure their perplexity."""
+
+import argparse
+import json
+import logging
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from itertools import chain
+from pathlib import Path
+
+from jaxmmi.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(required=True)
+
+    estimate = actions.add_parser("estimate", help="estimate a Kneser-Ney model from text")
+    estimate.set_defaults(action=_estimate)
+    estimate.add_argument("texts", metavar="TEXT", nargs="+", type=Path, help="a sentence a line")
+    estimate.add_argument("--order", metavar="N", type=int, required=True, help="1 to 4")
+    estimate.add_argument(
+        "--out", metavar="FILE", type=Path, required=True, help="ARPA; .gz compresses it"
+    )
+    estimate.add_argument(
+        "--cutoffs",
+        metavar="COUNT",
+        nargs="+",
+        type=int,
+        default=(),
+        help="drop the bigrams, trigrams and 4-grams seen no more often than these",
+    )
+    words = estimate.add_mutually_exclusive_group()
+    words.add_argument(
+        "--vocabulary", metavar="FILE", type=Path, help="a word list, lexicon or ARPA file"
+    )
+    words.add_argument("--size", metavar="N", type=int, help="keep the N commonest words")
+
+    perplexity = actions.add_parser("perplexity", help="measure a model on text")
+    perplexity.set_defaults(action=_perplexity)
+    perplexity.add_argument("lm", metavar="LM", type=Path, help="an ARPA file")
+    perplexity.add_argument("text", metavar="TEXT", type=Path, help="a sentence a line")
+    perplexity.add_argument("--ids", action="store_true", help="each line has an utterance ID")
+    perplexity.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    arguments.action(arguments)
+
+
+def _estimate(arguments: argparse.Namespace) -> None:
+    from jaxmmi.formats.arpa import write_arpa
+    from jaxmmi.formats.vocabulary import read_vocabulary
+    from jaxmmi.language.kneser_ney import check_settings, estimate_text
+    from jaxmmi.language.ngram import number_words
+
+    check_settings(arguments.order, arguments.cutoffs)
+    if arguments.size is not None and arguments.size < 1:
+        raise InputError("--size must be at least 1")
+    vocabulary = read_vocabulary(arguments.vocabulary) if arguments.vocabulary else None
+    sentences = (_sentences(path, vocabulary or ()) for path in arguments.texts)
+    text = number_words(chain.from_iterable(sentences))
+    if arguments.size:
+        vocabulary = text.commonest(arguments.size)
+    model = estimate_text(text, arguments.order, vocabulary, arguments.cutoffs)
+    write_arpa(arguments.out, model)
+    sizes = (f"{len(ngrams.key):,} {n}-grams" for n, ngrams in enumerate(model.ngrams, 1))
+    logger.info("wrote %s: %s", arguments.out, ", ".join(sizes))
+
+
+def _perplexity(arguments: argparse.Namespace) -> None:
+    from jaxmmi.formats.arpa import read_arpa
+    from jaxmmi.language.ngram import perplexity
+
+    model = read_arpa(arguments.lm)
+    value, words, unknown = perplexity(
+        model, _sentences(arguments.text, model.words, arguments.ids)
+    )
+    rate = 100 * unknown / words
+    if arguments.json:
+        finite = value if math.isfinite(value) else None  # JSON has no infinity
+        counts = {"words": words, "unknown": unknown, "unknown_rate": rate}
+        print(json.dumps({"perplexity": finite, **counts}))
+    else:
+        print(f"perplexity {value:.1f}; {unknown:,} of {words:,} words unknown ({rate:.2f}%)")
+
+
+def _sentences(path: Path, words: Sequence[str], ids: bool = False) -> Iterator[Sequence[str]]:
+    """The lines of a file that hold words, spelled as in `words`."""
+    from jaxmmi.formats.text import read_lines
+    from jaxmmi.formats.transcripts import read_transcripts
+    from jaxmmi.language.spelling import Spelling, spell
+
+    spelling = Spelling(words)
+    spell_token = cache(lambda token: spell([token], spelling))
+    lines: Iterable[str] = (
+        map(" ".join, read_transcripts(path).values())
+        if ids
+        else (line for _, line in read_lines(path))
+    )
+    empty = True
+    for line in lines:
+        # Each distinct token is spelled once, except that a tag in brackets may span several.
+        spelled = [spell([line], spelling)] if "[" in line else map(spell_token, line.split())
+        if sentence := list(chain.from_iterable(spelled)):
+            empty = False
+            yield sentence
+    if empty:
+        raise InputError("holds no words", path)
