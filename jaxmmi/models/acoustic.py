@@ -1,9 +1,10 @@
 """The trainable parameters, as immutable pytrees."""
 
 from abc import abstractmethod
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, Int
 
 
@@ -22,6 +23,21 @@ class Emission(eqx.Module):
     def prepared(self) -> "Emission":
         """The same map, with any work that does not depend on the frames done once."""
         return self
+
+    def accumulate(
+        self,
+        total: Self,
+        frames: Float[Array, "tiles frames dim"],
+        states: Int[Array, "tiles states"],
+        occupancy: Float[Array, "tiles sets states frames"],
+    ) -> Self:
+        """Add to `total` the gradient of Σ occupancy · score, for each set of occupancies.
+
+        `total` has this module's trainable arrays, each with a first axis for the sets.
+        """
+        _, pull = eqx.filter_vjp(lambda emission: jax.vmap(emission)(frames, states), self)
+        (gradients,) = jax.vmap(pull, in_axes=1)(occupancy)
+        return eqx.apply_updates(total, gradients)
 
 
 EmissionType = TypeVar("EmissionType", bound=Emission)

@@ -41,6 +41,23 @@ class NaturalMixtures(Emission):
         top = jax.lax.stop_gradient(scores.max(axis=1))
         return top + jnp.log(jnp.exp(scores - top[:, None]).sum(axis=1))
 
+    def accumulate(
+        self,
+        total: "NaturalMixtures",
+        frames: Float[Array, "tiles frames dim"],
+        states: Int[Array, "tiles states"],
+        occupancy: Float[Array, "tiles sets states frames"],
+    ) -> "NaturalMixtures":
+        """The gradient in θ is each Gaussian's Σγ, Σγx and Σγx²: Valtchev's (6) and (7)."""
+
+        def tile(frames: Array, states: Array, occupancy: Array) -> Array:
+            shares = jax.nn.softmax(self.components(frames, states), axis=1)
+            weights = occupancy[:, :, None] * shares
+            return jnp.einsum("csmt,tk->csmk", weights, powers(frames), precision=PRECISION)
+
+        sums = jax.vmap(tile, out_axes=1)(frames, states, occupancy)
+        return NaturalMixtures(total.parameters.at[:, states].add(sums))
+
 
 class GaussianMixtures(Emission):
     """One mixture for each state. A component of weight 0 is absent."""

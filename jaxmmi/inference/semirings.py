@@ -1,0 +1,110 @@
+"""Semirings: what it means to follow one arc after another, and to have a choice of arcs."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+
+def finite(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """0 in place of -inf, for a term that is about to be subtracted: -inf - -inf is NaN."""
+    return jnp.where(values == -jnp.inf, 0, values)
+
+
+def _share(part: Float[Array, "*shape"], total: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
+    return jnp.exp(part - finite(total))
+
+
+@jax.custom_jvp
+def log_sum(terms: list[Float[Array, "*shape"]]) -> Float[Array, "*shape"]:
+    """log Σ exp. Its gradient is 0, not NaN, where every term is -inf."""
+    top = finite(maximum(terms))
+    return top + jnp.log(sum(jnp.exp(term - top) for term in terms))
+
+
+@log_sum.defjvp
+def _log_sum_slope(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    total = log_sum(primals[0])
+    return total, sum(_share(a, total) * da for a, da in zip(primals[0], tangents[0], strict=True))
+
+
+def maximum(terms: list[Float[Array, "*shape"]]) -> Float[Array, "*shape"]:
+    """The tropical sum. Its gradient goes to one term, so that a tie still gives one path."""
+    best = terms[0]
+    for term in terms[1:]:
+        best = jnp.where(term > best, term, best)
+    return best
+
+
+class Semiring(Protocol):
+    """Operations on elements, which are pytrees of arrays of one shape."""
+
+    def lift(self, log_weight: Array, value: Array) -> Any: ...
+    def log_weight(self, element: Any) -> Array: ...
+    def value(self, element: Any) -> Array: ...
+    def times(self, first: Any, second: Any) -> Any: ...
+    def plus(self, first: Any, second: Any) -> Any: ...
+    def group_sum(self, elements: Any, groups: Int[Array, " n"], count: int) -> Any: ...
+
+
+class Log:
+    """Elements are log-weights."""
+
+    def lift(self, log_weight: Array, value: Array) -> Array:
+        return log_weight
+
+    def log_weight(self, element: Array) -> Array:
+        return element
+
+    def value(self, element: Array) -> Array:
+        return jnp.zeros_like(element)
+
+    def times(self, first: Array, second: Array) -> Array:
+        return first + second
+
+    def plus(self, first: Array, second: Array) -> Array:
+        return log_sum([first, second])
+
+    def group_sum(self, elements: Array, groups: Int[Array, " n"], count: int) -> Array:
+        top = finite(jax.ops.segment_max(elements, groups, count))
+        return top + jnp.log(jax.ops.segment_sum(jnp.exp(elements - top[groups]), groups, count))
+
+
+class Weighted(NamedTuple):
+    log_weight: Array
+    mean: Array
+
+
+class Expectation:
+    """Elements are a set of paths' total log-weight, and the mean of a value that adds along them.
+
+    Keeping the mean, and not weight times value, keeps it in range and lets it be negative.
+    """
+
+    def lift(self, log_weight: Array, value: Array) -> Weighted:
+        return Weighted(log_weight, value)
+
+    def log_weight(self, element: Weighted) -> Array:
+        return element.log_weight
+
+    def value(self, element: Weighted) -> Array:
+        return element.mean
+
+    def times(self, first: Weighted, second: Weighted) -> Weighted:
+        return Weighted(first.log_weight + second.log_weight, first.mean + second.mean)
+
+    def plus(self, first: Weighted, second: Weighted) -> Weighted:
+        total = LOG.plus(first.log_weight, second.log_weight)
+        share = _share(second.log_weight, total)
+        return Weighted(total, first.mean + share * (second.mean - first.mean))
+
+    def group_sum(self, elements: Weighted, groups: Int[Array, " n"], count: int) -> Weighted:
+        top = finite(jax.ops.segment_max(elements.log_weight, groups, count))
+        weights = jnp.exp(elements.log_weight - top[groups])
+        terms = jnp.stack([weights, weights * elements.mean], axis=1)
+        total, value = jax.ops.segment_sum(terms, groups, count).T
+        return Weighted(top + jnp.log(total), value / jnp.where(total > 0, total, 1))
+
+
+LOG, EXPECTATION = Log(), Expectation()

@@ -1,0 +1,84 @@
+"""How right each phone arc is, judged against the numerator lattice."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmmi.arrays import NONE, ranges
+from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.lattice.paths import best_path
+from jaxmmi.models.hmms import HmmSet
+
+
+class PhoneArcs(NamedTuple):
+    start: Int[np.ndarray, " arcs"]
+    end: Int[np.ndarray, " arcs"]
+    hmm: Int[np.ndarray, " arcs"]
+
+
+Accuracy = Callable[[PhoneArcs, Lattice], tuple[Float[np.ndarray, " arcs"], float]]
+"""Gives each arc's accuracy, and that of a whole hypothesis with no errors."""
+
+
+def _spoken(lattice: Lattice, arcs: Int[np.ndarray, " n"]) -> PhoneArcs:
+    start, end = lattice.time[lattice.source[arcs]], lattice.time[lattice.target[arcs]]
+    real = (lattice.hmm[arcs] != NONE) & (end > start)
+    return PhoneArcs(start[real], end[real], lattice.hmm[arcs][real])
+
+
+def _overlaps(arcs: PhoneArcs, reference: PhoneArcs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each (arc, reference arc, frames in common). The reference is sorted by its start."""
+    low = np.searchsorted(np.maximum.accumulate(reference.end), arcs.start, side="right")
+    counts = np.maximum(np.searchsorted(reference.start, arcs.end) - low, 0)
+    arc, other = np.repeat(np.arange(len(counts)), counts), ranges(low, counts)
+    end = np.minimum(arcs.end[arc], reference.end[other])
+    shared = end - np.maximum(arcs.start[arc], reference.start[other])
+    return arc[shared > 0], other[shared > 0], shared[shared > 0]
+
+
+def phone_accuracy(
+    arcs: PhoneArcs, numerator: Lattice, hmms: HmmSet, silent: Bool[np.ndarray, " hmms"]
+) -> tuple[Float[np.ndarray, " arcs"], float]:
+    """Povey's approximate phone accuracy, as HTK has it.
+
+    With e the share of a reference phone that the arc covers, it is the best over the reference
+    of -1 + 2e for the same phone and -1 + e for another. Silence scores 0.
+    """
+    reference = _spoken(numerator, np.argsort(numerator.time[numerator.source], kind="stable"))
+    arc, other, shared = _overlaps(arcs, reference)
+    same = hmms.phone[arcs.hmm[arc]] == hmms.phone[reference.hmm[other]]
+    accuracy = np.full(len(arcs.hmm), -1.0)
+    np.maximum.at(accuracy, arc, (1 + same) * shared / (reference.end - reference.start)[other] - 1)
+
+    # HTK counts the phones of the path that always takes the last arc out of a node.
+    last_arc = np.searchsorted(numerator.source, np.arange(len(numerator.time)), side="right") - 1
+    node, phones = 0, 0
+    while len(numerator.source) and node < len(numerator.time) - 1:
+        hmm, node = numerator.hmm[last_arc[node]], numerator.target[last_arc[node]]
+        phones += bool(hmm != NONE and not silent[hmm])
+    return np.where(silent[arcs.hmm], 0, accuracy), phones
+
+
+def frame_accuracy(
+    arcs: PhoneArcs, numerator: Lattice, units: Int[np.ndarray, "hmms parts"], scales: Scales
+) -> tuple[Float[np.ndarray, " arcs"], float]:
+    """The number of frames on which an arc has the same unit as the numerator's best path.
+
+    An HMM's `units` are its phone, or its states. Phone marks do not fix the state boundaries, so
+    each arc's frames are shared evenly among its units.
+    """
+
+    def split(phones: PhoneArcs) -> tuple[PhoneArcs, Int[np.ndarray, " parts"]]:
+        counts = (units[phones.hmm] != NONE).sum(axis=1)
+        owner, part = np.repeat(np.arange(len(counts)), counts), ranges(0 * counts, counts)
+        start, each = phones.start[owner], ((phones.end - phones.start) / counts)[owner]
+        unit = units[phones.hmm[owner], part]
+        return PhoneArcs(start + part * each, start + (part + 1) * each, unit), owner
+
+    parts, owner = split(arcs)
+    reference, _ = split(_spoken(numerator, best_path(numerator, scales)))
+    part, other, shared = _overlaps(parts, reference)
+    right = shared * (parts.hmm[part] == reference.hmm[other])
+    return np.bincount(owner[part], right, len(arcs.hmm)), float(numerator.time[-1])

@@ -1,0 +1,128 @@
+"""State scores for the search: all of them by matrix product, or only those that it asks for."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmmi.arrays import NONE, inner_kernel
+from jaxmmi.models.acoustic import AcousticModel, Emission
+from jaxmmi.models.gaussians import NaturalMixtures
+from jaxmmi.models.hmms import HmmSet
+
+_BLOCK_FRAMES = 128
+_BLOCK_STATES = 128  # on a CPU, this many states' component scores stay in the cache
+_VECTOR = 16  # parameters are padded to whole SIMD vectors
+_NEGLIGIBLE = 12.0  # a component this far below the best changes a score by under 1e-5
+
+
+class Acoustics(NamedTuple):
+    """One utterance's view of the model. Scores come from `table`, unless that is empty."""
+
+    frames: int
+    states: Int[np.ndarray, "hmms size"]
+    transition: Int[np.ndarray, " hmms"]
+    log_transitions: Float[np.ndarray, "matrices size+2 size+2"]
+    table: Float[np.ndarray, "frames states"]
+    parameters: Float[np.ndarray, "states mix powers"]
+    powers: Float[np.ndarray, "frames powers"]
+    last_score: Float[np.ndarray, " states"]
+    last_frame: Int[np.ndarray, " states"]
+    # A tuple's length is part of its type, so Numba unrolls the loops over an HMM's states.
+    positions: tuple[int, ...]
+
+
+@inner_kernel
+def state_score(acoustics: Acoustics, frame: int, state: int) -> float:
+    if len(acoustics.table):
+        return acoustics.table[frame, state]
+    if acoustics.last_frame[state] != frame:
+        acoustics.last_frame[state] = frame
+        acoustics.last_score[state] = _mixture_score(
+            acoustics.parameters[state], acoustics.powers[frame]
+        )
+    return acoustics.last_score[state]
+
+
+@inner_kernel
+def _mixture_score(
+    parameters: Float[np.ndarray, "mix powers"], powers: Float[np.ndarray, " powers"]
+) -> float:
+    top, total = np.float32(-np.inf), np.float32(1)
+    for component in range(len(parameters)):
+        score = np.float32(0)
+        for index in range(len(powers)):
+            score += parameters[component, index] * powers[index]
+        if score > top + _NEGLIGIBLE:
+            top, total = score, np.float32(1)
+        elif score > top - _NEGLIGIBLE:
+            total += np.exp(score - top)
+    return top + np.log(total)
+
+
+@eqx.filter_jit
+def _prepare(emission: Emission) -> Emission:
+    return emission.prepared()
+
+
+@eqx.filter_jit
+def _score_block(
+    emission: Emission, frames: Float[Array, "frames dim"]
+) -> Float[Array, "frames states"]:
+    count = emission.num_states
+    width = min(count, _BLOCK_STATES) if jax.default_backend() == "cpu" else count
+    states = jnp.minimum(jnp.arange(-(-count // width) * width), count - 1).reshape(-1, width)
+    scores = jax.lax.map(lambda some: emission(frames, some), states)
+    return scores.reshape(-1, len(frames))[:count].T
+
+
+class Scorer:
+    """Makes `Acoustics` for a model.
+
+    Recognition visits most states on most frames, and is faster with all scores from the device.
+    A search within a transcript or word graph visits few, and is faster `on_demand`.
+    """
+
+    def __init__(self, model: AcousticModel, hmms: HmmSet, on_demand: bool) -> None:
+        self._hmms, self._emission = hmms, _prepare(model.emission)
+        with np.errstate(divide="ignore"):
+            self._log_transitions = np.log(np.asarray(model.transitions, np.float32))
+        self._parameters = np.empty((0, 0, 0), np.float32)
+        if on_demand and isinstance(self._emission, NaturalMixtures):
+            natural = np.asarray(self._emission.parameters)
+            self._parameters = np.pad(natural, [(0, 0), (0, 0), (0, -natural.shape[2] % _VECTOR)])
+
+    def __call__(self, features: Float[np.ndarray, "frames dim"]) -> Acoustics:
+        (frames, dim), (count, _, width) = features.shape, self._parameters.shape
+        powers = np.zeros((frames, width), np.float32)
+        if count:
+            table = np.empty((0, 0), np.float32)
+            powers[:, 0], powers[:, 1 : dim + 1] = 1, features
+            powers[:, dim + 1 : 2 * dim + 1] = features**2
+        else:
+            table = self._all_scores(features)
+        return Acoustics(
+            frames=frames,
+            states=self._hmms.states,
+            transition=self._hmms.transition,
+            log_transitions=self._log_transitions,
+            table=table,
+            parameters=self._parameters,
+            powers=powers,
+            last_score=np.empty(count, np.float32),
+            last_frame=np.full(count, NONE, np.int32),
+            positions=tuple(range(self._hmms.states.shape[1])),
+        )
+
+    def _all_scores(
+        self, features: Float[np.ndarray, "frames dim"]
+    ) -> Float[np.ndarray, "frames states"]:
+        padded = np.pad(features, [(0, -len(features) % _BLOCK_FRAMES), (0, 0)])
+        table = np.empty((len(padded), self._emission.num_states), np.float32)
+        for start in range(0, len(padded), _BLOCK_FRAMES):
+            block = slice(start, start + _BLOCK_FRAMES)
+            table[block] = _score_block(self._emission, padded[block])
+        return table[: len(features)]

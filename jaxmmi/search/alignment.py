@@ -1,0 +1,104 @@
+"""Alignments: which phone, HMM and state each frame belongs to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmmi.arrays import NONE, inner_kernel
+from jaxmmi.language.lexicon import SILENCE
+from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.lattice.paths import best_path
+from jaxmmi.models.topology import STATES_PER_PHONE
+from jaxmmi.models.tying import WORD_END, WORD_START, Tying
+from jaxmmi.search.acoustics import Acoustics, state_score
+
+
+class Alignment(NamedTuple):
+    """It names contexts and not HMMs, so that it carries over to a model with another tying."""
+
+    context: Int[np.ndarray, "phones 4"]  # left, phone, right and position; NONE for a short pause
+    duration: Int[np.ndarray, " phones"]
+    state: Int[np.ndarray, " frames"]  # within its HMM, from 0
+
+    def hmms(self, tying: Tying) -> Int[np.ndarray, " phones"]:
+        pause = self.context[:, 1] == NONE
+        return np.where(pause, tying.short_pause, tying.lookup(self.context)).astype(np.int32)
+
+
+def _contexts(
+    phones: Int[np.ndarray, " n"], position: Int[np.ndarray, " n"]
+) -> Int[np.ndarray, "n 4"]:
+    """`phones` has NONE for a short pause, which contexts pass over."""
+    context = np.full((len(phones), 4), NONE, np.int32)
+    real = phones != NONE
+    padded = np.concatenate([[SILENCE], phones[real], [SILENCE]])
+    context[real] = np.stack([padded[:-2], padded[1:-1], padded[2:], position[real]], axis=1)
+    context[phones == SILENCE, 2:] = SILENCE, 0
+    return context
+
+
+def even_alignment(words: list[tuple[int, ...]], frames: int) -> Alignment:
+    """The flat start: the frames shared evenly among the states of the words' phones.
+
+    There is silence at both ends if there is room for it.
+    """
+    if frames >= STATES_PER_PHONE * (sum(map(len, words)) + 2):
+        words = [(SILENCE,), *words, (SILENCE,)]
+    phones = np.concatenate(words or [(SILENCE,)])
+    state = np.arange(frames) * (STATES_PER_PHONE * len(phones)) // frames
+    duration = np.bincount(state // STATES_PER_PHONE, minlength=len(phones))
+    return Alignment(
+        _contexts(phones, np.zeros_like(phones)),
+        duration.astype(np.int32),
+        (state % STATES_PER_PHONE).astype(np.int8),
+    )
+
+
+@inner_kernel
+def _best_states(
+    acoustics: Acoustics,
+    hmms: Int[np.ndarray, " phones"],
+    durations: Int[np.ndarray, " phones"],
+    score: Float[np.ndarray, "frames size"],
+    out: Int[np.ndarray, " frames"],
+) -> None:
+    """The best state sequence within each phone, between its fixed boundaries."""
+    size, end = len(acoustics.positions), 0
+    for phone in range(len(hmms)):
+        start, end = end, end + durations[phone]
+        moves = acoustics.log_transitions[acoustics.transition[hmms[phone]]]
+        for frame in range(start, end):
+            for state in range(size):
+                best = moves[0, state + 1] if frame == start else -np.inf
+                for previous in range(size if frame > start else 0):
+                    best = max(best, score[frame - 1, previous] + moves[previous + 1, state + 1])
+                if best > -np.inf:
+                    best += state_score(acoustics, frame, acoustics.states[hmms[phone], state])
+                score[frame, state] = best
+        following = size
+        for frame in range(end - 1, start - 1, -1):
+            best = -np.inf
+            for state in range(size):
+                if score[frame, state] + moves[state + 1, following + 1] > best:
+                    best, out[frame] = score[frame, state] + moves[state + 1, following + 1], state
+            following = out[frame]
+
+
+def best_alignment(
+    lattice: Lattice, scales: Scales, acoustics: Acoustics, tying: Tying
+) -> Alignment:
+    """The alignment along the best path of a phone-marked lattice."""
+    path = best_path(lattice, scales)
+    emitting = lattice.hmm[path] != NONE
+    stretch = np.cumsum(lattice.boundary[lattice.source[path]])[emitting]
+    new_word = np.diff(stretch) != 0
+    position = WORD_START * np.r_[True, new_word] + WORD_END * np.r_[new_word, True]
+    arcs = path[emitting]
+    hmms = lattice.hmm[arcs]
+    duration = lattice.time[lattice.target[arcs]] - lattice.time[lattice.source[arcs]]
+    state = np.empty(acoustics.frames, np.int8)
+    scores = np.empty((acoustics.frames, len(acoustics.positions)))
+    _best_states(acoustics, hmms, duration, scores, state)
+    phones = np.where(hmms == tying.short_pause, NONE, tying.hmms.phone[hmms])
+    return Alignment(_contexts(phones, position), duration, state)

@@ -1,0 +1,162 @@
+"""The lexicon as a network of context-dependent HMMs, with no language model in it.
+
+Words share a prefix tree until their identity is known. A labelled jump then leads to a tail,
+which all words with that ending share. A tail's last phone fans out by its right context into the
+roots of the tree, of which there is one for each left context.
+
+The network is deterministic: a sequence of pronunciations and silences has one path.
+"""
+
+from collections.abc import Collection, Iterator
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmmi.arrays import NONE, offsets
+from jaxmmi.language.lexicon import SILENCE, Lexicon
+from jaxmmi.models.tying import WORD_END, WORD_START, Tying
+
+# Jumps take no time and lead to a higher rank, so a frame's nodes can be settled rank by rank.
+HUB, PREFIX, TAIL = range(3)
+
+_SHORT_PAUSE = (NONE, NONE, NONE, NONE)
+
+
+class Network(NamedTuple):
+    """A node has units, each one HMM with its exits to other nodes, and jumps. Node 0 starts.
+
+    Pronunciations are numbered in the order of their phones, so those that can still follow a
+    node are the range [low, high). The range is empty where no word is being decided.
+    """
+
+    rank: Int[np.ndarray, " nodes"]
+    boundary: Bool[np.ndarray, " nodes"]
+    final: Bool[np.ndarray, " nodes"]
+    low: Int[np.ndarray, " nodes"]
+    high: Int[np.ndarray, " nodes"]
+    first_unit: Int[np.ndarray, " nodes+1"]
+    first_jump: Int[np.ndarray, " nodes+1"]
+    unit_hmm: Int[np.ndarray, " units"]
+    first_exit: Int[np.ndarray, " units+1"]
+    exit_target: Int[np.ndarray, " exits"]
+    jump_target: Int[np.ndarray, " jumps"]
+    jump_label: Int[np.ndarray, " jumps"]  # a pronunciation, or NONE
+    label_word: Int[np.ndarray, " pronunciations"]
+    label_weight: Float[np.ndarray, " pronunciations"]
+
+
+class _Outline:
+    """The network's nodes and arcs, before contexts are mapped to HMMs."""
+
+    def __init__(self, spellings: list[tuple[int, ...]], short_pause: bool) -> None:
+        self.spellings, self.short_pause = spellings, short_pause
+        self.roots = list(self._branches(0, len(spellings), 0))
+        self.nodes: list[tuple[int, bool, bool, int, int]] = []  # rank, boundary, final, low, high
+        self.exits: list[tuple[int, ...]] = []  # node, target, then the HMM's context
+        self.jumps: list[tuple[int, int, int]] = []  # node, target, label
+        self._numbers: dict[tuple, int] = {}
+        self._pending: list[tuple] = []
+        self._node(self._start)
+        for number, (build, *arguments) in enumerate(self._pending):  # grows as it is read
+            self.nodes.append(build(number, *arguments))
+
+    def _node(self, *key: object) -> int:
+        number = self._numbers.setdefault(key, len(self._pending))
+        if number == len(self._pending):
+            self._pending.append(key)
+        return number
+
+    def _branches(self, low: int, high: int, depth: int) -> Iterator[tuple[int, int, int]]:
+        """Split a range of pronunciations by their phone at `depth`: (phone, low, high)."""
+        for phone, group in groupby(self.spellings[low:high], lambda phones: phones[depth]):
+            high = low + sum(1 for _ in group)
+            yield phone, low, high
+            low = high
+
+    def _start(self, node: int) -> tuple:
+        self._silence(node, SILENCE)
+        self._hub(node)
+        return HUB, True, False, 0, 0
+
+    def _hub(self, node: int) -> tuple:
+        for _, low, high in self.roots:
+            self.jumps.append((node, self._node(self._prefix, SILENCE, low, high, 0), NONE))
+        return HUB, True, True, 0, 0
+
+    def _silence(self, node: int, left: int) -> tuple:
+        """The long silence, which is the context of the words on both sides."""
+        self.exits.append((node, self._node(self._hub), left, SILENCE, SILENCE, 0))
+        return TAIL, True, True, 0, 0
+
+    def _pause(self, node: int, left: int, low: int, high: int) -> tuple:
+        """The short pause, across which words keep each other as context."""
+        self.exits.append((node, self._node(self._prefix, left, low, high, 0), *_SHORT_PAUSE))
+        return TAIL, True, False, low, high
+
+    def _prefix(self, node: int, left: int, low: int, high: int, depth: int) -> tuple:
+        """About to say the phone at `depth`, which these pronunciations share."""
+        spellings, position = self.spellings, WORD_START * (depth == 0)
+        phone, undecided = spellings[low][depth], low
+        homophones = spellings[low] == spellings[high - 1]
+        while undecided < high and (homophones or len(spellings[undecided]) == depth + 1):
+            tail = self._node(self._tail, left, spellings[undecided][depth:], position)
+            self.jumps.append((node, tail, undecided))
+            undecided += 1
+        for right, start, end in self._branches(undecided, high, depth + 1):
+            child = self._node(self._prefix, phone, start, end, depth + 1)
+            self.exits.append((node, child, left, phone, right, position))
+        return PREFIX, depth == 0, False, low, high
+
+    def _tail(self, node: int, left: int, phones: tuple[int, ...], position: int) -> tuple:
+        phone, rest = phones[0], phones[1:]
+        if rest:
+            following = self._node(self._tail, phone, rest, 0)
+            self.exits.append((node, following, left, phone, rest[0], position))
+            return TAIL, False, False, 0, 0
+        position += WORD_END
+        self.exits.append((node, self._node(self._silence, phone), left, phone, SILENCE, position))
+        for right, low, high in self.roots:
+            context = (left, phone, right, position)
+            self.exits.append((node, self._node(self._prefix, phone, low, high, 0), *context))
+            if self.short_pause:
+                self.exits.append((node, self._node(self._pause, phone, low, high), *context))
+        return TAIL, False, False, 0, 0
+
+
+def build_network(
+    lexicon: Lexicon, tying: Tying, words: Collection[int], short_pause: bool = False
+) -> Network:
+    """The network of some of the lexicon's words, with optional silence around each."""
+    wanted = set(words)
+    entries = sorted(
+        (entry for entry in lexicon.pronunciations if entry.word in wanted),
+        key=lambda entry: (entry.phones, entry.word),
+    )
+    outline = _Outline([entry.phones for entry in entries], short_pause)
+    rank, boundary, final, low, high = np.array(outline.nodes, np.int32).T.copy()
+    jump_node, jump_target, jump_label = np.array(outline.jumps, np.int32).reshape(-1, 3).T.copy()
+
+    exits = np.array(outline.exits, np.int32)
+    hmm = np.where(exits[:, 2] == NONE, tying.short_pause, tying.lookup(exits[:, 2:]))
+    order = np.lexsort((hmm, exits[:, 0]))
+    node, target, hmm = exits[order, 0], exits[order, 1], hmm[order]
+    # Exits from one node through the same HMM are searched once, as one unit.
+    first_exit = np.flatnonzero(np.r_[True, (np.diff(node) != 0) | (np.diff(hmm) != 0)])
+    return Network(
+        rank=rank,
+        boundary=boundary.astype(bool),
+        final=final.astype(bool),
+        low=low,
+        high=high,
+        first_unit=offsets(np.bincount(node[first_exit], minlength=len(rank))),
+        first_jump=offsets(np.bincount(jump_node, minlength=len(rank))),
+        unit_hmm=hmm[first_exit].astype(np.int32),
+        first_exit=np.append(first_exit, len(node)).astype(np.int32),
+        exit_target=target,
+        jump_target=jump_target,
+        jump_label=jump_label,
+        label_word=np.array([entry.word for entry in entries], np.int32),
+        label_weight=np.array([entry.log_probability for entry in entries], np.float32),
+    )

@@ -1,0 +1,95 @@
+"""From a finished search's trace to a phone-marked lattice."""
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from jaxmmi.arrays import NONE, inner_kernel
+from jaxmmi.lattice.lattice import NO_PATH, Lattice
+from jaxmmi.search.graph import Composition, Graph
+from jaxmmi.search.tokens import Trace
+
+
+@inner_kernel
+def _spread_losses(
+    visits: Shaped[np.ndarray, " visits"],
+    steps: Shaped[np.ndarray, " steps"],
+    visit_loss: Float[np.ndarray, " visits"],
+    step_loss: Float[np.ndarray, " steps"],
+) -> None:
+    """How far the best path through each visit and step falls short of the best of all."""
+    for number in range(len(steps) - 1, -1, -1):
+        step = steps[number]
+        loss = visit_loss[step.target]
+        if loss < np.inf:
+            shortfall = visits[step.target].score - step.score
+            loss = max(loss, loss + shortfall)
+            visit_loss[step.source] = min(visit_loss[step.source], loss)
+        step_loss[number] = loss
+
+
+def trace_lattice(
+    graph: Graph, parts: Composition, trace: Trace, beam: float, max_arcs: float, unfinished: bool
+) -> Lattice:
+    """The paths within `beam` of the best, or within less if they have over `max_arcs` arcs.
+
+    If no path reaches the end of a sentence, `unfinished` accepts those that stop at any node.
+    """
+    network, cursor = parts.network, trace.cursor[0]
+    visits, steps = trace.visits[: cursor["visits"]], trace.steps[: cursor["steps"]]
+    last = np.arange(cursor["first_visit"], len(visits), dtype=np.int32)
+    nodes = graph.nodes[visits["node"][last]]
+    final = parts.grammar.final[nodes["state"]]
+    can_end = network.final[nodes["place"]] & (final > -np.inf)
+    if can_end.any():
+        last, final = last[can_end], final[can_end]
+    elif unfinished and len(last) and len(steps):
+        final = np.zeros(len(last), np.float32)
+    else:
+        return NO_PATH
+
+    totals = visits["score"][last] + parts.scales.language * final
+    final_loss = totals.max() - totals
+    visit_loss = np.full(len(visits), np.inf, np.float32)
+    step_loss = np.empty(len(steps), np.float32)
+    visit_loss[last] = final_loss
+    _spread_losses(visits, steps, visit_loss, step_loss)
+    # Losses never fall along a path away from the best, so any threshold leaves no dead ends.
+    beam = min(beam, float(np.finfo(np.float32).max))
+    kept = np.flatnonzero(step_loss <= beam)
+    if len(kept) > max_arcs:
+        beam = np.partition(step_loss[kept], int(max_arcs))[int(max_arcs)]
+        kept = kept[step_loss[kept] <= beam]
+    steps, last, final = steps[kept], last[final_loss <= beam], final[final_loss <= beam]
+
+    used = np.flatnonzero(visit_loss <= beam)
+    time, place = visits["time"][used], graph.nodes["place"][visits["node"][used]]
+    order = np.lexsort((network.rank[place], time))
+    number = np.empty(len(visits), np.int32)
+    number[used[order]] = np.arange(len(used))
+
+    links, start, end = graph.links[steps["link"]], visits[steps["source"]], visits[steps["target"]]
+    acoustic = trace.offset[end["time"]] - trace.offset[start["time"]]
+    acoustic += steps["score"] - links["weight"] - start["score"]
+    source = number[np.append(steps["source"], last)]
+    by_source = np.argsort(source, kind="stable")
+
+    def column(of_steps: np.ndarray, of_endings: np.ndarray | float, dtype: type) -> np.ndarray:
+        both = np.empty(len(source), dtype)
+        both[: len(steps)], both[len(steps) :] = of_steps, of_endings
+        return both[by_source]
+
+    labelled = np.flatnonzero(links["label"] != NONE)
+    word, pronunciation = np.full(len(steps), NONE), np.zeros(len(steps))
+    word[labelled] = network.label_word[links["label"][labelled]]
+    pronunciation[labelled] = network.label_weight[links["label"][labelled]]
+    return Lattice(
+        time=np.append(time[order], cursor["time"]),
+        boundary=np.append(network.boundary[place[order]], True),
+        source=source[by_source],
+        target=column(number[steps["target"]], len(used), np.int32),
+        hmm=column(steps["hmm"], NONE, np.int32),
+        word=column(word, NONE, np.int32),
+        acoustic=column(np.where(steps["hmm"] == NONE, 0, acoustic), 0, np.float32),
+        language=column(links["language"], final, np.float32),
+        pronunciation=column(pronunciation, 0, np.float32),
+    )

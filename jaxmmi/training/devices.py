@@ -1,0 +1,95 @@
+"""Statistics across devices. Every pmap and psum is here."""
+
+import os
+from collections import deque
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxmmi.errors import InputError
+from jaxmmi.inference.batch import Batch
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.training.objective import Objective, Outcome, empty_counts, prepared
+
+_AXIS = "devices"
+_BATCHES_IN_FLIGHT = 2
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def use_devices(wanted: int | None) -> int:
+    """How many devices to train on: by default every accelerator, or one for each CPU core.
+
+    The CPU can be split only before JAX first computes.
+    """
+    try:
+        jax.config.update("jax_num_cpu_devices", wanted or cores())
+    except RuntimeError:
+        pass  # JAX has started, so the check below decides
+    available = jax.local_device_count()
+    if wanted and wanted > available:
+        raise InputError(f"train.devices is {wanted}, but JAX has {available}")
+    return wanted or available
+
+
+class _Sum(NamedTuple):
+    """A compensated (Kahan) sum, so that float32 holds any number of batches."""
+
+    total: PyTree
+    excess: PyTree
+
+    def plus(self, values: PyTree) -> "_Sum":
+        term = jax.tree.map(lambda value, excess: value - excess, values, self.excess)
+        total = jax.tree.map(lambda old, term: old + term, self.total, term)
+        excess = jax.tree.map(lambda new, old, term: (new - old) - term, total, self.total, term)
+        return _Sum(total, excess)
+
+
+@partial(jax.pmap, in_axes=(0, None), static_broadcasted_argnums=(2, 3))
+def _begin(_: Any, arrays: PyTree, rest: PyTree, sets: int) -> tuple[PyTree, _Sum]:
+    model = prepared(eqx.combine(arrays, rest))
+    return eqx.filter(model, eqx.is_array), _Sum(*(empty_counts(model, sets) for _ in range(2)))
+
+
+@partial(jax.pmap, donate_argnums=0, static_broadcasted_argnums=(3, 4, 5))
+def _add_batch(
+    so_far: _Sum, arrays: PyTree, batch: Batch, rest: PyTree, objective: Objective, moves: bool
+) -> tuple[_Sum, Outcome]:
+    counts, outcome = objective.statistics(eqx.combine(arrays, rest), batch, moves)
+    return so_far.plus(counts), outcome
+
+
+@partial(jax.pmap, axis_name=_AXIS, out_axes=None)
+def _finish(so_far: _Sum) -> AcousticModel:
+    return jax.lax.psum(so_far.total, _AXIS)
+
+
+def accumulate(
+    objective: Objective,
+    model: AcousticModel,
+    groups: Iterable[Batch],
+    devices: int,
+    transitions: bool,
+) -> tuple[AcousticModel, Outcome]:
+    """Counts summed over groups of one batch a device, and outcomes as [batches, utterances]."""
+    arrays, rest = eqx.partition(model, eqx.is_array)
+    arrays, so_far = _begin(np.zeros(devices), arrays, rest, objective.criterion.sets)
+    shapes = eqx.filter_eval_shape(prepared, model)
+    rest = eqx.filter(shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), inverse=True)
+    running: deque[Outcome] = deque()
+    outcomes = []
+    for group in groups:
+        so_far, outcome = _add_batch(so_far, arrays, group, rest, objective, transitions)
+        running.append(outcome)
+        if len(running) > _BATCHES_IN_FLIGHT:
+            outcomes.append(jax.device_get(running.popleft()))
+    outcomes += jax.device_get(list(running))
+    counts = jax.device_get(_finish(so_far))
+    return counts, jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)

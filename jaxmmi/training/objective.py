@@ -1,0 +1,132 @@
+"""A criterion on a batch: its value, and the statistics that updates are made from."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.inference.batch import NUMERATOR, Batch
+from jaxmmi.inference.forward_backward import path_sums
+from jaxmmi.inference.segments import (
+    Terms,
+    read_terms,
+    segment_scores,
+    state_occupancy,
+    transition_counts,
+)
+from jaxmmi.inference.semirings import EXPECTATION, LOG
+from jaxmmi.inference.tiles import accumulate_tiles, default_width, score_tiles
+from jaxmmi.inference.totals import Totals, totals_from
+from jaxmmi.models.acoustic import AcousticModel
+
+
+class Outcome(NamedTuple):
+    """How a batch's utterances fared. Entry 0 and the padding are not `found`."""
+
+    value: Float[Array, " utterances"]
+    totals: Totals
+    found: Bool[Array, " utterances"]  # has a path through its numerator
+    units: Float[Array, " utterances"]  # what the criterion is reported per
+    frames: Float[Array, " utterances"]
+
+
+def prepared(model: AcousticModel) -> AcousticModel:
+    """The model as batches use it, with log transitions. Statistics have its shape."""
+    possible = model.transitions > 0
+    logs = jnp.where(possible, jnp.log(jnp.where(possible, model.transitions, 1)), -jnp.inf)
+    return AcousticModel(model.emission.prepared(), logs)
+
+
+class Objective(eqx.Module):
+    """A criterion, and the way that acoustic scores enter it."""
+
+    criterion: Criterion
+    acoustic_scale: float = 1.0
+    scale_frames: bool = False  # scale each frame before any sum, and not each phone's total
+    viterbi: bool = False  # take only the best state sequence within each phone
+    negligible: float = 1e-5  # a tile with no larger occupancy gives no statistics
+    tile_width: int = eqx.field(default_factory=default_width)
+
+    def __call__(self, model: AcousticModel, batch: Batch) -> Float[Array, ""]:
+        """F, summed over the batch. It is differentiable in the model."""
+        batch = jax.tree.map(jnp.asarray, batch)
+        terms, offset = self._terms(prepared(model), batch)
+        scores = self._scale * segment_scores(terms, batch, self.viterbi)
+        return self._value(*self._totals(scores, offset, batch))[0]
+
+    def acoustic_scores(self, model: AcousticModel, batch: Batch) -> Float[Array, " segments"]:
+        """Each segment's log-likelihood under a prepared model, less its frames' offsets."""
+        return segment_scores(self._terms(model, batch)[0], batch, self.viterbi)
+
+    def statistics(
+        self, model: AcousticModel, batch: Batch, transitions: bool
+    ) -> tuple[AcousticModel, Outcome]:
+        """A prepared model's counts on a batch, with a first axis for the criterion's sets."""
+        terms, offset = self._terms(model, batch)
+        scores, pull = jax.vjp(lambda terms: segment_scores(terms, batch, self.viterbi), terms)
+        (within,) = pull(jnp.ones_like(scores))
+        weights, outcome = self._segment_weights(self._scale * scores, offset, batch)
+
+        counts = empty_counts(model, self.criterion.sets)
+        occupancy = state_occupancy(within, weights, batch)
+        emission = accumulate_tiles(
+            model.emission, counts.emission, batch, occupancy, self.tile_width, self.negligible
+        )
+        moves = counts.transitions
+        if transitions:
+            moves = transition_counts(within, weights, batch, model.transitions.shape)
+        return AcousticModel(emission, moves), outcome
+
+    @property
+    def _scale(self) -> float:
+        """What is left to multiply the segments' scores by."""
+        return self.criterion.exponent * (1.0 if self.scale_frames else self.acoustic_scale)
+
+    def _terms(self, model: AcousticModel, batch: Batch) -> tuple[Terms, Array]:
+        scores, offset = score_tiles(model.emission, batch, self.tile_width)
+        early = self.acoustic_scale if self.scale_frames else 1.0
+        terms = read_terms(early * scores, early * model.transitions, batch)
+        return terms, self.criterion.exponent * self.acoustic_scale * offset
+
+    def _totals(self, scores: Array, offset: Array, batch: Batch) -> tuple[Totals, Array]:
+        criterion, paths = self.criterion, batch.paths
+        scores -= criterion.exponent * criterion.boost * batch.segments.accuracy
+        rows = paths.rows._replace(weight=criterion.exponent * paths.rows.weight)
+        semiring = EXPECTATION if criterion.uses_accuracy else LOG
+        sums = path_sums(semiring, scores, batch.segments, paths._replace(rows=rows))
+        found = (sums.log_total[:, NUMERATOR] > -jnp.inf) & (batch.frames > 0)
+        return totals_from(sums, offset), found
+
+    def _value(self, totals: Totals, found: Array) -> tuple[Array, Array]:
+        values = jnp.where(found, self.criterion(totals), 0)
+        return values.sum(), values
+
+    def _segment_weights(
+        self, scores: Float[Array, " segments"], offset: Array, batch: Batch
+    ) -> tuple[Float[Array, "segments sets"], Outcome]:
+        """The gradient in each segment's score, split by sign within each field of the totals."""
+        totals, pull, found = jax.vjp(
+            lambda scores: self._totals(scores, offset, batch), scores, has_aux=True
+        )
+        slopes, values = jax.grad(self._value, has_aux=True)(totals, found)
+        nothing = jax.tree.map(jnp.zeros_like, totals)
+
+        def through(field: str, slope: Array) -> Array:
+            return pull(nothing._replace(**{field: slope}))[0]
+
+        fields = ("numerator", "competitors", "denominator", "accuracy")
+        routes = jnp.stack([through(field, getattr(slopes, field)) for field in fields])
+        positive, negative = jnp.maximum(routes, 0).sum(axis=0), jnp.maximum(-routes, 0).sum(axis=0)
+        sets = [positive, negative, through("numerator", found.astype(scores.dtype))]
+        weights = jnp.stack(sets[: self.criterion.sets], axis=1)
+        units = {"frame": batch.frames, "utterance": 1, "reference": batch.reference}
+        outcome = Outcome(values, totals, found, found * units[self.criterion.per], batch.frames)
+        return jnp.where(batch.segments.utterance[:, None] > 0, weights, 0), outcome
+
+
+def empty_counts(model: AcousticModel, sets: int) -> AcousticModel:
+    arrays = eqx.filter(model, eqx.is_inexact_array)
+    return jax.tree.map(lambda array: jnp.zeros((sets, *array.shape), array.dtype), arrays)

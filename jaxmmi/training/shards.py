@@ -1,0 +1,67 @@
+"""Work on a corpus a shard at a time, so that memory does not follow its size."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from jaxmmi.formats.archive import open_archive, read_record, record_arrays, write_archive
+from jaxmmi.training.devices import cores
+
+Item = TypeVar("Item")
+Record = TypeVar("Record")
+
+
+def in_parallel(
+    work: Callable[[Item], Record], items: Iterable[Item], threads: int | None = None
+) -> Iterator[Record]:
+    """`map` on every core, in order, running only a little ahead of its reader."""
+    threads = threads or cores()
+    pending: deque[Future[Record]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class Shards(Generic[Record]):
+    """A folder of numbered files, each a list of named tuples of arrays, with notes in JSON."""
+
+    def __init__(self, folder: Path, kind: type[Record]) -> None:
+        self.folder, self._kind = folder, kind
+
+    def _path(self, shard: int) -> Path:
+        return self.folder / f"{shard:06}.safetensors"
+
+    def missing(self, count: int) -> list[int]:
+        """A file appears whole or not at all, so a stage resumes with just these."""
+        return [shard for shard in range(count) if not self._path(shard).exists()]
+
+    def write(self, shard: int, records: Sequence[Record], **notes: Any) -> None:
+        arrays = {}
+        for index, record in enumerate(records):
+            arrays |= record_arrays(record, str(index))
+        lengths = [len(array) for array in arrays.values() if array.ndim]
+        header = {"count": len(records), "lengths": lengths, "notes": notes}
+        write_archive(self._path(shard), arrays, header)
+
+    def read(self, shard: int, indices: Iterable[int] | None = None) -> list[Record]:
+        with open_archive(self._path(shard)) as archive:
+            wanted = range(archive.header["count"]) if indices is None else indices
+            return [read_record(archive, self._kind, str(index)) for index in wanted]
+
+    def notes(self, shard: int) -> dict[str, Any]:
+        with open_archive(self._path(shard)) as archive:
+            return archive.header["notes"]
+
+    def lengths(self, shard: int) -> list[int]:
+        """Of each array of each record, without reading them."""
+        with open_archive(self._path(shard)) as archive:
+            return archive.header["lengths"]

@@ -1,0 +1,80 @@
+"""One iteration: statistics over all the batches, then an update."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxmmi.inference.batch import Batch
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.training.devices import accumulate
+from jaxmmi.training.objective import Objective, Outcome
+from jaxmmi.updates.update import Report, Statistics, Update
+
+
+class Result(NamedTuple):
+    model: AcousticModel
+    update_state: PyTree
+    statistics: Statistics
+    outcome: Outcome
+    metrics: dict[str, float]
+
+
+def separate_sets(counts: AcousticModel) -> Statistics:
+    """With fewer than three sets the positive one is ML's, and with one there is no negative."""
+    sets = [
+        jax.tree.map(lambda array, index=index: array[index], counts)
+        for index in range(len(counts.transitions))
+    ]
+    negative = sets[1] if len(sets) > 1 else jax.tree.map(np.zeros_like, sets[0])
+    return Statistics(sets[0], negative, sets[2] if len(sets) > 2 else sets[0])
+
+
+@eqx.filter_jit
+def _apply(
+    update: Update, model: AcousticModel, statistics: Statistics, state: PyTree
+) -> tuple[AcousticModel, PyTree, Report, jax.Array]:
+    model, state, report = update.update(model, statistics, state)
+    arrays = jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array))
+    return model, state, report, jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
+
+
+class NonFiniteModel(ArithmeticError):
+    """An update gave NaN or infinity."""
+
+
+def step(
+    objective: Objective,
+    update: Update,
+    model: AcousticModel,
+    update_state: PyTree,
+    groups: Iterable[Batch],
+    devices: int,
+) -> Result:
+    counts, outcome = accumulate(objective, model, groups, devices, update.needs_transitions)
+    statistics = separate_sets(counts)
+    # On the host the model belongs to no device, so every iteration meets the same compilations.
+    model, update_state, report, finite = jax.device_get(
+        _apply(update, model, statistics, update_state)
+    )
+    if not finite:
+        raise NonFiniteModel
+    return Result(model, update_state, statistics, outcome, _metrics(outcome, report))
+
+
+def _metrics(outcome: Outcome, report: Report) -> dict[str, float]:
+    def total(values: np.ndarray | jax.Array) -> float:
+        return float(np.sum(values, where=outcome.found, dtype=np.float64))
+
+    totals, frames = outcome.totals, max(total(outcome.frames), 1)
+    return {
+        "objective": total(outcome.value) / max(total(outcome.units), 1),
+        "numerator_loglik": (total(totals.numerator) + total(totals.offset)) / frames,
+        "denominator_loglik": (total(totals.denominator) + total(totals.offset)) / frames,
+        "utterances": int(outcome.found.sum()),
+        **{name: value.item() for name, value in report.items()},
+    }

@@ -1,0 +1,111 @@
+"""Extended Baum-Welch."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.updates.constant import ConstantRule, least_constant
+from jaxmmi.updates.probabilities import Rows, fixed_point, floored, merialdo
+from jaxmmi.updates.update import Moments, Report, Statistics, Update, moments, normalised, ratio
+
+_LEAST_SMOOTHING_COUNT = 1e-3
+_WEIGHT_FLOOR = 2e-5
+
+Sums = Float[Array, "states mix 2*dim+1"]
+PerDimension = Float[Array, "states mix dim"]
+
+
+def i_smoothed(numerator: Sums, ml: Sums, tau: float) -> Sums:
+    """Add τ frames of the ML statistics."""
+    count = ml[..., :1]
+    return numerator + jnp.where(count > _LEAST_SMOOTHING_COUNT, tau * ratio(ml, count), 0)
+
+
+def gaussian_step(
+    difference: Moments, variances: PerDimension, constant: Float[Array, "states mix 1"]
+) -> tuple[PerDimension, PerDimension]:
+    """μ′ - μ = x / (n + D), and (s + Dσ²) / (n + D), the new variance about the old mean.
+
+    Valtchev et al. (1997), equations 4 and 5, with moments about μ.
+    """
+    count, first, second = difference
+    return ratio(first, count + constant), ratio(second + constant * variances, count + constant)
+
+
+class ExtendedBaumWelch(Update):
+    """`parts` has a letter for each thing to update: transitions, means, variances, weights."""
+
+    rule: ConstantRule
+    variance_floor: Float[Array, " dim"]
+    parts: str = "mv"
+    tau: float = 0.0
+    min_occupancy: float = 3.0
+    smoothed_counts: bool = True  # whether τ counts towards `min_occupancy`, as in HTK's MMI
+    probability_form: Literal["fixed_point", "merialdo"] = "fixed_point"
+    epsilon: float = 1.0
+    tau_weights: float = 10.0
+    tau_transitions: float = 0.0
+    min_occupancy_weights: float = 10.0
+    min_occupancy_transitions: float = 10.0
+
+    @property
+    def needs_transitions(self) -> bool:
+        return "t" in self.parts
+
+    def update(
+        self, model: AcousticModel[GaussianMixtures], statistics: Statistics, state: PyTree
+    ) -> tuple[AcousticModel, PyTree, Report]:
+        sums = [counts.emission.parameters for counts in statistics]
+        mixtures, report = self._gaussians(model.emission, *sums)
+        transitions = model.transitions
+        if "w" in self.parts:
+            weights = self._probabilities(
+                mixtures.weights,
+                [part[..., 0] for part in sums],
+                self.tau_weights,
+                self.min_occupancy_weights,
+            )
+            mixtures = eqx.tree_at(lambda old: old.weights, mixtures, weights)
+            report["floored_weights"] = (weights == _WEIGHT_FLOOR).sum()
+        if "t" in self.parts:
+            transitions = self._probabilities(
+                transitions,
+                [counts.transitions for counts in statistics],
+                self.tau_transitions,
+                self.min_occupancy_transitions,
+            )
+        return AcousticModel(mixtures, transitions), state, report
+
+    def _gaussians(
+        self, old: GaussianMixtures, positive: Sums, negative: Sums, ml: Sums
+    ) -> tuple[GaussianMixtures, Report]:
+        numerator = i_smoothed(positive, ml, self.tau)
+        evidence = (numerator if self.smoothed_counts else ml)[..., :1]
+        moved = (evidence >= self.min_occupancy) & (evidence > 0)
+        difference = moments(jnp.where(moved, numerator - negative, 0), old)
+        least = least_constant(difference, old.variances)
+        constant = self.rule(least, numerator[..., 0], negative[..., 0], old)[..., None]
+        moved &= difference.count + constant > 0
+        shift, spread = gaussian_step(difference, old.variances, constant)
+        shift = jnp.where(moved & ("m" in self.parts), shift, 0)
+        variances, resized = spread - shift**2, moved & ("v" in self.parts)
+        report = {
+            "floored_variances": (resized & (variances < self.variance_floor)).sum(),
+            "unchanged_gaussians": ((old.weights > 0) & ~moved[..., 0]).sum(),
+        }
+        variances = jnp.where(resized, jnp.maximum(variances, self.variance_floor), old.variances)
+        return GaussianMixtures(old.weights, old.means + shift, variances), report
+
+    def _probabilities(self, old: Rows, counts: list[Rows], tau: float, least: float) -> Rows:
+        positive, negative, ml = counts
+        numerator = positive + tau * normalised(ml)
+        if self.probability_form == "merialdo":
+            new = merialdo(old, numerator, negative, self.epsilon)
+        else:
+            new = fixed_point(old, numerator, negative)
+        enough = numerator.sum(axis=-1, keepdims=True) > least
+        return jnp.where(enough, floored(new, old > 0, _WEIGHT_FLOOR), old)

@@ -1,0 +1,49 @@
+"""The maximum-likelihood update."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.updates.probabilities import floored
+from jaxmmi.updates.update import Report, Statistics, Update, moments, normalised, ratio
+
+_MIN_WEIGHT = 1e-5
+
+
+class BaumWelch(Update):
+    """Each parameter becomes its weighted average over the data. A state with no data stays."""
+
+    variance_floor: Float[Array, " dim"]
+    min_occupancy: float = 0.0  # a Gaussian with no more than this keeps its mean and variance
+    transition_floor: float = 0.0
+
+    @property
+    def needs_transitions(self) -> bool:
+        return True
+
+    def update(
+        self, model: AcousticModel[GaussianMixtures], statistics: Statistics, state: PyTree
+    ) -> tuple[AcousticModel, PyTree, Report]:
+        old, counts = model.emission, statistics.ml
+        count, first, second = moments(counts.emission.parameters, old)
+        weights = normalised(count[..., 0])
+        weights = normalised(jnp.where(weights > _MIN_WEIGHT, weights, 0))
+        moved = (count > self.min_occupancy) & (weights[..., None] > 0)
+        shift = ratio(first, count)
+        variances = ratio(second, count) - shift**2
+        new = GaussianMixtures(
+            weights=jnp.where(weights.any(axis=1, keepdims=True), weights, old.weights),
+            means=jnp.where(moved, old.means + shift, old.means),
+            variances=jnp.where(moved, jnp.maximum(variances, self.variance_floor), old.variances),
+        )
+        transitions = jnp.where(
+            counts.transitions.any(axis=-1, keepdims=True),
+            floored(normalised(counts.transitions), model.transitions > 0, self.transition_floor),
+            model.transitions,
+        )
+        report = {
+            "floored_variances": (moved & (variances < self.variance_floor)).sum(),
+            "unchanged_gaussians": ((new.weights > 0) & ~moved[..., 0]).sum(),
+        }
+        return AcousticModel(new, transitions), state, report

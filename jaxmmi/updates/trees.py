@@ -1,0 +1,135 @@
+"""Tying triphone states by decision trees, with questions found from the data."""
+
+import heapq
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from jaxmmi.models.topology import STATES_PER_PHONE
+from jaxmmi.models.tying import POSITIONS, WORD_END, WORD_START
+
+LEFT, PHONE, RIGHT, POSITION, STATE = range(5)
+
+Sums = Float[np.ndarray, "*groups 2*dim+1"]  # Σ1, Σx and Σx²
+Floor = Float[np.ndarray, " dim"]
+
+
+class ContextSums(NamedTuple):
+    """The frames of each (left, phone, right, position, state) that occurs."""
+
+    context: Int[np.ndarray, "contexts 5"]
+    sums: Float[np.ndarray, "contexts 2*dim+1"]
+
+
+def _group_sums(sums: Sums, group: Int[np.ndarray, " rows"], groups: int) -> Sums:
+    rows = np.arange(len(group) + 1)
+    return sparse.csc_array((np.ones(len(group)), group, rows), (groups, len(group))) @ sums
+
+
+def pooled(context: Int[np.ndarray, "rows 5"], sums: Sums) -> ContextSums:
+    """Add up the rows that have the same context."""
+    key = np.ravel_multi_index(tuple(context.T), context.max(axis=0) + 1)
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    return ContextSums(context[first], _group_sums(sums, group, len(first)))
+
+
+def mean_and_variance(sums: Sums, floor: Floor) -> tuple[np.ndarray, np.ndarray]:
+    average = sums / np.maximum(sums[..., :1], 1e-10)
+    mean, square = np.split(average[..., 1:], 2, axis=-1)
+    return mean, np.maximum(square - mean**2, floor)
+
+
+def _log_likelihood(sums: Sums, floor: Floor) -> Float[np.ndarray, "*groups"]:
+    """Of frames under their own Gaussian, less a term that no split changes."""
+    return -sums[..., 0] * np.log(mean_and_variance(sums, floor)[1]).sum(axis=-1) / 2
+
+
+def _clusters(sums: Float[np.ndarray, "phones states 2*dim+1"], floor: Floor) -> list[np.ndarray]:
+    """Every set of phones met while merging, time after time, the two sets that are most alike."""
+    members, found = np.eye(len(sums), dtype=bool), []
+    while len(sums) > 2:
+        alone = _log_likelihood(sums, floor).sum(axis=-1)
+        loss = alone[:, None] + alone - _log_likelihood(sums[:, None] + sums, floor).sum(axis=-1)
+        np.fill_diagonal(loss, np.inf)
+        pair = list(np.unravel_index(loss.argmin(), loss.shape))
+        found.append(members[pair].any(axis=0))
+        sums = np.concatenate([np.delete(sums, pair, 0), sums[pair].sum(axis=0, keepdims=True)])
+        members = np.vstack([np.delete(members, pair, 0), found[-1]])
+    return found
+
+
+def find_questions(data: ContextSums, phones: int, floor: Floor) -> Bool[np.ndarray, "sets phones"]:
+    """Single phones, and sets that sound alike at their start, middle or end, or throughout."""
+    group = data.context[:, PHONE] * STATES_PER_PHONE + data.context[:, STATE]
+    sums = _group_sums(data.sums, group, phones * STATES_PER_PHONE)
+    sums = sums.reshape(phones, STATES_PER_PHONE, -1)
+    # Equal counts, so that phones are merged for being alike and not for being rare.
+    sums /= np.maximum(sums[..., :1], 1)
+    views = [sums, *(sums[:, [state]] for state in range(STATES_PER_PHONE))]
+    sets = [members for view in views for members in _clusters(view, floor)]
+    return np.unique(np.vstack([np.eye(phones, dtype=bool), *sets]), axis=0)
+
+
+class _Leaf(NamedTuple):
+    phone: int
+    state: int
+    rows: Int[np.ndarray, " rows"]
+    allowed: dict[int, Bool[np.ndarray, " values"]]  # by LEFT, RIGHT and POSITION
+
+
+def _best_split(
+    leaf: _Leaf, data: ContextSums, questions: dict[int, np.ndarray], floor: Floor, least: float
+) -> tuple[float, list[_Leaf]]:
+    """The largest gain in log-likelihood that leaves `least` frames on each side, and its sides."""
+    context, sums = data.context[leaf.rows], data.sums[leaf.rows]
+    total, best, sides = sums.sum(axis=0), 0.0, []
+    for column, sets in questions.items() if total[0] >= 2 * least else ():
+        yes = sets @ _group_sums(sums, context[:, column], sets.shape[1])
+        gain = _log_likelihood(yes, floor) + _log_likelihood(total - yes, floor)
+        gain[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < least] = -np.inf
+        gain -= _log_likelihood(total, floor)
+        if gain.max() > best:
+            best, members = gain.max(), sets[gain.argmax()]
+            sides = [
+                leaf._replace(
+                    rows=leaf.rows[side[context[:, column]]],
+                    allowed=leaf.allowed | {column: leaf.allowed[column] & side},
+                )
+                for side in (members, ~members)
+            ]
+    return best, sides
+
+
+def grow_trees(
+    data: ContextSums, phones: int, states: int, floor: Floor, least_frames: float
+) -> tuple[Int[np.ndarray, "phones phones phones positions 3"], Sums]:
+    """Split the best leaf of any phone's and state's tree, until there are `states` leaves.
+
+    Returns the tied state of every context, seen or not, and each tied state's sums.
+    """
+    phone_sets, position = find_questions(data, phones, floor), np.arange(POSITIONS)
+    position_sets = np.vstack([position & WORD_START, position & WORD_END, np.eye(POSITIONS)]) > 0
+    questions = {LEFT: phone_sets, RIGHT: phone_sets, POSITION: position_sets}
+    everything = {column: np.ones(sets.shape[1], bool) for column, sets in questions.items()}
+    heap: list[tuple[float, int, _Leaf, list[_Leaf]]] = []
+    serial = count()
+
+    def add(leaf: _Leaf) -> None:
+        gain, sides = _best_split(leaf, data, questions, floor, least_frames)
+        heapq.heappush(heap, (-gain, next(serial), leaf, sides))
+
+    for phone, state in np.ndindex(phones, STATES_PER_PHONE):
+        mine = (data.context[:, PHONE] == phone) & (data.context[:, STATE] == state)
+        add(_Leaf(phone, state, np.flatnonzero(mine), everything))
+    while len(heap) < states and heap[0][3]:
+        for side in heapq.heappop(heap)[3]:
+            add(side)
+
+    leaves = sorted((entry[2] for entry in heap), key=lambda leaf: (leaf.phone, leaf.state))
+    table = np.empty((phones, phones, phones, POSITIONS, STATES_PER_PHONE), np.int32)
+    for number, leaf in enumerate(leaves):
+        table[:, leaf.phone, :, :, leaf.state][np.ix_(*leaf.allowed.values())] = number
+    return table, np.array([data.sums[leaf.rows].sum(axis=0) for leaf in leaves])

@@ -1,0 +1,67 @@
+"""What an update rule is given, and what it gives back."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import GaussianMixtures
+
+
+class Statistics(NamedTuple):
+    """Each set is shaped like the prepared model, and holds counts in place of parameters.
+
+    The criterion's gradient is κα (positive - negative). Extended Baum-Welch needs the two apart.
+    """
+
+    positive: AcousticModel
+    negative: AcousticModel
+    ml: AcousticModel
+
+
+Report = dict[str, Array]
+
+
+class Update(eqx.Module):
+    """A pair of pure functions, as in optax."""
+
+    @property
+    @abstractmethod
+    def needs_transitions(self) -> bool:
+        """Whether transitions are worth counting."""
+
+    def init(self, model: AcousticModel) -> PyTree:
+        return ()
+
+    @abstractmethod
+    def update(
+        self, model: AcousticModel, statistics: Statistics, state: PyTree
+    ) -> tuple[AcousticModel, Any, Report]:
+        """The new model and state, and counts of what was floored or left unchanged."""
+
+
+class Moments(NamedTuple):
+    """Σγ, Σγ(x - μ) and Σγ(x - μ)² of each Gaussian. About its own mean, less cancels."""
+
+    count: Float[Array, "states mix 1"]
+    first: Float[Array, "states mix dim"]
+    second: Float[Array, "states mix dim"]
+
+
+def moments(sums: Float[Array, "states mix 2*dim+1"], mixtures: GaussianMixtures) -> Moments:
+    means = mixtures.means
+    count, total, squares = jnp.split(sums, [1, 1 + means.shape[-1]], axis=-1)
+    first = total - count * means
+    return Moments(count, first, squares - means * (total + first))
+
+
+def ratio(top: Float[Array, "*shape"], bottom: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
+    """top / bottom, or 0 where there is nothing to divide by."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def normalised(counts: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+    return ratio(counts, counts.sum(axis=-1, keepdims=True))
