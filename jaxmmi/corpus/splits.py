@@ -40,7 +40,7 @@ def hold_out(corpus: Corpus, share: float, seed: int) -> Corpus:
     by_speaker = len({utterance.speaker for utterance in corpus.train}) >= FEWEST_SPEAKERS
     kind = "speakers" if by_speaker else "utterances"
     owners = [utterance.speaker if by_speaker else utterance.id for utterance in corpus.train]
-    pool = sorted(set(owners), key=_shuffle_key)
+    pool = sorted(set(owners), key=shuffle_key)
     size = max(1, round(share * len(pool)))
     if size * len(missing) >= len(pool):
         raise InputError(
@@ -75,9 +75,9 @@ def limit_hours(
     """
     spoken: dict[str, float] = defaultdict(float)
     turns = []
-    for index in sorted(range(len(utterances)), key=lambda at: _shuffle_key(utterances[at].id)):
+    for index in sorted(range(len(utterances)), key=lambda at: shuffle_key(utterances[at].id)):
         speaker = utterances[index].speaker
-        turns.append((spoken[speaker], _shuffle_key(speaker), index))
+        turns.append((spoken[speaker], shuffle_key(speaker), index))
         spoken[speaker] += seconds[index]
 
     chosen: list[int] = []
@@ -90,6 +90,6 @@ def limit_hours(
     return tuple(utterances[index] for index in sorted(chosen))
 
 
-def _shuffle_key(name: str) -> bytes:
+def shuffle_key(name: str) -> bytes:
     """Unlike a permutation, a hash leaves the order of the others alone when a name is added."""
     return hashlib.sha256(name.encode(errors="surrogateescape")).digest()

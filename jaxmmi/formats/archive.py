@@ -12,15 +12,7 @@ from safetensors.numpy import save
 
 from jaxmmi.errors import InputError
 from jaxmmi.formats.atomic import write_bytes
-
-FORMAT = 1
-
-
-def check_format(version: object, newest: int, path: Path) -> None:
-    if not isinstance(version, int) or version < 1:
-        raise InputError("was not written by jaxmmi", path)
-    if version > newest:
-        raise InputError(f"has format {version}, and needs a newer jaxmmi than this one", path)
+from jaxmmi.formats.versioned_json import FORMAT, check_format
 
 
 def write_archive(path: Path, arrays: Mapping[str, Any], header: Mapping[str, Any]) -> None:
@@ -42,7 +34,7 @@ def open_archive(path: Path) -> Iterator[Archive]:
     try:
         with safe_open(path, "np") as file:
             header = json.loads((file.metadata() or {}).get("jaxmmi", "{}"))
-            check_format(header.get("format"), FORMAT, path)
+            check_format(header, path)
             yield Archive(header, file)
     except FileNotFoundError:
         raise InputError("no such file", path) from None

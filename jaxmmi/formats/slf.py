@@ -13,12 +13,12 @@ from jaxtyping import Bool, Int
 
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
+from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import write_bytes
 from jaxmmi.formats.slf_fields import Arc, Entries, escape, read_entries
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales, graph_scores, rewire, subset
 from jaxmmi.lattice.marks import fit_durations, split_into_phones
 
-FRAMES_PER_SECOND = 100
 NULL = "!NULL"
 MARKERS = frozenset(
     ["<S>", "</S>", "!ENTER", "!EXIT", "!SENT_START", "!SENT_END", "SENT-START", "SENT-END"]

@@ -28,10 +28,10 @@ from jaxmmi.lattice.accuracy import phone_accuracy
 from jaxmmi.lattice.compose import without_sentence
 from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.lattice.paths import best_words
-from jaxmmi.recipe.progress import track
 from jaxmmi.recipe.skipping import check_skipped
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.objective import Objective
+from jaxmmi.training.progress import track
 from jaxmmi.training.shards import Shards
 from jaxmmi.training.step import Result, step
 from jaxmmi.updates.constant import ConstantRule

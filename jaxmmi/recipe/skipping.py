@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from jaxmmi.corpus.corpus import Skipped
 from jaxmmi.errors import InputError
 
+NO_NUMERATOR = "no path through its words, even with a wider beam"
+
 _EXAMPLES = 3
 
 

@@ -3,6 +3,7 @@
 import os
 from collections import deque
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,10 +30,8 @@ def use_devices(wanted: int | None) -> int:
 
     The CPU can be split only before JAX first computes.
     """
-    try:
+    with suppress(RuntimeError):  # JAX has started, so the check below decides
         jax.config.update("jax_num_cpu_devices", wanted or cores())
-    except RuntimeError:
-        pass  # JAX has started, so the check below decides
     available = jax.local_device_count()
     if wanted and wanted > available:
         raise InputError(f"train.devices is {wanted}, but JAX has {available}")

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from jaxmmi.formats.archive import open_archive, read_record, record_arrays, write_archive
 from jaxmmi.training.devices import cores
+from jaxmmi.training.progress import track
 
 Item = TypeVar("Item")
 Record = TypeVar("Record")
@@ -41,8 +42,13 @@ class Shards(Generic[Record]):
         return self.folder / f"{shard:06}.safetensors"
 
     def missing(self, count: int) -> list[int]:
-        """A file appears whole or not at all, so a stage resumes with just these."""
         return [shard for shard in range(count) if not self._path(shard).exists()]
+
+    def complete(self, count: int, make: Callable[[int], None], description: str) -> None:
+        """Call `make` for each shard that is missing. A file appears whole or not at all."""
+        missing = self.missing(count)
+        for _ in track(in_parallel(make, missing), description, len(missing)):
+            pass
 
     def write(self, shard: int, records: Sequence[Record], **notes: Any) -> None:
         arrays = {}

@@ -2,7 +2,6 @@
 
 import csv
 
-
 import numpy as np
 import pytest
 from jax.tree import leaves

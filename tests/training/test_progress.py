@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from jaxmmi.recipe import progress
-from jaxmmi.recipe.progress import track
+from jaxmmi.training import progress
+from jaxmmi.training.progress import track
 
 
 class Terminal(io.StringIO):

@@ -1,0 +1,29 @@
+"""`jaxmmi train`."""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--corpus", required=True, help="a folder, `demo` (synthetic) or `an4` (downloaded)")
+    add("--out", required=True, type=Path, metavar="RUN", help="the run folder, new or to resume")
+    add("--lexicon", type=Path, metavar="F", help="in place of the corpus's own")
+    add("--lm", type=Path, metavar="F", help="an ARPA model, in place of the corpus's own")
+    add("--config", metavar="NAME|FILE", help="settings in TOML, or the name of a shipped config")
+    add("--from", dest="donor", type=Path, metavar="RUN", help="reuse this run's equal stages")
+    add("overrides", nargs="*", metavar="key=value", help="settings, such as ml.gaussians=1")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from jaxmmi.recipe.overrides import apply, read_assignments
+    from jaxmmi.recipe.settings import Settings
+
+    settings = apply(Settings(), read_assignments(arguments.config, arguments.overrides))
+
+    from jaxmmi.cli.closing import print_closing_table
+    from jaxmmi.recipe.pipeline import run_training
+
+    files = arguments.lexicon, arguments.lm, arguments.donor
+    print_closing_table(run_training(arguments.corpus, arguments.out, settings, *files))
+    print(f"Report: {arguments.out / 'report.html'}")

@@ -1,0 +1,134 @@
+"""The data as every later stage sees it: usable utterances, in splits and shards, with features."""
+
+import heapq
+import logging
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
+from jaxmmi.corpus.splits import hold_out, shuffle_key
+from jaxmmi.features.front_end import FRAMES_PER_SECOND, FrontEnd
+from jaxmmi.language.kneser_ney import estimate
+from jaxmmi.language.lexicon import UNKNOWN, letter_lexicon, with_unknown
+from jaxmmi.models.topology import STATES_PER_PHONE
+from jaxmmi.recipe.defaults import settled, with_defaults
+from jaxmmi.recipe.features import CepstrumStore, Features
+from jaxmmi.recipe.inputs import Inputs, language_model
+from jaxmmi.recipe.overrides import flatten
+from jaxmmi.recipe.run_folder import RunFolder, digest
+from jaxmmi.recipe.settings import Settings
+from jaxmmi.recipe.skipping import check_skipped
+
+logger = logging.getLogger(__name__)
+
+_ESTIMATED_ORDER = 2
+
+
+def _cepstra(inputs: Inputs, run: RunFolder) -> tuple[CepstrumStore, dict[str, str]]:
+    def identity(utterance: Utterance) -> tuple:
+        status = utterance.audio.stat() if utterance.audio.is_file() else None
+        return utterance.id, status and (status.st_size, status.st_mtime_ns)
+
+    everything = [utterance for split in SPLITS for utterance in getattr(inputs.corpus, split)]
+    audio = {"@audio": digest([identity(utterance) for utterance in everything])}
+    with run.stage("features", audio, {"features.sample_rate": inputs.sample_rate}) as stage:
+        return CepstrumStore(stage.folder, everything, inputs.sample_rate), stage.key
+
+
+def _usable(inputs: Inputs, store: CepstrumStore) -> Corpus:
+    """Leave out the training utterances with broken audio, or too little for their words."""
+    corpus, phones = inputs.corpus, {}
+    lexicon = inputs.lexicon or letter_lexicon({word for u in corpus.train for word in u.words})
+    for entry in sorted(lexicon.pronunciations, key=lambda entry: -len(entry.phones)):
+        phones[lexicon.words[entry.word]] = len(entry.phones)
+    train, skipped = [], list(corpus.skipped)
+    for utterance in corpus.train:
+        needed = STATES_PER_PHONE * max(sum(phones.get(word, 1) for word in utterance.words), 1)
+        if utterance.id in store.faults:
+            skipped.append(Skipped(utterance.id, store.faults[utterance.id]))
+        elif (frames := store.frames[utterance.id]) < needed:
+            skipped.append(Skipped(utterance.id, f"has {frames} frames; its words need {needed}"))
+        else:
+            train.append(utterance)
+    check_skipped(skipped, len(train) + len(skipped))
+    for utterance in corpus.dev + corpus.test:
+        if fault := store.faults.get(utterance.id):
+            logger.warning("%s: %s; its words count as deletions", utterance.audio, fault)
+    return replace(corpus, train=tuple(train), skipped=tuple(skipped))
+
+
+def _deal(
+    utterances: Sequence[Utterance], frames: Mapping[str, int], seconds: float
+) -> list[list[Utterance]]:
+    """Shards of nearly equal length, each a fair sample of the speakers."""
+    usable = sorted((u for u in utterances if u.id in frames), key=lambda u: shuffle_key(u.id))
+    total = sum(frames[utterance.id] for utterance in usable)
+    count = min(math.ceil(total / FRAMES_PER_SECOND / seconds), len(usable))
+    shards: list[list[Utterance]] = [[] for _ in range(count)]
+    loads = [(0, shard) for shard in range(count)]
+    for utterance in sorted(usable, key=lambda utterance: -frames[utterance.id]):
+        load, shard = loads[0]
+        shards[shard].append(utterance)
+        heapq.heapreplace(loads, (load + frames[utterance.id], shard))
+    return shards
+
+
+class Data:
+    """Also settles the settings that follow the data."""
+
+    def __init__(self, inputs: Inputs, settings: Settings, run: RunFolder) -> None:
+        store, features_key = _cepstra(inputs, run)
+        self.inputs = inputs
+        self.corpus = hold_out(_usable(inputs, store), settings.data.held_out, settings.seed)
+        train, splits = self.corpus.train, [getattr(self.corpus, split) for split in SPLITS]
+
+        spoken = Counter(word for utterance in train for word in utterance.words)
+        self.lm = inputs.lm or language_model(
+            estimate((utterance.words for utterance in train), _ESTIMATED_ORDER), "transcripts"
+        )
+        lexicon = inputs.lexicon or letter_lexicon({*spoken, *self._lm_words()})
+        known = set(lexicon.words)
+        self.unknown_words = {word: n for word, n in spoken.most_common() if word not in known}
+        self.lexicon = with_unknown(lexicon) if self.unknown_words else lexicon
+        self._index = {word: label for label, word in enumerate(self.lexicon.words)}
+        self.training_words = sorted(set(self.labels(list(spoken)).tolist()))
+
+        total, self.frames = store.total(train)
+        prior = (total / self.frames).astype(np.float32)
+        front_end = FrontEnd(inputs.sample_rate, prior, settings.features.prior_frames)
+        self.features = Features(store, front_end, splits)
+        self.settings = with_defaults(settings, inputs.sample_rate, self.frames, len(known))
+        seconds = settled(self.settings.data.shard_seconds)
+        self.shards = {
+            name: _deal(split, store.frames, seconds)
+            for name, split in zip(SPLITS, splits, strict=True)
+        }
+        entries = [(e.word, e.phones, e.log_probability) for e in self.lexicon.pronunciations]
+        self.key = {
+            **features_key,
+            "@lexicon": digest([self.lexicon.words, self.lexicon.phones, entries]),
+            **self.split_key("train"),
+            **self.depends("features.", "data.shard_seconds"),
+        }
+
+    def _lm_words(self) -> list[str]:
+        return [word for word in self.lm.model.words if not word.startswith("<")]
+
+    def labels(self, words: Sequence[str]) -> Int[np.ndarray, " words"]:
+        """A training transcript in the lexicon's labels, with the garbage word for any it lacks."""
+        index = self._index
+        return np.array([index[word if word in index else UNKNOWN] for word in words], np.int32)
+
+    def split_key(self, split: str) -> dict[str, str]:
+        content = [(u.id, u.speaker, u.words) for u in getattr(self.corpus, split)]
+        return {f"@{split} set": digest(content)}
+
+    def depends(self, *prefixes: str) -> dict[str, object]:
+        """The settings whose keys start with any of these."""
+        settings = flatten(self.settings).items()
+        return {key: value for key, value in settings if key.startswith(prefixes)}

@@ -1,0 +1,80 @@
+"""Recognising new recordings with a trained model."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from jaxmmi.corpus.corpus import Utterance
+from jaxmmi.errors import InputError
+from jaxmmi.lattice.lattice import NO_PATH, Lattice
+from jaxmmi.recipe.features import CepstrumStore, Features
+from jaxmmi.recipe.inputs import read_language_model
+from jaxmmi.recipe.recogniser import (
+    Decoder,
+    Recogniser,
+    model_path,
+    read_recogniser,
+    recognition_grammar,
+)
+from jaxmmi.recipe.run_folder import check_run
+from jaxmmi.recipe.runtime import start_runtime
+from jaxmmi.training.progress import track
+from jaxmmi.training.shards import in_parallel
+
+logger = logging.getLogger(__name__)
+
+
+def open_recogniser(path: Path, stage: str) -> Recogniser:
+    """From a model file, or from a run folder's "ml" or "final" model."""
+    if not path.is_file():
+        check_run(path)
+        if not model_path(path, stage).exists():
+            raise InputError(f"has no {stage} model yet; run its train command again", path)
+        path = model_path(path, stage)
+    return read_recogniser(path)
+
+
+def adjusted(
+    recogniser: Recogniser,
+    lm: Path | None = None,
+    lm_weight: float | None = None,
+    word_penalty: float | None = None,
+    **beams: float | None,
+) -> Recogniser:
+    """With whichever of these are given in place of its own."""
+    if lm:
+        model = read_language_model(lm, recogniser.lexicon).model
+        recogniser = replace(recogniser, grammar=recognition_grammar(model, recogniser.lexicon))
+    scales = {"language": lm_weight, "pronunciation": lm_weight, "word_penalty": word_penalty}
+
+    def given(values: dict) -> dict:
+        return {name: value for name, value in values.items() if value is not None}
+
+    return replace(
+        recogniser,
+        scales=recogniser.scales._replace(**given(scales)),
+        beams=recogniser.beams._replace(**given(beams)),
+    )
+
+
+def decode_recordings(
+    recogniser: Recogniser, utterances: Sequence[Utterance]
+) -> Iterator[tuple[str, Lattice]]:
+    """Each utterance's ID and lattice, in order. Audio that cannot be read has no path."""
+    start_runtime()
+    with TemporaryDirectory(prefix="jaxmmi-") as folder:
+        store = CepstrumStore(Path(folder), utterances, recogniser.front_end.sample_rate)
+        for utterance in utterances:
+            if fault := store.faults.get(utterance.id):
+                if not store.frames:
+                    raise InputError(fault, utterance.audio)
+                logger.warning("%s: %s; it gets no words", utterance.audio, fault)
+        features, decoder = Features(store, recogniser.front_end, [utterances]), Decoder(recogniser)
+
+        def decode(utterance: Utterance) -> tuple[str, Lattice]:
+            readable = utterance.id in store.frames
+            return utterance.id, decoder(features(utterance)) if readable else NO_PATH
+
+        yield from track(in_parallel(decode, utterances), "Decoding", len(utterances))

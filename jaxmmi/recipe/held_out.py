@@ -1,0 +1,114 @@
+"""Recognising the development and test sets."""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxmmi.arrays import NONE
+from jaxmmi.criteria.ml import MaximumLikelihood
+from jaxmmi.inference.batch import Batch, stack
+from jaxmmi.inference.pack_lattices import LatticePair, merge_arcs, pack_lattices
+from jaxmmi.language.grammar import Grammar
+from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
+from jaxmmi.lattice.paths import best_words
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.tying import Tying
+from jaxmmi.recipe.data import Data
+from jaxmmi.recipe.recogniser import Decoder, Recogniser, recognition_grammar
+from jaxmmi.recipe.tuning import Choice, Grid
+from jaxmmi.search.tokens import Beams
+from jaxmmi.training.batches import StoredBatches
+from jaxmmi.training.objective import Objective, prepared
+from jaxmmi.training.shards import Shards, in_parallel
+
+Lattices = Callable[[int], list[Lattice]]
+"""Gives the lattices of one shard of a split."""
+
+
+class HeldOut:
+    def __init__(self, data: Data, tying: Tying) -> None:
+        self._data, self._tying = data, tying
+        self._grid = Grid(data.settings.decode, data.lexicon.words)
+        self.first_guess = self._grid.first_guess
+
+    @cached_property
+    def _grammar(self) -> Grammar:
+        return recognition_grammar(self._data.lm.model, self._data.lexicon)
+
+    def recogniser(self, model: AcousticModel, scales: Scales) -> Recogniser:
+        settings = self._data.settings
+        decode = settings.decode
+        return Recogniser(
+            front_end=self._data.features.front_end,
+            lexicon=self._data.lexicon,
+            grammar=self._grammar,
+            tying=self._tying,
+            model=model,
+            scales=scales,
+            beams=Beams(decode.beam, decode.max_active, decode.lattice_beam),
+            max_arcs_per_frame=decode.max_arcs_per_frame,
+            short_pause=settings.model.short_pause,
+        )
+
+    def decoding(self, split: str, model: AcousticModel, scales: Scales) -> Lattices:
+        decoder, groups = Decoder(self.recogniser(model, scales)), self._data.shards[split]
+        return lambda shard: [decoder(self._data.features(each)) for each in groups[shard]]
+
+    def stored(self, folder: Path, split: str, model: AcousticModel, scales: Scales) -> Lattices:
+        """Decode whatever the folder lacks."""
+        shards, count = Shards(folder, Lattice), len(self._data.shards[split])
+        if shards.missing(count):
+            decode = self.decoding(split, model, scales)
+            shards.complete(count, lambda n: shards.write(n, decode(n)), f"Decoding {split}")
+        return shards.read
+
+    def tune(self, lattices: Lattices) -> Choice:
+        """On the development set. The words of an utterance with no audio are deletions."""
+        groups = self._data.shards["dev"]
+        words = sum(len(utterance.words) for utterance in self._data.corpus.dev)
+        unheard = words - sum(len(utterance.words) for group in groups for utterance in group)
+        errors = in_parallel(
+            lambda n: self._grid.errors(groups[n], lattices(n)), range(len(groups))
+        )
+        return self._grid.choose(sum(errors, self._grid.errors([], [])) + unheard, words)
+
+    def words(self, split: str, lattices: Lattices, scales: Scales) -> dict[str, list[str]]:
+        groups, names = self._data.shards[split], self._data.lexicon.words
+        found: dict[str, list[str]] = {each.id: [] for each in getattr(self._data.corpus, split)}
+        for group, shard in zip(groups, in_parallel(lattices, range(len(groups))), strict=True):
+            for utterance, lattice in zip(group, shard, strict=True):
+                found[utterance.id] = [names[label] for label in best_words(lattice, scales)]
+        return found
+
+    def rescoring(self, folder: Path, lattices: Lattices, model: AcousticModel) -> Lattices:
+        """Development lattices with another model's acoustic scores, between the same marks."""
+        groups, shards = self._data.shards["dev"], Shards(folder, Batch)
+
+        def pack(shard: int) -> None:
+            features = [self._data.features(utterance) for utterance in groups[shard]]
+            pairs = [LatticePair(lattice, NO_PATH) for lattice in lattices(shard)]
+            shards.write(shard, [pack_lattices(features, pairs, self._tying.hmms, Scales(), 1.0)])
+
+        shards.complete(len(groups), pack, "Packing dev")
+        capacity = StoredBatches(shards, len(groups)).capacity
+
+        def rescored(shard: int) -> list[Lattice]:
+            batch = jax.tree.map(lambda array: array[0], stack(shards.read(shard), 1, capacity))
+            scores, first, result = np.asarray(_segment_scores(model, batch)), 1, []
+            for lattice in lattices(shard):
+                arcs, which = merge_arcs([lattice])
+                acoustic = scores[np.where(which == NONE, 0, which + first)]
+                result.append(lattice._replace(acoustic=acoustic))
+                first += len(arcs.hmm)
+            return result
+
+        return rescored
+
+
+@eqx.filter_jit
+def _segment_scores(model: AcousticModel, batch: Batch) -> jax.Array:
+    return Objective(MaximumLikelihood(), viterbi=True).acoustic_scores(prepared(model), batch)

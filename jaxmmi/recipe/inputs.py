@@ -1,0 +1,111 @@
+"""Reading and checking everything that a run is given, before any long work."""
+
+import hashlib
+import logging
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
+from jaxmmi.corpus.splits import limit_hours
+from jaxmmi.errors import InputError
+from jaxmmi.formats.arpa import read_arpa
+from jaxmmi.formats.audio import AudioInfo, UnsupportedAudio, audio_info
+from jaxmmi.formats.layouts import read_corpus
+from jaxmmi.formats.lexicon import read_lexicon
+from jaxmmi.language.lexicon import Lexicon
+from jaxmmi.language.ngram import NgramModel, match
+from jaxmmi.language.spelling import Spelling, spell
+from jaxmmi.recipe.corpora import locate_corpus
+from jaxmmi.recipe.settings import Settings
+from jaxmmi.recipe.skipping import check_skipped
+
+logger = logging.getLogger(__name__)
+
+_HIGHEST_RATE, _LOWEST_RATE = 16000, 8000
+
+
+class LanguageModel(NamedTuple):
+    model: NgramModel
+    name: str
+    digest: str
+
+
+def language_model(model: NgramModel, name: str) -> LanguageModel:
+    content = hashlib.sha256("\n".join(model.words).encode())
+    for ngrams in model.ngrams:
+        for array in ngrams:
+            content.update(array.tobytes())
+    return LanguageModel(model, name, content.hexdigest()[:20])
+
+
+def read_language_model(path: Path, lexicon: Lexicon | None) -> LanguageModel:
+    model = read_arpa(path)
+    if lexicon and not any(match(set(lexicon.words) - {"<UNK>"}, model.words) >= 0):
+        raise InputError("has none of the lexicon's words", path)
+    return language_model(model, path.name)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    name: str
+    corpus: Corpus  # spelled as the lexicon is, and without training audio that cannot be opened
+    sample_rate: int
+    lexicon: Lexicon | None
+    lm: LanguageModel | None
+    training_lm: LanguageModel | None
+    rescoring_lms: tuple[LanguageModel, ...]
+
+
+def read_inputs(
+    name: str, lexicon_path: Path | None, lm: Path | None, settings: Settings
+) -> Inputs:
+    folder = locate_corpus(name)
+    corpus = read_corpus(folder)
+    lexicon_path, lm = lexicon_path or corpus.lexicon, lm or corpus.language_model
+    lexicon = read_lexicon(lexicon_path) if lexicon_path else None
+
+    def optional(path: Path | str | None) -> LanguageModel | None:
+        return read_language_model(Path(path), lexicon) if path else None
+
+    model, training_model = optional(lm), optional(settings.hypotheses.lm)
+    rescoring = tuple(read_language_model(Path(path), lexicon) for path in settings.decode.rescore)
+    spelling = Spelling(lexicon.words if lexicon else model.model.words if model else ())
+    splits = {
+        split: tuple(replace(u, words=spell(u.words, spelling)) for u in getattr(corpus, split))
+        for split in SPLITS
+    }
+    corpus, rate = _open_audio(replace(corpus, **splits), settings)
+    logger.info("Lexicon: %s", lexicon_path or "none found, so letters serve as phones")
+    logger.info("Language model: %s", lm or "none found, so the training transcripts give one")
+    title = name if folder != Path(name).expanduser() else folder.resolve().name
+    return Inputs(title, corpus, rate, lexicon, model, training_model, rescoring)
+
+
+def _headers(utterances: Iterable[Utterance]) -> tuple[dict[str, AudioInfo], list[Skipped]]:
+    headers, unreadable = {}, []
+    for utterance in utterances:
+        try:
+            headers[utterance.id] = audio_info(utterance.audio)
+        except UnsupportedAudio:
+            raise
+        except InputError as error:
+            unreadable.append(Skipped(utterance.id, error.cause))
+    return headers, unreadable
+
+
+def _open_audio(corpus: Corpus, settings: Settings) -> tuple[Corpus, int]:
+    """Keep the training audio that opens, up to `data.hours`, and find a rate that all of it has."""
+    headers, unreadable = _headers(corpus.train)
+    _headers(corpus.dev + corpus.test)
+    skipped = (*corpus.skipped, *unreadable)
+    check_skipped(skipped, len(corpus.train) + len(corpus.skipped))
+    train = tuple(utterance for utterance in corpus.train if utterance.id in headers)
+    if settings.data.hours < math.inf:
+        seconds = [headers[utterance.id].seconds for utterance in train]
+        train = limit_hours(train, seconds, settings.data.hours)
+    lowest = min(_HIGHEST_RATE, *(headers[utterance.id].rate for utterance in train))
+    rate = settings.features.sample_rate or max(lowest, _LOWEST_RATE)
+    return replace(corpus, train=train, skipped=skipped), rate

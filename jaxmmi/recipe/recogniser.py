@@ -1,0 +1,106 @@
+"""All that it takes to turn audio into words, and the one file that holds it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmmi.errors import InputError
+from jaxmmi.features.front_end import FrontEnd
+from jaxmmi.formats.archive import open_archive, read_record, record_arrays, write_archive
+from jaxmmi.language.grammar import Grammar
+from jaxmmi.language.lexicon import UNKNOWN, Lexicon, Pronunciation
+from jaxmmi.language.ngram import NgramModel, to_grammar
+from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.models.tying import Tying
+from jaxmmi.search.acoustics import Scorer
+from jaxmmi.search.network import build_network
+from jaxmmi.search.searcher import Searcher
+from jaxmmi.search.tokens import Beams
+
+_RECORDS = {
+    "front_end": FrontEnd,
+    "grammar": Grammar,
+    "tying": Tying,
+    "scales": Scales,
+    "beams": Beams,
+}
+_MIXTURE_ARRAYS = ("weights", "means", "variances")
+
+
+@dataclass(frozen=True)
+class Recogniser:
+    front_end: FrontEnd
+    lexicon: Lexicon
+    grammar: Grammar
+    tying: Tying
+    model: AcousticModel
+    scales: Scales
+    beams: Beams
+    max_arcs_per_frame: float
+    short_pause: bool
+
+
+def recognition_grammar(model: NgramModel, lexicon: Lexicon) -> Grammar:
+    """The garbage word is for training, and is never recognised."""
+    return to_grammar(model, ["<s>" if word == UNKNOWN else word for word in lexicon.words])
+
+
+class Decoder:
+    """Gives the lattice of an utterance's features. Threads may share it."""
+
+    def __init__(self, recogniser: Recogniser) -> None:
+        lexicon, tying, grammar = recogniser.lexicon, recogniser.tying, recogniser.grammar
+        words = np.unique(grammar.word).tolist()
+        self._searcher = Searcher(
+            build_network(lexicon, tying, words, recogniser.short_pause),
+            len(lexicon.words),
+            recogniser.scales,
+            recogniser.beams,
+            recogniser.max_arcs_per_frame,
+        )
+        self._parts = self._searcher.compose(grammar)
+        self._scorer = Scorer(recogniser.model, tying.hmms, on_demand=False)
+
+    def __call__(self, features: Float[np.ndarray, "frames dim"]) -> Lattice:
+        return self._searcher.search(self._parts, self._scorer(features), unfinished=True)
+
+
+def write_recogniser(path: Path, recogniser: Recogniser) -> None:
+    model, lexicon = recogniser.model, recogniser.lexicon
+    arrays = {"transitions": model.transitions}
+    arrays |= {f"emission.{name}": getattr(model.emission, name) for name in _MIXTURE_ARRAYS}
+    for name in _RECORDS:
+        arrays |= record_arrays(getattr(recogniser, name), name)
+    header = {
+        "emission": "gmm",
+        "words": lexicon.words,
+        "phones": lexicon.phones,
+        "pronunciations": [(e.word, e.phones, e.log_probability) for e in lexicon.pronunciations],
+        "max_arcs_per_frame": recogniser.max_arcs_per_frame,
+        "short_pause": recogniser.short_pause,
+    }
+    write_archive(path, arrays, header)
+
+
+def read_recogniser(path: Path) -> Recogniser:
+    with open_archive(path) as archive:
+        header = archive.header
+        if "emission" not in header:
+            raise InputError("is not a model", path)
+        entries = (Pronunciation(w, tuple(phones), p) for w, phones, p in header["pronunciations"])
+        mixtures = GaussianMixtures(*(archive(f"emission.{name}") for name in _MIXTURE_ARRAYS))
+        return Recogniser(
+            lexicon=Lexicon(tuple(header["words"]), tuple(header["phones"]), tuple(entries)),
+            model=AcousticModel(mixtures, archive("transitions")),
+            max_arcs_per_frame=header["max_arcs_per_frame"],
+            short_pause=header["short_pause"],
+            **{name: read_record(archive, kind, name) for name, kind in _RECORDS.items()},
+        )
+
+
+def model_path(run: Path, stage: str) -> Path:
+    return run / "models" / f"{stage}.safetensors"

@@ -1,0 +1,138 @@
+"""The run folder, and its stages: each is kept for as long as what it depends on stays the same."""
+
+import hashlib
+import json
+import logging
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from jaxmmi.errors import InputError
+from jaxmmi.formats.atomic import PARTIAL, remove_folder
+from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.training.timing import Stopwatch
+
+logger = logging.getLogger(__name__)
+
+_MARKER, _LOCK, _RECORD = "run.json", ".lock", "stage.json"
+
+
+def digest(value: object) -> str:
+    """Stands for a large input among a stage's dependencies."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def check_run(folder: Path) -> None:
+    if not (folder / _MARKER).is_file():
+        raise InputError("is not a run folder" if folder.exists() else "no such folder", folder)
+    read_json(folder / _MARKER)
+
+
+@dataclass(frozen=True)
+class Stage:
+    folder: Path
+    key: dict[str, str]  # what a later stage depends on, if it depends on this one
+
+
+class RunFolder:
+    def __init__(self, folder: Path, donor: Path | None) -> None:
+        self.folder, self._donor = folder, donor
+        self.times: dict[str, dict[str, float]] = {}
+
+    @contextmanager
+    def stage(self, name: str, *depends: Mapping[str, object]) -> Iterator[Stage]:
+        """A folder that holds only work done with these dependencies. The block completes it.
+
+        A dependency whose name starts with "@" is an input or a stage, and any other a setting.
+        """
+        wanted = json.loads(json.dumps({k: v for part in depends for k, v in part.items()}))
+        folder = self.folder / "stages" / name
+        record = _record(folder)
+        if record and record["depends"] != wanted:
+            logger.info("Redoing %s, because %s", name, _changes(record["depends"], wanted))
+            record = None
+        if not (record and record["finished"]):
+            record = self._borrow(name, wanted, folder) or record
+        if not record:
+            remove_folder(folder)
+            record = {"depends": wanted, "finished": False, "cpu_s": 0.0, "wall_s": 0.0}
+            write_json(folder / _RECORD, record)
+        before, stopwatch = _listing(folder), Stopwatch()
+        yield Stage(folder, {f"@{name}": digest(wanted)})
+        if not record["finished"] or _listing(folder) != before:
+            spent = {key: record[key] + seconds for key, seconds in stopwatch.read().items()}
+            record |= spent | {"finished": True}
+            write_json(folder / _RECORD, record)
+        self.times[name] = {key: round(record[key], 2) for key in ("cpu_s", "wall_s")}
+
+    def _borrow(self, name: str, wanted: dict[str, Any], folder: Path) -> dict[str, Any] | None:
+        if not self._donor:
+            return None
+        source = self._donor / "stages" / name
+        record = _record(source)
+        if not (record and record["finished"] and record["depends"] == wanted):
+            return None
+        logger.info("Taking %s from %s", name, self._donor)
+        partial = folder.with_name(f".{name}{PARTIAL}")
+        remove_folder(partial)
+        shutil.copytree(source, partial, copy_function=_link_or_copy)
+        remove_folder(folder)
+        partial.rename(folder)
+        return record
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    """Files are only ever replaced, never changed, so two runs can share them."""
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
+def _record(folder: Path) -> dict[str, Any] | None:
+    return read_json(folder / _RECORD) if (folder / _RECORD).exists() else None
+
+
+def _listing(folder: Path) -> set[Path]:
+    return set(folder.iterdir())
+
+
+def _changes(old: Mapping[str, object], new: Mapping[str, object]) -> str:
+    return " and ".join(
+        f"the {key[1:]} changed"
+        if key.startswith("@")
+        else f"{key} changed from {old.get(key, 'unset')} to {new.get(key, 'unset')}"
+        for key in sorted(old.keys() | new.keys())
+        if old.get(key) != new.get(key)
+    )
+
+
+@contextmanager
+def open_run(folder: Path, donor: Path | None = None) -> Iterator[RunFolder]:
+    """Start a run folder or resume one, and keep other processes out of it."""
+    if donor:
+        check_run(donor)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if (folder / _MARKER).exists():
+            check_run(folder)
+        elif {path.name for path in folder.iterdir()} - {
+            _LOCK,
+            f".{_MARKER}{PARTIAL}",
+            ".DS_Store",
+        }:
+            raise InputError("holds other files; give a new or empty folder, or a run", folder)
+        lock = FileLock(folder / _LOCK).acquire(blocking=False)
+    except Timeout:
+        raise InputError("is in use by another process", folder) from None
+    except OSError as error:
+        raise InputError(f"cannot be a run folder: {error.strerror or error}", folder) from error
+    with lock:
+        write_json(folder / _MARKER, {})
+        yield RunFolder(folder, donor)

@@ -1,0 +1,47 @@
+"""Orbax checkpoints of any pytree, whose arrays may change shape from one to the next."""
+
+from pathlib import Path
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxmmi.errors import InputError
+from jaxmmi.formats.atomic import PARTIAL, remove_folder
+from jaxmmi.formats.versioned_json import FORMAT, check_format
+
+Tree = TypeVar("Tree")
+
+
+def _name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="-")
+
+
+def save_checkpoint(folder: Path, tree: object) -> None:
+    from orbax.checkpoint import v1 as orbax  # slow to import, and decoding does without it
+
+    leaves = jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_array))
+    arrays = {_name(path): np.asarray(leaf) for path, leaf in leaves if leaf.size}
+    partial = folder.with_name(f".{folder.name}{PARTIAL}").absolute()
+    remove_folder(partial)
+    try:
+        orbax.save(partial / "new", arrays, custom_metadata={"format": FORMAT})
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be written: {error}", folder) from error
+    remove_folder(folder)
+    (partial / "new").rename(folder)
+    remove_folder(partial)
+
+
+def load_checkpoint(folder: Path, like: Tree) -> Tree:
+    """`like` gives the structure, and all that is not an array. Orbax stores no empty arrays."""
+    from orbax.checkpoint import v1 as orbax
+
+    try:
+        check_format(orbax.metadata(folder.absolute()).custom_metadata, folder)
+        arrays = orbax.load(folder.absolute())
+    except (OSError, ValueError, KeyError) as error:
+        cause = f"this checkpoint is damaged; remove {folder.parent} to redo its stage"
+        raise InputError(cause, folder) from error
+    return jax.tree.map_with_path(lambda path, leaf: arrays.get(_name(path), leaf), like)

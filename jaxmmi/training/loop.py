@@ -1,0 +1,112 @@
+"""The one training loop. A `Plan` says what each iteration trains on, and how."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxmmi.errors import InputError
+from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.tying import Tying
+from jaxmmi.training.batches import StoredBatches
+from jaxmmi.training.checkpoints import load_checkpoint, save_checkpoint
+from jaxmmi.training.objective import Objective
+from jaxmmi.training.progress import track
+from jaxmmi.training.step import NonFiniteModel, Result, step
+from jaxmmi.training.timing import Stopwatch
+from jaxmmi.updates.update import Update
+
+Metrics = dict[str, Any]
+
+
+class State(NamedTuple):
+    """All that the next iteration depends on, so that a resumed run equals an unbroken one."""
+
+    model: AcousticModel
+    tying: Tying
+    variance_floor: Float[np.ndarray, " dim"]
+    occupancy: Float[np.ndarray, " states"]  # under ML, in the last iteration
+    update_state: PyTree = ()
+
+
+class Work(NamedTuple):
+    state: State
+    objective: Objective
+    update: Update
+    batches: StoredBatches
+
+
+class Plan(Protocol):
+    name: str
+    iterations: int
+
+    def prepare(self, iteration: int, state: State) -> Work:
+        """Make or reuse the iteration's batches. It may also restructure the model."""
+
+    def finish(self, iteration: int, state: State, result: Result) -> State:
+        """The state to go on from, given the one that holds the updated model."""
+
+    def evaluate(self, iteration: int, state: State) -> Metrics:
+        """Measurements that training does not need. Their time is not the iteration's."""
+
+    def resumes_after(self, iteration: int) -> bool:
+        """Whether the state after this iteration is worth a checkpoint."""
+
+
+class History:
+    """A folder of checkpoints, and the metrics of the iterations up to the last of them."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._path = folder, folder / "history.json"
+        self.lines: list[Metrics] = read_json(self._path)["lines"] if self._path.exists() else []
+
+    def checkpoint(self, iteration: int) -> Path:
+        return self._folder / f"checkpoint-{iteration:04}"
+
+    def state(self, iteration: int, initial: State) -> State:
+        return load_checkpoint(self.checkpoint(iteration), initial) if iteration else initial
+
+    def commit(self) -> None:
+        """A checkpoint counts from here on. One that a killed run left behind is written again."""
+        write_json(self._path, {"lines": self.lines})
+
+    def keep_last_checkpoint(self) -> None:
+        for iteration in range(len(self.lines)):
+            remove_folder(self.checkpoint(iteration))
+
+
+def train(
+    plan: Plan,
+    initial: State,
+    history: History,
+    devices: int,
+    on_commit: Callable[[list[Metrics]], None],
+) -> None:
+    """Run whichever of the plan's iterations the history lacks."""
+    remaining = range(len(history.lines) + 1, plan.iterations + 1)
+    state = history.state(len(history.lines), initial) if remaining else initial
+    for iteration in track(remaining, f"Training ({plan.name})"):
+        stopwatch = Stopwatch()
+        state, objective, update, batches = plan.prepare(iteration, state)
+        groups = batches.groups(devices)
+        try:
+            result = step(objective, update, state.model, state.update_state, groups, devices)
+        except NonFiniteModel:
+            raise InputError(
+                f"{plan.name} iteration {iteration} gave a model that is not finite; "
+                "the last good checkpoint is kept"
+            ) from None
+        state = state._replace(model=result.model, update_state=result.update_state)
+        state = plan.finish(iteration, state, result)
+        if plan.resumes_after(iteration):
+            save_checkpoint(history.checkpoint(iteration), state)
+        line = {"stage": plan.name, "iteration": iteration, **result.metrics, **stopwatch.read()}
+        line |= plan.evaluate(iteration, state)
+        history.lines.append(line | {"compilations": stopwatch.compilations})
+        if plan.resumes_after(iteration):
+            history.commit()
+            on_commit(history.lines)
