@@ -26,6 +26,7 @@ class Tiles(NamedTuple):
 
     block: Ints  # [tiles]; block 0 is empty, and its tiles are not scored
     states: Ints  # [tiles, TILE_STATES]
+    by_state: Ints  # [tiles, TILE_STATES]; the order that sorts the flattened `states`
 
 
 class Segments(NamedTuple):

@@ -43,7 +43,8 @@ def lay_tiles(
     first_cell = np.zeros(needed.size, np.int32)
     first_cell[pairs] = place * BLOCK
     blocks = np.append(0, np.repeat(np.arange(len(tiles)), tiles)).astype(np.int32)
-    return Tiles(blocks, states), first_cell[key] + within
+    by_state = np.argsort(states, axis=None, kind="stable").astype(np.int32).reshape(states.shape)
+    return Tiles(blocks, states, by_state), first_cell[key] + within
 
 
 @inner_kernel

@@ -1,11 +1,11 @@
 """From state scores to segment scores, and from segment weights back to state occupancies."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmmi.inference.batch import BLOCK, LANES, TILE_STATES, Batch
 from jaxmmi.inference.semirings import log_sum, maximum
@@ -41,38 +41,83 @@ def read_terms(
     return Terms(cells[batch.lanes.cell], flat[moves], flat[exits], direct)
 
 
-def segment_scores(terms: Terms, batch: Batch, viterbi: bool) -> Float[Array, " segments"]:
-    """The forward algorithm through every HMM segment, or with `viterbi` its best path."""
+def _ways_in(before: Array, first: Array, moves: Array) -> Array:
+    """The score of each way into each state: from the entry on a segment's first frame, and from
+    the states of the frame `before` on any other. It takes one step, or all steps at once."""
+    origins = [jnp.where(first, 0, -jnp.inf), jnp.where(first, -jnp.inf, before)]
+    return jnp.concatenate(origins, axis=-2)[..., None, :] + moves
+
+
+def segment_posteriors(
+    terms: Terms, batch: Batch, viterbi: bool
+) -> tuple[Float[Array, " segments"], Terms]:
+    """Each segment's score, and each term's posterior within its segment.
+
+    The score sums over an HMM's state sequences, or with `viterbi` takes the best. Either way, the
+    posteriors are its derivatives.
+    """
     segment, end = batch.lanes.segment, batch.segments.lane_end
     if not len(segment):
-        return terms.direct
-    plus: Callable[[list[Array]], Array] = maximum if viterbi else log_sum
+        return terms.direct, terms._replace(direct=jnp.ones_like(terms.direct))
+    first = (jnp.diff(segment, axis=0, prepend=-1) != 0)[:, None]
+    plus = maximum if viterbi else log_sum
 
-    def step(alpha: Array, place: tuple[Bool[Array, " LANES"], Array, Array]) -> tuple:
-        first, emitted, moves = place
-        inside = jnp.where(first, -jnp.inf, alpha)
-        ways = [before + onward for before, onward in zip(inside, moves[1:], strict=True)]
-        alpha = plus([jnp.where(first, moves[0], -jnp.inf), *ways]) + emitted
+    def forward(before: Array, place: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        alpha = plus(_ways_in(before, place[0], place[1]), 0) + place[2]
         return alpha, alpha
 
-    first = jnp.diff(segment, axis=0, prepend=-1) != 0
-    initial = jnp.full_like(terms.emitted[0], -jnp.inf)
-    _, alphas = jax.lax.scan(step, initial, (first, terms.emitted, terms.moves))
-    leaving = alphas[end // LANES, :, end % LANES] + terms.exits
-    return terms.direct + jnp.where(end > 0, plus(list(leaving.T)), 0)
+    nothing = jnp.full_like(terms.emitted[0], -jnp.inf)
+    _, alpha = jax.lax.scan(forward, nothing, (first, terms.moves, terms.emitted))
+
+    # The derivative of a sum in one of its terms is that term's share of it.
+    before, last = jnp.roll(alpha, 1, axis=0), (end // LANES, slice(None), end % LANES)
+    shares = jax.grad(lambda ways: plus(ways, 1).sum())(_ways_in(before, first, terms.moves))
+    scores, pull = jax.vjp(lambda ways: plus(ways, 1), alpha[last] + terms.exits)
+    (exits,) = pull((end > 0).astype(scores.dtype))
+
+    def backward(onward: Array, place: tuple[Array, Array]) -> tuple[Array, Array]:
+        posterior = onward + place[0]
+        return sum(place[1][1:, state] * part for state, part in enumerate(posterior)), posterior
+
+    leaving = jnp.zeros_like(alpha).at[last].add(exits)
+    _, occupied = jax.lax.scan(backward, jnp.zeros_like(nothing), (leaving, shares), reverse=True)
+    within = Terms(occupied, shares * occupied[:, None], exits, jnp.ones_like(terms.direct))
+    return terms.direct + jnp.where(end > 0, scores, 0), within
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(2,))
+def segment_scores(terms: Terms, batch: Batch, viterbi: bool) -> Float[Array, " segments"]:
+    """The scores alone, differentiable in the terms."""
+    return segment_posteriors(terms, batch, viterbi)[0]
+
+
+def _keep_posteriors(terms: Terms, batch: Batch, viterbi: bool) -> tuple:
+    scores, within = segment_posteriors(terms, batch, viterbi)
+    return scores, (within, batch.lanes.segment)
+
+
+def _pull_back(viterbi: bool, kept: tuple[Terms, Array], slope: Array) -> tuple[Terms, None]:
+    within, segment = kept
+    if not len(segment):
+        return within._replace(direct=slope), None
+    lanes = slope[segment][:, None]
+    exits = within.exits * slope[:, None]
+    return Terms(within.emitted * lanes, within.moves * lanes[:, None], exits, slope), None
+
+
+segment_scores.defvjp(_keep_posteriors, _pull_back)
 
 
 def state_occupancy(
     within: Terms, weights: Float[Array, "segments sets"], batch: Batch
-) -> Float[Array, "tiles sets TILE_STATES BLOCK"]:
+) -> Float[Array, "cells sets"]:
     """Each term's posterior `within` its segment, times the segment's weights, summed by cell."""
     tiles, sets = len(batch.tiles.block), weights.shape[1]
     total = jnp.zeros((tiles * TILE_STATES * BLOCK, sets))
     if len(batch.lanes.segment):
         lanes = within.emitted[..., None] * weights[batch.lanes.segment][:, None]
         total = total.at[batch.lanes.cell].add(lanes)
-    total = total.at[batch.segments.cell].add(weights)
-    return total.reshape(tiles, TILE_STATES, BLOCK, sets).transpose(0, 3, 1, 2)
+    return total.at[batch.segments.cell].add(weights)
 
 
 def transition_counts(

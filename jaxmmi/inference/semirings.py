@@ -1,5 +1,6 @@
 """Semirings: what it means to follow one arc after another, and to have a choice of arcs."""
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -16,25 +17,30 @@ def _share(part: Float[Array, "*shape"], total: Float[Array, "*#shape"]) -> Floa
     return jnp.exp(part - finite(total))
 
 
-@jax.custom_jvp
-def log_sum(terms: list[Float[Array, "*shape"]]) -> Float[Array, "*shape"]:
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def log_sum(terms: Array, axis: int = 0) -> Array:
     """log Σ exp. Its gradient is 0, not NaN, where every term is -inf."""
-    top = finite(maximum(terms))
-    return top + jnp.log(sum(jnp.exp(term - top) for term in terms))
+    top = finite(terms.max(axis, keepdims=True))
+    return top.squeeze(axis) + jnp.log(jnp.exp(terms - top).sum(axis))
 
 
 @log_sum.defjvp
-def _log_sum_slope(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
-    total = log_sum(primals[0])
-    return total, sum(_share(a, total) * da for a, da in zip(primals[0], tangents[0], strict=True))
+def _log_sum_slope(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    total = log_sum(primals[0], axis)
+    return total, (_share(primals[0], jnp.expand_dims(total, axis)) * tangents[0]).sum(axis)
 
 
-def maximum(terms: list[Float[Array, "*shape"]]) -> Float[Array, "*shape"]:
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def maximum(terms: Array, axis: int = 0) -> Array:
     """The tropical sum. Its gradient goes to one term, so that a tie still gives one path."""
-    best = terms[0]
-    for term in terms[1:]:
-        best = jnp.where(term > best, term, best)
-    return best
+    return terms.max(axis)
+
+
+@maximum.defjvp
+def _maximum_slope(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (terms,), (slopes,) = primals, tangents
+    chosen = jax.nn.one_hot(terms.argmax(axis), terms.shape[axis], axis=axis, dtype=terms.dtype)
+    return terms.max(axis), (chosen * slopes).sum(axis)
 
 
 class Semiring(Protocol):
@@ -64,7 +70,8 @@ class Log:
         return first + second
 
     def plus(self, first: Array, second: Array) -> Array:
-        return log_sum([first, second])
+        top = finite(jnp.maximum(first, second))
+        return top + jnp.log(jnp.exp(first - top) + jnp.exp(second - top))
 
     def group_sum(self, elements: Array, groups: Int[Array, " n"], count: int) -> Array:
         top = finite(jax.ops.segment_max(elements, groups, count))

@@ -4,18 +4,21 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmmi.inference.batch import BLOCK, TILE_STATES, Batch
+from jaxmmi.inference.batch import BLOCK, TILE_STATES, Batch, Tiles
 from jaxmmi.inference.semirings import finite
 from jaxmmi.models.acoustic import Emission
+
+_RUN = 16  # frames of one state whose statistics are taken together
+_RUNS_PER_TILE = 8
 
 Prepared = TypeVar("Prepared", bound=Emission)
 
 
 def default_width() -> int:
     """How many tiles to vmap at once. A CPU wants them in its cache, an accelerator many."""
-    return 1 if jax.default_backend() == "cpu" else 512
+    return 8 if jax.default_backend() == "cpu" else 512
 
 
 def _in_groups(values: Array, width: int) -> Array:
@@ -31,7 +34,7 @@ def score_tiles(
     Every path takes one score from each frame, so this shifts all totals alike, and keeps them
     small enough for float32.
     """
-    features, (block, states) = jnp.asarray(batch.features), batch.tiles
+    features, (block, states, _) = jnp.asarray(batch.features), batch.tiles
 
     def score(group: tuple[Array, Array]) -> Array:
         return jax.lax.cond(
@@ -48,22 +51,48 @@ def score_tiles(
     return jnp.where(block[:, None, None] > 0, scores - best[block, None], 0), offset
 
 
-def accumulate_tiles(
+def _runs(
+    wanted: Bool[Array, "strips BLOCK"], tiles: Tiles, states: int
+) -> tuple[Int[Array, "runs _RUN"], Array]:
+    """The wanted cells in runs that each have one state, padded with cell 0; and how many runs."""
+    order = jnp.ravel(tiles.by_state)
+    wanted, state = wanted[order], jnp.ravel(tiles.states)[order]
+    # Sums of 0s and 1s are exact in any precision, and a product is much faster than a cumsum.
+    up_to = (wanted.astype(jnp.float32) @ jnp.tri(BLOCK, dtype=jnp.float32).T).astype(jnp.int32)
+    per_strip = up_to[:, -1]
+    spare = -jax.ops.segment_sum(per_strip, state, states) % _RUN
+    first = jnp.cumsum(per_strip) - per_strip + (jnp.cumsum(spare) - spare)[state]
+    room = wanted.size + min(states, len(order)) * _RUN
+    place = jnp.where(wanted, first[:, None] + up_to - 1, room)
+    # Unsigned, because XLA would repeat the arithmetic of signed indices for every feature.
+    cell = (order[:, None] * BLOCK + jnp.arange(BLOCK)).astype(jnp.uint32)
+    cells = jnp.zeros(room, jnp.uint32).at[place.astype(jnp.uint32)].set(cell)
+    return cells.reshape(-1, _RUN), (per_strip.sum() + spare.sum()) // _RUN
+
+
+def accumulate_cells(
     emission: Prepared,
     total: Prepared,
     batch: Batch,
-    occupancy: Float[Array, "tiles sets TILE_STATES BLOCK"],
+    occupancy: Float[Array, "cells sets"],
     width: int,
     negligible: float,
 ) -> Prepared:
-    """Add the tiles' statistics to `total`, passing over those with no occupancy worth having."""
-    features, (block, states) = jnp.asarray(batch.features), batch.tiles
-    wanted = (block > 0) & (occupancy.max(axis=(1, 2, 3)) > negligible)
-    order = _in_groups(jnp.flatnonzero(wanted, size=len(block)), width)
+    """Add the cells' statistics to `total`.
+
+    Of the dozens of states scored on a frame, only two or three have any occupancy to speak of.
+    Gathering those cells by state leaves a small part of the work that whole tiles would be.
+    """
+    frames = jnp.asarray(batch.features).reshape(-1, batch.features.shape[-1])
+    block, states = jnp.asarray(batch.tiles.block, jnp.uint32), jnp.ravel(batch.tiles.states)
+    wanted = (occupancy > negligible).any(axis=1).at[: TILE_STATES * BLOCK].set(False)
+    runs, count = _runs(wanted.reshape(-1, BLOCK), batch.tiles, emission.num_states)
+    groups = _in_groups(runs, width * _RUNS_PER_TILE)
 
     def add(group: Array, total: Prepared) -> Prepared:
-        tiles = order[group]
-        weights = occupancy[tiles] * wanted[tiles, None, None, None]
-        return emission.accumulate(total, features[block[tiles]], states[tiles], weights)
+        cells = groups[group]
+        frame = block[cells // (TILE_STATES * BLOCK)] * BLOCK + cells % BLOCK
+        weights = jnp.where(cells[..., None] > 0, occupancy[cells], 0).swapaxes(1, 2)[:, :, None]
+        return emission.accumulate(total, frames[frame], states[cells[:, :1] // BLOCK], weights)
 
-    return jax.lax.fori_loop(0, -(-wanted.sum() // width), add, total)
+    return jax.lax.fori_loop(0, -(-count // groups.shape[1]), add, total)

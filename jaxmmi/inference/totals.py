@@ -28,7 +28,7 @@ def totals_from(sums: Sums, offset: Float[Array, " utterances"]) -> Totals:
     numerator, competitors = sums.log_total.T
     found = numerator > -jnp.inf
     numerator, competitors = jnp.where(found, numerator, 0), jnp.where(found, competitors, 0)
-    denominator = log_sum([numerator, competitors])
+    denominator = log_sum(jnp.stack([numerator, competitors]))
     spoken, others = sums.accuracy.T
     accuracy = spoken + jnp.exp(competitors - denominator) * (others - spoken)
     return Totals(numerator, competitors, denominator, accuracy, offset)

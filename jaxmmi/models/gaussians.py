@@ -55,8 +55,9 @@ class NaturalMixtures(Emission):
             weights = occupancy[:, :, None] * shares
             return jnp.einsum("csmt,tk->csmk", weights, powers(frames), precision=PRECISION)
 
-        sums = jax.vmap(tile, out_axes=1)(frames, states, occupancy)
-        return NaturalMixtures(total.parameters.at[:, states].add(sums))
+        sums = jax.vmap(tile)(frames, states, occupancy)
+        sets = jnp.arange(len(total.parameters))[:, None]
+        return NaturalMixtures(total.parameters.at[sets, states[:, None]].add(sums))
 
 
 class GaussianMixtures(Emission):

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
 from jaxmmi.corpus.splits import hold_out, shuffle_key
@@ -17,7 +17,7 @@ from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.lexicon import UNKNOWN, letter_lexicon, with_unknown
 from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.recipe.defaults import settled, with_defaults
-from jaxmmi.recipe.features import CepstrumStore, Features
+from jaxmmi.recipe.features import CepstrumStore, Features, write_features
 from jaxmmi.recipe.inputs import Inputs, language_model
 from jaxmmi.recipe.overrides import flatten
 from jaxmmi.recipe.run_folder import RunFolder, digest
@@ -101,7 +101,7 @@ class Data:
         total, self.frames = store.total(train)
         prior = (total / self.frames).astype(np.float32)
         front_end = FrontEnd(inputs.sample_rate, prior, settings.features.prior_frames)
-        self.features = Features(store, front_end, splits)
+        self.front_end, features = front_end, Features(store, front_end, splits)
         self.settings = with_defaults(settings, inputs.sample_rate, self.frames, len(known))
         seconds = settled(self.settings.data.shard_seconds)
         self.shards = {
@@ -115,6 +115,17 @@ class Data:
             **self.split_key("train"),
             **self.depends("features.", "data.shard_seconds"),
         }
+        held_out = self.split_key("dev"), self.split_key("test")
+        with run.stage("shards", self.key, *held_out) as stage:
+            self._stored = {
+                name: write_features(stage.folder / name, groups, features)
+                for name, groups in self.shards.items()
+            }
+
+    def read(self, split: str, shard: int) -> list[tuple[Utterance, Float[np.ndarray, "t dim"]]]:
+        """A shard's utterances, with their features."""
+        ((frames, ends),) = self._stored[split].read(shard)
+        return list(zip(self.shards[split][shard], np.split(frames, ends[:-1]), strict=True))
 
     def _lm_words(self) -> list[str]:
         return [word for word in self.lm.model.words if not word.startswith("<")]

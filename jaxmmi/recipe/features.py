@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.errors import InputError
@@ -76,7 +76,7 @@ class Features:
     def __init__(
         self, store: CepstrumStore, front_end: FrontEnd, splits: Iterable[Sequence[Utterance]]
     ) -> None:
-        self._store, self.front_end, self.frames = store, front_end, store.frames
+        self._store, self._front_end = store, front_end
         self._means: dict[str, np.ndarray] = {}
         for split in splits:
             speakers = defaultdict(list)
@@ -88,4 +88,25 @@ class Features:
                 self._means |= {utterance.id: mean for utterance in spoken}
 
     def __call__(self, utterance: Utterance) -> Float[np.ndarray, "frames dim"]:
-        return self.front_end(self._store.read(utterance.id), self._means[utterance.id])
+        return self._front_end(self._store.read(utterance.id), self._means[utterance.id])
+
+
+class Joined(NamedTuple):
+    """Utterances end to end."""
+
+    frames: Float[np.ndarray, "frames dim"]
+    ends: Int[np.ndarray, " utterances"]
+
+
+def write_features(
+    folder: Path, groups: Sequence[Sequence[Utterance]], features: Features
+) -> Shards[Joined]:
+    """Finished features, a file for each group, for the stages that read them again and again."""
+    shards = Shards(folder, Joined)
+
+    def make(shard: int) -> None:
+        parts = [features(utterance) for utterance in groups[shard]]
+        shards.write(shard, [Joined(np.vstack(parts), np.cumsum([len(part) for part in parts]))])
+
+    shards.complete(len(groups), make, "Shards")
+    return shards

@@ -43,7 +43,7 @@ class HeldOut:
         settings = self._data.settings
         decode = settings.decode
         return Recogniser(
-            front_end=self._data.features.front_end,
+            front_end=self._data.front_end,
             lexicon=self._data.lexicon,
             grammar=self._grammar,
             tying=self._tying,
@@ -55,8 +55,8 @@ class HeldOut:
         )
 
     def decoding(self, split: str, model: AcousticModel, scales: Scales) -> Lattices:
-        decoder, groups = Decoder(self.recogniser(model, scales)), self._data.shards[split]
-        return lambda shard: [decoder(self._data.features(each)) for each in groups[shard]]
+        decoder = Decoder(self.recogniser(model, scales))
+        return lambda shard: [decoder(features) for _, features in self._data.read(split, shard)]
 
     def stored(self, folder: Path, split: str, model: AcousticModel, scales: Scales) -> Lattices:
         """Decode whatever the folder lacks."""
@@ -89,7 +89,7 @@ class HeldOut:
         groups, shards = self._data.shards["dev"], Shards(folder, Batch)
 
         def pack(shard: int) -> None:
-            features = [self._data.features(utterance) for utterance in groups[shard]]
+            features = [features for _, features in self._data.read("dev", shard)]
             pairs = [LatticePair(lattice, NO_PATH) for lattice in lattices(shard)]
             shards.write(shard, [pack_lattices(features, pairs, self._tying.hmms, Scales(), 1.0)])
 

@@ -46,9 +46,11 @@ class PhoneLattices:
         shards, scale = Shards(self._folder / name, Batch), 1 / self._scales.language
 
         def make(shard: int) -> None:
-            both = zip(self._groups[shard], pairs_of(shard), strict=True)
-            usable = {u: pair for u, pair in both if len(pair.numerator.source)}
-            features, pairs = list(map(self._data.features, usable)), list(usable.values())
+            both = zip(self._data.read("train", shard), pairs_of(shard), strict=True)
+            usable = [
+                (features, pair) for (_, features), pair in both if len(pair.numerator.source)
+            ]
+            features, pairs = [each[0] for each in usable], [each[1] for each in usable]
             parts = self._tying.hmms, self._scales, scale, self._accuracy
             shards.write(shard, [pack_lattices(features, pairs, *parts)] if usable else [])
 
@@ -79,10 +81,8 @@ class WordLattices(PhoneLattices):
         scorer = Scorer(model, self._tying.hmms, on_demand=True)
 
         def recognise(shard: int) -> list[LatticePair]:
-            return [
-                maker.search(u, scorer(self._data.features(u)), maker.searcher.compose(graph))[0]
-                for u, graph in zip(self._groups[shard], graphs.read(shard), strict=True)
-            ]
+            both = zip(self._data.read("train", shard), graphs.read(shard), strict=True)
+            return [maker.search(u, scorer(features), graph)[0] for (u, features), graph in both]
 
         remove_folder(self._folder / f"batches-{iteration - 1}")
         shards = self._pack(f"batches-{iteration}", recognise)

@@ -24,7 +24,7 @@ from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.ml_schedule import Phase, schedule
 from jaxmmi.recipe.skipping import NO_NUMERATOR, check_skipped
 from jaxmmi.search.acoustics import Scorer
-from jaxmmi.search.alignment import Alignment, best_alignment, even_alignment
+from jaxmmi.search.alignment import Alignment, align_states, even_alignment
 from jaxmmi.search.network import build_network
 from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams
@@ -76,7 +76,11 @@ class MlPlan:
     def flat_start(self) -> State:
         """Monophones whose states all have the data's mean and variance."""
         data, phones = self._data, len(self._data.lexicon.phones)
-        sums = sum(_powers(data.features(u)).sum(axis=0) for s in self._sample for u in s)
+        sums = sum(
+            _powers(features).sum(axis=0)
+            for shard in range(len(self._sample))
+            for _, features in data.read("train", shard)
+        )
         _, variance = mean_and_variance(np.asarray(sums), np.array(_LEAST_VARIANCE))
         floor = (self._settings.model.variance_floor * variance).astype(np.float32)
         states = phones * STATES_PER_PHONE
@@ -129,19 +133,16 @@ class MlPlan:
         entries = data.lexicon.pronunciations if flat else ()
         shortest = {e.word: e.phones for e in sorted(entries, key=lambda e: -len(e.phones))}
 
-        def align(utterance: Utterance) -> Alignment | None:
+        def align(utterance: Utterance, features: np.ndarray) -> Alignment | None:
             words = data.labels(utterance.words)
             if flat:
-                frames = data.features.frames[utterance.id]
-                return even_alignment([shortest[word] for word in words], frames)
-            acoustics = scorer(data.features(utterance))
-            lattice = searcher.search(searcher.compose(transcript_grammar(words)), acoustics)
-            return (
-                best_alignment(lattice, Scales(), acoustics, tying) if len(lattice.source) else None
-            )
+                return even_alignment([shortest[word] for word in words], len(features))
+            acoustics = scorer(features)
+            phones = searcher.best_phones(acoustics, transcript_grammar(words))
+            return phones and align_states(phones, acoustics, tying)
 
         def make(shard: int) -> None:
-            found = {utterance.id: align(utterance) for utterance in self._groups[shard]}
+            found = {u.id: align(u, features) for u, features in data.read("train", shard)}
             failed = [name for name, alignment in found.items() if alignment is None]
             self._alignments.write(shard, [a for a in found.values() if a], failed=failed)
 
@@ -153,7 +154,7 @@ class MlPlan:
 
     def _aligned(self, shard: int) -> Iterator[tuple[np.ndarray, Alignment]]:
         failed = self._alignments.notes(shard)["failed"]
-        features = (self._data.features(u) for u in self._groups[shard] if u.id not in failed)
+        features = (each for u, each in self._data.read("train", shard) if u.id not in failed)
         return zip(features, self._alignments.read(shard), strict=True)
 
     def _with_new_trees(self, state: State) -> State:

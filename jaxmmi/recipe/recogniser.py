@@ -60,13 +60,13 @@ class Decoder:
             len(lexicon.words),
             recogniser.scales,
             recogniser.beams,
+            grammar,
             recogniser.max_arcs_per_frame,
         )
-        self._parts = self._searcher.compose(grammar)
         self._scorer = Scorer(recogniser.model, tying.hmms, on_demand=False)
 
     def __call__(self, features: Float[np.ndarray, "frames dim"]) -> Lattice:
-        return self._searcher.search(self._parts, self._scorer(features), unfinished=True)
+        return self._searcher.lattice(self._scorer(features), unfinished=True)
 
 
 def write_recogniser(path: Path, recogniser: Recogniser) -> None:

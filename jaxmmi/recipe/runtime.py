@@ -1,10 +1,26 @@
 """Process-wide set-up, done once before any computing."""
 
+import ctypes
+import os
+import platform
+
 import jax
 from threadpoolctl import threadpool_limits
 
 from jaxmmi.recipe.cache import cache_folder
 from jaxmmi.training.devices import use_devices
+
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # mallopt's parameters
+
+
+def _keep_freed_memory() -> None:
+    """glibc gives each large block back to the system, and faulting it in again for the next
+    batch took a fifth of the CPU time."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_TRIM_THRESHOLD, 256 << 20)
+        mallopt(_TOP_PAD, 64 << 20)
 
 
 def start_runtime(devices: int | None = None) -> int:
@@ -12,6 +28,8 @@ def start_runtime(devices: int | None = None) -> int:
     if not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    # Our own threads already fill the cores, and idle BLAS threads spin.
+    _keep_freed_memory()
+    # Our own threads and devices already fill the cores. Pools under them would only spin.
+    os.environ.setdefault("PJRT_NPROC", "1")
     threadpool_limits(1, "blas")
     return use_devices(devices)

@@ -20,7 +20,6 @@ from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.settings import Settings
 from jaxmmi.recipe.skipping import NO_NUMERATOR
 from jaxmmi.search.acoustics import Acoustics, Scorer
-from jaxmmi.search.graph import Composition
 from jaxmmi.search.network import build_network
 from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams
@@ -51,36 +50,33 @@ class LatticeMaker:
         settings, self._data = data.settings.hypotheses, data
         self._grammar = training_grammar(data)
         words = np.unique(self._grammar.word).tolist()
-        self.searcher = Searcher(
+        self._searcher = Searcher(
             build_network(data.lexicon, tying, words, data.settings.model.short_pause),
             len(data.lexicon.words),
             training_scales(data.settings),
             Beams(settings.beam, settings.max_active, settings.lattice_beam),
+            self._grammar,
             settings.max_arcs_per_frame,
         )
-        self.anything = self.searcher.compose(self._grammar)
 
     def search(
-        self, utterance: Utterance, acoustics: Acoustics, within: Composition
+        self, utterance: Utterance, acoustics: Acoustics, within: Grammar | None = None
     ) -> tuple[LatticePair, Lattice]:
         """The pair to train on, and the lattice of the recognition itself."""
         words = self._data.labels(utterance.words)
-        spoken = self.searcher.compose(transcript_grammar(words, self._grammar))
-        recognised = self.searcher.search(within, acoustics)
-        numerator = self.searcher.search(spoken, acoustics)
+        recognised = self._searcher.lattice(acoustics, within)
+        numerator = self._searcher.lattice(acoustics, transcript_grammar(words, self._grammar))
         return LatticePair(numerator, without_sentence(recognised, words)), recognised
 
     def write_all(self, shards: Shards[LatticePair], scorer: Scorer) -> None:
         """One pair for each training utterance. A numerator may have no path."""
-        groups = self._data.shards["train"]
 
         def make(shard: int) -> None:
             pairs, failed = [], []
             numerators: Counter[str] = Counter()
             denominators: Counter[str] = Counter()
-            for utterance in groups[shard]:
-                acoustics = scorer(self._data.features(utterance))
-                pair, recognised = self.search(utterance, acoustics, self.anything)
+            for utterance, features in self._data.read("train", shard):
+                pair, recognised = self.search(utterance, scorer(features))
                 pairs.append(pair)
                 if len(pair.numerator.source):
                     words = self._data.labels(utterance.words)
@@ -92,7 +88,7 @@ class LatticeMaker:
                 shard, pairs, failed=failed, numerator=numerators, denominator=denominators
             )
 
-        shards.complete(len(groups), make, "Lattices")
+        shards.complete(len(self._data.shards["train"]), make, "Lattices")
 
 
 def _measure(lattice: Lattice, words: Int[np.ndarray, " n"]) -> dict[str, int]:

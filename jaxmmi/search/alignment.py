@@ -7,11 +7,10 @@ from jaxtyping import Float, Int
 
 from jaxmmi.arrays import NONE, inner_kernel
 from jaxmmi.language.lexicon import SILENCE
-from jaxmmi.lattice.lattice import Lattice, Scales
-from jaxmmi.lattice.paths import best_path
 from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.models.tying import WORD_END, WORD_START, Tying
 from jaxmmi.search.acoustics import Acoustics, state_score
+from jaxmmi.search.traceback import Phones
 
 
 class Alignment(NamedTuple):
@@ -85,20 +84,11 @@ def _best_states(
             following = out[frame]
 
 
-def best_alignment(
-    lattice: Lattice, scales: Scales, acoustics: Acoustics, tying: Tying
-) -> Alignment:
-    """The alignment along the best path of a phone-marked lattice."""
-    path = best_path(lattice, scales)
-    emitting = lattice.hmm[path] != NONE
-    stretch = np.cumsum(lattice.boundary[lattice.source[path]])[emitting]
-    new_word = np.diff(stretch) != 0
-    position = WORD_START * np.r_[True, new_word] + WORD_END * np.r_[new_word, True]
-    arcs = path[emitting]
-    hmms = lattice.hmm[arcs]
-    duration = lattice.time[lattice.target[arcs]] - lattice.time[lattice.source[arcs]]
+def align_states(phones: Phones, acoustics: Acoustics, tying: Tying) -> Alignment:
+    """Complete a search's best path with the best states."""
     state = np.empty(acoustics.frames, np.int8)
     scores = np.empty((acoustics.frames, len(acoustics.positions)))
-    _best_states(acoustics, hmms, duration, scores, state)
-    phones = np.where(hmms == tying.short_pause, NONE, tying.hmms.phone[hmms])
-    return Alignment(_contexts(phones, position), duration, state)
+    _best_states(acoustics, phones.hmm, phones.duration, scores, state)
+    position = WORD_START * phones.starts_word + WORD_END * np.append(phones.starts_word[1:], 1)
+    centre = np.where(phones.hmm == tying.short_pause, NONE, tying.hmms.phone[phones.hmm])
+    return Alignment(_contexts(centre, position), phones.duration, state)

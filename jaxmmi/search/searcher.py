@@ -1,13 +1,14 @@
 """The search as its callers see it: a grammar and features in, a lattice out."""
 
 import threading
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxmmi.language.grammar import Grammar
 from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.search.acoustics import Acoustics
-from jaxmmi.search.graph import Composer, Composition, empty_graph
+from jaxmmi.search.graph import Composer, Composition, Graph, empty_graph
 from jaxmmi.search.network import Network
 from jaxmmi.search.tokens import (
     CURSOR,
@@ -21,10 +22,10 @@ from jaxmmi.search.tokens import (
     empty_tokens,
     pass_tokens,
 )
-from jaxmmi.search.traceback import trace_lattice
+from jaxmmi.search.traceback import Found, Phones, trace_lattice, trace_phones
 
 _SMALL_GRAPH = 1 << 12
-_KEPT_GRAPH = 1 << 20  # in nodes, about 250 MB. A full graph of this size starts again empty
+_LARGE_GRAPH = 1 << 20  # in nodes, about 250 MB. A full graph of this size starts again empty
 _RETRY_FACTOR = 4
 
 
@@ -32,37 +33,40 @@ class _Workspace(threading.local):
     """One thread's arrays. They grow when a search runs out of them, and it starts again."""
 
     def __init__(self) -> None:
-        self.parts: Composition | None = None
-        self.graph_capacity, self.token_capacity = _SMALL_GRAPH, 1 << 16
-        self.visits, self.steps = np.empty(0, VISIT), np.empty(0, STEP)
-        self.grow_trace(1 << 22)  # memory that is never written costs nothing
+        self.lasting_graph: Graph | None = None
+        self.passing_capacity = _SMALL_GRAPH
+        self._tokens = empty_tokens(0, 0)
+        self._grow_trace(1 << 20)
 
-    def grow_trace(self, steps: int) -> None:
-        self.visits, self.steps = np.empty(steps + 1, VISIT), np.empty(steps, STEP)
+    def _grow_trace(self, steps: int) -> None:
+        self._visits, self._steps = np.empty(steps + 1, VISIT), np.empty(steps, STEP)
 
-    def search(self, parts: Composition, acoustics: Acoustics, beams: Beams) -> Trace:
-        if parts is not self.parts:
-            self.parts, self.graph = parts, empty_graph(parts.network, self.graph_capacity)
+    def search(self, graph: Graph, parts: Composition, acoustics: Acoustics, beams: Beams) -> Found:
+        size = len(acoustics.positions)
+        if not len(self._tokens.head):
+            self._tokens = empty_tokens(1 << 14, size)
         while True:
-            was_empty = self.graph.used["nodes"][0] == 0
-            tokens = empty_tokens(self.token_capacity, len(acoustics.positions))
+            was_empty, capacity = graph.used["nodes"][0] == 0, len(graph.nodes)
             offset = np.empty(acoustics.frames + 1)
-            trace = Trace(self.visits, self.steps, np.zeros(1, CURSOR), offset)
-            status = pass_tokens(self.graph, parts, acoustics, beams, tokens, trace)
+            trace = Trace(self._visits, self._steps, np.zeros(1, CURSOR), offset)
+            status = pass_tokens(graph, parts, acoustics, beams, self._tokens, trace)
             if status == DONE:
-                return trace
+                return Found(graph, parts, trace)
             if status == GRAPH_FULL:
-                if was_empty or self.graph_capacity < _KEPT_GRAPH:
-                    self.graph_capacity *= 4 if self.graph_capacity < _KEPT_GRAPH else 2
-                self.graph = empty_graph(parts.network, self.graph_capacity)
+                growth = 4 if capacity < _LARGE_GRAPH else 2 if was_empty else 1
+                graph = empty_graph(parts.network, growth * capacity)
             elif status == TOKENS_FULL:
-                self.token_capacity *= 2
+                self._tokens = empty_tokens(4 * len(self._tokens.head), size)
             else:
-                self.grow_trace(2 * len(self.steps))
+                self._grow_trace(4 * len(self._steps))
 
 
 class Searcher:
-    """Searches one network. Any number of threads may share it, and get the same results."""
+    """Searches one network. Any number of threads may share it, and get the same results.
+
+    Its own `grammar` is for all utterances, and the graph that one builds is kept for the next. A
+    search may instead be `within` a grammar of its own, such as a transcript.
+    """
 
     def __init__(
         self,
@@ -70,30 +74,43 @@ class Searcher:
         vocabulary_size: int,
         scales: Scales,
         beams: Beams,
+        grammar: Grammar | None = None,
         max_arcs_per_frame: float = np.inf,
     ) -> None:
-        self.scales, self._max_arcs_per_frame = scales, max_arcs_per_frame
+        self._max_arcs_per_frame = max_arcs_per_frame
         self._beams = Beams(float(beams.beam), int(beams.max_active), float(beams.lattice_beam))
-        self._composer = Composer(network, vocabulary_size, scales)
+        self._compose = Composer(network, vocabulary_size, scales)
+        self._parts = self._compose(grammar) if grammar else None
         self._workspace = _Workspace()
 
-    def compose(self, grammar: Grammar) -> Composition:
-        """Searches with the same composition reuse the graph that earlier ones built."""
-        return self._composer(grammar)
-
-    def search(self, parts: Composition, acoustics: Acoustics, unfinished: bool = False) -> Lattice:
-        """The lattice of the best paths.
-
-        If none reaches the end, it tries again with a wider beam and then gives NO_PATH. With
-        `unfinished` it accepts paths that stop short, as a recording cut in mid-word needs.
-        """
-        beam, max_active, lattice_beam = self._beams
-        max_arcs = self._max_arcs_per_frame * max(acoustics.frames, 1)
-        for factor in (1, _RETRY_FACTOR):
-            beams = Beams(factor * beam, factor * max_active, lattice_beam)
-            trace = self._workspace.search(parts, acoustics, beams)
-            graph = self._workspace.graph
-            lattice = trace_lattice(graph, parts, trace, lattice_beam, max_arcs, unfinished)
+    def lattice(
+        self, acoustics: Acoustics, within: Grammar | None = None, unfinished: bool = False
+    ) -> Lattice:
+        """The best paths, or NO_PATH. With `unfinished` they may stop short if none reaches the
+        end, as in a recording cut in mid-word."""
+        beam, max_arcs = self._beams.lattice_beam, self._max_arcs_per_frame * acoustics.frames
+        for found in self._attempts(acoustics, within):
+            lattice = trace_lattice(found, beam, max_arcs, unfinished)
             if len(lattice.source):
                 break
         return lattice
+
+    def best_phones(self, acoustics: Acoustics, within: Grammar | None = None) -> Phones | None:
+        """The HMMs of the best path, if there is one."""
+        return next(filter(None, map(trace_phones, self._attempts(acoustics, within))), None)
+
+    def _attempts(self, acoustics: Acoustics, within: Grammar | None) -> Iterator[Found]:
+        """A search, and then one with a wider beam."""
+        space, (beam, max_active, lattice_beam) = self._workspace, self._beams
+        parts = self._compose(within) if within else self._parts
+        assert parts, "a search needs a grammar"
+        for factor in (1, _RETRY_FACTOR):
+            beams = Beams(factor * beam, factor * max_active, lattice_beam)
+            graph = None if within else space.lasting_graph
+            graph = graph or empty_graph(parts.network, space.passing_capacity)
+            found = space.search(graph, parts, acoustics, beams)
+            if within:
+                space.passing_capacity = len(found.graph.nodes)
+            else:
+                space.lasting_graph = found.graph
+            yield found

@@ -1,12 +1,57 @@
-"""From a finished search's trace to a phone-marked lattice."""
+"""From a finished search's trace to a phone-marked lattice, or to its best path."""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from jaxmmi.arrays import NONE, inner_kernel
 from jaxmmi.lattice.lattice import NO_PATH, Lattice
 from jaxmmi.search.graph import Composition, Graph
 from jaxmmi.search.tokens import Trace
+
+
+class Found(NamedTuple):
+    """A finished search. It holds until the same thread searches again."""
+
+    graph: Graph
+    parts: Composition
+    trace: Trace
+
+
+class Phones(NamedTuple):
+    hmm: Int[np.ndarray, " phones"]
+    duration: Int[np.ndarray, " phones"]
+    starts_word: Int[np.ndarray, " phones"]  # or a silence; 0 or 1
+
+
+@inner_kernel
+def _follow_best(found: Found, out: Int[np.ndarray, "3 room"]) -> int:
+    """Fill `out` from its end with the best path's `Phones`. Returns where they start."""
+    graph, (network, grammar, _, scales), (visits, steps, cursors, _) = found
+    best, current, first = -np.inf, NONE, out.shape[1]
+    for number in range(cursors[0].first_visit, cursors[0].visits):
+        node = graph.nodes[visits[number].node]
+        total = visits[number].score + scales.language * grammar.final[node.state]
+        if network.final[node.place] and total > best:
+            best, current = total, number
+    for number in range(cursors[0].steps - 1, -1, -1):
+        step = steps[number]
+        if step.target == current and step.score == visits[current].score:
+            source = visits[step.source]
+            if step.hmm != NONE:
+                first -= 1
+                out[0, first], out[1, first] = step.hmm, visits[current].time - source.time
+                out[2, first] = 0
+            out[2, first] |= network.boundary[graph.nodes[source.node].place]
+            current = step.source
+    return first
+
+
+def trace_phones(found: Found) -> Phones | None:
+    out = np.empty((3, len(found.trace.offset)), np.int32)
+    first = _follow_best(found, out)
+    return Phones(*out[:, first:]) if first < out.shape[1] else None
 
 
 @inner_kernel
@@ -27,13 +72,12 @@ def _spread_losses(
         step_loss[number] = loss
 
 
-def trace_lattice(
-    graph: Graph, parts: Composition, trace: Trace, beam: float, max_arcs: float, unfinished: bool
-) -> Lattice:
+def trace_lattice(found: Found, beam: float, max_arcs: float, unfinished: bool) -> Lattice:
     """The paths within `beam` of the best, or within less if they have over `max_arcs` arcs.
 
     If no path reaches the end of a sentence, `unfinished` accepts those that stop at any node.
     """
+    graph, parts, trace = found
     network, cursor = parts.network, trace.cursor[0]
     visits, steps = trace.visits[: cursor["visits"]], trace.steps[: cursor["steps"]]
     last = np.arange(cursor["first_visit"], len(visits), dtype=np.int32)

@@ -13,12 +13,13 @@ from jaxmmi.inference.forward_backward import path_sums
 from jaxmmi.inference.segments import (
     Terms,
     read_terms,
+    segment_posteriors,
     segment_scores,
     state_occupancy,
     transition_counts,
 )
 from jaxmmi.inference.semirings import EXPECTATION, LOG
-from jaxmmi.inference.tiles import accumulate_tiles, default_width, score_tiles
+from jaxmmi.inference.tiles import accumulate_cells, default_width, score_tiles
 from jaxmmi.inference.totals import Totals, totals_from
 from jaxmmi.models.acoustic import AcousticModel
 
@@ -47,7 +48,7 @@ class Objective(eqx.Module):
     acoustic_scale: float = 1.0
     scale_frames: bool = False  # scale each frame before any sum, and not each phone's total
     viterbi: bool = False  # take only the best state sequence within each phone
-    negligible: float = 1e-5  # a tile with no larger occupancy gives no statistics
+    negligible: float = 1e-5  # a state with no larger occupancy gives no statistics
     tile_width: int = eqx.field(default_factory=default_width)
 
     def __call__(self, model: AcousticModel, batch: Batch) -> Float[Array, ""]:
@@ -66,13 +67,12 @@ class Objective(eqx.Module):
     ) -> tuple[AcousticModel, Outcome]:
         """A prepared model's counts on a batch, with a first axis for the criterion's sets."""
         terms, offset = self._terms(model, batch)
-        scores, pull = jax.vjp(lambda terms: segment_scores(terms, batch, self.viterbi), terms)
-        (within,) = pull(jnp.ones_like(scores))
+        scores, within = segment_posteriors(terms, batch, self.viterbi)
         weights, outcome = self._segment_weights(self._scale * scores, offset, batch)
 
         counts = empty_counts(model, self.criterion.sets)
         occupancy = state_occupancy(within, weights, batch)
-        emission = accumulate_tiles(
+        emission = accumulate_cells(
             model.emission, counts.emission, batch, occupancy, self.tile_width, self.negligible
         )
         moves = counts.transitions
