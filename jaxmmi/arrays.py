@@ -12,16 +12,24 @@ NONE = -1
 
 Function = TypeVar("Function", bound=Callable)
 
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_NO_ALLOCATION = {"_nrt": False, "fastmath": {"reassoc", "contract"}}
+
 
 def kernel(function: Function) -> Function:
     """Compile for the host, cached on disk. It releases the GIL, so threads use every core."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
 
 
 def inner_kernel(function: Function) -> Function:
     """A `kernel` that allocates nothing, and so can do without counting references to arrays."""
-    options = {"error_model": "numpy", "_nrt": False, "fastmath": {"reassoc", "contract"}}
-    return cast(Function, numba.njit(cache=True, nogil=True, **options)(function))
+    return cast(Function, numba.njit(cache=True, **_OPTIONS, **_NO_ALLOCATION)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """An `inner_kernel` that only compiled code may call. It compiles in half the time."""
+    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **_NO_ALLOCATION)(function)
+    return cast(Function, compiled)
 
 
 def offsets(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " groups+1"]:

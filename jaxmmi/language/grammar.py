@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, inner_kernel
+from jaxmmi.arrays import NONE, inner_kernel, subroutine
 
 
 class Grammar(NamedTuple):
@@ -26,7 +26,7 @@ class Grammar(NamedTuple):
     final: Float[np.ndarray, " states"]  # back-off included; -inf where a sentence cannot end
 
 
-@inner_kernel
+@subroutine
 def lower_bound(values: Int[np.ndarray, " n"], low: int, high: int, wanted: int) -> int:
     """The first index in [low, high) whose value is at least `wanted`, or else `high`."""
     while low < high:

@@ -97,7 +97,7 @@ def _headers(utterances: Iterable[Utterance]) -> tuple[dict[str, AudioInfo], lis
 
 
 def _open_audio(corpus: Corpus, settings: Settings) -> tuple[Corpus, int]:
-    """Keep the training audio that opens, up to `data.hours`, and find a rate that all of it has."""
+    """Keep the training audio that opens, up to `data.hours`, and choose the sample rate."""
     headers, unreadable = _headers(corpus.train)
     _headers(corpus.dev + corpus.test)
     skipped = (*corpus.skipped, *unreadable)

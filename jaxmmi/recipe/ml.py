@@ -34,7 +34,7 @@ from jaxmmi.training.objective import Objective
 from jaxmmi.training.shards import Shards, in_parallel
 from jaxmmi.training.step import Result
 from jaxmmi.updates.ml import BaumWelch
-from jaxmmi.updates.splitting import affordable_sizes, grow
+from jaxmmi.updates.splitting import affordable_sizes, grow, with_width
 from jaxmmi.updates.trees import ContextSums, grow_trees, mean_and_variance, pooled
 
 _SAMPLE_SECONDS = 3600
@@ -100,16 +100,20 @@ class MlPlan:
             if phase.new_trees:
                 state = self._with_new_trees(state)
             sizes = affordable_sizes(state.occupancy, phase.gaussians, _FRAMES_PER_GAUSSIAN)
-            mixtures = grow(state.model.emission, sizes)
+            # Spare room costs less than compiling the step for every size.
+            mixtures = with_width(grow(state.model.emission, sizes), -(-phase.gaussians // 4) * 4)
             state = state._replace(model=AcousticModel(mixtures, state.model.transitions))
             self._batches = self._pack(Shards(work / "batches", Batch), state, phase)
         update = BaumWelch(state.variance_floor, _LEAST_OCCUPANCY, _TRANSITION_FLOOR)
         return Work(state, Objective(MaximumLikelihood()), update, self._batches)
 
     def finish(self, iteration: int, state: State, result: Result) -> State:
-        return state._replace(
-            occupancy=result.statistics.ml.emission.parameters[..., 0].sum(axis=1)
-        )
+        counts = result.statistics.ml.emission.parameters[..., 0]
+        state = state._replace(occupancy=counts.sum(axis=1))
+        if self.resumes_after(iteration):
+            mixtures = with_width(state.model.emission, 1)
+            state = state._replace(model=AcousticModel(mixtures, state.model.transitions))
+        return state
 
     def evaluate(self, iteration: int, state: State) -> Metrics:
         weights = state.model.emission.weights

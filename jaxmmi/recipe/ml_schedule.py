@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.settings import Settings
 
-_MONOPHONE_SIZES = (1, 1, 1, 1, 1, 1, 1, 2, 2, 2, 4, 4, 4)
+_MONOPHONE_SIZES = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4)
 _FIRST_TREE_SIZES = (1, 2, 4)
 _LAST_SIZE_PHASES = 3
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.arrays import NONE, inner_kernel
+from jaxmmi.arrays import NONE, subroutine
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.gaussians import NaturalMixtures
 from jaxmmi.models.hmms import HmmSet
@@ -35,7 +35,7 @@ class Acoustics(NamedTuple):
     positions: tuple[int, ...]
 
 
-@inner_kernel
+@subroutine
 def state_score(acoustics: Acoustics, frame: int, state: int) -> float:
     if len(acoustics.table):
         return acoustics.table[frame, state]
@@ -47,7 +47,7 @@ def state_score(acoustics: Acoustics, frame: int, state: int) -> float:
     return acoustics.last_score[state]
 
 
-@inner_kernel
+@subroutine
 def _mixture_score(
     parameters: Float[np.ndarray, "mix powers"], powers: Float[np.ndarray, " powers"]
 ) -> float:

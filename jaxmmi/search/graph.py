@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxmmi.arrays import NONE, inner_kernel, offsets, ranges
+from jaxmmi.arrays import NONE, offsets, ranges, subroutine
 from jaxmmi.language.grammar import Grammar, follow, lower_bound
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.search.network import Network
@@ -90,7 +90,7 @@ class Composer:
         return Composition(self.network, grammar, lookahead, self.scales)
 
 
-@inner_kernel
+@subroutine
 def _best_explicit(table: Lookahead, state: int, low: int, high: int) -> float:
     best, end = -np.inf, table.first[state + 1]
     entry = lower_bound(table.label, table.first[state], end, low)
@@ -100,7 +100,7 @@ def _best_explicit(table: Lookahead, state: int, low: int, high: int) -> float:
     return best
 
 
-@inner_kernel
+@subroutine
 def _add_link(graph: Graph, parts: Composition, place: int, state: int, label: int) -> float:
     """Add the link from `state` to a network node, if it leads anywhere; return its promise."""
     network, grammar, _, scales = parts
@@ -136,7 +136,7 @@ def _add_link(graph: Graph, parts: Composition, place: int, state: int, label: i
     return link.promise
 
 
-@inner_kernel
+@subroutine
 def expand(graph: Graph, parts: Composition, number: int) -> bool:
     """Give a node its units and jumps. False if the graph is full."""
     network, node, used = parts.network, graph.nodes[number], graph.used[0]
@@ -167,7 +167,7 @@ def expand(graph: Graph, parts: Composition, number: int) -> bool:
     return True
 
 
-@inner_kernel
+@subroutine
 def find_node(graph: Graph, place: int, state: int) -> int:
     """The node for a network node and a grammar state, made if new. NONE if the graph is full."""
     mask = len(graph.index) - 1

@@ -26,6 +26,7 @@ from jaxmmi.search.traceback import Found, Phones, trace_lattice, trace_phones
 
 _SMALL_GRAPH = 1 << 12
 _LARGE_GRAPH = 1 << 20  # in nodes, about 250 MB. A full graph of this size starts again empty
+_FIRST_TOKENS, _FIRST_STEPS = 1 << 14, 1 << 20
 _RETRY_FACTOR = 4
 
 
@@ -36,7 +37,7 @@ class _Workspace(threading.local):
         self.lasting_graph: Graph | None = None
         self.passing_capacity = _SMALL_GRAPH
         self._tokens = empty_tokens(0, 0)
-        self._grow_trace(1 << 20)
+        self._grow_trace(_FIRST_STEPS)
 
     def _grow_trace(self, steps: int) -> None:
         self._visits, self._steps = np.empty(steps + 1, VISIT), np.empty(steps, STEP)
@@ -44,7 +45,7 @@ class _Workspace(threading.local):
     def search(self, graph: Graph, parts: Composition, acoustics: Acoustics, beams: Beams) -> Found:
         size = len(acoustics.positions)
         if not len(self._tokens.head):
-            self._tokens = empty_tokens(1 << 14, size)
+            self._tokens = empty_tokens(_FIRST_TOKENS, size)
         while True:
             was_empty, capacity = graph.used["nodes"][0] == 0, len(graph.nodes)
             offset = np.empty(acoustics.frames + 1)

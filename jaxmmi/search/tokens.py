@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxmmi.arrays import NONE, inner_kernel
+from jaxmmi.arrays import NONE, inner_kernel, subroutine
 from jaxmmi.search.acoustics import Acoustics, state_score
 from jaxmmi.search.graph import Composition, Graph, expand, find_node, record_type
 from jaxmmi.search.network import TAIL
@@ -59,7 +59,7 @@ def empty_tokens(capacity: int, size: int) -> Tokens:
     return Tokens(np.empty(capacity, TOKEN), score, origin, next_score, next_origin, histogram)
 
 
-@inner_kernel
+@subroutine
 def _cross(
     graph: Graph, trace: Trace, links: range, source: int, hmm: int, score: float, width: float
 ) -> int:
@@ -96,7 +96,7 @@ def _cross(
     return DONE
 
 
-@inner_kernel
+@subroutine
 def _jump(graph: Graph, parts: Composition, trace: Trace, width: float) -> int:
     """Expand this frame's nodes and take their jumps, lowest rank first."""
     cursor = trace.cursor[0]
@@ -117,7 +117,7 @@ def _jump(graph: Graph, parts: Composition, trace: Trace, width: float) -> int:
     return DONE
 
 
-@inner_kernel
+@subroutine
 def _enter(graph: Graph, tokens: Tokens, trace: Trace, positions: tuple[int, ...]) -> int:
     """Put this frame's visits at the entries of their nodes' HMMs."""
     cursor = trace.cursor[0]
@@ -143,7 +143,7 @@ def _enter(graph: Graph, tokens: Tokens, trace: Trace, positions: tuple[int, ...
     return DONE
 
 
-@inner_kernel
+@subroutine
 def _advance(acoustics: Acoustics, tokens: Tokens, count: int, frame: int) -> float:
     """One Viterbi step inside every active HMM. Returns the best score."""
     size, best = len(acoustics.positions), _NEVER
@@ -166,7 +166,7 @@ def _advance(acoustics: Acoustics, tokens: Tokens, count: int, frame: int) -> fl
     return best
 
 
-@inner_kernel
+@subroutine
 def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) -> float:
     """The beam, narrowed if that is needed to keep about `max_active` tokens."""
     if count <= beams.max_active or beams.beam == np.inf:
@@ -185,7 +185,7 @@ def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) 
     return beams.beam
 
 
-@inner_kernel
+@subroutine
 def _prune_and_leave(
     graph: Graph,
     acoustics: Acoustics,

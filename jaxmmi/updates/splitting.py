@@ -1,6 +1,5 @@
 """Growing mixtures by splitting their Gaussians."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -9,16 +8,23 @@ from jaxmmi.models.gaussians import GaussianMixtures
 _PERTURBATION = 0.2  # standard deviations
 
 
+def with_width(mixtures: GaussianMixtures, width: int) -> GaussianMixtures:
+    """The same mixtures in arrays of at least this width, and no wider than they need be."""
+    arrays = [np.asarray(array) for array in (mixtures.weights, mixtures.means, mixtures.variances)]
+    used = np.flatnonzero(arrays[0].any(axis=0))[-1] + 1
+    extra = [(0, 0), (0, max(width - used, 0)), (0, 0)]
+    padded = (
+        np.pad(array[:, :used], extra[: array.ndim], constant_values=absent)
+        for array, absent in zip(arrays, (0, 0, 1), strict=True)
+    )
+    return GaussianMixtures(*padded)
+
+
 def split(mixtures: GaussianMixtures, chosen: Bool[np.ndarray, "states mix"]) -> GaussianMixtures:
     """Clone the chosen Gaussians, halve their weights, and move each pair's means apart."""
-    weights, means, variances = map(
-        np.array, (mixtures.weights, mixtures.means, mixtures.variances)
-    )
-    needed = (weights > 0).sum(axis=1) + chosen.sum(axis=1)
-    extra = [(0, 0), (0, max(needed.max() - weights.shape[1], 0))]
-    weights, means = np.pad(weights, extra), np.pad(means, [*extra, (0, 0)])
-    variances = np.pad(variances, [*extra, (0, 0)], constant_values=1)
-
+    needed = (np.asarray(mixtures.weights) > 0).sum(axis=1) + chosen.sum(axis=1)
+    wider = with_width(mixtures, max(needed.max(), chosen.shape[1]))
+    weights, means, variances = map(np.array, (wider.weights, wider.means, wider.variances))
     state, parent = np.nonzero(chosen)
     free_first = np.argsort(weights > 0, axis=1, kind="stable")
     child = free_first[state, np.cumsum(chosen, axis=1)[state, parent] - 1]
@@ -30,7 +36,7 @@ def split(mixtures: GaussianMixtures, chosen: Bool[np.ndarray, "states mix"]) ->
     )
     means[state, child] = means[state, parent] - shift
     means[state, parent] += shift
-    return GaussianMixtures(jnp.asarray(weights), jnp.asarray(means), jnp.asarray(variances))
+    return GaussianMixtures(weights, means, variances)
 
 
 def grow(mixtures: GaussianMixtures, sizes: Int[np.ndarray, " states"]) -> GaussianMixtures:

@@ -1,0 +1,55 @@
+"""Float32 over 10,000 frames."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from enumeration import statistics
+from scipy.special import logsumexp
+from tiny_models import HMMS, random_frames, random_model, state_scores, state_sequences
+
+from jaxmmi.criteria.mmi import MMI
+from jaxmmi.inference.forward_backward import sweep
+from jaxmmi.inference.pack_lattices import LatticePair, pack_lattices
+from jaxmmi.inference.semirings import LOG
+from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.training.objective import Objective, prepared
+
+FRAMES, STEP, KAPPA = 10_000, 4, 0.2
+
+
+def sausage(hmms):
+    """A choice of these HMMs every four frames."""
+    slots = FRAMES // STEP
+    source = np.repeat(np.arange(slots, dtype=np.int32), len(hmms))
+    times, scores = np.arange(slots + 1, dtype=np.int32) * STEP, np.zeros((3, len(source)), "f")
+    hmm = np.tile(np.array(hmms, np.int32), slots)
+    return Lattice(times, times >= 0, source, source + 1, hmm, 0 * hmm - 1, *scores)
+
+
+def test_forward_and_backward_agree_with_double_precision():
+    model, frames = random_model(0), 4 * random_frames(0, FRAMES)
+    pair = LatticePair(sausage([1, 2]), sausage([0, 3]))
+    batch = jax.tree.map(jnp.asarray, pack_lattices([frames], [pair], HMMS, Scales(), KAPPA))
+    objective = Objective(MMI(), KAPPA)
+    counts, outcome = statistics(objective, model, batch)
+
+    slots = state_scores(model, frames).reshape(-1, STEP, 7)
+    arcs = [
+        [
+            KAPPA * np.logaddexp.reduce([s for s, _ in state_sequences(model, HMMS, hmm, slot)])
+            for hmm in (1, 2)
+        ]
+        for slot in slots
+    ]
+    offset = float(outcome.totals.offset[1])
+    truth = logsumexp(arcs, axis=1).sum()
+    scores = KAPPA * objective.acoustic_scores(prepared(model), batch)
+    paths = batch.paths
+    forward = sweep(LOG, paths, scores[paths.rows.segment])[paths.end[1]]
+    backward = sweep(LOG, paths, scores[paths.rows.segment], backward=True)[paths.start[1]]
+    assert np.abs(forward - backward).max() < 1e-6 * FRAMES
+    assert float(forward[0]) + offset == pytest.approx(truth, abs=1e-5 * FRAMES)
+    # Every frame is accounted for, in the numerator and in the denominator.
+    occupancy = counts.emission.parameters[..., 0].sum(axis=(1, 2))
+    assert occupancy == pytest.approx([FRAMES, FRAMES], rel=1e-4)

@@ -1,0 +1,116 @@
+"""The updates against their formulas, written out about zero in double precision."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from scipy.special import softmax
+from tiny_models import DIM, HMMS, random_model
+
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import NaturalMixtures
+from jaxmmi.updates.constant import ConstantRule
+from jaxmmi.updates.ebw import ExtendedBaumWelch
+from jaxmmi.updates.probabilities import fixed_point, merialdo
+from jaxmmi.updates.splitting import grow
+from jaxmmi.updates.update import Statistics
+
+PHONE = HMMS.state_phones(7)
+
+
+def random_sums(random, model):
+    frames = random.normal(size=(30, DIM))
+    occupancy = random.exponential(size=(30, 7, 2)) * (model.emission.weights > 0)
+    return np.einsum("tsm,tk->smk", occupancy, np.hstack([np.ones((30, 1)), frames, frames**2]))
+
+
+def statistics_of(model, *sums):
+    moves = np.zeros_like(model.transitions)
+    return Statistics(*(AcousticModel(NaturalMixtures(s.astype("f")), moves) for s in sums))
+
+
+def least_constants(sums, mixtures):
+    least = np.zeros(sums.shape[:2])
+    for j, m, d in np.ndindex(*least.shape, DIM):
+        n, x, s = sums[j, m, [0, 1 + d, 1 + DIM + d]]
+        mean, variance = float(mixtures.means[j, m, d]), float(mixtures.variances[j, m, d])
+        roots = np.roots([variance, s + n * (variance + mean**2) - 2 * x * mean, s * n - x * x])
+        least[j, m] = max(least[j, m], roots.real.max())
+    return least
+
+
+def by_phone(values):
+    return np.array([values[phone == PHONE].max() for phone in PHONE])[:, None]
+
+
+def per_state(least, count, weights):
+    needed = np.maximum(least, 1 - count) / np.where(weights > 0, weights, np.inf)
+    return 2 * needed.max(axis=1, keepdims=True) * weights
+
+
+RULES = {
+    "gaussian": lambda least, num, den, c, e: np.maximum(2 * least, e * den),
+    "phone": lambda least, num, den, c, e: by_phone(2 * least),
+    "phone_floored": lambda least, num, den, c, e: by_phone(np.max([2 * least, num, den], axis=0)),
+    "state": lambda least, num, den, c, e: per_state(least, num - den, c),
+    "global": lambda least, num, den, c, e: 2 * least.max(),
+}
+
+
+@pytest.mark.parametrize("rule", RULES)
+@given(seed=st.integers(0, 1000), e=st.sampled_from([0.5, 2.0]), tau=st.sampled_from([0.0, 7.0]))
+def test_extended_baum_welch(rule, seed, e, tau):
+    model, random = random_model(seed), np.random.default_rng(seed)
+    positive, negative, ml = (random_sums(random, model) for _ in range(3))
+    update = ExtendedBaumWelch(ConstantRule(rule, PHONE, e=e), np.zeros(DIM), tau=tau)
+    new, _, report = update.update(model, statistics_of(model, positive, negative, ml), ())
+
+    old, present = model.emission, model.emission.weights > 0
+    numerator = positive + tau * ml / np.maximum(ml[..., :1], 1e-9)
+    least = least_constants(numerator - negative, old)
+    d = RULES[rule](least, numerator[..., 0], negative[..., 0], old.weights, e) + 0 * least
+    n, x, s = np.split((numerator - negative)[present], [1, 1 + DIM], axis=1)
+    d, mean, variance = d[present][:, None], old.means[present], old.variances[present]
+    new_mean = (x + d * mean) / (n + d)
+    new_variance = (s + d * (variance + mean**2)) / (n + d) - new_mean**2
+    np.testing.assert_allclose(new.emission.means[present], new_mean, atol=2e-3, rtol=2e-3)
+    np.testing.assert_allclose(new.emission.variances[present], new_variance, atol=2e-3, rtol=5e-3)
+    assert (new.emission.variances > 0).all() and report["floored_variances"] == 0
+    assert np.array_equal(new.emission.means[~present], old.means[~present])
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_no_data_changes_nothing(rule):
+    model, nothing = random_model(0), np.zeros((7, 2, 5))
+    update = ExtendedBaumWelch(ConstantRule(rule, PHONE), np.zeros(DIM), "tmvw", 50.0, 0.0)
+    new, _, report = update.update(model, statistics_of(model, *[nothing] * 3), ())
+    assert new == model and report["unchanged_gaussians"] == 13
+
+
+def test_merialdos_weights():
+    old, numerator, denominator = np.array([[0.5, 0.5], [30, 10], [10, 10]])
+    # g = ±0.25 and C = 0.25 + ε, so the weights go as 1.5 to 1.
+    assert merialdo(old, numerator, denominator, epsilon=1.0) == pytest.approx([0.6, 0.4])
+
+
+def test_the_fixed_point_maximises_its_auxiliary_function():
+    old, numerator, denominator = np.array([[0.2, 0.3, 0.5], [30, 10, 25], [12, 20, 33]])
+
+    def loss(logits):
+        return -(numerator * np.log(softmax(logits)) - denominator * softmax(logits) / old).sum()
+
+    best = softmax(minimize(loss, np.zeros(3)).x)
+    assert fixed_point(old, numerator, denominator) == pytest.approx(best, abs=1e-4)
+
+
+def test_growing_keeps_each_states_mass_and_mean():
+    old, sizes = random_model(0).emission, np.array([4, 2, 3, 5, 1, 2, 7])
+    new = grow(old, sizes)
+    assert (new.weights > 0).sum(axis=1).tolist() == [4, 2, 3, 5, 2, 2, 7]
+    assert new.weights.sum(axis=1) == pytest.approx(1)
+    centres = [np.einsum("sm,smd->sd", each.weights, each.means) for each in (old, new)]
+    np.testing.assert_allclose(*centres, atol=1e-6)
+    heavier = old.weights[2].argmax()
+    shift = new.means[2, heavier] - old.means[2, heavier]
+    assert shift == pytest.approx(0.2 * np.sqrt(old.variances[2, heavier]), abs=1e-6)
