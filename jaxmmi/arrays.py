@@ -1,7 +1,7 @@
 """The vocabulary shared by all host code on flat arrays."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -10,10 +10,13 @@ from jaxtyping import Int
 NONE = -1
 """An absent index: no word, no HMM, no state."""
 
+Index = int | np.integer
+"""Numba compiles a function again for each width of integer, so callers cast to one."""
+
 Function = TypeVar("Function", bound=Callable)
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_NO_ALLOCATION = {"_nrt": False, "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "fastmath": {"reassoc", "contract"}}
 
 
 def kernel(function: Function) -> Function:
@@ -28,8 +31,10 @@ def inner_kernel(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """An `inner_kernel` that only compiled code may call. It compiles in half the time."""
-    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **_NO_ALLOCATION)(function)
-    return cast(Function, compiled)
+    options: dict[str, Any] = (
+        _OPTIONS | _NO_ALLOCATION | {"no_cpython_wrapper": True, "forceinline": True}
+    )
+    return cast(Function, numba.njit(**options)(function))
 
 
 def offsets(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " groups+1"]:

@@ -1,11 +1,14 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+jax.config.update("jax_num_cpu_devices", 3)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -17,3 +20,10 @@ def shared():
         reason = "needs the corpora and HTK's outputs in ../shared"
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
     return SHARED
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """Tests leave the user's cache alone, and start JAX before any command can split the CPU."""
+    os.environ["JAXMMI_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    assert jax.device_count("cpu") == 3

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not math.isfinite(arguments.word_penalty or 0):
         raise InputError("--word-penalty must be a finite number")
 
-    from jaxmmi.formats.recordings import read_recordings
+    from jaxmmi.formats.layouts import read_recordings
     from jaxmmi.formats.slf import lattice_path, write_slf
     from jaxmmi.lattice.compose import rescore
     from jaxmmi.lattice.nbest import nbest

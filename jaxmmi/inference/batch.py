@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
+
+from jaxmmi.models.acoustic import Tensor
 
 BLOCK = 32  # frames in a tile
 TILE_STATES = 16
@@ -17,8 +19,8 @@ ROW = 128  # arcs handled by one step of the lattice scan
 
 NUMERATOR, COMPETITORS = range(2)
 
-Ints = Int[Array | np.ndarray, "..."]
-Floats = Float[Array | np.ndarray, "..."]
+Ints = Int[Tensor, "..."]
+Floats = Float[Tensor, "..."]
 
 
 class Tiles(NamedTuple):

@@ -46,7 +46,8 @@ def pack_lattices(
     """An arc's log-weight will be `acoustic_scale` times its score under `scales`."""
     frames, size = Frames(features), hmms.states.shape[1]
     null = np.zeros(1, np.int32)
-    merged, arc_segments, accuracies, references = [PhoneArcs(null, null, null)], [], [null], [0.0]
+    merged, arc_segments, references = [PhoneArcs(null, null, null)], [], [0.0]
+    accuracies = [np.zeros(1)]
     count = 1
     for pair in pairs:
         arcs, which = merge_arcs(pair)

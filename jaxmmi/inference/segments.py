@@ -1,6 +1,6 @@
 """From state scores to segment scores, and from segment weights back to state occupancies."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmmi.inference.batch import BLOCK, LANES, TILE_STATES, Batch
 from jaxmmi.inference.semirings import log_sum, maximum
+from jaxmmi.models.acoustic import Tensor
 
 
 class Terms(NamedTuple):
@@ -22,21 +23,21 @@ class Terms(NamedTuple):
 
 def _transition_indices(batch: Batch, order: int) -> tuple[Array, Array]:
     """Where `Terms.moves` and `Terms.exits` are in the flattened transition matrices."""
-    entry = jnp.arange(order * order).reshape(order, order)
-    matrix = batch.lanes.matrix * order * order
+    entry = jnp.arange(order * order, dtype=jnp.uint32).reshape(order, order)
+    matrix = batch.lanes.matrix.astype(jnp.uint32) * order * order
     moves = matrix[:, None, None, :] + entry[:-1, 1:-1, None]
     return moves, matrix.ravel()[batch.segments.lane_end, None] + entry[1:-1, -1]
 
 
 def read_terms(
     scores: Float[Array, "tiles TILE_STATES BLOCK"],
-    log_transitions: Float[Array, "matrices size+2 size+2"],
+    log_transitions: Float[Tensor, "matrices size+2 size+2"],
     batch: Batch,
 ) -> Terms:
-    cells, flat, segments = scores.ravel(), log_transitions.ravel().at[0].set(0), batch.segments
+    cells, flat, segments = scores.ravel(), jnp.ravel(log_transitions).at[0].set(0), batch.segments
     direct = cells[segments.cell] + flat[segments.move]
     if not len(batch.lanes.segment):
-        return Terms(*[jnp.zeros(0)] * 3, direct)
+        return Terms(jnp.zeros(0), jnp.zeros(0), jnp.zeros(0), direct)
     moves, exits = _transition_indices(batch, log_transitions.shape[1])
     return Terms(cells[batch.lanes.cell], flat[moves], flat[exits], direct)
 
@@ -77,7 +78,8 @@ def segment_posteriors(
 
     def backward(onward: Array, place: tuple[Array, Array]) -> tuple[Array, Array]:
         posterior = onward + place[0]
-        return sum(place[1][1:, state] * part for state, part in enumerate(posterior)), posterior
+        ways = (place[1][1:, state] * part for state, part in enumerate(posterior))
+        return reduce(jnp.add, ways), posterior
 
     leaving = jnp.zeros_like(alpha).at[last].add(exits)
     _, occupied = jax.lax.scan(backward, jnp.zeros_like(nothing), (leaving, shares), reverse=True)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxmmi.models.acoustic import Tensor
+
 
 def finite(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """0 in place of -inf, for a term that is about to be subtracted: -inf - -inf is NaN."""
@@ -46,19 +48,19 @@ def _maximum_slope(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, A
 class Semiring(Protocol):
     """Operations on elements, which are pytrees of arrays of one shape."""
 
-    def lift(self, log_weight: Array, value: Array) -> Any: ...
+    def lift(self, log_weight: Tensor, value: Tensor) -> Any: ...
     def log_weight(self, element: Any) -> Array: ...
     def value(self, element: Any) -> Array: ...
     def times(self, first: Any, second: Any) -> Any: ...
     def plus(self, first: Any, second: Any) -> Any: ...
-    def group_sum(self, elements: Any, groups: Int[Array, " n"], count: int) -> Any: ...
+    def group_sum(self, elements: Any, groups: Int[Tensor, " n"], count: int) -> Any: ...
 
 
 class Log:
     """Elements are log-weights."""
 
-    def lift(self, log_weight: Array, value: Array) -> Array:
-        return log_weight
+    def lift(self, log_weight: Tensor, value: Tensor) -> Array:
+        return jnp.asarray(log_weight)
 
     def log_weight(self, element: Array) -> Array:
         return element
@@ -73,7 +75,7 @@ class Log:
         top = finite(jnp.maximum(first, second))
         return top + jnp.log(jnp.exp(first - top) + jnp.exp(second - top))
 
-    def group_sum(self, elements: Array, groups: Int[Array, " n"], count: int) -> Array:
+    def group_sum(self, elements: Array, groups: Int[Tensor, " n"], count: int) -> Array:
         top = finite(jax.ops.segment_max(elements, groups, count))
         return top + jnp.log(jax.ops.segment_sum(jnp.exp(elements - top[groups]), groups, count))
 
@@ -89,8 +91,8 @@ class Expectation:
     Keeping the mean, and not weight times value, keeps it in range and lets it be negative.
     """
 
-    def lift(self, log_weight: Array, value: Array) -> Weighted:
-        return Weighted(log_weight, value)
+    def lift(self, log_weight: Tensor, value: Tensor) -> Weighted:
+        return Weighted(jnp.asarray(log_weight), jnp.asarray(value))
 
     def log_weight(self, element: Weighted) -> Array:
         return element.log_weight
@@ -106,7 +108,7 @@ class Expectation:
         share = _share(second.log_weight, total)
         return Weighted(total, first.mean + share * (second.mean - first.mean))
 
-    def group_sum(self, elements: Weighted, groups: Int[Array, " n"], count: int) -> Weighted:
+    def group_sum(self, elements: Weighted, groups: Int[Tensor, " n"], count: int) -> Weighted:
         top = finite(jax.ops.segment_max(elements.log_weight, groups, count))
         weights = jnp.exp(elements.log_weight - top[groups])
         terms = jnp.stack([weights, weights * elements.mean], axis=1)

@@ -89,10 +89,15 @@ def accumulate_cells(
     runs, count = _runs(wanted.reshape(-1, BLOCK), batch.tiles, emission.num_states)
     groups = _in_groups(runs, width * _RUNS_PER_TILE)
 
-    def add(group: Array, total: Prepared) -> Prepared:
+    def frames_of(group: Array | int) -> Array:
         cells = groups[group]
-        frame = block[cells // (TILE_STATES * BLOCK)] * BLOCK + cells % BLOCK
-        weights = jnp.where(cells[..., None] > 0, occupancy[cells], 0).swapaxes(1, 2)[:, :, None]
-        return emission.accumulate(total, frames[frame], states[cells[:, :1] // BLOCK], weights)
+        return frames[block[cells // (TILE_STATES * BLOCK)] * BLOCK + cells % BLOCK]
 
-    return jax.lax.fori_loop(0, -(-count // groups.shape[1]), add, total)
+    # Fetching one step ahead keeps XLA from fusing the gather into its readers, which is slower.
+    def add(group: Array, carried: tuple[Prepared, Array]) -> tuple[Prepared, Array]:
+        cells = groups[group]
+        weights = jnp.where(cells[..., None] > 0, occupancy[cells], 0).swapaxes(1, 2)[:, :, None]
+        total = emission.accumulate(*carried, states[cells[:, :1] // BLOCK], weights)
+        return total, frames_of(group + 1)
+
+    return jax.lax.fori_loop(0, -(-count // groups.shape[1]), add, (total, frames_of(0)))[0]

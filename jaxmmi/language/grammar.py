@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, inner_kernel, subroutine
+from jaxmmi.arrays import NONE, Index, inner_kernel, subroutine
 
 
 class Grammar(NamedTuple):
@@ -39,7 +39,7 @@ def lower_bound(values: Int[np.ndarray, " n"], low: int, high: int, wanted: int)
 
 
 @inner_kernel
-def follow(grammar: Grammar, state: int, word: int) -> tuple[int, float]:
+def follow(grammar: Grammar, state: Index, word: int) -> tuple[int, float]:
     """The state after `word` and the word's weight; NONE and -inf where it cannot come."""
     weight = 0.0
     while state != NONE:

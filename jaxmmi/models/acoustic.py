@@ -5,7 +5,11 @@ from typing import Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, Int
+
+Tensor = Array | np.ndarray
+"""An array on a device or on the host, where models rest between iterations."""
 
 
 class Emission(eqx.Module):
@@ -51,4 +55,4 @@ class AcousticModel(eqx.Module, Generic[EmissionType]):
     """
 
     emission: EmissionType
-    transitions: Float[Array, "matrices size+2 size+2"]
+    transitions: Float[Tensor, "matrices size+2 size+2"]

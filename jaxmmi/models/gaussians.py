@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.models.acoustic import Emission
+from jaxmmi.models.acoustic import Emission, Tensor
 
 # Accelerators multiply in bfloat16 or TF32 unless told otherwise, which loses the variances.
 PRECISION = jax.lax.Precision.HIGHEST
@@ -63,9 +63,9 @@ class NaturalMixtures(Emission):
 class GaussianMixtures(Emission):
     """One mixture for each state. A component of weight 0 is absent."""
 
-    weights: Float[Array, "states mix"]
-    means: Float[Array, "states mix dim"]
-    variances: Float[Array, "states mix dim"]
+    weights: Float[Tensor, "states mix"]
+    means: Float[Tensor, "states mix dim"]
+    variances: Float[Tensor, "states mix dim"]
 
     @property
     def num_states(self) -> int:

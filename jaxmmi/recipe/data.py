@@ -99,6 +99,7 @@ class Data:
         self.training_words = sorted(set(self.labels(list(spoken)).tolist()))
 
         total, self.frames = store.total(train)
+        self.test_frames = sum(store.frames.get(each.id, 0) for each in self.corpus.test)
         prior = (total / self.frames).astype(np.float32)
         front_end = FrontEnd(inputs.sample_rate, prior, settings.features.prior_frames)
         self.front_end, features = front_end, Features(store, front_end, splits)

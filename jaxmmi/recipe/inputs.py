@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
 from jaxmmi.corpus.splits import limit_hours
@@ -73,7 +73,7 @@ def read_inputs(
     model, training_model = optional(lm), optional(settings.hypotheses.lm)
     rescoring = tuple(read_language_model(Path(path), lexicon) for path in settings.decode.rescore)
     spelling = Spelling(lexicon.words if lexicon else model.model.words if model else ())
-    splits = {
+    splits: dict[str, Any] = {
         split: tuple(replace(u, words=spell(u.words, spelling)) for u in getattr(corpus, split))
         for split in SPLITS
     }

@@ -139,7 +139,7 @@ def _method(htk: HtkModel, config: HtkConfig, parts: str) -> tuple[Objective, Ex
 
 
 class _Reader:
-    """Reads utterances, and lists those that cannot be used."""
+    """Reads an utterance, or says why it cannot be used."""
 
     def __init__(self, htk: HtkModel, data: HtkData) -> None:
         self.htk, self.append_numerator = htk, data.append_numerator
@@ -148,9 +148,10 @@ class _Reader:
         }
         self.sides = data.numerators, data.denominators
         self.words: dict[str, int] = defaultdict(count().__next__)
-        self.skipped: list[Skipped] = []
 
-    def __call__(self, entry: ScriptEntry) -> tuple[Float[np.ndarray, "t dim"], LatticePair] | None:
+    def __call__(
+        self, entry: ScriptEntry
+    ) -> tuple[Float[np.ndarray, "t dim"], LatticePair] | Skipped:
         features, kind = read_htk_features(entry)
         dim = self.htk.model.emission.means.shape[-1]
         if (kind, features.shape[1]) != (self.htk.kind, dim):
@@ -159,14 +160,14 @@ class _Reader:
                 f"holds {found}, but the model needs {self.htk.kind} of {dim}", entry.path
             )
         if not np.isfinite(features).all():
-            return self._skip(entry, "its features hold NaN or infinity")
+            return Skipped(entry.name, "its features hold NaN or infinity")
         lattices = []
         for folder in self.sides:
             if (path := self.folders[folder].get(entry.name)) is None:
-                return self._skip(entry, f"no lattice in {folder}")
+                return Skipped(entry.name, f"no lattice in {folder}")
             lattices.append(self._lattice(path))
             if lattices[-1].time[-1] != len(features) or lattices[-1].time[0] != 0:
-                return self._skip(entry, f"{path} does not span its {len(features)} frames")
+                return Skipped(entry.name, f"{path} does not span its {len(features)} frames")
         numerator, others = lattices
         if not self.append_numerator:
             others = without_sentence(others, best_words(numerator, Scales()))
@@ -177,9 +178,6 @@ class _Reader:
         if len(slf.lattice.source) and not slf.hmms:
             raise InputError("has no phone marks (d= fields); HDecode.mod adds them", path)
         return relabel(with_hmmirest_weights(slf), self.words, self.htk.index)
-
-    def _skip(self, entry: ScriptEntry, reason: str) -> None:
-        self.skipped.append(Skipped(entry.name, reason))
 
 
 def reestimate(
@@ -192,12 +190,15 @@ def reestimate(
     scales = Scales(language=config.number("LANGPROBSCALE", 1.0))
     read = _Reader(htk, data)
     names: list[list[str]] = []
+    skipped: list[Skipped] = []
     waiting: dict[str, tuple[np.ndarray, LatticePair]] = {}
 
     with TemporaryDirectory(prefix="jaxmmi-") as folder:
         shards = Shards(Path(folder), Batch)
         for number, entry in enumerate(track(data.script, "Reading lattices"), 1):
-            if utterance := read(entry):
+            if isinstance(utterance := read(entry), Skipped):
+                skipped.append(utterance)
+            else:
                 waiting[entry.name] = utterance
             frames = sum(len(features) for features, _ in waiting.values())
             if waiting and (frames >= _BATCH_FRAMES or number == len(data.script)):
@@ -207,11 +208,11 @@ def reestimate(
                 shards.write(len(names), [batch])
                 names.append(list(waiting))
                 waiting.clear()
-        check_skipped(read.skipped, len(data.script))
+        check_skipped(skipped, len(data.script))
         batches = StoredBatches(shards, len(names))
         result = step(objective, update, htk.model, (), batches.groups(devices), devices)
 
-    skipped = read.skipped + [
+    skipped += [
         Skipped(name, "no path through the numerator")
         for batch, found in zip(names, result.outcome.found, strict=False)
         for name, has_path in zip(batch, found[1:], strict=False)

@@ -95,6 +95,7 @@ def write_results(
             "name": data.inputs.name,
             "synthetic": corpus.synthetic,
             "hours": data.frames / FRAMES_PER_SECOND / 3600,
+            "test_seconds": data.test_frames / FRAMES_PER_SECOND,
             "utterances": len(corpus.train),
             "speakers": len({utterance.speaker for utterance in corpus.train}),
             "unknown_words": data.unknown_words,

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from jaxmmi.recipe.cache import cache_folder
 from jaxmmi.training.devices import use_devices
 
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # mallopt's parameters
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX, _ARENA_MAX = -1, -2, -4, -8  # mallopt's parameters
 
 
 def _keep_freed_memory() -> None:
@@ -18,14 +18,15 @@ def _keep_freed_memory() -> None:
     batch took a fifth of the CPU time."""
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_TRIM_THRESHOLD, 256 << 20)
+        mallopt(_MMAP_MAX, 0)
+        mallopt(_ARENA_MAX, 1)  # the other arenas map every block over 64 MB
+        mallopt(_TRIM_THRESHOLD, 512 << 20)
         mallopt(_TOP_PAD, 64 << 20)
 
 
 def start_runtime(devices: int | None = None) -> int:
     """Returns the number of devices to train on."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     _keep_freed_memory()

@@ -93,7 +93,7 @@ class TrainSettings:
 
 @dataclass(frozen=True)
 class DecodeSettings:
-    beam: Width = 250.0
+    beam: Width = 200.0
     max_active: Count = 4000
     lattice_beam: Width = 90.0
     max_arcs_per_frame: Width = 20.0

@@ -103,7 +103,7 @@ def _measure(lattice: Lattice, words: Int[np.ndarray, " n"]) -> dict[str, int]:
 
 
 def lattice_quality(notes: Sequence[dict[str, Any]]) -> dict[str, dict[str, float]]:
-    """Valtchev et al. (1997), Table 1. The denominator is measured before the numerator joins it."""
+    """Valtchev et al. (1997), Table 1. The denominator is as recognised, with nothing merged in."""
     quality = {}
     for side in ("numerator", "denominator"):
         total = sum((Counter(note[side]) for note in notes), Counter[str]())

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.arrays import NONE, subroutine
-from jaxmmi.models.acoustic import AcousticModel, Emission
+from jaxmmi.arrays import NONE, Index, subroutine
+from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
 from jaxmmi.models.gaussians import NaturalMixtures
 from jaxmmi.models.hmms import HmmSet
 
@@ -36,7 +36,7 @@ class Acoustics(NamedTuple):
 
 
 @subroutine
-def state_score(acoustics: Acoustics, frame: int, state: int) -> float:
+def state_score(acoustics: Acoustics, frame: Index, state: int) -> float:
     if len(acoustics.table):
         return acoustics.table[frame, state]
     if acoustics.last_frame[state] != frame:
@@ -70,12 +70,12 @@ def _prepare(emission: Emission) -> Emission:
 
 @eqx.filter_jit
 def _score_block(
-    emission: Emission, frames: Float[Array, "frames dim"]
+    emission: Emission, frames: Float[Tensor, "frames dim"]
 ) -> Float[Array, "frames states"]:
     count = emission.num_states
     width = min(count, _BLOCK_STATES) if jax.default_backend() == "cpu" else count
     states = jnp.minimum(jnp.arange(-(-count // width) * width), count - 1).reshape(-1, width)
-    scores = jax.lax.map(lambda some: emission(frames, some), states)
+    scores = jax.lax.map(lambda some: emission(jnp.asarray(frames), some), states)
     return scores.reshape(-1, len(frames))[:count].T
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxmmi.arrays import NONE, offsets, ranges, subroutine
+from jaxmmi.arrays import NONE, Index, offsets, ranges, subroutine
 from jaxmmi.language.grammar import Grammar, follow, lower_bound
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.search.network import Network
@@ -46,7 +46,7 @@ class Graph(NamedTuple):
     units: Shaped[np.ndarray, " units"]
     links: Shaped[np.ndarray, " links"]
     used: Shaped[np.ndarray, " 1"]
-    index: Int[np.ndarray, " slots"]  # a hash table of the nodes
+    slots: Int[np.ndarray, " slots"]  # a hash table of the nodes
     unigram_best: Float[np.ndarray, " places"]  # state 0's lookahead, or NaN until it is needed
 
 
@@ -66,7 +66,7 @@ def empty_graph(network: Network, capacity: int) -> Graph:
         units=np.empty(2 * capacity, UNIT),
         links=np.empty(6 * capacity, LINK),
         used=np.zeros(1, USED),
-        index=np.full(2 * capacity, NONE, np.int32),
+        slots=np.full(2 * capacity, NONE, np.int32),
         unigram_best=np.full(len(network.rank), np.nan, np.float32),
     )
 
@@ -91,7 +91,7 @@ class Composer:
 
 
 @subroutine
-def _best_explicit(table: Lookahead, state: int, low: int, high: int) -> float:
+def _best_explicit(table: Lookahead, state: Index, low: int, high: int) -> float:
     best, end = -np.inf, table.first[state + 1]
     entry = lower_bound(table.label, table.first[state], end, low)
     while entry < end and table.label[entry] < high:
@@ -101,7 +101,7 @@ def _best_explicit(table: Lookahead, state: int, low: int, high: int) -> float:
 
 
 @subroutine
-def _add_link(graph: Graph, parts: Composition, place: int, state: int, label: int) -> float:
+def _add_link(graph: Graph, parts: Composition, place: Index, state: Index, label: Index) -> float:
     """Add the link from `state` to a network node, if it leads anywhere; return its promise."""
     network, grammar, _, scales = parts
     language = weight = lookahead = 0.0
@@ -137,7 +137,7 @@ def _add_link(graph: Graph, parts: Composition, place: int, state: int, label: i
 
 
 @subroutine
-def expand(graph: Graph, parts: Composition, number: int) -> bool:
+def expand(graph: Graph, parts: Composition, number: Index) -> bool:
     """Give a node its units and jumps. False if the graph is full."""
     network, node, used = parts.network, graph.nodes[number], graph.used[0]
     first_unit, end_unit = network.first_unit[node.place], network.first_unit[node.place + 1]
@@ -168,20 +168,20 @@ def expand(graph: Graph, parts: Composition, number: int) -> bool:
 
 
 @subroutine
-def find_node(graph: Graph, place: int, state: int) -> int:
+def find_node(graph: Graph, place: Index, state: Index) -> int:
     """The node for a network node and a grammar state, made if new. NONE if the graph is full."""
-    mask = len(graph.index) - 1
+    mask = len(graph.slots) - 1
     slot = ((place * 1_000_003 + state) * 0x2545F4914F6CDD1D >> 32) & mask
-    while graph.index[slot] != NONE:
-        node = graph.nodes[graph.index[slot]]
+    while graph.slots[slot] != NONE:
+        node = graph.nodes[graph.slots[slot]]
         if node.place == place and node.state == state:
-            return graph.index[slot]
+            return graph.slots[slot]
         slot = (slot + 1) & mask
     number = graph.used[0].nodes
     if number == len(graph.nodes):
         return NONE
     graph.used[0].nodes += 1
-    graph.index[slot] = number
+    graph.slots[slot] = number
     node = graph.nodes[number]
     node.place, node.state, node.first_unit, node.visit = place, state, NONE, 0
     return number

@@ -5,12 +5,12 @@ node. A step is a way of reaching a visit, and becomes a lattice arc. Scores are
 each frame's best, so float32 holds them however long the utterance is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxmmi.arrays import NONE, inner_kernel, subroutine
+from jaxmmi.arrays import NONE, Index, inner_kernel, subroutine
 from jaxmmi.search.acoustics import Acoustics, state_score
 from jaxmmi.search.graph import Composition, Graph, expand, find_node, record_type
 from jaxmmi.search.network import TAIL
@@ -19,11 +19,12 @@ DONE, GRAPH_FULL, TOKENS_FULL, TRACE_FULL = range(4)
 
 VISIT = record_type("node time", "score")
 STEP = record_type("source target link hmm", "score")
-CURSOR = record_type("time first_visit visits steps tokens", "floor")
+CURSOR = record_type("time first_visit visits steps tokens", "floor best")
 TOKEN = record_type("unit hmm", "best")
 
 _BINS = 64
-_NEVER = np.float32(-np.inf)
+_RECOVERY = 1.1  # how much a narrowed beam lets in, so that it can widen again
+_NEVER: Any = np.float32(-np.inf)
 
 
 class Beams(NamedTuple):
@@ -35,13 +36,13 @@ class Beams(NamedTuple):
 
 
 class Tokens(NamedTuple):
-    """Column 0 is the entry to the HMM. An origin is the visit at which a path entered it."""
+    """An origin is the visit at which a path entered the HMM."""
 
     head: Shaped[np.ndarray, " tokens"]
-    score: Float[np.ndarray, "tokens size+1"]
-    origin: Int[np.ndarray, "tokens size+1"]
-    next_score: Float[np.ndarray, "tokens size+1"]
-    next_origin: Int[np.ndarray, "tokens size+1"]
+    score: Float[np.ndarray, "tokens size"]
+    origin: Int[np.ndarray, "tokens size"]
+    next_score: Float[np.ndarray, "tokens size"]
+    next_origin: Int[np.ndarray, "tokens size"]
     histogram: Int[np.ndarray, " bins"]
 
 
@@ -53,15 +54,15 @@ class Trace(NamedTuple):
 
 
 def empty_tokens(capacity: int, size: int) -> Tokens:
-    score, next_score = np.empty((2, capacity, size + 1), np.float32)
-    origin, next_origin = np.empty((2, capacity, size + 1), np.int32)
+    score, next_score = np.empty((2, capacity, size), np.float32)
+    origin, next_origin = np.empty((2, capacity, size), np.int32)
     histogram = np.empty(_BINS, np.int32)
     return Tokens(np.empty(capacity, TOKEN), score, origin, next_score, next_origin, histogram)
 
 
 @subroutine
 def _cross(
-    graph: Graph, trace: Trace, links: range, source: int, hmm: int, score: float, width: float
+    graph: Graph, trace: Trace, links: range, source: Index, hmm: Index, score: float, width: float
 ) -> int:
     """Take each link that stays within the beam, and keep the steps that a lattice may need."""
     cursor = trace.cursor[0]
@@ -118,10 +119,35 @@ def _jump(graph: Graph, parts: Composition, trace: Trace, width: float) -> int:
 
 
 @subroutine
-def _enter(graph: Graph, tokens: Tokens, trace: Trace, positions: tuple[int, ...]) -> int:
-    """Put this frame's visits at the entries of their nodes' HMMs."""
-    cursor = trace.cursor[0]
-    count, floor = cursor.tokens, cursor.floor
+def _advance(acoustics: Acoustics, tokens: Tokens, count: int, frame: int) -> float:
+    """One Viterbi step inside every active HMM. Returns the best score."""
+    size, best = len(acoustics.positions), _NEVER
+    for token in range(count):
+        head = tokens.head[token]
+        matrix, token_best = acoustics.transition[head.hmm], _NEVER
+        for state in range(size):
+            score, origin = _NEVER, np.int32(0)
+            for previous in range(size):
+                way = tokens.score[token, previous]
+                way += acoustics.log_transitions[matrix, previous + 1, state + 1]
+                # Selects, because which way wins is too random for the branch predictor.
+                candidate = tokens.origin[token, previous]
+                origin = candidate if way > score else origin
+                score = way if way > score else score
+            if score > _NEVER:
+                score += state_score(acoustics, frame, acoustics.states[head.hmm, state])
+            tokens.next_score[token, state], tokens.next_origin[token, state] = score, origin
+            token_best = max(token_best, score)
+        head.best = token_best
+        best = max(best, token_best)
+    return best
+
+
+@subroutine
+def _enter(graph: Graph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float) -> int:
+    """Start the HMMs of the last frame's visits. Most fall outside the beam, and get no token."""
+    cursor, size = trace.cursor[0], len(acoustics.positions)
+    count, floor, best, frame = cursor.tokens, cursor.floor, cursor.best, np.int64(cursor.time)
     for number in range(cursor.first_visit, cursor.visits):
         visit = trace.visits[number]
         node = graph.nodes[visit.node]
@@ -129,41 +155,34 @@ def _enter(graph: Graph, tokens: Tokens, trace: Trace, positions: tuple[int, ...
             return TOKENS_FULL
         for index in range(node.first_unit, node.end_unit):
             unit = graph.units[index]
-            score = visit.score + unit.lookahead
-            if score < floor:
+            entry = visit.score + unit.lookahead
+            if entry < floor:
                 continue
-            if unit.token >= count or tokens.head[unit.token].unit != index:
-                unit.token = count
-                tokens.head[count].unit, tokens.head[count].hmm = index, unit.hmm
-                for position in range(len(positions)):
-                    tokens.score[count, position + 1] = _NEVER
-                count += 1
-            tokens.score[unit.token, 0], tokens.origin[unit.token, 0] = score, number
-    cursor.tokens = count
+            for state in range(size):
+                move = acoustics.log_transitions[acoustics.transition[unit.hmm], 0, state + 1]
+                if move == _NEVER:
+                    continue
+                score = (
+                    entry + move + state_score(acoustics, frame, acoustics.states[unit.hmm, state])
+                )
+                if score < best - beam:
+                    continue
+                if unit.token >= count or tokens.head[unit.token].unit != index:
+                    head, unit.token = tokens.head[count], count
+                    head.unit, head.hmm, head.best = index, unit.hmm, _NEVER
+                    for position in range(size):
+                        tokens.next_score[count, position] = _NEVER
+                    count += 1
+                token = unit.token
+                if score > tokens.next_score[token, state]:
+                    tokens.next_score[token, state], tokens.next_origin[token, state] = (
+                        score,
+                        number,
+                    )
+                    tokens.head[token].best = max(tokens.head[token].best, score)
+                    best = max(best, score)
+    cursor.tokens, cursor.best = count, best
     return DONE
-
-
-@subroutine
-def _advance(acoustics: Acoustics, tokens: Tokens, count: int, frame: int) -> float:
-    """One Viterbi step inside every active HMM. Returns the best score."""
-    size, best = len(acoustics.positions), _NEVER
-    for token in range(count):
-        head = tokens.head[token]
-        matrix, token_best = acoustics.transition[head.hmm], _NEVER
-        for state in range(1, size + 1):
-            score, origin = _NEVER, np.int32(0)
-            for previous in range(size + 1):
-                way = tokens.score[token, previous]
-                way += acoustics.log_transitions[matrix, previous, state]
-                if way > score:
-                    score, origin = way, tokens.origin[token, previous]
-            if score > _NEVER:
-                score += state_score(acoustics, frame, acoustics.states[head.hmm, state - 1])
-            tokens.next_score[token, state], tokens.next_origin[token, state] = score, origin
-            token_best = max(token_best, score)
-        head.best = token_best
-        best = max(best, token_best)
-    return best
 
 
 @subroutine
@@ -203,14 +222,15 @@ def _prune_and_leave(
             continue
         hmm, unit = head.hmm, graph.units[head.unit]
         matrix, leaving, origin = acoustics.transition[hmm], _NEVER, np.int32(0)
-        tokens.score[kept, 0] = _NEVER
-        for state in range(1, size + 1):
-            score = tokens.next_score[token, state] - best
-            tokens.score[kept, state] = score
-            tokens.origin[kept, state] = tokens.next_origin[token, state]
-            score += acoustics.log_transitions[matrix, state, size + 1]
-            if score > leaving:
-                leaving, origin = score, tokens.next_origin[token, state]
+        for state in range(size):
+            score, candidate = (
+                tokens.next_score[token, state] - best,
+                tokens.next_origin[token, state],
+            )
+            tokens.score[kept, state], tokens.origin[kept, state] = score, candidate
+            score += acoustics.log_transitions[matrix, state + 1, size + 1]
+            origin = candidate if score > leaving else origin
+            leaving = score if score > leaving else leaving
         tokens.head[kept].unit, tokens.head[kept].hmm, unit.token = head.unit, hmm, kept
         kept += 1
         if leaving > cursor.floor:
@@ -236,13 +256,14 @@ def pass_tokens(
     cursor.time, cursor.first_visit, cursor.visits, cursor.steps, cursor.tokens = 0, 0, 1, 0, 0
     cursor.floor, trace.offset[0] = _NEVER, 0.0
     start.node, start.time, start.score = find_node(graph, np.int64(0), parts.grammar.start), 0, 0
-    status = _jump(graph, parts, trace, width)
+    status, beam = _jump(graph, parts, trace, width), beams.beam
     for frame in range(acoustics.frames):
         if status == DONE:
-            status = _enter(graph, tokens, trace, acoustics.positions)
+            cursor.best = _advance(acoustics, tokens, cursor.tokens, frame)
+            status = _enter(graph, acoustics, tokens, trace, min(beams.beam, _RECOVERY * beam))
         if status != DONE:
             break
-        best = _advance(acoustics, tokens, cursor.tokens, frame)
+        best = cursor.best
         beam = _beam_for_max_active(tokens, cursor.tokens, best, beams)
         trace.offset[frame + 1] = trace.offset[frame] + best
         cursor.time, cursor.first_visit = frame + 1, cursor.visits

@@ -118,7 +118,7 @@ def trace_lattice(found: Found, beam: float, max_arcs: float, unfinished: bool) 
     by_source = np.argsort(source, kind="stable")
 
     def column(of_steps: np.ndarray, of_endings: np.ndarray | float, dtype: type) -> np.ndarray:
-        both = np.empty(len(source), dtype)
+        both: np.ndarray = np.empty(len(source), dtype)
         both[: len(steps)], both[len(steps) :] = of_steps, of_endings
         return both[by_source]
 

@@ -23,7 +23,7 @@ class StoredBatches:
         needed = np.array([sizes[shard] for shard in self.filled])
         self.capacity = capacity_for(needed)
         if room_file:
-            room = read_json(room_file)["capacity"] if room_file.exists() else 0
+            room = read_json(room_file)["capacity"] if room_file.exists() else (0,)
             if (needed > room).any():
                 room = capacity_for(np.ceil(needed * _HEADROOM).astype(int))
                 write_json(room_file, {"capacity": room})

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.inference.batch import NUMERATOR, Batch
@@ -21,7 +21,7 @@ from jaxmmi.inference.segments import (
 from jaxmmi.inference.semirings import EXPECTATION, LOG
 from jaxmmi.inference.tiles import accumulate_cells, default_width, score_tiles
 from jaxmmi.inference.totals import Totals, totals_from
-from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.acoustic import AcousticModel, Tensor
 
 
 class Outcome(NamedTuple):
@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
     totals: Totals
     found: Bool[Array, " utterances"]  # has a path through its numerator
     units: Float[Array, " utterances"]  # what the criterion is reported per
-    frames: Float[Array, " utterances"]
+    frames: Int[Tensor, " utterances"]
 
 
 def prepared(model: AcousticModel) -> AcousticModel:
@@ -48,7 +48,7 @@ class Objective(eqx.Module):
     acoustic_scale: float = 1.0
     scale_frames: bool = False  # scale each frame before any sum, and not each phone's total
     viterbi: bool = False  # take only the best state sequence within each phone
-    negligible: float = 1e-5  # a state with no larger occupancy gives no statistics
+    negligible: float = 1e-4  # a state with no larger occupancy gives no statistics
     tile_width: int = eqx.field(default_factory=default_width)
 
     def __call__(self, model: AcousticModel, batch: Batch) -> Float[Array, ""]:

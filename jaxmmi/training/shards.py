@@ -51,7 +51,7 @@ class Shards(Generic[Record]):
             pass
 
     def write(self, shard: int, records: Sequence[Record], **notes: Any) -> None:
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for index, record in enumerate(records):
             arrays |= record_arrays(record, str(index))
         lengths = [len(array) for array in arrays.values() if array.ndim]

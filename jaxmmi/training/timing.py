@@ -8,7 +8,7 @@ _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 _compilations = 0
 
 
-def _count(event: str, duration: float, **_: object) -> None:
+def _count(event: str, duration_secs: float, **_: object) -> None:
     global _compilations
     _compilations += event == _COMPILE_EVENT
 

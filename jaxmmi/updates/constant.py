@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxmmi.models.acoustic import Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.update import Moments, ratio
 
@@ -14,7 +15,7 @@ PerGaussian = Float[Array, "states mix"]
 RuleName = Literal["gaussian", "phone", "phone_floored", "state", "global"]
 
 
-def least_constant(difference: Moments, variances: Float[Array, "states mix dim"]) -> PerGaussian:
+def least_constant(difference: Moments, variances: Float[Tensor, "states mix dim"]) -> PerGaussian:
     """Dmin, above which every new variance is positive: Valtchev et al. (1997), inequality 12.
 
     About the mean it reads σ²D² + (s + nσ²)D + (sn - x²) > 0, whose discriminant is a sum of
@@ -30,7 +31,7 @@ class ConstantRule(eqx.Module):
     """Chooses D for each Gaussian."""
 
     name: RuleName = eqx.field(static=True)
-    state_phone: Int[Array, " states"]
+    state_phone: Int[Tensor, " states"]
     e: float = 2.0
     factor: float = 2.0  # times Dmin; Schlüter's h
     least_count: float = 1.0  # Schlüter's 1/β

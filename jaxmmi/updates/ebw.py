@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.constant import ConstantRule, least_constant
 from jaxmmi.updates.probabilities import Rows, fixed_point, floored, merialdo
@@ -16,7 +16,7 @@ _LEAST_SMOOTHING_COUNT = 1e-3
 _WEIGHT_FLOOR = 2e-5
 
 Sums = Float[Array, "states mix 2*dim+1"]
-PerDimension = Float[Array, "states mix dim"]
+PerDimension = Float[Tensor, "states mix dim"]
 
 
 def i_smoothed(numerator: Sums, ml: Sums, tau: float) -> Sums:
@@ -40,7 +40,7 @@ class ExtendedBaumWelch(Update):
     """`parts` has a letter for each thing to update: transitions, means, variances, weights."""
 
     rule: ConstantRule
-    variance_floor: Float[Array, " dim"]
+    variance_floor: Float[Tensor, " dim"]
     parts: str = "mv"
     tau: float = 0.0
     min_occupancy: float = 3.0
@@ -89,7 +89,7 @@ class ExtendedBaumWelch(Update):
         difference = moments(jnp.where(moved, numerator - negative, 0), old)
         least = least_constant(difference, old.variances)
         constant = self.rule(least, numerator[..., 0], negative[..., 0], old)[..., None]
-        moved &= difference.count + constant > 0
+        moved &= difference.occupancy + constant > 0
         shift, spread = gaussian_step(difference, old.variances, constant)
         shift = jnp.where(moved & ("m" in self.parts), shift, 0)
         variances, resized = spread - shift**2, moved & ("v" in self.parts)

@@ -1,9 +1,9 @@
 """The maximum-likelihood update."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
-from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.probabilities import floored
 from jaxmmi.updates.update import Report, Statistics, Update, moments, normalised, ratio
@@ -14,7 +14,7 @@ _MIN_WEIGHT = 1e-5
 class BaumWelch(Update):
     """Each parameter becomes its weighted average over the data. A state with no data stays."""
 
-    variance_floor: Float[Array, " dim"]
+    variance_floor: Float[Tensor, " dim"]
     min_occupancy: float = 0.0  # a Gaussian with no more than this keeps its mean and variance
     transition_floor: float = 0.0
 

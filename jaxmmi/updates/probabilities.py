@@ -2,16 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from jaxmmi.models.acoustic import Tensor
 from jaxmmi.updates.update import normalised, ratio
 
-Rows = Float[Array, "*rows n"]
+Rows = Float[Tensor, "*rows n"]
 
 _FIXED_POINT_STEPS = 100
 
 
-def floored(probabilities: Rows, present: Bool[Array, "*rows n"], floor: float) -> Rows:
+def floored(probabilities: Rows, present: Bool[Tensor, "*rows n"], floor: float) -> Rows:
     """Raise the entries that are present to `floor`, and scale the others to make room."""
     low = present & (probabilities <= floor)
     room = 1 - floor * low.sum(axis=-1, keepdims=True)

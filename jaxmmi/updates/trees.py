@@ -55,7 +55,7 @@ def _clusters(sums: Float[np.ndarray, "phones states 2*dim+1"], floor: Floor) ->
         loss = alone[:, None] + alone - _log_likelihood(sums[:, None] + sums, floor).sum(axis=-1)
         np.fill_diagonal(loss, np.inf)
         pair = list(np.unravel_index(loss.argmin(), loss.shape))
-        found.append(members[pair].any(axis=0))
+        found.append(members[pair[0]] | members[pair[1]])
         sums = np.concatenate([np.delete(sums, pair, 0), sums[pair].sum(axis=0, keepdims=True)])
         members = np.vstack([np.delete(members, pair, 0), found[-1]])
     return found

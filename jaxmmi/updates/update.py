@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
 
 
@@ -46,7 +46,7 @@ class Update(eqx.Module):
 class Moments(NamedTuple):
     """Σγ, Σγ(x - μ) and Σγ(x - μ)² of each Gaussian. About its own mean, less cancels."""
 
-    count: Float[Array, "states mix 1"]
+    occupancy: Float[Array, "states mix 1"]
     first: Float[Array, "states mix dim"]
     second: Float[Array, "states mix dim"]
 
@@ -58,10 +58,10 @@ def moments(sums: Float[Array, "states mix 2*dim+1"], mixtures: GaussianMixtures
     return Moments(count, first, squares - means * (total + first))
 
 
-def ratio(top: Float[Array, "*shape"], bottom: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
+def ratio(top: Float[Tensor, "*shape"], bottom: Float[Tensor, "*#shape"]) -> Float[Array, "*shape"]:
     """top / bottom, or 0 where there is nothing to divide by."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
-def normalised(counts: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+def normalised(counts: Float[Tensor, "*rows n"]) -> Float[Array, "*rows n"]:
     return ratio(counts, counts.sum(axis=-1, keepdims=True))

@@ -1,0 +1,123 @@
+"""The cost of Valtchev et al.'s (1997) system: 6,400 states of 12 Gaussians, and 65,000 words.
+
+The model and lexicon are synthetic, blown up from a trained run's so that the search on real
+speech still meets realistic competition. They measure time and memory, never error rates.
+"""
+
+import resource
+import sys
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.inference.pack_lattices import LatticePair
+from jaxmmi.language.lexicon import Lexicon, Pronunciation
+from jaxmmi.language.ngram import with_words
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.models.topology import tie
+from jaxmmi.models.tying import Tying
+from jaxmmi.recipe.data import Data
+from jaxmmi.recipe.hypotheses import PhoneLattices
+from jaxmmi.recipe.inputs import read_inputs
+from jaxmmi.recipe.overrides import apply, read_assignments
+from jaxmmi.recipe.parts import make_accuracy, make_objective, make_update
+from jaxmmi.recipe.recogniser import Decoder, model_path, read_recogniser, recognition_grammar
+from jaxmmi.recipe.run_folder import open_run
+from jaxmmi.recipe.runtime import start_runtime
+from jaxmmi.recipe.settings import Settings
+from jaxmmi.recipe.training_lattices import LatticeMaker
+from jaxmmi.search.acoustics import Scorer
+from jaxmmi.training.loop import State
+from jaxmmi.training.shards import Shards, in_parallel
+from jaxmmi.training.step import step
+from jaxmmi.training.timing import Stopwatch
+from jaxmmi.updates.splitting import grow
+
+STATES, GAUSSIANS, WORDS, PAPER_HOURS = 6400, 12, 65_000, 66
+_SAMPLE_HOURS = 0.25
+_DECODED_SHARDS = 2
+
+
+def _larger_model(
+    model: AcousticModel, tying: Tying, random: np.random.Generator
+) -> tuple[AcousticModel, Tying]:
+    """Each state becomes several slightly different ones, which share out its contexts."""
+    count = model.emission.num_states
+    parent, table = np.arange(STATES) % count, tying.hmms.states[tying.table]
+    copies = np.bincount(parent)[table]
+    left, right = random.integers(1000, size=(2, table.shape[1], 3))
+    choice = left[:, None, None, None] * [1, 1, 0] + right[:, None] * [0, 0, 1]
+    old = grow(model.emission, np.full(count, GAUSSIANS))
+    variances = np.asarray(old.variances)[parent]
+    shift = 0.1 * np.sqrt(variances) * random.standard_normal(variances.shape, np.float32)
+    mixtures = GaussianMixtures(old.weights[parent], old.means[parent] + shift, variances)
+    return AcousticModel(mixtures, model.transitions), tie(table + count * (choice % copies))
+
+
+def _larger_lexicon(lexicon: Lexicon, added: int, random: np.random.Generator) -> Lexicon:
+    """Each new word has the first half of one real word and the second half of another."""
+    entries, first = lexicon.pronunciations, len(lexicon.words)
+    pairs = (
+        (entries[a].phones, entries[b].phones)
+        for a, b in random.integers(len(entries), size=(added, 2))
+    )
+    new = [
+        Pronunciation(word, head[: (len(head) + 1) // 2] + tail[len(tail) // 2 :])
+        for word, (head, tail) in enumerate(pairs, first)
+    ]
+    words = (*lexicon.words, *(f"SYNTHETIC{number}" for number in range(added)))
+    return Lexicon(words, lexicon.phones, (*entries, *new))
+
+
+def paper_scale(corpus: str, trained: Path) -> dict[str, float]:
+    """CPU seconds per second of speech, and what the paper's 66 hours would take at that rate."""
+    words = [f"data.hours={_SAMPLE_HOURS}"]
+    settings = apply(Settings(), read_assignments(str(trained / "config.toml"), words))
+    devices, random = start_runtime(), np.random.default_rng(0)
+    small = read_recogniser(model_path(trained, "ml"))
+    model, tying = _larger_model(small.model, small.tying, random)
+    inputs = read_inputs(corpus, None, None, settings)
+    inputs = replace(inputs, corpus=replace(inputs.corpus, test=inputs.corpus.test[:1]))
+    with TemporaryDirectory() as folder, open_run(Path(folder)) as run:
+        data, rates = Data(inputs, settings, run), {}
+        seconds = data.frames / FRAMES_PER_SECOND
+
+        stopwatch, lattices = Stopwatch(), Shards(run.folder / "lattices", LatticePair)
+        LatticeMaker(data, tying).write_all(lattices, Scorer(model, tying.hmms, on_demand=False))
+        rates["lattices"] = stopwatch.read()["cpu_s"] / seconds
+
+        floor = np.asarray(model.emission.variances).min(axis=(0, 1))
+        update = make_update(settings, State(model, tying, floor, np.zeros(STATES)))
+        objective = make_objective(settings)
+        accuracy = make_accuracy(settings, objective.criterion, tying.hmms)
+        batches = PhoneLattices(data, tying, lattices, accuracy, run.folder).batches(1, model)
+        for _ in ("compiling", "timed"):
+            stopwatch = Stopwatch()
+            step(objective, update, model, (), batches.groups(devices), devices)
+        rates["iteration"] = stopwatch.read()["cpu_s"] / seconds
+
+        known = len(np.unique(small.grammar.word))
+        lexicon = _larger_lexicon(small.lexicon, WORDS - known, random)
+        lm = with_words(data.lm.model, lexicon.words[len(small.lexicon.words) :])
+        grammar = recognition_grammar(lm, lexicon)
+        speech = [each for n in range(_DECODED_SHARDS) for _, each in data.read("dev", n)]
+        stopwatch = Stopwatch()
+        decoder = Decoder(
+            replace(small, lexicon=lexicon, grammar=grammar, tying=tying, model=model)
+        )
+        frames = sum(lattice.time[-1] for lattice in in_parallel(decoder, speech))
+        rates["decoding"] = stopwatch.read()["cpu_s"] / (frames / FRAMES_PER_SECOND)
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "gaussians": int((model.emission.weights > 0).sum()),
+        "words": len(np.unique(grammar.word)),
+        **{f"{name}_real_time": rate for name, rate in rates.items()},
+        "lattices_66_hours_cpu_h": PAPER_HOURS * rates["lattices"],
+        "iteration_66_hours_cpu_h": PAPER_HOURS * rates["iteration"],
+        "peak_mb": peak / (2**20 if sys.platform == "darwin" else 2**10),
+    }

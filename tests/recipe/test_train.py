@@ -1,0 +1,146 @@
+"""`jaxmmi train`, on synthetic speech."""
+
+import shutil
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results, snapshot
+
+from jaxmmi.recipe.recogniser import model_path, read_recogniser
+
+
+def variant(corpus, finished, run, *settings):
+    assert (
+        jaxmmi("train", "--corpus", corpus, "--out", run, "--from", finished, *TINY, *settings) == 0
+    )
+    return run
+
+
+def objectives(run, stage="discriminative"):
+    return [line["objective"] for line in metrics(run, stage)]
+
+
+def test_the_run_folder(finished):
+    lines, found = metrics(finished, "discriminative"), results(finished)
+    assert [line["iteration"] for line in lines] == [1, 2, 3]
+    assert objectives(finished)[0] < objectives(finished)[1] < objectives(finished)[2] < 0
+    assert objectives(finished, "ml")[-1] > objectives(finished, "ml")[0] + 5
+    assert [line["compilations"] for line in lines[1:]] == [0, 0]
+    best = min(line["dev_wer"] for line in lines)
+    assert lines[found["final"]["iteration"] - 1]["dev_wer"] == best == found["final"]["dev"]["wer"]
+    assert found["format"] == 1 and found["skipped"] == [] and found["corpus"]["synthetic"]
+    assert found["ml"]["test"]["wer"] < 50
+    assert found["lattices"]["numerator"]["oracle_wer"] == 0
+    assert found["lattices"]["denominator"]["density"] > found["lattices"]["numerator"]["density"]
+    assert set(outcome(finished)["words"]) == {
+        f"{model}.{split}.txt" for model in ("ml", "final") for split in ("dev", "test")
+    }
+    assert "synthetic" in (finished / "report.html").read_text()
+
+
+def test_its_config_repeats_a_run_and_from_leaves_the_donor_alone(
+    corpus, finished, tmp_path, capsys
+):
+    before = snapshot(finished)
+    words = ["--out", tmp_path, "--from", finished, "--config", finished / "config.toml"]
+    assert jaxmmi("train", "--corpus", corpus, *words) == 0
+    assert capsys.readouterr().err.count("Taking") == len(results(finished)["stages"])
+    assert outcome(tmp_path) == outcome(finished)
+    variant(corpus, finished, tmp_path, "train.iterations=4")
+    assert snapshot(finished) == before
+
+
+def test_more_iterations_carry_on(corpus, finished, tmp_path):
+    run = tmp_path / "run"
+    shutil.copytree(finished, run)
+    shutil.rmtree(run / "stages/discriminative")
+    assert jaxmmi("train", "--corpus", corpus, "--out", run, *TINY, "train.iterations=1") == 0
+    first = metrics(run, "discriminative")
+    assert jaxmmi("train", "--corpus", corpus, "--out", run, *TINY) == 0
+    assert metrics(run, "discriminative")[:1] == first
+    assert outcome(run) == outcome(finished)
+
+
+def test_a_changed_setting_redoes_only_what_depends_on_it(corpus, finished, tmp_path, capsys):
+    run = tmp_path / "run"
+    shutil.copytree(finished, run)
+    assert jaxmmi("train", "--corpus", corpus, "--out", run, *TINY, "update.e=0.5") == 0
+    redone = [line for line in capsys.readouterr().err.splitlines() if line.startswith("Redoing")]
+    assert redone[0] == "Redoing discriminative, because update.e changed from 2.0 to 0.5"
+    assert [line.split()[1] for line in redone[1:]] == ["final_dev,", "final_test,"]
+    assert metrics(run, "ml") == metrics(finished, "ml")
+    assert (
+        objectives(run)[0] == objectives(finished)[0] < objectives(finished)[1] < objectives(run)[1]
+    )
+
+
+def test_killed_again_and_again_it_ends_as_an_unbroken_run(corpus, finished, tmp_path):
+    run, random = tmp_path / "run", np.random.default_rng(0)
+    command = [*COMMAND, "train", "--corpus", str(corpus), "--out", str(run), *TINY]
+    moments = ["features", "ml/work/3", "ml/checkpoint-0008", "ml/work/15", "ml_dev", "lattices"]
+    moments += ["discriminative/work", "discriminative/checkpoint-0002", "final_dev"]
+    for moment in moments:
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+            while process.poll() is None and not (run / "stages" / moment).exists():
+                time.sleep(0.005)
+            time.sleep(random.uniform(0, 0.05))
+            process.kill()
+        assert process.returncode == -9
+    subprocess.run(command, check=True, capture_output=True)
+    assert outcome(run) == outcome(finished)
+    assert not list(run.rglob("work"))
+
+
+@pytest.mark.parametrize("devices", [1, 3])
+def test_any_number_of_devices_gives_the_same_model(corpus, finished, tmp_path, devices):
+    shards = len(list((finished / "stages/lattices").glob("*.safetensors")))
+    assert shards % 2 and shards % 3
+    run = tmp_path / "run"
+    shutil.copytree(finished, run)
+    for stage in ("discriminative", "final_dev", "final_test"):
+        shutil.rmtree(run / "stages" / stage)
+    assert jaxmmi("train", "--corpus", corpus, "--out", run, *TINY, f"train.devices={devices}") == 0
+    assert objectives(run) == pytest.approx(objectives(finished), abs=1e-6)
+    ours, theirs = (read_recogniser(model_path(each, "final")).model for each in (run, finished))
+    np.testing.assert_allclose(ours.emission.means, theirs.emission.means, atol=2e-3)
+    np.testing.assert_allclose(ours.emission.variances, theirs.emission.variances, rtol=2e-3)
+    assert outcome(run)["words"] == outcome(finished)["words"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "hypotheses.name=word_lattice update.constant=phone_floored",
+        "criterion.name=boosted_mmi train.evaluate_by=rescoring",
+        "criterion.name=mpe update.parts=tmvw update.weights=merialdo",
+        "criterion.name=smbr criterion.scale=frames hypotheses.lm_order=2",
+        "ml.method=baum_welch model.short_pause=true",
+    ],
+)
+def test_other_methods_raise_their_objective(corpus, finished, tmp_path, settings):
+    run = variant(corpus, finished, tmp_path, *settings.split())
+    assert objectives(run)[0] < objectives(run)[-1] != objectives(finished)[-1]
+    assert [line["compilations"] for line in metrics(run, "discriminative")[1:]] == [0, 0]
+    assert results(run)["final"]["test"]["wer"] < 50
+
+
+def test_with_no_evaluation_the_last_iteration_is_final(corpus, finished, tmp_path):
+    run = variant(corpus, finished, tmp_path, "train.evaluate_every=0")
+    assert results(run)["final"]["iteration"] == 3
+    assert not any("dev_wer" in line for line in metrics(run))
+
+
+def test_rescoring_with_the_same_model_changes_nothing(corpus, finished, tmp_path):
+    text, lm = tmp_path / "text", tmp_path / "trigram.arpa"
+    lines = [
+        line for path in corpus.glob("train/*/*/*.txt") for line in path.read_text().splitlines()
+    ]
+    text.write_text("\n".join(line.split(maxsplit=1)[1] for line in lines))
+    assert jaxmmi("lm", "estimate", text, "--order", 3, "--out", lm) == 0
+    found = results(variant(corpus, finished, tmp_path / "run", "--lm", lm, f"decode.rescore={lm}"))
+    (rescored,) = found["rescored"]
+    assert rescored["language_model"] == found["language_model"]
+    for model in ("ml", "final"):
+        assert all(rescored[model][split] == found[model][split] for split in ("dev", "test"))
