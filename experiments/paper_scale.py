@@ -80,7 +80,7 @@ def paper_scale(corpus: str, trained: Path) -> dict[str, float]:
     devices, random = start_runtime(), np.random.default_rng(0)
     small = read_recogniser(model_path(trained, "ml"))
     model, tying = _larger_model(small.model, small.tying, random)
-    inputs = read_inputs(corpus, None, None, settings)
+    inputs = read_inputs(corpus, settings)
     inputs = replace(inputs, corpus=replace(inputs.corpus, test=inputs.corpus.test[:1]))
     with TemporaryDirectory() as folder, open_run(Path(folder)) as run:
         data, rates = Data(inputs, settings, run), {}

@@ -5,11 +5,14 @@ import textwrap
 
 from jaxmmi.cli.terminal import print_table
 from jaxmmi.evaluation.summary import Results, verdict
-from jaxmmi.evaluation.tables import lattice_table, result_table
+from jaxmmi.evaluation.tables import lattice_table, rescoring_table, result_table
 
 
 def print_closing_table(results: Results) -> None:
     print_table(result_table(results))
+    if results.get("rescored"):
+        print()
+        print_table(rescoring_table(results))
     if results.get("lattices"):
         print()
         print_table(lattice_table(results))

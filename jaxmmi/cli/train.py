@@ -19,11 +19,13 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.recipe.overrides import apply, read_assignments
     from jaxmmi.recipe.settings import Settings
 
-    settings = apply(Settings(), read_assignments(arguments.config, arguments.overrides))
+    files = {"data.lexicon": arguments.lexicon, "data.lm": arguments.lm}
+    assignments = read_assignments(arguments.config, arguments.overrides)
+    assignments |= {key: str(path.absolute()) for key, path in files.items() if path}
+    settings = apply(Settings(), assignments)
 
     from jaxmmi.cli.closing import print_closing_table
     from jaxmmi.recipe.pipeline import run_training
 
-    files = arguments.lexicon, arguments.lm, arguments.donor
-    print_closing_table(run_training(arguments.corpus, arguments.out, settings, *files))
+    print_closing_table(run_training(arguments.corpus, arguments.out, settings, arguments.donor))
     print(f"Report: {arguments.out / 'report.html'}")

@@ -7,7 +7,14 @@ from pathlib import Path
 
 from jaxmmi.evaluation.curves import Metrics, training_curves
 from jaxmmi.evaluation.summary import Results, criterion_name, verdict
-from jaxmmi.evaluation.tables import Table, lattice_table, models, result_table, speaker_table
+from jaxmmi.evaluation.tables import (
+    Table,
+    lattice_table,
+    models,
+    rescoring_table,
+    result_table,
+    speaker_table,
+)
 from jaxmmi.formats.atomic import write_text
 
 _LONG_TABLE = 25  # rows; a longer table starts folded away
@@ -40,6 +47,7 @@ def write_report(
         "Models": _models(results),
         "Lattice quality": _lattices(results),
         "Language model": _language_model(results),
+        "Rescoring": _table(rescoring_table(results)) if results.get("rescored") else "",
         "Skipped utterances": _skipped(results),
         "Time per stage": _stages(results),
         "Settings": _settings(settings),
@@ -137,9 +145,8 @@ def _language_model(results: Results) -> str:
     ]
     table = Table([f"{model['order']}-gram", "Perplexity", "Unknown words %"], rows)
     unknown = results["corpus"]["unknown_words"]
-    if isinstance(unknown, int):
-        return _table(table) + _note(f"Words outside the lexicon: {unknown:,}.")
-    listed = Table(["Words outside the lexicon"], [[word] for word in unknown])
+    counts = [[word, f"{count:,}"] for word, count in unknown.items()]
+    listed = Table(["Training words outside the lexicon", "Count"], counts)
     return _table(table) + (_table(listed, noun="words outside the lexicon") if unknown else "")
 
 

@@ -72,6 +72,18 @@ def lattice_table(results: Results) -> Table:
     )
 
 
+def rescoring_table(results: Results) -> Table:
+    """WER with the decoding language model, and with each that rescored its lattices."""
+    columns = [(split, name) for split in ("dev", "test") for name in models(results)]
+    rows = []
+    for each in (results, *results["rescored"]):
+        lm, scores = each["language_model"], models({**results, **each})
+        rates = (f"{scores[name][split]['wer']:.2f}" for split, name in columns)
+        rows.append([lm["name"], f"{lm['dev']['perplexity']:,.0f}", *rates])
+    headings = (f"{split.capitalize()}, {name}" for split, name in columns)
+    return Table(["WER %", "Dev perplexity", *headings], rows)
+
+
 def models(results: Results) -> dict[str, Results]:
     """The ML and final models' results, under the names that tables give them."""
     return {"ML": results["ml"], criterion_name(results): results["final"]}

@@ -12,14 +12,19 @@ _ESCAPE = re.compile(rb"\\(?:([0-3][0-7]{2})|(.))")
 
 
 def unquote(string: bytes) -> str:
-    """Undo quotes and escapes. Octal escapes stand for the bytes of UTF-8, or else Latin-1."""
+    """Undo quotes and escapes."""
     if len(string) > 1 and string[0] == string[-1] and string[0] in b"\"'":
         string = string[1:-1]
+    return unescape(string)
+
+
+def unescape(string: bytes) -> str:
+    """Octal escapes stand for the bytes of UTF-8, or else Windows-1252."""
     string = _ESCAPE.sub(lambda escape: escape[2] or bytes([int(escape[1], 8)]), string)
     try:
         return unicodedata.normalize("NFC", string.decode())
     except UnicodeDecodeError:
-        return string.decode("latin-1")
+        return string.decode("cp1252", errors="replace")
 
 
 def split_names(line: str) -> list[str]:

@@ -2,11 +2,11 @@
 
 import math
 import re
-import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.errors import InputError
+from jaxmmi.formats.htk_names import unescape
 from jaxmmi.formats.text import read_lines
 
 MAX_ENTRIES = 2_000_000
@@ -32,7 +32,6 @@ _NUMERIC_HEADER = ("base", "tscale", "acscale", "lmscale", "prscale", "wdpenalty
 _INTEGER_HEADER = ("N", "L", "start", "end")
 # A quote opens a string only if it also closes one: other tools leave 'EM unescaped.
 _FIELD = re.compile(r"""([^\s=]+)=(?:(["'])((?:\\.|(?!\2)[^\\])*)\2(?!\S)|((?:\\.|\S)*))|\S+""")
-_ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
 
 
 class Node(NamedTuple):
@@ -66,14 +65,6 @@ def escape(name: str) -> str:
     return re.sub(r"\s", lambda space: "".join(f"\\{b:03o}" for b in space[0].encode()), name)
 
 
-def _unescape(value: str) -> str:
-    data = _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]) if len(m[1]) == 3 else m[1], value.encode())
-    try:
-        return unicodedata.normalize("NFC", data.decode())
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
-
-
 def _fields(line: str) -> dict[str, str]:
     fields, strays = {}, []
     if "\\" in line or "='" in line or '="' in line:
@@ -82,7 +73,7 @@ def _fields(line: str) -> dict[str, str]:
                 strays.append(match[0])
             else:
                 value = match[3] if match[2] else match[4]
-                fields[_SHORT_NAMES.get(match[1], match[1])] = _unescape(value)
+                fields[_SHORT_NAMES.get(match[1], match[1])] = unescape(value.encode())
     else:
         for field in line.split():
             name, equals, value = field.partition("=")

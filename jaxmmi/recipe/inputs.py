@@ -15,7 +15,7 @@ from jaxmmi.formats.arpa import read_arpa
 from jaxmmi.formats.audio import AudioInfo, UnsupportedAudio, audio_info
 from jaxmmi.formats.layouts import read_corpus
 from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.language.lexicon import Lexicon
+from jaxmmi.language.lexicon import UNKNOWN, Lexicon
 from jaxmmi.language.ngram import NgramModel, match
 from jaxmmi.language.spelling import Spelling, spell
 from jaxmmi.recipe.corpora import locate_corpus
@@ -43,7 +43,7 @@ def language_model(model: NgramModel, name: str) -> LanguageModel:
 
 def read_language_model(path: Path, lexicon: Lexicon | None) -> LanguageModel:
     model = read_arpa(path)
-    if lexicon and not any(match(set(lexicon.words) - {"<UNK>"}, model.words) >= 0):
+    if lexicon and not any(match(set(lexicon.words) - {UNKNOWN}, model.words) >= 0):
         raise InputError("has none of the lexicon's words", path)
     return language_model(model, path.name)
 
@@ -59,13 +59,14 @@ class Inputs:
     rescoring_lms: tuple[LanguageModel, ...]
 
 
-def read_inputs(
-    name: str, lexicon_path: Path | None, lm: Path | None, settings: Settings
-) -> Inputs:
+def read_inputs(name: str, settings: Settings) -> Inputs:
     folder = locate_corpus(name)
     corpus = read_corpus(folder)
-    lexicon_path, lm = lexicon_path or corpus.lexicon, lm or corpus.language_model
-    lexicon = read_lexicon(lexicon_path) if lexicon_path else None
+    lexicon_path, lm = (
+        settings.data.lexicon or corpus.lexicon,
+        settings.data.lm or corpus.language_model,
+    )
+    lexicon = read_lexicon(Path(lexicon_path)) if lexicon_path else None
 
     def optional(path: Path | str | None) -> LanguageModel | None:
         return read_language_model(Path(path), lexicon) if path else None

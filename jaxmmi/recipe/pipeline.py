@@ -187,15 +187,10 @@ class Pipeline:
 
 
 def run_training(
-    corpus: str,
-    out: Path,
-    settings: Settings,
-    lexicon: Path | None = None,
-    lm: Path | None = None,
-    donor: Path | None = None,
+    corpus: str, out: Path, settings: Settings, donor: Path | None = None
 ) -> dict[str, Any]:
     """Do whatever the run folder lacks, and return the contents of its results.json."""
     devices = start_runtime(settings.train.devices)
-    inputs = read_inputs(corpus, lexicon, lm, settings)
+    inputs = read_inputs(corpus, settings)
     with open_run(out, donor) as run:
         return Pipeline(Data(inputs, settings, run), run, devices).run()

@@ -56,6 +56,7 @@ class RunFolder:
         record = _record(folder)
         if record and record["depends"] != wanted:
             logger.info("Redoing %s, because %s", name, _changes(record["depends"], wanted))
+            (self.folder / "results.json").unlink(missing_ok=True)  # it marks a finished run
             record = None
         if not (record and record["finished"]):
             record = self._borrow(name, wanted, folder) or record

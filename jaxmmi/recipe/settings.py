@@ -16,6 +16,8 @@ Width = Annotated[float, Range(above=0, high=math.inf)]
 
 @dataclass(frozen=True)
 class DataSettings:
+    lexicon: str = ""
+    lm: str = ""
     hours: Width = math.inf
     held_out: Annotated[float, Range(above=0, high=0.4)] = 0.1
     shard_seconds: Positive | None = None

@@ -1,5 +1,7 @@
 """State scores for the search: all of them by matrix product, or only those that it asks for."""
 
+import threading
+from itertools import cycle
 from typing import NamedTuple
 
 import equinox as eqx
@@ -88,6 +90,7 @@ class Scorer:
 
     def __init__(self, model: AcousticModel, hmms: HmmSet, on_demand: bool) -> None:
         self._hmms, self._emission = hmms, _prepare(model.emission)
+        self._devices, self._thread = cycle(jax.local_devices()), threading.local()
         with np.errstate(divide="ignore"):
             self._log_transitions = np.log(np.asarray(model.transitions, np.float32))
         self._parameters = np.empty((0, 0, 0), np.float32)
@@ -120,9 +123,13 @@ class Scorer:
     def _all_scores(
         self, features: Float[np.ndarray, "frames dim"]
     ) -> Float[np.ndarray, "frames states"]:
+        if not hasattr(self._thread, "emission"):
+            # A device does one thing at a time, so threads are spread over them.
+            arrays, rest = eqx.partition(self._emission, eqx.is_array)
+            self._thread.emission = eqx.combine(jax.device_put(arrays, next(self._devices)), rest)
         padded = np.pad(features, [(0, -len(features) % _BLOCK_FRAMES), (0, 0)])
         table = np.empty((len(padded), self._emission.num_states), np.float32)
         for start in range(0, len(padded), _BLOCK_FRAMES):
             block = slice(start, start + _BLOCK_FRAMES)
-            table[block] = _score_block(self._emission, padded[block])
+            table[block] = _score_block(self._thread.emission, padded[block])
         return table[: len(features)]

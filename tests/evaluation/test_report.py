@@ -37,7 +37,7 @@ def make_results(dev=(20, 10), test=(20, 10), synthetic=False, iteration=3):
             "hours": 0.7,
             "utterances": 948,
             "speakers": 74,
-            "unknown_words": 2,
+            "unknown_words": {"ZEBRA": 2},
         },
         "lattices": {"numerator": quality, "denominator": quality},
         "language_model": {"order": 2, "dev": text, "test": text},

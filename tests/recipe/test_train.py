@@ -140,6 +140,7 @@ def test_rescoring_with_the_same_model_changes_nothing(corpus, finished, tmp_pat
     text.write_text("\n".join(line.split(maxsplit=1)[1] for line in lines))
     assert jaxmmi("lm", "estimate", text, "--order", 3, "--out", lm) == 0
     found = results(variant(corpus, finished, tmp_path / "run", "--lm", lm, f"decode.rescore={lm}"))
+    assert "<td>trigram.arpa</td>" in (tmp_path / "run/report.html").read_text()
     (rescored,) = found["rescored"]
     assert rescored["language_model"] == found["language_model"]
     for model in ("ml", "final"):
