@@ -94,7 +94,9 @@ def paper_scale(corpus: str, trained: Path) -> dict[str, float]:
         update = make_update(settings, State(model, tying, floor, np.zeros(STATES)))
         objective = make_objective(settings)
         accuracy = make_accuracy(settings, objective.criterion, tying.hmms)
-        batches = PhoneLattices(data, tying, lattices, accuracy, run.folder).batches(1, model)
+        batches = PhoneLattices(data, tying, lattices, accuracy, run.folder).batches(
+            1, lambda _: model
+        )
         for _ in ("compiling", "timed"):
             stopwatch = Stopwatch()
             step(objective, update, model, (), batches.groups(devices), devices)

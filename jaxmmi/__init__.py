@@ -1,1 +1,27 @@
-"""Discriminative training of HMM speech recognisers, in JAX."""
+"""Discriminative training of HMM speech recognisers, in JAX.
+
+These names are the public Python interface. The modules behind them are not.
+"""
+
+import importlib
+from typing import Any
+
+# Imported on first use, so that the command line starts without JAX.
+_HOMES = {
+    "train": "api",
+    "decode": "api",
+    "open_problem": "api",
+    "AcousticModel": "models.acoustic",
+    "Emission": "models.acoustic",
+    "GaussianMixtures": "models.gaussians",
+    "Criterion": "criteria.criterion",
+    "Totals": "inference.totals",
+    "InputError": "errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxmmi' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxmmi.{_HOMES[name]}"), name)

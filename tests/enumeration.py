@@ -13,7 +13,6 @@ from jaxmmi.inference.pack_lattices import LatticePair, pack_lattices
 from jaxmmi.language.grammar import transcript_grammar
 from jaxmmi.lattice.compose import rescore, without_sentence
 from jaxmmi.lattice.lattice import Scales, graph_scores
-from jaxmmi.training.objective import prepared
 
 KAPPA, SCALES = 0.4, Scales(2.5, -1.0, 1.5)
 CAPACITY = (8, 8, 8, 8, 8, 8, 8, *[128] * 5, 32, 32, 32, *[32] * 6, 256, 8, 8)
@@ -45,7 +44,7 @@ def packed(utterances):
 
 @eqx.filter_jit
 def statistics(objective, model, batch):
-    return objective.statistics(prepared(model), batch, transitions=True)
+    return objective.statistics(model.prepared(), batch, transitions=True)
 
 
 class Enumerated:

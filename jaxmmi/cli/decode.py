@@ -35,7 +35,8 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.lattice.nbest import nbest
     from jaxmmi.lattice.paths import best_words
     from jaxmmi.lattice.words import word_lattice
-    from jaxmmi.recipe.decoding import adjusted, decode_recordings, open_recogniser
+    from jaxmmi.recipe.decoding import adjusted, decode_recordings
+    from jaxmmi.recipe.recogniser import open_recogniser
 
     utterances = read_recordings(arguments.audio, arguments.utt2spk)
     names = ("lm", "lm_weight", "word_penalty", "beam", "lattice_beam", "max_active")

@@ -25,7 +25,8 @@ def run(arguments: argparse.Namespace) -> None:
     settings = apply(Settings(), assignments)
 
     from jaxmmi.cli.closing import print_closing_table
-    from jaxmmi.recipe.pipeline import run_training
+    from jaxmmi.recipe.pipeline import open_pipeline
 
-    print_closing_table(run_training(arguments.corpus, arguments.out, settings, arguments.donor))
+    with open_pipeline(arguments.corpus, arguments.out, settings, arguments.donor) as pipeline:
+        print_closing_table(pipeline.run())
     print(f"Report: {arguments.out / 'report.html'}")

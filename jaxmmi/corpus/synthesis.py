@@ -15,10 +15,10 @@ from scipy.ndimage import gaussian_filter1d
 RATE = 16_000
 
 # Difficulty. Raising any of the first three, or lowering the last, makes more errors.
-SPEAKER_SPREAD = 0.07  # deviation of the log of a speaker's formant frequencies
-TOKEN_SPREAD = 0.06  # the same for each spoken phone
-COARTICULATION_FRAMES = 2.0  # deviation of the Gaussian that smooths the formant tracks
-SNR_DB = (12.0, 24.0)  # range of the speakers' ratios of speech to noise
+SPEAKER_SPREAD = 0.08  # deviation of the log of a speaker's formant frequencies
+TOKEN_SPREAD = 0.09  # the same for each spoken phone
+COARTICULATION_FRAMES = 2.5  # deviation of the Gaussian that smooths the formant tracks
+SNR_DB = (6.0, 18.0)  # range of the speakers' ratios of speech to noise
 
 PRONUNCIATIONS = {
     "A": ("EY", "AH"),

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.features.deltas import add_deltas
+from jaxmmi.features.projection import NO_PROJECTION, project
 
 FRAMES_PER_SECOND = 100
 
@@ -14,6 +15,7 @@ class FrontEnd(NamedTuple):
     sample_rate: int
     prior_mean: Float[np.ndarray, " cepstra"]  # of the training data
     prior_frames: float
+    projection: Float[np.ndarray, "spliced dim"] = NO_PROJECTION
 
     def speaker_mean(
         self, total: Float[np.ndarray, " cepstra"], frames: int
@@ -25,4 +27,4 @@ class FrontEnd(NamedTuple):
     def __call__(
         self, cepstra: Float[np.ndarray, "frames cepstra"], mean: Float[np.ndarray, " cepstra"]
     ) -> Float[np.ndarray, "frames dim"]:
-        return add_deltas(cepstra - mean)
+        return project(add_deltas(cepstra - mean), self.projection)

@@ -73,3 +73,15 @@ def _letters(word: str) -> tuple[str, ...]:
     # Marks count, because Indic scripts write vowels with them. Apostrophes and hyphens are mute.
     spoken = tuple(letter for letter in word.upper() if unicodedata.category(letter)[0] in "LMN")
     return spoken or (GARBAGE,)
+
+
+def whole_words(lexicon: Lexicon) -> Lexicon:
+    """Give each word units of its own: as many as its shortest pronunciation has phones."""
+    lengths: dict[int, int] = {}
+    for entry in sorted(lexicon.pronunciations, key=lambda entry: -len(entry.phones)):
+        lengths[entry.word] = len(entry.phones)
+    units, entries = [lexicon.phones[SILENCE]], []
+    for word, length in sorted(lengths.items()):
+        entries.append(Pronunciation(word, tuple(range(len(units), len(units) + length))))
+        units += [f"{lexicon.words[word]}.{part}" for part in range(1, length + 1)]
+    return Lexicon(lexicon.words, tuple(units), tuple(entries))

@@ -5,6 +5,7 @@ from typing import Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -56,3 +57,13 @@ class AcousticModel(eqx.Module, Generic[EmissionType]):
 
     emission: EmissionType
     transitions: Float[Tensor, "matrices size+2 size+2"]
+
+    def prepared(self) -> "AcousticModel":
+        """The model as batches use it, with log transitions. Statistics have its shape."""
+        return AcousticModel(self.emission.prepared(), safe_log(self.transitions, -jnp.inf))
+
+
+def safe_log(probabilities: Float[Tensor, "*shape"], of_zero: float) -> Float[Array, "*shape"]:
+    """A logarithm whose gradient at 0 is 0, and not NaN."""
+    possible = probabilities > 0
+    return jnp.where(possible, jnp.log(jnp.where(possible, probabilities, 1)), of_zero)

@@ -1,10 +1,13 @@
 """Mixtures of diagonal Gaussians."""
 
+from dataclasses import replace
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.models.acoustic import Emission, Tensor
+from jaxmmi.models.acoustic import Emission, Tensor, safe_log
 
 # Accelerators multiply in bfloat16 or TF32 unless told otherwise, which loses the variances.
 PRECISION = jax.lax.Precision.HIGHEST
@@ -22,6 +25,7 @@ class NaturalMixtures(Emission):
     """Mixtures in the form that scores by one matrix product: log(c N(x)) = θ · [1, x, x²]."""
 
     parameters: Float[Array, "states mix 2*dim+1"]
+    best_only: bool = eqx.field(default=False, static=True)
 
     @property
     def num_states(self) -> int:
@@ -38,6 +42,8 @@ class NaturalMixtures(Emission):
         self, frames: Float[Array, "frames dim"], states: Int[Array, " states"]
     ) -> Float[Array, "states frames"]:
         scores = self.components(frames, states)
+        if self.best_only:
+            return scores.max(axis=1)
         top = jax.lax.stop_gradient(scores.max(axis=1))
         return top + jnp.log(jnp.exp(scores - top[:, None]).sum(axis=1))
 
@@ -51,13 +57,16 @@ class NaturalMixtures(Emission):
         """The gradient in θ is each Gaussian's Σγ, Σγx and Σγx²: Valtchev's (6) and (7)."""
 
         def tile(frames: Array, states: Array, occupancy: Array) -> Array:
-            shares = jax.nn.softmax(self.components(frames, states), axis=1)
+            scores = self.components(frames, states)
+            shares = jax.nn.softmax(scores, axis=1)
+            if self.best_only:
+                shares = jax.nn.one_hot(scores.argmax(axis=1), scores.shape[1], axis=1)
             weights = occupancy[:, :, None] * shares
             return jnp.einsum("csmt,tk->csmk", weights, powers(frames), precision=PRECISION)
 
         sums = jax.vmap(tile)(frames, states, occupancy)
         sets = jnp.arange(len(total.parameters))[:, None]
-        return NaturalMixtures(total.parameters.at[sets, states[:, None]].add(sums))
+        return replace(total, parameters=total.parameters.at[sets, states[:, None]].add(sums))
 
 
 class GaussianMixtures(Emission):
@@ -66,20 +75,26 @@ class GaussianMixtures(Emission):
     weights: Float[Tensor, "states mix"]
     means: Float[Tensor, "states mix dim"]
     variances: Float[Tensor, "states mix dim"]
+    best_only: bool = eqx.field(default=False, static=True, kw_only=True)
+    """The maximum approximation: a state scores as its best component."""
 
     @property
     def num_states(self) -> int:
         return self.weights.shape[0]
 
     def prepared(self) -> NaturalMixtures:
-        present = self.weights > 0
-        log_weights = jnp.where(present, jnp.log(jnp.where(present, self.weights, 1)), ABSENT)
         normaliser = jnp.log(2 * jnp.pi * self.variances) + self.means**2 / self.variances
-        constant = log_weights - normaliser.sum(axis=-1) / 2
+        constant = safe_log(self.weights, ABSENT) - normaliser.sum(axis=-1) / 2
         terms = [constant[..., None], self.means / self.variances, -0.5 / self.variances]
-        return NaturalMixtures(jnp.concatenate(terms, axis=-1))
+        return NaturalMixtures(jnp.concatenate(terms, axis=-1), self.best_only)
 
     def __call__(
         self, frames: Float[Array, "frames dim"], states: Int[Array, " states"]
     ) -> Float[Array, "states frames"]:
         return self.prepared()(frames, states)
+
+
+def count_gaussians(emission: Emission) -> int:
+    """In an emission model and in any that it holds."""
+    parts = jax.tree.leaves(emission, is_leaf=lambda part: isinstance(part, GaussianMixtures))
+    return sum(int((p.weights > 0).sum()) for p in parts if isinstance(p, GaussianMixtures))

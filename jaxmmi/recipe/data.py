@@ -1,5 +1,6 @@
 """The data as every later stage sees it: usable utterances, in splits and shards, with features."""
 
+import copy
 import heapq
 import logging
 import math
@@ -12,11 +13,13 @@ from jaxtyping import Float, Int
 
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
 from jaxmmi.corpus.splits import hold_out, shuffle_key
+from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND, FrontEnd
+from jaxmmi.features.projection import project
 from jaxmmi.language.kneser_ney import estimate
-from jaxmmi.language.lexicon import UNKNOWN, letter_lexicon, with_unknown
+from jaxmmi.language.lexicon import UNKNOWN, letter_lexicon, whole_words, with_unknown
 from jaxmmi.models.topology import STATES_PER_PHONE
-from jaxmmi.recipe.defaults import settled, with_defaults
+from jaxmmi.recipe.defaults import settled, with_data_defaults
 from jaxmmi.recipe.features import CepstrumStore, Features, write_features
 from jaxmmi.recipe.inputs import Inputs, language_model
 from jaxmmi.recipe.overrides import flatten
@@ -78,6 +81,17 @@ def _deal(
     return shards
 
 
+def _number_groups(
+    names: Mapping[str, str], train: Sequence[Utterance], path: str
+) -> dict[str, int]:
+    """Each training speaker's group. The search finds that of any other speaker."""
+    speakers = sorted({utterance.speaker for utterance in train}) if path else []
+    if missing := [speaker for speaker in speakers if speaker not in names]:
+        raise InputError(f"gives no group for the training speaker {missing[0]!r}", path)
+    groups = sorted({names[speaker] for speaker in speakers})
+    return {speaker: groups.index(names[speaker]) for speaker in speakers}
+
+
 class Data:
     """Also settles the settings that follow the data."""
 
@@ -95,6 +109,9 @@ class Data:
         known = set(lexicon.words)
         self.unknown_words = {word: n for word, n in spoken.most_common() if word not in known}
         self.lexicon = with_unknown(lexicon) if self.unknown_words else lexicon
+        if settings.model.context == "whole_word":
+            self.lexicon = whole_words(self.lexicon)
+        self.groups = _number_groups(inputs.groups, train, settings.model.groups)
         self._index = {word: label for label, word in enumerate(self.lexicon.words)}
         self.training_words = sorted(set(self.labels(list(spoken)).tolist()))
 
@@ -103,7 +120,7 @@ class Data:
         prior = (total / self.frames).astype(np.float32)
         front_end = FrontEnd(inputs.sample_rate, prior, settings.features.prior_frames)
         self.front_end, features = front_end, Features(store, front_end, splits)
-        self.settings = with_defaults(settings, inputs.sample_rate, self.frames, len(known))
+        self.settings = with_data_defaults(settings, inputs.sample_rate, self.frames, len(known))
         seconds = settled(self.settings.data.shard_seconds)
         self.shards = {
             name: _deal(split, store.frames, seconds)
@@ -114,7 +131,7 @@ class Data:
             **features_key,
             "@lexicon": digest([self.lexicon.words, self.lexicon.phones, entries]),
             **self.split_key("train"),
-            **self.depends("features.", "data.shard_seconds"),
+            **self.depends("features.prior_frames", "data.shard_seconds"),
         }
         held_out = self.split_key("dev"), self.split_key("test")
         with run.stage("shards", self.key, *held_out) as stage:
@@ -126,7 +143,14 @@ class Data:
     def read(self, split: str, shard: int) -> list[tuple[Utterance, Float[np.ndarray, "t dim"]]]:
         """A shard's utterances, with their features."""
         ((frames, ends),) = self._stored[split].read(shard)
-        return list(zip(self.shards[split][shard], np.split(frames, ends[:-1]), strict=True))
+        parts = (project(part, self.front_end.projection) for part in np.split(frames, ends[:-1]))
+        return list(zip(self.shards[split][shard], parts, strict=True))
+
+    def projected(self, projection: Float[np.ndarray, "spliced dim"]) -> "Data":
+        """The same data, with the features that ML training arrived at."""
+        data = copy.copy(self)
+        data.front_end = self.front_end._replace(projection=projection)
+        return data
 
     def _lm_words(self) -> list[str]:
         return [word for word in self.lm.model.words if not word.startswith("<")]

@@ -14,26 +14,13 @@ from jaxmmi.recipe.inputs import read_language_model
 from jaxmmi.recipe.recogniser import (
     Decoder,
     Recogniser,
-    model_path,
-    read_recogniser,
     recognition_grammar,
 )
-from jaxmmi.recipe.run_folder import check_run
 from jaxmmi.recipe.runtime import start_runtime
 from jaxmmi.training.progress import track
 from jaxmmi.training.shards import in_parallel
 
 logger = logging.getLogger(__name__)
-
-
-def open_recogniser(path: Path, stage: str) -> Recogniser:
-    """From a model file, or from a run folder's "ml" or "final" model."""
-    if not path.is_file():
-        check_run(path)
-        if not model_path(path, stage).exists():
-            raise InputError(f"has no {stage} model yet; run its train command again", path)
-        path = model_path(path, stage)
-    return read_recogniser(path)
 
 
 def adjusted(

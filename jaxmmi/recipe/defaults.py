@@ -1,5 +1,6 @@
 """The settings that follow from the data, or from other settings."""
 
+import math
 from typing import TypeVar
 
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
@@ -10,26 +11,50 @@ Value = TypeVar("Value")
 
 _SHARDS = 32  # enough to keep several cores busy on a small corpus
 _LARGE_VOCABULARY = 2000
+_NEARLY_INFINITE = 100.0
+_ACCURACIES = {"mpe": "phones", "smbr": "state_frames"}
+_TAUS = {"mce": 5.0}
 
 
 def settled(value: Value | None) -> Value:
-    """A setting that `with_defaults` has filled in."""
+    """A setting that the defaults have filled in."""
     assert value is not None
     return value
 
 
-def with_defaults(settings: Settings, rate: int, frames: int, vocabulary: int) -> Settings:
-    """Fill in every automatic setting but those that are chosen on the development set."""
-    name = settings.criterion.name
-    states = settings.ml.states or round(0.045 * frames**0.7)
-    defaults = {
-        "features.sample_rate": rate,
-        "data.shard_seconds": min(max(round(frames / FRAMES_PER_SECOND / _SHARDS), 20), 160),
-        "ml.states": max(states, 1),
-        "ml.gaussians": min(max(round(0.095 * frames**0.3), 1), 32),
-        "criterion.accuracy": {"mpe": "phones", "smbr": "state_frames"}.get(name, "phone_frames"),
-        "criterion.boost": 0.1 if name == "boosted_mmi" else 0.0,
-        "train.evaluate_by": "rescoring" if vocabulary > _LARGE_VOCABULARY else "decoding",
-    }
+def _filled(settings: Settings, defaults: dict[str, object]) -> Settings:
     given = flatten(settings)
     return apply(settings, {key: value for key, value in defaults.items() if given[key] is None})
+
+
+def with_method_defaults(settings: Settings) -> Settings:
+    """Choosing one part gives the settings around it values that suit it."""
+    criterion, hypotheses = settings.criterion.name, settings.hypotheses.name
+    corrective, optax = hypotheses == "best" and criterion != "mce", settings.update.uses_optax
+    schedule = settings.train.schedule
+    defaults: dict[str, object] = {
+        "hypotheses.n": 10 if hypotheses == "nbest" else 1,
+        "hypotheses.refresh": "always" if "best" in hypotheses else "never",
+        "criterion.accuracy": _ACCURACIES.get(criterion, "phone_frames"),
+        "criterion.boost": 0.1 if criterion == "boosted_mmi" else 0.0,
+        "criterion.exponent": _NEARLY_INFINITE if corrective else 1.0,
+        # An utterance that is recognised correctly cancels out, and would only add to D.
+        "criterion.threshold": -1e-4 if corrective else math.inf,
+        "update.e": 2.0,
+        "update.tau": 0.0 if optax else _TAUS.get(criterion, 50.0),
+        "update.minibatch": 4 if optax else 0,
+        "train.iterations": schedule.count("t") if schedule else 8,
+    }
+    return _filled(settings, defaults)
+
+
+def with_data_defaults(settings: Settings, rate: int, frames: int, vocabulary: int) -> Settings:
+    """Model size follows the amount of speech."""
+    defaults: dict[str, object] = {
+        "features.sample_rate": rate,
+        "data.shard_seconds": min(max(round(frames / FRAMES_PER_SECOND / _SHARDS), 20), 160),
+        "ml.states": max(round(0.045 * frames**0.7), 1),
+        "ml.gaussians": min(max(round(0.095 * frames**0.3), 1), 32),
+        "train.evaluate_by": "rescoring" if vocabulary > _LARGE_VOCABULARY else "decoding",
+    }
+    return _filled(settings, defaults)

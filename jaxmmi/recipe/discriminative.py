@@ -6,14 +6,17 @@ from pathlib import Path
 
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.recipe.data import Data
+from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.hypotheses import HYPOTHESES
-from jaxmmi.recipe.parts import make_accuracy, make_objective, make_update
+from jaxmmi.recipe.parts import OwnParts, make_accuracy, make_objective, make_update
 from jaxmmi.recipe.tuning import Choice
-from jaxmmi.training.loop import Metrics, State, Work
+from jaxmmi.training.loop import History, Metrics, State, Work
 from jaxmmi.training.shards import Shards
 from jaxmmi.training.step import Result
 from jaxmmi.training.timing import Stopwatch
+from jaxmmi.updates.splitting import most_confused, split
 
 logger = logging.getLogger(__name__)
 
@@ -25,35 +28,56 @@ class DiscriminativePlan:
         self,
         data: Data,
         start: State,
+        own: OwnParts,
         lattices: Shards[LatticePair],
-        judge: Callable[[AcousticModel], Choice],
-        work: Path,
+        folder: Path,
+        judge: Callable[[AcousticModel], Choice] | None = None,
     ) -> None:
-        settings, self._judge = data.settings, judge
-        self.iterations, self._every = settings.train.iterations, settings.train.evaluate_every
-        self._objective, self._update = make_objective(settings), make_update(settings, start)
-        self.initial = start._replace(update_state=self._update.init(start.model))
+        settings, self._judge, self.history = data.settings, judge, History(folder)
+        self._settings, self.iterations = settings, settled(settings.train.iterations)
+        self._objective = make_objective(settings, own.criterion)
+        self._update = make_update(settings, start)
+        model = own.model_from(start.model)
+        self.initial = start._replace(model=model, update_state=self._update.init(model))
         accuracy = make_accuracy(settings, self._objective.criterion, start.tying.hmms)
         kind = HYPOTHESES[settings.hypotheses.name]
-        self._hypotheses = kind(data, start.tying, lattices, accuracy, work)
+        self._hypotheses = kind(data, start.tying, lattices, accuracy, folder / "work")
+
+    def model_after(self, iteration: int) -> AcousticModel:
+        return self.history.state(iteration, self.initial).model
 
     def prepare(self, iteration: int, state: State) -> Work:
-        batches = self._hypotheses.batches(iteration, state.model)
-        return Work(state, self._objective, self._update, batches)
+        def model_of(wanted: int) -> AcousticModel:
+            return state.model if wanted == iteration else self.model_after(wanted - 1)
+
+        self._batches = self._hypotheses.batches(iteration, model_of)
+        minibatch, seed = settled(self._settings.update.minibatch), self._settings.seed
+        return Work(state, self._objective, self._update, self._batches, minibatch, seed)
 
     def finish(self, iteration: int, state: State, result: Result) -> State:
-        self._value = result.metrics["objective"]
-        return state
+        self._value, training = result.metrics["objective"], self._settings.train
+        if training.schedule.split("-")[iteration - 1 : iteration] != ["tu"]:
+            return state
+        positive, negative = (sums.emission.parameters[..., 0] for sums in result.statistics[:2])
+        mixtures, transitions = state.model.emission, state.model.transitions
+        chosen = most_confused(mixtures, positive - negative, training.split_share)
+        return state._replace(model=AcousticModel(split(mixtures, chosen), transitions))
 
     def evaluate(self, iteration: int, state: State) -> Metrics:
+        notes = map(self._batches.shards.notes, range(self._batches.count))
+        metrics: Metrics = {
+            "gaussians": count_gaussians(state.model.emission),
+            "unaligned": [name for note in notes for name in note["failed"]],
+        }
         progress = f"Iteration {iteration}: objective {self._value:.5f}"
-        if not self._every or iteration % self._every:
-            logger.info("%s", progress)
-            return {}
-        stopwatch = Stopwatch()
-        choice = self._judge(state.model)
-        logger.info("%s, dev WER %.2f%%", progress, choice.wer)
-        return {"dev_wer": choice.wer, "dev_cpu_s": stopwatch.read()["cpu_s"]}
+        every = self._settings.train.evaluate_every
+        if self._judge and every and iteration % every == 0:
+            stopwatch = Stopwatch()
+            metrics["dev_wer"] = self._judge(state.model).wer
+            metrics["dev_cpu_s"] = stopwatch.read()["cpu_s"]
+            progress += f", dev WER {metrics['dev_wer']:.2f}%"
+        logger.info("%s", progress)
+        return metrics
 
     def resumes_after(self, iteration: int) -> bool:
         return True

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmmi.arrays import NONE
 from jaxmmi.criteria.ml import MaximumLikelihood
-from jaxmmi.inference.batch import Batch, stack
+from jaxmmi.inference.batch import Batch
 from jaxmmi.inference.pack_lattices import LatticePair, merge_arcs, pack_lattices
 from jaxmmi.language.grammar import Grammar
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
@@ -22,7 +22,7 @@ from jaxmmi.recipe.recogniser import Decoder, Recogniser, recognition_grammar
 from jaxmmi.recipe.tuning import Choice, Grid
 from jaxmmi.search.tokens import Beams
 from jaxmmi.training.batches import StoredBatches
-from jaxmmi.training.objective import Objective, prepared
+from jaxmmi.training.objective import Objective
 from jaxmmi.training.shards import Shards, in_parallel
 
 Lattices = Callable[[int], list[Lattice]]
@@ -94,11 +94,10 @@ class HeldOut:
             shards.write(shard, [pack_lattices(features, pairs, self._tying.hmms, Scales(), 1.0)])
 
         shards.complete(len(groups), pack, "Packing dev")
-        capacity = StoredBatches(shards, len(groups)).capacity
+        batches = StoredBatches(shards, len(groups))
 
         def rescored(shard: int) -> list[Lattice]:
-            batch = jax.tree.map(lambda array: array[0], stack(shards.read(shard), 1, capacity))
-            scores, first, result = np.asarray(_segment_scores(model, batch)), 1, []
+            scores, first, result = np.asarray(_segment_scores(model, batches.read(shard))), 1, []
             for lattice in lattices(shard):
                 arcs, which = merge_arcs([lattice])
                 acoustic = scores[np.where(which == NONE, 0, which + first)]
@@ -111,4 +110,4 @@ class HeldOut:
 
 @eqx.filter_jit
 def _segment_scores(model: AcousticModel, batch: Batch) -> jax.Array:
-    return Objective(MaximumLikelihood(), viterbi=True).acoustic_scores(prepared(model), batch)
+    return Objective(MaximumLikelihood(), viterbi=True).acoustic_scores(model.prepared(), batch)

@@ -15,7 +15,8 @@ from jaxmmi.formats.arpa import read_arpa
 from jaxmmi.formats.audio import AudioInfo, UnsupportedAudio, audio_info
 from jaxmmi.formats.layouts import read_corpus
 from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.language.lexicon import UNKNOWN, Lexicon
+from jaxmmi.formats.transcripts import read_speakers
+from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
 from jaxmmi.language.ngram import NgramModel, match
 from jaxmmi.language.spelling import Spelling, spell
 from jaxmmi.recipe.corpora import locate_corpus
@@ -25,6 +26,7 @@ from jaxmmi.recipe.skipping import check_skipped
 logger = logging.getLogger(__name__)
 
 _HIGHEST_RATE, _LOWEST_RATE = 16000, 8000
+_MOST_PHONES, _MOST_WHOLE_WORDS = 200, 1000
 
 
 class LanguageModel(NamedTuple):
@@ -57,6 +59,7 @@ class Inputs:
     lm: LanguageModel | None
     training_lm: LanguageModel | None
     rescoring_lms: tuple[LanguageModel, ...]
+    groups: dict[str, str]  # of speakers
 
 
 def read_inputs(name: str, settings: Settings) -> Inputs:
@@ -78,11 +81,27 @@ def read_inputs(name: str, settings: Settings) -> Inputs:
         split: tuple(replace(u, words=spell(u.words, spelling)) for u in getattr(corpus, split))
         for split in SPLITS
     }
+    groups = read_speakers(Path(settings.model.groups)) if settings.model.groups else {}
+    spoken = {word for utterance in splits["train"] for word in utterance.words}
+    _check_units(lexicon or letter_lexicon(spoken), settings)
     corpus, rate = _open_audio(replace(corpus, **splits), settings)
     logger.info("Lexicon: %s", lexicon_path or "none found, so letters serve as phones")
     logger.info("Language model: %s", lm or "none found, so the training transcripts give one")
     title = name if folder != Path(name).expanduser() else folder.resolve().name
-    return Inputs(title, corpus, rate, lexicon, model, training_model, rescoring)
+    return Inputs(title, corpus, rate, lexicon, model, training_model, rescoring, groups)
+
+
+def _check_units(lexicon: Lexicon, settings: Settings) -> None:
+    if settings.model.context == "whole_word" and len(lexicon.words) > _MOST_WHOLE_WORDS:
+        raise InputError(
+            f"model.context=whole_word is for vocabularies of up to {_MOST_WHOLE_WORDS:,} words, "
+            f"and the lexicon has {len(lexicon.words):,}"
+        )
+    if settings.model.has_trees and len(lexicon.phones) > _MOST_PHONES:
+        raise InputError(
+            f"triphones are limited to {_MOST_PHONES} phones, and the lexicon has "
+            f"{len(lexicon.phones):,}; use model.context=monophone"
+        )
 
 
 def _headers(utterances: Iterable[Utterance]) -> tuple[dict[str, AudioInfo], list[Skipped]]:

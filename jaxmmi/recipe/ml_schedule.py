@@ -16,6 +16,8 @@ class Phase(NamedTuple):
     gaussians: int
     passes: int
     new_trees: bool = False
+    projection: bool = False
+    groups: bool = False
     sample: bool = False  # monophones have few parameters, and need only part of a large corpus
     baum_welch: bool = False
 
@@ -29,11 +31,14 @@ def _sizes_up_to(gaussians: int) -> list[int]:
 
 def schedule(settings: Settings) -> list[Phase]:
     """The trees are grown twice, the second time from the first triphones' better alignments."""
-    ml = settings.ml
+    ml, baum_welch = settings.ml, settings.ml.method == "baum_welch"
     phases = [Phase(size, min(size, 2), sample=True) for size in _MONOPHONE_SIZES]
-    if settings.model.context != "monophone":
+    if settings.model.has_trees:
         phases += [Phase(size, min(size, ml.passes), size == 1) for size in _FIRST_TREE_SIZES]
-    baum_welch = ml.method == "baum_welch"
-    for index, size in enumerate(_sizes_up_to(settled(ml.gaussians))):
-        phases.append(Phase(size, ml.passes if size > 1 else 1, index == 0, baum_welch=baum_welch))
+    projection = settings.features.transform != "deltas"
+    phases.append(Phase(1, 1, new_trees=True, projection=projection, baum_welch=baum_welch))
+    for size in _sizes_up_to(settled(ml.gaussians))[1:]:
+        phases.append(Phase(size, ml.passes if size > 1 else 1, baum_welch=baum_welch))
+    if settings.model.groups:
+        phases.append(phases[-1]._replace(groups=True))
     return phases

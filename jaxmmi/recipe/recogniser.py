@@ -1,5 +1,6 @@
 """All that it takes to turn audio into words, and the one file that holds it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,13 +14,15 @@ from jaxmmi.language.grammar import Grammar
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, Pronunciation
 from jaxmmi.language.ngram import NgramModel, to_grammar
 from jaxmmi.lattice.lattice import Lattice, Scales
-from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.tying import Tying
+from jaxmmi.recipe.run_folder import check_run
 from jaxmmi.search.acoustics import Scorer
 from jaxmmi.search.network import build_network
 from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams
+from jaxmmi.training.checkpoints import named_arrays, with_arrays
 
 _RECORDS = {
     "front_end": FrontEnd,
@@ -28,7 +31,6 @@ _RECORDS = {
     "scales": Scales,
     "beams": Beams,
 }
-_MIXTURE_ARRAYS = ("weights", "means", "variances")
 
 
 @dataclass(frozen=True)
@@ -70,13 +72,14 @@ class Decoder:
 
 
 def write_recogniser(path: Path, recogniser: Recogniser) -> None:
-    model, lexicon = recogniser.model, recogniser.lexicon
-    arrays = {"transitions": model.transitions}
-    arrays |= {f"emission.{name}": getattr(model.emission, name) for name in _MIXTURE_ARRAYS}
+    emission, lexicon = recogniser.model.emission, recogniser.lexicon
+    arrays = named_arrays(recogniser.model)
     for name in _RECORDS:
         arrays |= record_arrays(getattr(recogniser, name), name)
+    gaussian = type(emission) is GaussianMixtures
     header = {
-        "emission": "gmm",
+        "emission": "gmm" if gaussian else type(emission).__qualname__,
+        "best_only": gaussian and emission.best_only,
         "words": lexicon.words,
         "phones": lexicon.phones,
         "pronunciations": [(e.word, e.phones, e.log_probability) for e in lexicon.pronunciations],
@@ -86,16 +89,23 @@ def write_recogniser(path: Path, recogniser: Recogniser) -> None:
     write_archive(path, arrays, header)
 
 
-def read_recogniser(path: Path) -> Recogniser:
+def read_recogniser(path: Path, like: Emission | None = None) -> Recogniser:
+    """The file holds no code, so an emission model that is not ours needs one `like` it."""
     with open_archive(path) as archive:
-        header = archive.header
+        header, blank = archive.header, np.zeros(1)
         if "emission" not in header:
             raise InputError("is not a model", path)
+        if header["emission"] == "gmm":
+            like = GaussianMixtures(blank, blank, blank, best_only=header["best_only"])
+        elif type(like).__qualname__ != header["emission"]:
+            cause = f"holds a {header['emission']}; pass `emission` to jaxmmi.decode in Python"
+            raise InputError(cause, path)
+        assert like is not None
+        template = AcousticModel(like, blank)
         entries = (Pronunciation(w, tuple(phones), p) for w, phones, p in header["pronunciations"])
-        mixtures = GaussianMixtures(*(archive(f"emission.{name}") for name in _MIXTURE_ARRAYS))
         return Recogniser(
             lexicon=Lexicon(tuple(header["words"]), tuple(header["phones"]), tuple(entries)),
-            model=AcousticModel(mixtures, archive("transitions")),
+            model=with_arrays(template, {name: archive(name) for name in named_arrays(template)}),
             max_arcs_per_frame=header["max_arcs_per_frame"],
             short_pause=header["short_pause"],
             **{name: read_record(archive, kind, name) for name, kind in _RECORDS.items()},
@@ -104,3 +114,16 @@ def read_recogniser(path: Path) -> Recogniser:
 
 def model_path(run: Path, stage: str) -> Path:
     return run / "models" / f"{stage}.safetensors"
+
+
+def open_recogniser(
+    path: Path, stage: str, emission: Callable[[GaussianMixtures], Emission] | None = None
+) -> Recogniser:
+    """From a model file, or from a run folder's "ml" or "final" model."""
+    if path.is_file():
+        return read_recogniser(path)
+    check_run(path)
+    if not model_path(path, stage).exists():
+        raise InputError(f"has no {stage} model yet; run its train command again", path)
+    like = emission(read_recogniser(model_path(path, "ml")).model.emission) if emission else None
+    return read_recogniser(model_path(path, stage), like)

@@ -15,6 +15,7 @@ from jaxmmi.formats.versioned_json import FORMAT, write_json
 from jaxmmi.language.ngram import perplexity
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.inputs import LanguageModel
 from jaxmmi.recipe.overrides import flatten
@@ -79,8 +80,8 @@ def write_results(
         **_before_and_after(data, ml.recognised, final.recognised, data.lm),
     }
     for name, system in {"ml": ml, "final": final}.items():
-        weights = system.model.emission.weights
-        results[name] |= {"states": len(weights), "gaussians": int((weights > 0).sum())}
+        emission = system.model.emission
+        results[name] |= {"states": emission.num_states, "gaussians": count_gaussians(emission)}
         for split in _SCORED:
             write_transcripts(
                 folder / "hyp" / f"{name}.{split}.txt", system.recognised[split].words
@@ -89,7 +90,6 @@ def write_results(
     corpus, rescorings = data.corpus, (ml.rescored, final.rescored, data.inputs.rescoring_lms)
     results |= {
         "improved": results["final"]["dev"]["errors"] < results["ml"]["dev"]["errors"],
-        "criterion": data.settings.criterion.name,
         "rescored": [_before_and_after(data, *each) for each in zip(*rescorings, strict=True)],
         "corpus": {
             "name": data.inputs.name,

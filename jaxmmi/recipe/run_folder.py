@@ -20,6 +20,9 @@ from jaxmmi.training.timing import Stopwatch
 
 logger = logging.getLogger(__name__)
 
+Key = Mapping[str, object]
+"""What a stage depends on."""
+
 _MARKER, _LOCK, _RECORD = "run.json", ".lock", "stage.json"
 
 
@@ -46,7 +49,7 @@ class RunFolder:
         self.times: dict[str, dict[str, float]] = {}
 
     @contextmanager
-    def stage(self, name: str, *depends: Mapping[str, object]) -> Iterator[Stage]:
+    def stage(self, name: str, *depends: Key) -> Iterator[Stage]:
         """A folder that holds only work done with these dependencies. The block completes it.
 
         A dependency whose name starts with "@" is an input or a stage, and any other a setting.

@@ -27,14 +27,24 @@ class DataSettings:
 class FeatureSettings:
     sample_rate: Annotated[int, Range(low=4000, high=48000)] | None = None
     prior_frames: NonNegative = 100.0
+    transform: Literal["deltas", "lda", "lda_mllt"] = "deltas"
+    splice: Annotated[int, Range(low=0, high=10)] = 3
+    dim: Count = 40
 
 
 @dataclass(frozen=True)
 class ModelSettings:
     emission: Literal["gmm"] = "gmm"
-    context: Literal["cross_word", "monophone"] = "cross_word"
+    context: Literal["cross_word", "word_internal", "monophone", "whole_word"] = "cross_word"
     short_pause: bool = False
+    variances: Literal["gaussian", "state", "global"] = "gaussian"
     variance_floor: Annotated[float, Range(above=0, high=1)] = 0.01
+    mixtures: Literal["sum", "max"] = "sum"
+    groups: str = ""
+
+    @property
+    def has_trees(self) -> bool:
+        return self.context in ("cross_word", "word_internal")
 
 
 @dataclass(frozen=True)
@@ -48,8 +58,10 @@ class MlSettings:
 
 @dataclass(frozen=True)
 class HypothesisSettings:
-    name: Literal["phone_lattice", "word_lattice"] = "phone_lattice"
-    refresh: Literal["never"] = "never"
+    name: Literal["phone_lattice", "word_lattice", "nbest", "best"] = "phone_lattice"
+    n: Annotated[int, Range(low=1, high=1000)] | None = None
+    refresh: Literal["never", "always"] | None = None
+    refresh_every: Count = 1
     lm: str = ""
     lm_order: Annotated[int, Range(low=1, high=4)] = 1
     word_penalty: float = 0.0
@@ -61,33 +73,44 @@ class HypothesisSettings:
 
 @dataclass(frozen=True)
 class CriterionSettings:
-    name: Literal["mmi", "boosted_mmi", "mpe", "smbr"] = "mmi"
+    name: Literal["mmi", "boosted_mmi", "mce", "mpe", "smbr"] = "mmi"
     acoustic_scale: Positive = 1 / 15
     scale: Literal["phones", "frames"] = "phones"
     accuracy: Literal["phones", "phone_frames", "state_frames"] | None = None
     boost: NonNegative | None = None
+    exponent: Positive | None = None
+    slope: Positive = 0.25
+    threshold: Annotated[float, Range(high=math.inf)] | None = None
 
 
 @dataclass(frozen=True)
 class UpdateSettings:
-    name: Literal["ebw"] = "ebw"
+    name: str = "ebw"
     parts: str = "mvw"
     constant: Literal["gaussian", "phone", "phone_floored", "state", "global"] = "gaussian"
-    e: NonNegative = 2.0
+    e: NonNegative | None = None
     factor: Annotated[float, Range(above=1)] = 2.0
-    tau: NonNegative = 50.0
+    tau: NonNegative | None = None
     min_occupancy: NonNegative = 3.0
     weights: Literal["fixed_point", "merialdo"] = "fixed_point"
     epsilon: Positive = 1.0
+    learning_rate: Positive = 0.002
+    minibatch: Whole | None = None
+    decay: Literal["constant", "cosine", "linear", "exponential"] = "constant"
+    decay_steps: Count = 1000
+    warmup_steps: Whole = 0
 
-    def __post_init__(self) -> None:
-        if not self.parts or set(self.parts) - set("tmvw"):
-            raise InputError(f"update.parts takes letters from tmvw, not {self.parts!r}")
+    @property
+    def uses_optax(self) -> bool:
+        return self.name not in ("ebw", "gd")
 
 
 @dataclass(frozen=True)
 class TrainSettings:
-    iterations: Whole = 8
+    iterations: Whole | None = None
+    init: str = ""
+    schedule: str = ""
+    split_share: Annotated[float, Range(above=0, high=1)] = 0.414
     evaluate_every: Whole = 1
     evaluate_by: Literal["decoding", "rescoring"] | None = None
     devices: Annotated[int, Range(low=1, high=1024)] | None = None
@@ -118,8 +141,74 @@ class Settings:
     decode: DecodeSettings = field(default_factory=DecodeSettings)
 
     def __post_init__(self) -> None:
-        criterion = self.criterion
-        if criterion.boost and criterion.name != "boosted_mmi":
-            raise InputError("criterion.boost needs criterion.name=boosted_mmi")
-        if self.hypotheses.lm and self.hypotheses.lm_order != 1:
-            raise InputError("hypotheses.lm names a model, so hypotheses.lm_order cannot be set")
+        for senseless, reason in _conflicts(self):
+            if senseless:
+                raise InputError(reason)
+
+
+def _conflicts(settings: Settings) -> list[tuple[object, str]]:
+    features, hypotheses, criterion = settings.features, settings.hypotheses, settings.criterion
+    update, train = settings.update, settings.train
+    spliced = 13 * (2 * features.splice + 1)
+    return [
+        (
+            features.transform != "deltas" and features.dim > spliced,
+            f"features.dim cannot be above {spliced}, the size of the spliced frames",
+        ),
+        (
+            hypotheses.lm and hypotheses.lm_order != 1,
+            "hypotheses.lm names a model, so hypotheses.lm_order cannot be set",
+        ),
+        (
+            hypotheses.name != "nbest" and hypotheses.n not in (None, 1),
+            "hypotheses.n needs hypotheses.name=nbest",
+        ),
+        (
+            hypotheses.name == "word_lattice" and hypotheses.refresh == "always",
+            "word_lattice keeps its word graphs, so it needs hypotheses.refresh=never",
+        ),
+        (
+            hypotheses.refresh_every > 1
+            and (hypotheses.refresh or ("always" if "best" in hypotheses.name else "never"))
+            == "never",
+            "hypotheses.refresh_every needs hypotheses.refresh=always",
+        ),
+        (
+            hypotheses.name == "best" and criterion.name in ("mpe", "smbr"),
+            f"{criterion.name} averages over hypotheses, and hypotheses.name=best has only one",
+        ),
+        (
+            criterion.exponent not in (None, 1) and "best" not in hypotheses.name,
+            "criterion.exponent acts on word sequences, of which a lattice holds several paths; "
+            "use hypotheses.name=nbest",
+        ),
+        (
+            criterion.boost and criterion.name != "boosted_mmi",
+            "criterion.boost needs criterion.name=boosted_mmi",
+        ),
+        (
+            0 <= (criterion.threshold or -1) < math.inf,
+            "criterion.threshold is a log posterior, so it must be below 0",
+        ),
+        (
+            not update.parts or set(update.parts) - set("tmvw"),
+            f"update.parts takes letters from tmvw, not {update.parts!r}",
+        ),
+        (
+            update.minibatch and not update.uses_optax,
+            f"{update.name} takes its step sizes from the counts of all the data, "
+            "so update.minibatch needs an optax optimiser",
+        ),
+        (
+            update.tau and update.uses_optax,
+            "I-smoothing is part of ebw and gd, so update.tau cannot go with an optax optimiser",
+        ),
+        (
+            train.schedule and set(train.schedule.split("-")) - {"t", "tu"},
+            f"train.schedule is t and tu joined by dashes, as in tu-t-t, not {train.schedule!r}",
+        ),
+        (
+            "u" in train.schedule and update.uses_optax,
+            "an optimiser's state cannot follow a split, so train.schedule needs ebw or gd",
+        ),
+    ]

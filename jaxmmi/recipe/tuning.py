@@ -14,7 +14,7 @@ from jaxmmi.lattice.paths import best_words
 from jaxmmi.recipe.settings import DecodeSettings
 
 _LM_WEIGHTS = (8.0, 10.0, 11.0, 12.0, 13.0, 14.0, 15.0, 16.0, 18.0, 20.0, 23.0)
-_WORD_PENALTIES = (10.0, 5.0, 0.0, -5.0, -10.0, -20.0, -30.0, -45.0)
+_WORD_PENALTIES = (20.0, 10.0, 5.0, 0.0, -5.0, -10.0, -20.0, -30.0, -45.0)
 _FIRST_WEIGHT = 14.0
 
 

@@ -30,6 +30,7 @@ class Acoustics(NamedTuple):
     log_transitions: Float[np.ndarray, "matrices size+2 size+2"]
     table: Float[np.ndarray, "frames states"]
     parameters: Float[np.ndarray, "states mix powers"]
+    best_only: bool
     powers: Float[np.ndarray, "frames powers"]
     last_score: Float[np.ndarray, " states"]
     last_frame: Int[np.ndarray, " states"]
@@ -44,21 +45,25 @@ def state_score(acoustics: Acoustics, frame: Index, state: int) -> float:
     if acoustics.last_frame[state] != frame:
         acoustics.last_frame[state] = frame
         acoustics.last_score[state] = _mixture_score(
-            acoustics.parameters[state], acoustics.powers[frame]
+            acoustics.parameters[state], acoustics.powers[frame], acoustics.best_only
         )
     return acoustics.last_score[state]
 
 
 @subroutine
 def _mixture_score(
-    parameters: Float[np.ndarray, "mix powers"], powers: Float[np.ndarray, " powers"]
+    parameters: Float[np.ndarray, "mix powers"],
+    powers: Float[np.ndarray, " powers"],
+    best_only: bool,
 ) -> float:
     top, total = np.float32(-np.inf), np.float32(1)
     for component in range(len(parameters)):
         score = np.float32(0)
         for index in range(len(powers)):
             score += parameters[component, index] * powers[index]
-        if score > top + _NEGLIGIBLE:
+        if best_only:
+            top = max(top, score)
+        elif score > top + _NEGLIGIBLE:
             top, total = score, np.float32(1)
         elif score > top - _NEGLIGIBLE:
             total += np.exp(score - top)
@@ -114,6 +119,7 @@ class Scorer:
             log_transitions=self._log_transitions,
             table=table,
             parameters=self._parameters,
+            best_only=isinstance(self._emission, NaturalMixtures) and self._emission.best_only,
             powers=powers,
             last_score=np.empty(count, np.float32),
             last_frame=np.full(count, NONE, np.int32),

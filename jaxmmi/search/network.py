@@ -31,6 +31,7 @@ class Network(NamedTuple):
     node are the range [low, high). The range is empty where no word is being decided.
     """
 
+    hmm_count: int  # in one group's model
     rank: Int[np.ndarray, " nodes"]
     boundary: Bool[np.ndarray, " nodes"]
     final: Bool[np.ndarray, " nodes"]
@@ -145,6 +146,7 @@ def build_network(
     # Exits from one node through the same HMM are searched once, as one unit.
     first_exit = np.flatnonzero(np.r_[True, (np.diff(node) != 0) | (np.diff(hmm) != 0)])
     return Network(
+        hmm_count=tying.hmms_per_group,
         rank=rank,
         boundary=boundary.astype(bool),
         final=final.astype(bool),

@@ -2,11 +2,14 @@
 
 import threading
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
+from jaxmmi.arrays import NONE
 from jaxmmi.language.grammar import Grammar
-from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.lattice.lattice import Lattice, Scales, union
+from jaxmmi.lattice.paths import prune
 from jaxmmi.search.acoustics import Acoustics
 from jaxmmi.search.graph import Composer, Composition, Graph, empty_graph
 from jaxmmi.search.network import Network
@@ -89,6 +92,20 @@ class Searcher:
     ) -> Lattice:
         """The best paths, or NO_PATH. With `unfinished` they may stop short if none reaches the
         end, as in a recording cut in mid-word."""
+        size = self._compose.network.hmm_count
+        if len(acoustics.states) == size:
+            return self._lattice(acoustics, within, unfinished)
+        # Parallel models. Each group's paths are its own, so the best path also picks a group.
+        lattices = []
+        for first in range(0, len(acoustics.states), size):
+            own = acoustics._replace(states=acoustics.states[first : first + size])
+            found = self._lattice(own, within, unfinished)
+            lattices.append(
+                found._replace(hmm=np.where(found.hmm == NONE, NONE, found.hmm + first))
+            )
+        return prune(reduce(union, lattices), self._compose.scales, self._beams.lattice_beam)
+
+    def _lattice(self, acoustics: Acoustics, within: Grammar | None, unfinished: bool) -> Lattice:
         beam, max_arcs = self._beams.lattice_beam, self._max_arcs_per_frame * acoustics.frames
         for found in self._attempts(acoustics, within):
             lattice = trace_lattice(found, beam, max_arcs, unfinished)

@@ -1,8 +1,9 @@
 """Packed batches on disk, padded to one shape and prefetched."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from jaxmmi.formats.versioned_json import read_json, write_json
@@ -20,6 +21,7 @@ class StoredBatches:
         spare, and stays while it is enough, so that new lattices cause no new compiling."""
         sizes = {shard: shards.lengths(shard) for shard in range(count)}
         self.shards, self.filled = shards, [shard for shard in sizes if sizes[shard]]
+        self.count = count
         needed = np.array([sizes[shard] for shard in self.filled])
         self.capacity = capacity_for(needed)
         if room_file:
@@ -29,11 +31,25 @@ class StoredBatches:
                 write_json(room_file, {"capacity": room})
             self.capacity = tuple(room)
 
-    def groups(self, devices: int) -> Iterator[Batch]:
-        """Stacks of one batch for each device."""
+    def read(self, shard: int) -> Batch:
+        """One batch, padded."""
+        return jax.tree.map(
+            lambda array: array[0], stack(self.shards.read(shard), 1, self.capacity)
+        )
+
+    def minibatches(
+        self, size: int, devices: int, seed: Sequence[int]
+    ) -> Iterator[Iterator[Batch]]:
+        """All the batches in a random order, `size` at a time."""
+        order = np.random.default_rng(seed).permutation(self.filled).tolist()
+        return (self.groups(devices, order[at : at + size]) for at in range(0, len(order), size))
+
+    def groups(self, devices: int, chosen: Sequence[int] = ()) -> Iterator[Batch]:
+        """Stacks of one batch for each device: of the `chosen` shards, or of all."""
+        chosen = chosen or self.filled
 
         def load(first: int) -> Batch:
-            group = self.filled[first : first + devices]
+            group = chosen[first : first + devices]
             return stack([self.shards.read(shard)[0] for shard in group], devices, self.capacity)
 
-        return in_parallel(load, range(0, len(self.filled), devices), threads=1)
+        return in_parallel(load, range(0, len(chosen), devices), threads=1)

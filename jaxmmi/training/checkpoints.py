@@ -1,5 +1,6 @@
 """Orbax checkpoints of any pytree, whose arrays may change shape from one to the next."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,15 +19,23 @@ def _name(path: tuple) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="-")
 
 
+def named_arrays(tree: object) -> dict[str, np.ndarray]:
+    """A pytree's arrays by their paths. Empty ones are left out, as Orbax cannot store them."""
+    leaves = jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_array))
+    return {_name(path): np.asarray(leaf) for path, leaf in leaves if leaf.size}
+
+
+def with_arrays(like: Tree, arrays: Mapping[str, np.ndarray]) -> Tree:
+    return jax.tree.map_with_path(lambda path, leaf: arrays.get(_name(path), leaf), like)
+
+
 def save_checkpoint(folder: Path, tree: object) -> None:
     from orbax.checkpoint import v1 as orbax  # slow to import, and decoding does without it
 
-    leaves = jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_array))
-    arrays = {_name(path): np.asarray(leaf) for path, leaf in leaves if leaf.size}
     partial = folder.with_name(f".{folder.name}{PARTIAL}").absolute()
     remove_folder(partial)
     try:
-        orbax.save(partial / "new", arrays, custom_metadata={"format": FORMAT})
+        orbax.save(partial / "new", named_arrays(tree), custom_metadata={"format": FORMAT})
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be written: {error}", folder) from error
     remove_folder(folder)
@@ -35,7 +44,7 @@ def save_checkpoint(folder: Path, tree: object) -> None:
 
 
 def load_checkpoint(folder: Path, like: Tree) -> Tree:
-    """`like` gives the structure, and all that is not an array. Orbax stores no empty arrays."""
+    """`like` gives the structure, and all that is not an array."""
     from orbax.checkpoint import v1 as orbax
 
     try:
@@ -44,4 +53,4 @@ def load_checkpoint(folder: Path, like: Tree) -> Tree:
     except (OSError, ValueError, KeyError) as error:
         cause = f"this checkpoint is damaged; remove {folder.parent} to redo its stage"
         raise InputError(cause, folder) from error
-    return jax.tree.map_with_path(lambda path, leaf: arrays.get(_name(path), leaf), like)
+    return with_arrays(like, arrays)

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import Batch
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.training.objective import Objective, Outcome, empty_counts, prepared
+from jaxmmi.training.objective import Objective, Outcome, empty_counts
 
 _AXIS = "devices"
 _BATCHES_IN_FLIGHT = 2
@@ -53,7 +53,7 @@ class _Sum(NamedTuple):
 
 @partial(jax.pmap, in_axes=(0, None), static_broadcasted_argnums=(2, 3))
 def _begin(_: Any, arrays: PyTree, rest: PyTree, sets: int) -> tuple[PyTree, _Sum]:
-    model = prepared(eqx.combine(arrays, rest))
+    model = eqx.combine(arrays, rest).prepared()
     return eqx.filter(model, eqx.is_array), _Sum(*(empty_counts(model, sets) for _ in range(2)))
 
 
@@ -80,7 +80,7 @@ def accumulate(
     """Counts summed over groups of one batch a device, and outcomes as [batches, utterances]."""
     arrays, rest = eqx.partition(model, eqx.is_array)
     arrays, so_far = _begin(np.zeros(devices), arrays, rest, objective.criterion.sets)
-    shapes = eqx.filter_eval_shape(prepared, model)
+    shapes = eqx.filter_eval_shape(type(model).prepared, model)
     rest = eqx.filter(shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), inverse=True)
     running: deque[Outcome] = deque()
     outcomes = []

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxmmi.errors import InputError
+from jaxmmi.features.projection import NO_PROJECTION
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.models.acoustic import AcousticModel
@@ -30,6 +31,7 @@ class State(NamedTuple):
     tying: Tying
     variance_floor: Float[np.ndarray, " dim"]
     occupancy: Float[np.ndarray, " states"]  # under ML, in the last iteration
+    projection: Float[np.ndarray, "spliced dim"] = NO_PROJECTION
     update_state: PyTree = ()
 
 
@@ -38,6 +40,8 @@ class Work(NamedTuple):
     objective: Objective
     update: Update
     batches: StoredBatches
+    minibatch: int = 0  # batches for each update; 0 for all
+    seed: int = 0
 
 
 class Plan(Protocol):
@@ -91,10 +95,13 @@ def train(
     state = history.state(len(history.lines), initial) if remaining else initial
     for iteration in track(remaining, f"Training ({plan.name})"):
         stopwatch = Stopwatch()
-        state, objective, update, batches = plan.prepare(iteration, state)
+        state, objective, update, batches, size, seed = plan.prepare(iteration, state)
         groups = batches.groups(devices)
+        parts = batches.minibatches(size, devices, (seed, iteration)) if size else None
         try:
-            result = step(objective, update, state.model, state.update_state, groups, devices)
+            result = step(
+                objective, update, state.model, state.update_state, groups, devices, parts
+            )
         except NonFiniteModel:
             raise InputError(
                 f"{plan.name} iteration {iteration} gave a model that is not finite; "

@@ -1,5 +1,6 @@
 """A criterion on a batch: its value, and the statistics that updates are made from."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -30,15 +31,9 @@ class Outcome(NamedTuple):
     value: Float[Array, " utterances"]
     totals: Totals
     found: Bool[Array, " utterances"]  # has a path through its numerator
+    passed_over: Bool[Array, " utterances"]  # is above the threshold
     units: Float[Array, " utterances"]  # what the criterion is reported per
     frames: Int[Tensor, " utterances"]
-
-
-def prepared(model: AcousticModel) -> AcousticModel:
-    """The model as batches use it, with log transitions. Statistics have its shape."""
-    possible = model.transitions > 0
-    logs = jnp.where(possible, jnp.log(jnp.where(possible, model.transitions, 1)), -jnp.inf)
-    return AcousticModel(model.emission.prepared(), logs)
 
 
 class Objective(eqx.Module):
@@ -48,13 +43,14 @@ class Objective(eqx.Module):
     acoustic_scale: float = 1.0
     scale_frames: bool = False  # scale each frame before any sum, and not each phone's total
     viterbi: bool = False  # take only the best state sequence within each phone
+    threshold: float = math.inf  # Normandin's: pass over an utterance whose log P(W|X) is above
     negligible: float = 1e-4  # a state with no larger occupancy gives no statistics
     tile_width: int = eqx.field(default_factory=default_width)
 
     def __call__(self, model: AcousticModel, batch: Batch) -> Float[Array, ""]:
         """F, summed over the batch. It is differentiable in the model."""
         batch = jax.tree.map(jnp.asarray, batch)
-        terms, offset = self._terms(prepared(model), batch)
+        terms, offset = self._terms(model.prepared(), batch)
         scores = self._scale * segment_scores(terms, batch, self.viterbi)
         return self._value(*self._totals(scores, offset, batch))[0]
 
@@ -122,9 +118,13 @@ class Objective(eqx.Module):
         positive, negative = jnp.maximum(routes, 0).sum(axis=0), jnp.maximum(-routes, 0).sum(axis=0)
         sets = [positive, negative, through("numerator", found.astype(scores.dtype))]
         weights = jnp.stack(sets[: self.criterion.sets], axis=1)
-        units = {"frame": batch.frames, "utterance": 1, "reference": batch.reference}
-        outcome = Outcome(values, totals, found, found * units[self.criterion.per], batch.frames)
-        return jnp.where(batch.segments.utterance[:, None] > 0, weights, 0), outcome
+        criterion = self.criterion
+        easy = found & (totals.numerator - totals.denominator > criterion.exponent * self.threshold)
+        # It is z/α that converges as α grows.
+        per_frame = criterion.exponent * batch.frames
+        units = {"frame": per_frame, "utterance": 1, "reference": batch.reference}[criterion.per]
+        outcome = Outcome(values, totals, found, easy, found * units, batch.frames)
+        return jnp.where((found & ~easy)[batch.segments.utterance, None], weights, 0), outcome
 
 
 def empty_counts(model: AcousticModel, sets: int) -> AcousticModel:

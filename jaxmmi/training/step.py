@@ -1,6 +1,8 @@
 """One iteration: statistics over all the batches, then an update."""
 
+import math
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -24,14 +26,18 @@ class Result(NamedTuple):
     metrics: dict[str, float]
 
 
-def separate_sets(counts: AcousticModel) -> Statistics:
-    """With fewer than three sets the positive one is ML's, and with one there is no negative."""
+def gather(
+    objective: Objective, model: AcousticModel, groups: Iterable[Batch], devices: int, moves: bool
+) -> tuple[Statistics, Outcome]:
+    counts, outcome = accumulate(objective, model, groups, devices, moves)
     sets = [
         jax.tree.map(lambda array, index=index: array[index], counts)
-        for index in range(len(counts.transitions))
+        for index in range(objective.criterion.sets)
     ]
+    # With fewer than three sets the positive one is ML's, and with one there is no negative.
     negative = sets[1] if len(sets) > 1 else jax.tree.map(np.zeros_like, sets[0])
-    return Statistics(sets[0], negative, sets[2] if len(sets) > 2 else sets[0])
+    frames = np.array(outcome.frames.sum(where=outcome.found), np.float32)
+    return Statistics(sets[0], negative, sets[2] if len(sets) > 2 else sets[0], frames), outcome
 
 
 @eqx.filter_jit
@@ -54,16 +60,23 @@ def step(
     update_state: PyTree,
     groups: Iterable[Batch],
     devices: int,
+    minibatches: Iterable[Iterable[Batch]] | None = None,
 ) -> Result:
-    counts, outcome = accumulate(objective, model, groups, devices, update.needs_transitions)
-    statistics = separate_sets(counts)
-    # On the host the model belongs to no device, so every iteration meets the same compilations.
-    model, update_state, report, finite = jax.device_get(
-        _apply(update, model, statistics, update_state)
-    )
-    if not finite:
-        raise NonFiniteModel
-    return Result(model, update_state, statistics, outcome, _metrics(outcome, report))
+    """With `minibatches` there is an update for each, and the pass over all only measures."""
+    measure = partial(gather, objective, devices=devices, moves=update.needs_transitions)
+    overall, outcome = measure(model, groups)
+    for part in (None,) if minibatches is None else minibatches:
+        statistics = overall if part is None else measure(model, part)[0]
+        # On the host the model belongs to no device, so every step meets the same compilations.
+        model, update_state, report, finite = jax.device_get(
+            _apply(update, model, statistics, update_state)
+        )
+        if not finite:
+            raise NonFiniteModel
+    metrics = _metrics(outcome, report)
+    if objective.threshold < math.inf:
+        metrics["above_threshold"] = int(outcome.passed_over.sum())
+    return Result(model, update_state, overall, outcome, metrics)
 
 
 def _metrics(outcome: Outcome, report: Report) -> dict[str, float]:

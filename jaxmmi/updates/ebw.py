@@ -1,8 +1,8 @@
 """Extended Baum-Welch."""
 
+from dataclasses import replace
 from typing import Literal
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -10,7 +10,17 @@ from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.constant import ConstantRule, least_constant
 from jaxmmi.updates.probabilities import Rows, fixed_point, floored, merialdo
-from jaxmmi.updates.update import Moments, Report, Statistics, Update, moments, normalised, ratio
+from jaxmmi.updates.update import (
+    Moments,
+    Pooling,
+    Report,
+    Statistics,
+    Update,
+    moments,
+    new_variances,
+    normalised,
+    ratio,
+)
 
 _LEAST_SMOOTHING_COUNT = 1e-3
 _WEIGHT_FLOOR = 2e-5
@@ -25,17 +35,6 @@ def i_smoothed(numerator: Sums, ml: Sums, tau: float) -> Sums:
     return numerator + jnp.where(count > _LEAST_SMOOTHING_COUNT, tau * ratio(ml, count), 0)
 
 
-def gaussian_step(
-    difference: Moments, variances: PerDimension, constant: Float[Array, "states mix 1"]
-) -> tuple[PerDimension, PerDimension]:
-    """μ′ - μ = x / (n + D), and (s + Dσ²) / (n + D), the new variance about the old mean.
-
-    Valtchev et al. (1997), equations 4 and 5, with moments about μ.
-    """
-    count, first, second = difference
-    return ratio(first, count + constant), ratio(second + constant * variances, count + constant)
-
-
 class ExtendedBaumWelch(Update):
     """`parts` has a letter for each thing to update: transitions, means, variances, weights."""
 
@@ -44,6 +43,7 @@ class ExtendedBaumWelch(Update):
     parts: str = "mv"
     tau: float = 0.0
     min_occupancy: float = 3.0
+    pooling: Pooling = "gaussian"
     smoothed_counts: bool = True  # whether τ counts towards `min_occupancy`, as in HTK's MMI
     probability_form: Literal["fixed_point", "merialdo"] = "fixed_point"
     epsilon: float = 1.0
@@ -59,7 +59,7 @@ class ExtendedBaumWelch(Update):
     def update(
         self, model: AcousticModel[GaussianMixtures], statistics: Statistics, state: PyTree
     ) -> tuple[AcousticModel, PyTree, Report]:
-        sums = [counts.emission.parameters for counts in statistics]
+        sums = [counts.emission.parameters for counts in statistics[:3]]
         mixtures, report = self._gaussians(model.emission, *sums)
         transitions = model.transitions
         if "w" in self.parts:
@@ -69,12 +69,12 @@ class ExtendedBaumWelch(Update):
                 self.tau_weights,
                 self.min_occupancy_weights,
             )
-            mixtures = eqx.tree_at(lambda old: old.weights, mixtures, weights)
+            mixtures = replace(mixtures, weights=weights)
             report["floored_weights"] = (weights == _WEIGHT_FLOOR).sum()
         if "t" in self.parts:
             transitions = self._probabilities(
                 transitions,
-                [counts.transitions for counts in statistics],
+                [counts.transitions for counts in statistics[:3]],
                 self.tau_transitions,
                 self.min_occupancy_transitions,
             )
@@ -89,16 +89,25 @@ class ExtendedBaumWelch(Update):
         difference = moments(jnp.where(moved, numerator - negative, 0), old)
         least = least_constant(difference, old.variances)
         constant = self.rule(least, numerator[..., 0], negative[..., 0], old)[..., None]
-        moved &= difference.occupancy + constant > 0
-        shift, spread = gaussian_step(difference, old.variances, constant)
-        shift = jnp.where(moved & ("m" in self.parts), shift, 0)
-        variances, resized = spread - shift**2, moved & ("v" in self.parts)
-        report = {
-            "floored_variances": (resized & (variances < self.variance_floor)).sum(),
-            "unchanged_gaussians": ((old.weights > 0) & ~moved[..., 0]).sum(),
-        }
-        variances = jnp.where(resized, jnp.maximum(variances, self.variance_floor), old.variances)
-        return GaussianMixtures(old.weights, old.means + shift, variances), report
+        inertia = difference.occupancy + constant
+        moved &= inertia > 0
+        shift = jnp.where(moved & ("m" in self.parts), ratio(difference.first, inertia), 0)
+        estimates = self.variance_step(difference, old.variances, constant, shift)
+        counts = jnp.where(moved & ("v" in self.parts), inertia, 0)
+        variances, low = new_variances(old, estimates, counts, self.pooling, self.variance_floor)
+        unchanged = ((old.weights > 0) & ~moved[..., 0]).sum()
+        new = replace(old, means=old.means + shift, variances=variances)
+        return new, {"floored_variances": low, "unchanged_gaussians": unchanged}
+
+    def variance_step(
+        self, difference: Moments, variances: PerDimension, constant: Array, shift: PerDimension
+    ) -> Float[Array, "states mix dim"]:
+        """σ′² = (s + Dσ²) / (n + D) - (μ′ - μ)², where μ′ - μ = x / (n + D).
+
+        Valtchev et al. (1997), equations 4 and 5, with moments about μ.
+        """
+        count, _, second = difference
+        return ratio(second + constant * variances, count + constant) - shift**2
 
     def _probabilities(self, old: Rows, counts: list[Rows], tau: float, least: float) -> Rows:
         positive, negative, ml = counts

@@ -1,12 +1,23 @@
 """The maximum-likelihood update."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.probabilities import floored
-from jaxmmi.updates.update import Report, Statistics, Update, moments, normalised, ratio
+from jaxmmi.updates.update import (
+    Pooling,
+    Report,
+    Statistics,
+    Update,
+    moments,
+    new_variances,
+    normalised,
+    ratio,
+)
 
 _MIN_WEIGHT = 1e-5
 
@@ -17,6 +28,7 @@ class BaumWelch(Update):
     variance_floor: Float[Tensor, " dim"]
     min_occupancy: float = 0.0  # a Gaussian with no more than this keeps its mean and variance
     transition_floor: float = 0.0
+    pooling: Pooling = "gaussian"
 
     @property
     def needs_transitions(self) -> bool:
@@ -31,11 +43,14 @@ class BaumWelch(Update):
         weights = normalised(jnp.where(weights > _MIN_WEIGHT, weights, 0))
         moved = (count > self.min_occupancy) & (weights[..., None] > 0)
         shift = ratio(first, count)
-        variances = ratio(second, count) - shift**2
-        new = GaussianMixtures(
+        variances, low = new_variances(
+            old, ratio(second, count) - shift**2, moved * count, self.pooling, self.variance_floor
+        )
+        new = replace(
+            old,
             weights=jnp.where(weights.any(axis=1, keepdims=True), weights, old.weights),
             means=jnp.where(moved, old.means + shift, old.means),
-            variances=jnp.where(moved, jnp.maximum(variances, self.variance_floor), old.variances),
+            variances=variances,
         )
         transitions = jnp.where(
             counts.transitions.any(axis=-1, keepdims=True),
@@ -43,7 +58,7 @@ class BaumWelch(Update):
             model.transitions,
         )
         report = {
-            "floored_variances": (moved & (variances < self.variance_floor)).sum(),
+            "floored_variances": low,
             "unchanged_gaussians": ((new.weights > 0) & ~moved[..., 0]).sum(),
         }
         return AcousticModel(new, transitions), state, report

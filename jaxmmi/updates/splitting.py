@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 
 _PERTURBATION = 0.2  # standard deviations
 
@@ -17,7 +17,7 @@ def with_width(mixtures: GaussianMixtures, width: int) -> GaussianMixtures:
         np.pad(array[:, :used], extra[: array.ndim], constant_values=absent)
         for array, absent in zip(arrays, (0, 0, 1), strict=True)
     )
-    return GaussianMixtures(*padded)
+    return GaussianMixtures(*padded, best_only=mixtures.best_only)
 
 
 def split(mixtures: GaussianMixtures, chosen: Bool[np.ndarray, "states mix"]) -> GaussianMixtures:
@@ -36,7 +36,7 @@ def split(mixtures: GaussianMixtures, chosen: Bool[np.ndarray, "states mix"]) ->
     )
     means[state, child] = means[state, parent] - shift
     means[state, parent] += shift
-    return GaussianMixtures(weights, means, variances)
+    return GaussianMixtures(weights, means, variances, best_only=mixtures.best_only)
 
 
 def grow(mixtures: GaussianMixtures, sizes: Int[np.ndarray, " states"]) -> GaussianMixtures:
@@ -48,6 +48,17 @@ def grow(mixtures: GaussianMixtures, sizes: Int[np.ndarray, " states"]) -> Gauss
             return mixtures
         rank = np.argsort(np.argsort(-weights, axis=1, kind="stable"), axis=1)
         mixtures = split(mixtures, (rank < missing[:, None]) & (weights > 0))
+
+
+def most_confused(
+    mixtures: GaussianMixtures, surplus: Float[np.ndarray, "states mix"], share: float
+) -> Bool[np.ndarray, "states mix"]:
+    """That share of the Gaussians with the largest positive numerator-minus-denominator occupancy.
+
+    Valtchev et al. (1997), section 2.3.
+    """
+    rank = np.argsort(np.argsort(-surplus, axis=None, kind="stable")).reshape(surplus.shape)
+    return (rank < round(share * count_gaussians(mixtures))) & (surplus > 0)
 
 
 def affordable_sizes(

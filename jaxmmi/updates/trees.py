@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.models.tying import POSITIONS, WORD_END, WORD_START
 
@@ -29,7 +30,7 @@ def _group_sums(sums: Sums, group: Int[np.ndarray, " rows"], groups: int) -> Sum
     return sparse.csc_array((np.ones(len(group)), group, rows), (groups, len(group))) @ sums
 
 
-def pooled(context: Int[np.ndarray, "rows 5"], sums: Sums) -> ContextSums:
+def by_context(context: Int[np.ndarray, "rows 5"], sums: Sums) -> ContextSums:
     """Add up the rows that have the same context."""
     key = np.ravel_multi_index(tuple(context.T), context.max(axis=0) + 1)
     _, first, group = np.unique(key, return_index=True, return_inverse=True)
@@ -40,6 +41,20 @@ def mean_and_variance(sums: Sums, floor: Floor) -> tuple[np.ndarray, np.ndarray]
     average = sums / np.maximum(sums[..., :1], 1e-10)
     mean, square = np.split(average[..., 1:], 2, axis=-1)
     return mean, np.maximum(square - mean**2, floor)
+
+
+def state_sums(data: ContextSums, phones: int) -> Float[np.ndarray, "phones*3 2*dim+1"]:
+    """Of each monophone state."""
+    group = data.context[:, PHONE] * STATES_PER_PHONE + data.context[:, STATE]
+    return _group_sums(data.sums, group, phones * STATES_PER_PHONE)
+
+
+def within_words(context: Int[np.ndarray, "*shape 4"]) -> Int[np.ndarray, "*shape 4"]:
+    """Contexts as word-internal triphones see them: with silence beyond each end of the word."""
+    seen, position = context.copy(), context[..., POSITION]
+    seen[..., LEFT] *= (position & WORD_START == 0) & (context[..., PHONE] != SILENCE)
+    seen[..., RIGHT] *= position & WORD_END == 0
+    return seen
 
 
 def _log_likelihood(sums: Sums, floor: Floor) -> Float[np.ndarray, "*groups"]:
@@ -63,9 +78,7 @@ def _clusters(sums: Float[np.ndarray, "phones states 2*dim+1"], floor: Floor) ->
 
 def find_questions(data: ContextSums, phones: int, floor: Floor) -> Bool[np.ndarray, "sets phones"]:
     """Single phones, and sets that sound alike at their start, middle or end, or throughout."""
-    group = data.context[:, PHONE] * STATES_PER_PHONE + data.context[:, STATE]
-    sums = _group_sums(data.sums, group, phones * STATES_PER_PHONE)
-    sums = sums.reshape(phones, STATES_PER_PHONE, -1)
+    sums = state_sums(data, phones).reshape(phones, STATES_PER_PHONE, -1)
     # Equal counts, so that phones are merged for being alike and not for being rare.
     sums /= np.maximum(sums[..., :1], 1)
     views = [sums, *(sums[:, [state]] for state in range(STATES_PER_PHONE))]

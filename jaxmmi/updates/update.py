@@ -1,7 +1,7 @@
 """What an update rule is given, and what it gives back."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ class Statistics(NamedTuple):
     positive: AcousticModel
     negative: AcousticModel
     ml: AcousticModel
+    frames: Float[Tensor, ""]
 
 
 Report = dict[str, Array]
@@ -65,3 +66,30 @@ def ratio(top: Float[Tensor, "*shape"], bottom: Float[Tensor, "*#shape"]) -> Flo
 
 def normalised(counts: Float[Tensor, "*rows n"]) -> Float[Array, "*rows n"]:
     return ratio(counts, counts.sum(axis=-1, keepdims=True))
+
+
+Pooling = Literal["gaussian", "state", "global"]
+
+
+def pooled(
+    values: Float[Tensor, "states mix dim"], over: Pooling
+) -> Float[Array, "#states #mix dim"]:
+    """The sum over the Gaussians that share a variance."""
+    return jnp.sum(values, {"gaussian": (), "state": (1,), "global": (0, 1)}[over], keepdims=True)
+
+
+def new_variances(
+    old: GaussianMixtures,
+    estimates: Float[Array, "states mix dim"],
+    counts: Float[Array, "states mix 1"],
+    over: Pooling,
+    floor: Float[Tensor, " dim"],
+) -> tuple[Float[Array, "states mix dim"], Array]:
+    """The Gaussians' own estimates, averaged by their counts over those that share a variance.
+
+    With no count a variance stays. Also gives how many were floored.
+    """
+    total = pooled(counts, over)
+    variances = estimates if over == "gaussian" else ratio(pooled(counts * estimates, over), total)
+    floored = ((total > 0) & (variances < floor)).sum()
+    return jnp.where(total > 0, jnp.maximum(variances, floor), old.variances), floored

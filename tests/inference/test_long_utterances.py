@@ -13,7 +13,7 @@ from jaxmmi.inference.forward_backward import sweep
 from jaxmmi.inference.pack_lattices import LatticePair, pack_lattices
 from jaxmmi.inference.semirings import LOG
 from jaxmmi.lattice.lattice import Lattice, Scales
-from jaxmmi.training.objective import Objective, prepared
+from jaxmmi.training.objective import Objective
 
 FRAMES, STEP, KAPPA = 10_000, 4, 0.2
 
@@ -44,7 +44,7 @@ def test_forward_and_backward_agree_with_double_precision():
     ]
     offset = float(outcome.totals.offset[1])
     truth = logsumexp(arcs, axis=1).sum()
-    scores = KAPPA * objective.acoustic_scores(prepared(model), batch)
+    scores = KAPPA * objective.acoustic_scores(model.prepared(), batch)
     paths = batch.paths
     forward = sweep(LOG, paths, scores[paths.rows.segment])[paths.end[1]]
     backward = sweep(LOG, paths, scores[paths.rows.segment], backward=True)[paths.start[1]]

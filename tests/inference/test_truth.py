@@ -1,5 +1,7 @@
 """One property suite for every criterion: enumeration, autodiff and finite differences."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -9,11 +11,13 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from tiny_models import random_model
 
+from jaxmmi.criteria.mce import MCE
 from jaxmmi.criteria.ml import MaximumLikelihood
 from jaxmmi.criteria.mmi import MMI
 from jaxmmi.criteria.mpe import ExpectedAccuracy
 from jaxmmi.lattice.lattice import NO_PATH
-from jaxmmi.training.objective import Objective, prepared
+from jaxmmi.models.acoustic import Emission
+from jaxmmi.training.objective import Objective
 
 
 def objective(criterion, **options):
@@ -24,12 +28,17 @@ def posterior(truth):
     return truth.numerator - truth.denominator
 
 
+def smoothed_error(truth):
+    return -1 / (1 + np.exp(2 * 0.3 * (truth.numerator - truth.competitors)))
+
+
 CASES = {
     "ml": (objective(MaximumLikelihood()), lambda truth: truth.numerator),
     "mmi": (objective(MMI()), posterior),
     "mmi, frames scaled": (objective(MMI(), scale_frames=True, tile_width=3), posterior),
     "mmi, best states": (objective(MMI(), viterbi=True), posterior),
     "boosted mmi": (objective(MMI(boost=0.5, exponent=1.5)), posterior),
+    "mce": (objective(MCE(0.3, exponent=0.7)), smoothed_error),
     "mpe": (objective(ExpectedAccuracy()), lambda truth: truth.expected_accuracy),
 }
 MMI_CASE = CASES["mmi"][0]
@@ -74,7 +83,7 @@ def test_statistics_give_the_gradient_that_autodiff_and_differences_do(name, see
     counts, _ = statistics(case, model, batch)
     signs = np.array([1, -1, 0])[: case.criterion.sets] * KAPPA * case.criterion.exponent
     difference = jax.tree.map(lambda sets: np.tensordot(signs, sets, 1).astype("f"), counts)
-    (from_counts,) = jax.vjp(prepared, model)[1](difference)
+    (from_counts,) = jax.vjp(type(model).prepared, model)[1](difference)
     for ours, theirs in zip(jax.tree.leaves(from_counts), jax.tree.leaves(automatic), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=2e-3, rtol=1e-3, equal_nan=False)
 
@@ -98,12 +107,12 @@ def test_mmi_is_never_above_zero(seed, spread):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "ml"])
-def test_an_utterance_with_no_competitor_gives_mmi_no_gradient(name):
+def test_an_utterance_with_no_competitor_gives_no_gradient(name):
     case, (model, utterances) = CASES[name][0], example(1)
     alone = [(frames, pair._replace(competitors=NO_PATH)) for frames, pair in utterances]
     value, slopes = gradient(model, case, packed(alone))
     assert all(np.isfinite(slope).all() for slope in jax.tree.leaves(slopes))
-    if isinstance(case.criterion, MMI):
+    if not case.criterion.uses_accuracy:
         assert value == 0 and max(np.abs(slope).max() for slope in jax.tree.leaves(slopes)) < 1e-5
 
 
@@ -121,3 +130,61 @@ def test_an_utterance_with_no_numerator_path_changes_nothing(name):
         assert outcome.found[:3].tolist() == [False, True, False]
         for ours, expected in zip(jax.tree.leaves(counts), jax.tree.leaves(alone), strict=True):
             np.testing.assert_allclose(ours, expected, atol=1e-5, equal_nan=False)
+
+
+def test_as_the_exponent_grows_the_statistics_become_corrective_trainings():
+    examples = (example(seed) for seed in range(100))
+    for model, (utterance, _) in examples:
+        truth = Enumerated(MMI_CASE, model, *utterance)
+        spoken, best = np.where(truth.spoken, truth.score, -np.inf).argmax(), truth.score.argmax()
+        gaps = np.diff(np.sort(truth.score))
+        if spoken != best and truth.spoken.sum() > 1 and gaps.min() > 0.05:
+            break
+    distances = []
+    for exponent in (1.0, 10.0, 300.0):
+        counts, outcome = statistics(objective(MMI(exponent=exponent)), model, packed([utterance]))
+        distances.append(np.abs(counts.emission.parameters - truth.sums[[spoken, best]]).max())
+    assert distances[0] > 0.1 > distances[2] and distances[2] < 1e-3
+    assert outcome.value[1] / 300 == pytest.approx(
+        truth.score[spoken] - truth.score[best], abs=1e-3
+    )
+
+
+def test_the_threshold_passes_over_the_well_recognised():
+    model, utterances = example(3)
+    values = statistics(MMI_CASE, model, packed(utterances))[1].value[1:3]
+    counts, outcome = statistics(
+        objective(MMI(), threshold=float(values.mean())), model, packed(utterances)
+    )
+    expected, _ = statistics(MMI_CASE, model, packed([utterances[values.argmin()]]))
+    assert outcome.passed_over[1:3].tolist() == (values == values.max()).tolist()
+    np.testing.assert_allclose(counts.emission.parameters, expected.emission.parameters, atol=1e-4)
+
+
+def test_the_maximum_approximation_and_any_modules_statistics_follow_the_gradient():
+    model, utterances = example(4)
+    batch = packed(utterances)
+    for emission in (replace(model.emission, best_only=True), Plain(model.emission)):
+        other = replace(model, emission=emission)
+        value, automatic = gradient(other, MMI_CASE, batch)
+        assert (abs(value - gradient(model, MMI_CASE, batch)[0]) < 1e-4) == isinstance(
+            emission, Plain
+        )
+        counts, _ = statistics(MMI_CASE, other, batch)
+        difference = jax.tree.map(lambda sets: KAPPA * (sets[0] - sets[1]), counts)
+        (ours,) = jax.vjp(type(other).prepared, other)[1](difference)
+        for pair in zip(jax.tree.leaves(ours), jax.tree.leaves(automatic), strict=True):
+            np.testing.assert_allclose(*pair, atol=2e-3, equal_nan=False)
+
+
+class Plain(Emission):
+    """It knows nothing of statistics."""
+
+    inner: Emission
+
+    @property
+    def num_states(self):
+        return self.inner.num_states
+
+    def __call__(self, frames, states):
+        return self.inner(frames, states)

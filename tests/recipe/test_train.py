@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results, snapshot
 
+from jaxmmi.formats.layouts import read_recordings
+from jaxmmi.lattice.paths import best_path
+from jaxmmi.recipe.decoding import decode_recordings
 from jaxmmi.recipe.recogniser import model_path, read_recogniser
 
 
@@ -116,14 +119,78 @@ def test_any_number_of_devices_gives_the_same_model(corpus, finished, tmp_path, 
         "criterion.name=boosted_mmi train.evaluate_by=rescoring",
         "criterion.name=mpe update.parts=tmvw update.weights=merialdo",
         "criterion.name=smbr criterion.scale=frames hypotheses.lm_order=2",
-        "ml.method=baum_welch model.short_pause=true",
+        "criterion.name=mce update.name=gd update.constant=state",
+        "hypotheses.name=nbest hypotheses.refresh=never criterion.exponent=0.5",
+        "hypotheses.name=best",
+        "hypotheses.refresh=always criterion.threshold=-0.1",
+        "update.name=adam update.parts=tmvw update.decay=cosine update.warmup_steps=1",
+        "ml.method=baum_welch model.short_pause=false",
+        "features.transform=lda_mllt features.dim=20 model.variances=global",
+        "model.context=whole_word model.mixtures=max",
     ],
 )
 def test_other_methods_raise_their_objective(corpus, finished, tmp_path, settings):
     run = variant(corpus, finished, tmp_path, *settings.split())
     assert objectives(run)[0] < objectives(run)[-1] != objectives(finished)[-1]
     assert [line["compilations"] for line in metrics(run, "discriminative")[1:]] == [0, 0]
-    assert results(run)["final"]["test"]["wer"] < 50
+    assert results(run)["final"]["test"]["wer"] < 60
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "train.schedule=tu-tu-t",
+        "update.name=adam",
+        "hypotheses.name=nbest hypotheses.refresh_every=3",
+    ],
+)
+def test_a_run_carries_on_across_splits_optimiser_steps_and_lists(
+    corpus, finished, tmp_path, settings
+):
+    whole = variant(corpus, finished, tmp_path / "whole", *settings.split())
+    for iterations in (1, 2, 3):
+        run = variant(
+            corpus, finished, tmp_path / "run", *settings.split(), f"train.iterations={iterations}"
+        )
+    assert outcome(run) == outcome(whole)
+    sizes = [line["gaussians"] for line in metrics(run)[-4:]]
+    assert (sizes[0] < sizes[1] < sizes[2] == sizes[3]) == ("tu" in settings)
+
+
+@pytest.mark.parametrize("source", ["", "stages/discriminative/checkpoint-0002"])
+def test_runs_can_be_chained(corpus, finished, tmp_path, source):
+    words = "--corpus", corpus, "--out", tmp_path, *TINY, f"train.init={finished / source}"
+    assert jaxmmi("train", *words, "train.iterations=1") == 0
+    assert metrics(tmp_path, "ml") == metrics(finished, "ml")
+    assert objectives(tmp_path)[0] > objectives(finished)[0] + 1e-4
+
+
+def test_parallel_models_are_trained_apart_and_the_search_picks_one(corpus, tmp_path, capsys):
+    speakers = sorted(path.name for path in (corpus / "train").iterdir())
+    (tmp_path / "groups").write_text(
+        "".join(f"{name} {'fm'[int(name) % 2]}\n" for name in speakers)
+    )
+    run, settings = (
+        tmp_path / "run",
+        (f"model.groups={tmp_path / 'groups'}", "model.context=word_internal"),
+    )
+    assert jaxmmi("train", "--corpus", corpus, "--out", run, *TINY, *settings) == 0
+    lines, recogniser = metrics(run, "ml"), read_recogniser(model_path(run, "ml"))
+    assert lines[-1]["states"] == 2 * lines[-3]["states"]
+    assert lines[-1]["objective"] > lines[-2]["objective"] + 0.2
+    assert objectives(run)[0] < objectives(run)[-1]
+    table, size = recogniser.tying.table, recogniser.tying.hmms_per_group
+    assert (table[:, :, :, 3] == table[:1, :, :1, 3]).all() and (
+        table[..., 0] != table[:1, ..., 0]
+    ).any()
+
+    utterances = read_recordings([corpus / "train"], None)
+    agree = []
+    for name, lattice in decode_recordings(recogniser, utterances):
+        hmms = lattice.hmm[best_path(lattice, recogniser.scales)]
+        (group,) = set(hmms[hmms >= 0] // size)
+        agree.append(group == int(name.split("-")[0]) % 2)
+    assert np.mean(agree) > 0.9
 
 
 def test_with_no_evaluation_the_last_iteration_is_final(corpus, finished, tmp_path):

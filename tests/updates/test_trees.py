@@ -1,7 +1,7 @@
 import numpy as np
 
 from jaxmmi.models.topology import tie
-from jaxmmi.updates.trees import find_questions, grow_trees, pooled
+from jaxmmi.updates.trees import by_context, find_questions, grow_trees
 
 FLOOR = np.full(2, 0.01)
 HIGH = [1, 3, 5]
@@ -17,7 +17,7 @@ def frames_with_planted_structure():
     frames[:, 0] += 6 * np.isin(phone, HIGH)
     frames[:, 1] += 3 * ((phone == 2) & (state == 0) & np.isin(left, HIGH))
     frames[:, 1] += 2 * ((phone == 4) & (state == 2) & (position >= 2))
-    return pooled(context, np.hstack([np.ones((len(frames), 1)), frames, frames**2]))
+    return by_context(context, np.hstack([np.ones((len(frames), 1)), frames, frames**2]))
 
 
 def test_questions_are_found_from_the_data():

@@ -1,19 +1,29 @@
 """The updates against their formulas, written out about zero in double precision."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
+import optax
 import pytest
+from enumeration import KAPPA, packed, random_utterance, statistics
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import softmax
 from tiny_models import DIM, HMMS, random_model
 
+from jaxmmi.criteria.mmi import MMI
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import NaturalMixtures
+from jaxmmi.training.objective import Objective
 from jaxmmi.updates.constant import ConstantRule
 from jaxmmi.updates.ebw import ExtendedBaumWelch
+from jaxmmi.updates.gradient_descent import GradientDescent
+from jaxmmi.updates.ml import BaumWelch
+from jaxmmi.updates.optimiser import Optimiser
 from jaxmmi.updates.probabilities import fixed_point, merialdo
-from jaxmmi.updates.splitting import grow
+from jaxmmi.updates.splitting import grow, most_confused, split
 from jaxmmi.updates.update import Statistics
 
 PHONE = HMMS.state_phones(7)
@@ -27,7 +37,7 @@ def random_sums(random, model):
 
 def statistics_of(model, *sums):
     moves = np.zeros_like(model.transitions)
-    return Statistics(*(AcousticModel(NaturalMixtures(s.astype("f")), moves) for s in sums))
+    return Statistics(*(AcousticModel(NaturalMixtures(s.astype("f")), moves) for s in sums), 30.0)
 
 
 def least_constants(sums, mixtures):
@@ -114,3 +124,95 @@ def test_growing_keeps_each_states_mass_and_mean():
     heavier = old.weights[2].argmax()
     shift = new.means[2, heavier] - old.means[2, heavier]
     assert shift == pytest.approx(0.2 * np.sqrt(old.variances[2, heavier]), abs=1e-6)
+
+
+def test_discriminative_splitting_takes_the_largest_positive_surpluses():
+    old, surplus = random_model(0).emission, np.zeros((7, 2))
+    surplus[[1, 2, 2, 5, 6], [0, 0, 1, 1, 0]] = 3, 9, 4, 1, -20
+    assert np.argwhere(most_confused(old, surplus, 3 / 13)).tolist() == [[1, 0], [2, 0], [2, 1]]
+    new = split(old, most_confused(old, surplus, 1.0))
+    assert (new.weights > 0).sum(axis=1).tolist() == [1, 3, 4, 2, 2, 3, 2]
+
+
+AXES = {"gaussian": (), "state": (1,), "global": (0, 1)}
+
+
+def with_shared_variances(model, pooling):
+    variances = model.emission.variances
+    shared = variances.mean(AXES[pooling], keepdims=True) + 0 * variances
+    return replace(model, emission=replace(model.emission, variances=shared))
+
+
+def real_statistics(model):
+    """MMI's, with the gradient that autodiff finds, divided by κ."""
+    batch, objective = (
+        packed([random_utterance(n) for n in (0, 1)]),
+        Objective(MMI(), KAPPA, negligible=0.0),
+    )
+    counts = jax.device_get(statistics(objective, model, batch)[0])
+    sets = [jax.tree.map(lambda array, n=n: array[n], counts) for n in (0, 1, 0)]
+    return Statistics(*sets, 1.0), jax.jit(jax.grad(lambda m: objective(m, batch) / KAPPA))(model)
+
+
+@pytest.mark.parametrize("pooling", AXES)
+def test_gradient_descent_gives_ebws_means_and_its_variances_plus_the_shift(pooling):
+    model = with_shared_variances(random_model(5), pooling)
+    (counts, gradient), old = real_statistics(model), model.emission
+    rule, options = ConstantRule("global", PHONE), {"min_occupancy": 0.0, "pooling": pooling}
+    ebw, descent = (
+        kind(rule, np.zeros(DIM), **options).update(model, counts, ())[0].emission
+        for kind in (ExtendedBaumWelch, GradientDescent)
+    )
+    seen = counts.positive.emission.parameters[..., :1] > 0
+    sums = seen * (counts.positive.emission.parameters - counts.negative.emission.parameters)
+    inertia = seen * (sums[..., :1] + 2 * least_constants(sums, old).max())
+
+    def pool(values):
+        return values.sum(AXES[pooling], keepdims=True)
+
+    total = np.maximum(pool(inertia), 1e-9)
+    means = old.means + seen * old.variances / np.maximum(inertia, 1e-9) * gradient.emission.means
+    variances = old.variances + 2 * old.variances**2 / total * pool(
+        seen * gradient.emission.variances
+    )
+    term = pool(inertia * (means - old.means) ** 2) / total
+    assert term.max() > 1e-3
+    for ours, expected in [
+        (descent.means, means),
+        (ebw.means, means),
+        (descent.variances, variances),
+        (ebw.variances + term, variances),
+    ]:
+        np.testing.assert_allclose(ours, expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("pooling", ["state", "global"])
+def test_pooled_ml_variances_are_the_scatter_about_each_gaussians_mean(pooling):
+    model = random_model(0)
+    sums = random_sums(np.random.default_rng(0), model)
+    update = BaumWelch(np.zeros(DIM), pooling=pooling)
+    new = update.update(model, statistics_of(model, sums, 0 * sums, sums), ())[0].emission
+    n, x, s = np.split(sums, [1, 1 + DIM], axis=-1)
+    scatter, count = (
+        v.sum(AXES[pooling], keepdims=True) for v in (s - x**2 / np.maximum(n, 1e-9), n)
+    )
+    np.testing.assert_allclose(new.variances, scatter / count + 0 * s, rtol=1e-4)
+
+
+def test_an_optimiser_follows_the_gradient_and_keeps_the_constraints():
+    model, rate, deviation = random_model(5), 0.3, np.array([2.0, 0.5], "f")
+    (counts, gradient), old = real_statistics(model), model.emission
+    update = Optimiser(optax.sgd(rate), np.zeros(DIM), deviation, "tmvw")
+    new = update.update(model, counts, update.init(model))[0]
+    step = rate * deviation**2 * gradient.emission.means
+    np.testing.assert_allclose(new.emission.means, old.means + step, atol=1e-4)
+    factor, present = np.exp(rate * old.variances * gradient.emission.variances), old.weights > 0
+    np.testing.assert_allclose(
+        new.emission.variances[present], (old.variances * factor)[present], rtol=1e-4
+    )
+    for after, before in [
+        (new.emission.weights, old.weights),
+        (new.transitions, model.transitions),
+    ]:
+        assert np.array_equal(after > 0, before > 0) and np.abs(after - before).max() > 1e-3
+        np.testing.assert_allclose(after.sum(-1), before.sum(-1), atol=1e-6)

@@ -1,0 +1,86 @@
+"""The functions of the Python interface. `jaxmmi` itself lists all that is public."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.formats.layouts import read_recordings
+from jaxmmi.inference.batch import Batch
+from jaxmmi.lattice.paths import best_words
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.recipe.decoding import adjusted, decode_recordings
+from jaxmmi.recipe.defaults import with_method_defaults
+from jaxmmi.recipe.overrides import apply, read_assignments
+from jaxmmi.recipe.parts import MakeEmission, OwnParts, make_objective
+from jaxmmi.recipe.pipeline import open_pipeline
+from jaxmmi.recipe.recogniser import open_recogniser
+from jaxmmi.recipe.run_folder import check_run
+from jaxmmi.recipe.settings import Settings
+from jaxmmi.training.objective import Objective
+
+
+def train(
+    corpus: str | Path,
+    out: str | Path,
+    settings: Mapping[str, object] | None = None,
+    *,
+    config: str | Path | None = None,
+    reuse: str | Path | None = None,
+    criterion: Criterion | None = None,
+    emission: MakeEmission | None = None,
+) -> dict[str, Any]:
+    """As `jaxmmi train`, with `reuse` for --from. Returns the contents of results.json.
+
+    `criterion` replaces the one in the settings. `emission` makes the emission model to train from
+    the ML model's, and needs an optax optimiser.
+    """
+    assignments = read_assignments(str(config) if config else None, []) | dict(settings or {})
+    chosen, own = apply(Settings(), assignments), OwnParts(criterion, emission)
+    with open_pipeline(str(corpus), Path(out), chosen, Path(reuse) if reuse else None, own) as run:
+        return run.run()
+
+
+def decode(
+    run: str | Path,
+    audio: Sequence[str | Path],
+    *,
+    stage: str = "final",
+    emission: MakeEmission | None = None,
+) -> dict[str, list[str]]:
+    """As `jaxmmi decode`. A run that was trained with an `emission` needs it again here."""
+    recogniser = adjusted(open_recogniser(Path(run), stage, emission), lattice_beam=0.0)
+    utterances, words = read_recordings(list(map(Path, audio)), None), recogniser.lexicon.words
+    return {
+        name: [words[label] for label in best_words(lattice, recogniser.scales)]
+        for name, lattice in decode_recordings(recogniser, utterances)
+    }
+
+
+class Problem(NamedTuple):
+    """`objective(model, batch)` is the criterion on a batch, and can be differentiated."""
+
+    objective: Objective
+    model: AcousticModel
+    batches: Iterator[Batch]
+
+
+@contextmanager
+def open_problem(
+    corpus: str | Path, run: str | Path, *, criterion: Criterion | None = None
+) -> Iterator[Problem]:
+    """A finished run's ML model and training lattices. The run is left as it is."""
+    check_run(Path(run))
+    settings = apply(Settings(), read_assignments(str(Path(run) / "config.toml"), []))
+    with (
+        TemporaryDirectory(prefix="jaxmmi-") as folder,
+        open_pipeline(str(corpus), Path(folder), settings, Path(run), OwnParts(criterion)) as copy,
+    ):
+        model, batches = copy.first_batches()
+        yield Problem(
+            make_objective(with_method_defaults(settings), criterion),
+            model,
+            map(batches.read, batches.filled),
+        )

@@ -1,0 +1,57 @@
+"""Features as a linear map of spliced cepstra, found by LDA and MLLT."""
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+CEPSTRA = 13
+NO_PROJECTION = np.zeros((0, 0), np.float32)
+
+_MLLT_SWEEPS = 20
+_RIDGE = 1e-6
+
+
+def splice(
+    features: Float[np.ndarray, "frames dim"], reach: int
+) -> Float[np.ndarray, "frames spliced"]:
+    """Each frame's cepstra beside those of `reach` frames on each side. The edges repeat."""
+    around = np.arange(len(features))[:, None] + np.arange(-reach, reach + 1)
+    cepstra = np.ascontiguousarray(features[:, :CEPSTRA])
+    return cepstra.take(around, axis=0, mode="clip").reshape(len(features), -1)
+
+
+def project(
+    features: Float[np.ndarray, "frames dim"], projection: Float[np.ndarray, "spliced new"]
+) -> Float[np.ndarray, "frames new"]:
+    if not projection.size:
+        return features
+    return splice(features, len(projection) // CEPSTRA // 2) @ projection
+
+
+def lda(
+    counts: Float[np.ndarray, " classes"],
+    covariances: Float[np.ndarray, "classes spliced spliced"],
+    means: Float[np.ndarray, "classes spliced"],
+    dim: int,
+) -> Float[np.ndarray, "spliced dim"]:
+    """The directions of most variance between classes, with unit variance within them."""
+    within = np.average(covariances, axis=0, weights=counts)
+    between = np.cov(means.T, aweights=counts, bias=True)
+    ridge = _RIDGE * within.diagonal().mean() * np.eye(len(within))
+    return scipy.linalg.eigh(between, within + ridge)[1][:, ::-1][:, :dim]
+
+
+def mllt(
+    counts: Float[np.ndarray, " classes"], covariances: Float[np.ndarray, "classes dim dim"]
+) -> Float[np.ndarray, "dim dim"]:
+    """The map A after which diagonal covariances lose least: the maximum of
+    N log |A| - ½ Σ n log |diag(Aᵀ Σ A)|, found a column at a time."""
+    dim = covariances.shape[1]
+    flat, matrix = (covariances + _RIDGE * np.eye(dim)).reshape(len(counts), -1), np.eye(dim)
+    for _, index in np.ndindex(_MLLT_SWEEPS, dim):
+        variances = flat @ np.outer(matrix[:, index], matrix[:, index]).ravel()
+        scatter = ((counts / variances) @ flat).reshape(dim, dim)
+        cofactors = np.linalg.inv(matrix)[index]
+        column = np.linalg.solve(scatter, cofactors)
+        matrix[:, index] = column * np.sqrt(counts.sum() / (cofactors @ column))
+    return matrix

@@ -1,0 +1,87 @@
+"""Any optax optimiser as an update."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, PyTree
+
+from jaxmmi.models.acoustic import AcousticModel, Tensor, safe_log
+from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.updates.update import Pooling, Report, Statistics, Update, pooled, ratio
+
+
+def _softmax(logits: Array, like: Tensor) -> Array:
+    """Over the entries that are not 0 in `like`."""
+    return jax.nn.softmax(logits, where=like > 0)
+
+
+class Optimiser(Update):
+    """Follows the gradient per frame, on parameters that can take any value.
+
+    For Gaussians those are the means in units of the data's deviation, log variances and the
+    logits of the weights. Another emission model's arrays are taken as they are.
+    """
+
+    optimiser: optax.GradientTransformation = eqx.field(static=True)
+    variance_floor: Float[Tensor, " dim"]
+    deviation: Float[Tensor, " dim"]
+    parts: str = "mvw"
+    pooling: Pooling = "gaussian"
+
+    @property
+    def needs_transitions(self) -> bool:
+        return "t" in self.parts
+
+    def init(self, model: AcousticModel) -> PyTree:
+        return self.optimiser.init(self._free(model))
+
+    def update(
+        self, model: AcousticModel, statistics: Statistics, state: PyTree
+    ) -> tuple[AcousticModel, PyTree, Report]:
+        free, frames = self._free(model), jnp.maximum(statistics.frames, 1)
+        # Optax descends, and the criterion is to be raised.
+        slope = jax.tree.map(lambda up, down: (down - up) / frames, *statistics[:2])
+        _, pull = eqx.filter_vjp(lambda free: self._constrained(free, model).prepared(), free)
+        steps, state = self.optimiser.update(pull(slope)[0], state, free)
+        new = self._constrained(optax.apply_updates(free, steps), model)
+        if not isinstance(new.emission, GaussianMixtures):
+            return new, state, {}
+        variances, present = new.emission.variances, new.emission.weights > 0
+        mixtures = replace(new.emission, variances=jnp.maximum(variances, self.variance_floor))
+        unseen = statistics.ml.emission.parameters[..., 0] == 0
+        report = {
+            "floored_variances": (present[..., None] & (variances < self.variance_floor)).sum(),
+            "unseen_gaussians": (present & unseen).sum(),
+        }
+        return AcousticModel(mixtures, new.transitions), state, report
+
+    def _free(self, model: AcousticModel) -> dict[str, Any]:
+        free, emission = {"t": safe_log(model.transitions, 0)}, model.emission
+        if not isinstance(emission, GaussianMixtures):
+            arrays = {"emission": eqx.filter(emission, eqx.is_inexact_array)}
+            return arrays | free if self.needs_transitions else arrays
+        present = emission.weights[..., None] > 0
+        logs = pooled(present * jnp.log(emission.variances), self.pooling)
+        free["m"] = jnp.divide(emission.means, self.deviation)
+        free["v"] = ratio(logs, pooled(present, self.pooling))
+        free["w"] = safe_log(emission.weights, 0)
+        return {part: free[part] for part in self.parts}
+
+    def _constrained(self, free: Any, model: AcousticModel) -> AcousticModel:
+        emission, transitions = model.emission, model.transitions
+        if "t" in free:
+            transitions = _softmax(free["t"], transitions)
+        if "emission" in free:
+            emission = eqx.combine(free["emission"], emission)
+        if "m" in free:
+            emission = replace(emission, means=free["m"] * self.deviation)
+        if "v" in free:
+            variances = jnp.broadcast_to(jnp.exp(free["v"]), emission.variances.shape)
+            emission = replace(emission, variances=variances)
+        if "w" in free:
+            emission = replace(emission, weights=_softmax(free["w"], emission.weights))
+        return AcousticModel(emission, transitions)

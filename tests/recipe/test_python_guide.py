@@ -1,0 +1,36 @@
+"""The examples of docs/python.md, as they are printed."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from command_line import jaxmmi, metrics, snapshot
+
+from jaxmmi import __all__ as public
+
+GUIDE = (Path(__file__).resolve().parents[2] / "docs/python.md").read_text()
+
+
+def test_the_guide_lists_the_public_names():
+    assert sorted(re.findall(r"^\| `(\w+)", GUIDE, re.MULTILINE)) == sorted(public)
+
+
+def test_own_parts_train_and_decode(corpus, finished, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    before, names = snapshot(finished), {"corpus": corpus, "run": finished, "__name__": __name__}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", GUIDE, re.DOTALL)), names)
+    assert snapshot(finished) == before
+    for slope in (names["gradient"].emission.means, names["own_gradient"].emission.output):
+        assert np.isfinite(slope).all() and np.abs(slope).max() > 0
+
+    mmi, capped, corrected = (
+        [line["objective"] for line in metrics(run, "discriminative")]
+        for run in (finished, tmp_path / "capped", tmp_path / "corrected")
+    )
+    assert mmi[0] < capped[0] < capped[-1] and names["capped"]["criterion"] == "Capped"
+    assert abs(corrected[0] - mmi[0]) < 1e-5 < corrected[-1] - corrected[0]
+    lines = (tmp_path / "corrected/hyp/final.test.txt").read_text().splitlines()
+    assert names["words"] == {name: words for name, *words in map(str.split, lines)}
+
+    assert jaxmmi("decode", "--model", "corrected", corpus / "test") == 2
+    assert "holds a Corrected" in capsys.readouterr().err
