@@ -43,7 +43,7 @@ def test_a_git_url_installs_what_the_wheel_does(from_wheel, tmp_path):
 
 def test_the_wheel_runs_the_demo_and_mmi_removes_errors(from_wheel, tmp_path):
     environment = os.environ | {"PYTHONPATH": str(from_wheel), "NUMBA_CACHE_DIR": str(tmp_path)}
-    words = ["train", "--corpus", "demo", "--config", "an4", "--out", "run"]
+    words = ["train", "--corpus", "demo", "--out", "run"]
     done = subprocess.run(
         [sys.executable, from_wheel / "bin/jaxmmi", *words],
         cwd=tmp_path,

@@ -13,6 +13,7 @@ from jaxmmi.language.grammar import transcript_grammar
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.data import Data
+from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.skipping import NO_NUMERATOR, check_skipped
 from jaxmmi.search.acoustics import Scorer
 from jaxmmi.search.alignment import Alignment, align_states, even_alignment
@@ -53,7 +54,7 @@ class Aligner:
         data, tying = self._data, state.tying
         if tying is not self._tying:
             pause, beams = (
-                data.settings.model.short_pause,
+                settled(data.settings.model.short_pause),
                 Beams(data.settings.ml.beam, _MAX_ACTIVE),
             )
             network = build_network(data.lexicon, tying, data.training_words, pause)

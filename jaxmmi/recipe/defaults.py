@@ -11,6 +11,17 @@ Value = TypeVar("Value")
 
 _SHARDS = 32  # enough to keep several cores busy on a small corpus
 _LARGE_VOCABULARY = 2000
+_LARGE_CORPUS = 2 * 3600 * FRAMES_PER_SECOND
+# For a small vocabulary, and for a large one. A small one makes few errors in training, so it needs
+# flatter posteriors and deeper lattices to find competitors, and its search can afford them.
+_BY_VOCABULARY = {
+    "model.short_pause": (True, False),
+    "hypotheses.beam": (260.0, 170.0),
+    "hypotheses.lattice_beam": (200.0, 130.0),
+    "criterion.acoustic_scale": (1 / 25, 1 / 15),
+    "update.e": (1.0, 1.5),
+    "train.evaluate_by": ("decoding", "rescoring"),
+}
 _NEARLY_INFINITE = 100.0
 _ACCURACIES = {"mpe": "phones", "smbr": "state_frames"}
 _TAUS = {"mce": 5.0}
@@ -40,7 +51,6 @@ def with_method_defaults(settings: Settings) -> Settings:
         "criterion.exponent": _NEARLY_INFINITE if corrective else 1.0,
         # An utterance that is recognised correctly cancels out, and would only add to D.
         "criterion.threshold": -1e-4 if corrective else math.inf,
-        "update.e": 2.0,
         "update.tau": 0.0 if optax else _TAUS.get(criterion, 50.0),
         "update.minibatch": 4 if optax else 0,
         "train.iterations": schedule.count("t") if schedule else 8,
@@ -49,12 +59,13 @@ def with_method_defaults(settings: Settings) -> Settings:
 
 
 def with_data_defaults(settings: Settings, rate: int, frames: int, vocabulary: int) -> Settings:
-    """Model size follows the amount of speech."""
+    """Model size follows the amount of speech, and the rest the size of the vocabulary."""
     defaults: dict[str, object] = {
         "features.sample_rate": rate,
         "data.shard_seconds": min(max(round(frames / FRAMES_PER_SECOND / _SHARDS), 20), 160),
-        "ml.states": max(round(0.045 * frames**0.7), 1),
-        "ml.gaussians": min(max(round(0.095 * frames**0.3), 1), 32),
-        "train.evaluate_by": "rescoring" if vocabulary > _LARGE_VOCABULARY else "decoding",
+        "ml.states": min(max(round(0.045 * frames**0.7), 1), 10_000),
+        "ml.gaussians": round(1.35 * frames**0.12),
+        "ml.passes": 6 if frames < _LARGE_CORPUS else 3,
     }
-    return _filled(settings, defaults)
+    large = vocabulary > _LARGE_VOCABULARY
+    return _filled(settings, defaults | {key: pair[large] for key, pair in _BY_VOCABULARY.items()})

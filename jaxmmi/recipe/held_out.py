@@ -18,6 +18,7 @@ from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.data import Data
+from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.recogniser import Decoder, Recogniser, recognition_grammar
 from jaxmmi.recipe.tuning import Choice, Grid
 from jaxmmi.search.tokens import Beams
@@ -51,7 +52,7 @@ class HeldOut:
             scales=scales,
             beams=Beams(decode.beam, decode.max_active, decode.lattice_beam),
             max_arcs_per_frame=decode.max_arcs_per_frame,
-            short_pause=settings.model.short_pause,
+            short_pause=settled(settings.model.short_pause),
         )
 
     def decoding(self, split: str, model: AcousticModel, scales: Scales) -> Lattices:

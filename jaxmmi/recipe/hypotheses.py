@@ -77,7 +77,7 @@ class PhoneLattices:
         )
 
     def _pack(self, shards: Shards[Batch], pairs_of: Pairs) -> None:
-        scale = self._data.settings.criterion.acoustic_scale
+        scale = settled(self._data.settings.criterion.acoustic_scale)
         parts = self._tying.hmms, self._scales, scale, self._accuracy
 
         def make(shard: int) -> None:

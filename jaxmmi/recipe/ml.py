@@ -18,6 +18,7 @@ from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.recipe import structure
 from jaxmmi.recipe.aligned import Aligned, AlignedShards, Aligner
 from jaxmmi.recipe.data import Data
+from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.ml_schedule import Phase, schedule
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.loop import Metrics, State, Work
@@ -90,7 +91,8 @@ class MlPlan:
         if phase.new_trees:
             state = structure.with_new_trees(state, self._aligned, self._data.settings)
         sizes = affordable_sizes(state.occupancy, phase.gaussians, _FRAMES_PER_GAUSSIAN)
-        width = -(-phase.gaussians // _WIDTH_STEP) * _WIDTH_STEP
+        widest = max(settled(self._data.settings.ml.gaussians), _WIDTH_STEP)
+        width = min(-(-phase.gaussians // _WIDTH_STEP) * _WIDTH_STEP, widest)
         state = _with_mixtures(state, with_width(grow(state.model.emission, sizes), width))
         groups = len(set(self._data.groups.values()))
         return structure.with_groups(state, groups) if phase.groups else state

@@ -34,11 +34,11 @@ def schedule(settings: Settings) -> list[Phase]:
     ml, baum_welch = settings.ml, settings.ml.method == "baum_welch"
     phases = [Phase(size, min(size, 2), sample=True) for size in _MONOPHONE_SIZES]
     if settings.model.has_trees:
-        phases += [Phase(size, min(size, ml.passes), size == 1) for size in _FIRST_TREE_SIZES]
+        phases += [Phase(size, min(size, 3), size == 1) for size in _FIRST_TREE_SIZES]
     projection = settings.features.transform != "deltas"
     phases.append(Phase(1, 1, new_trees=True, projection=projection, baum_welch=baum_welch))
     for size in _sizes_up_to(settled(ml.gaussians))[1:]:
-        phases.append(Phase(size, ml.passes if size > 1 else 1, baum_welch=baum_welch))
+        phases.append(Phase(size, settled(ml.passes) if size > 1 else 1, baum_welch=baum_welch))
     if settings.model.groups:
         phases.append(phases[-1]._replace(groups=True))
     return phases

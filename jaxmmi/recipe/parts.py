@@ -74,7 +74,7 @@ def _criterion(settings: Settings) -> Criterion:
 def make_objective(settings: Settings, criterion: Criterion | None = None) -> Objective:
     return Objective(
         criterion or _criterion(settings),
-        acoustic_scale=settings.criterion.acoustic_scale,
+        acoustic_scale=settled(settings.criterion.acoustic_scale),
         scale_frames=settings.criterion.scale == "frames",
         viterbi=settings.hypotheses.name == "word_lattice",
         threshold=settled(settings.criterion.threshold),

@@ -36,7 +36,7 @@ class FeatureSettings:
 class ModelSettings:
     emission: Literal["gmm"] = "gmm"
     context: Literal["cross_word", "word_internal", "monophone", "whole_word"] = "cross_word"
-    short_pause: bool = False
+    short_pause: bool | None = None
     variances: Literal["gaussian", "state", "global"] = "gaussian"
     variance_floor: Annotated[float, Range(above=0, high=1)] = 0.01
     mixtures: Literal["sum", "max"] = "sum"
@@ -52,7 +52,7 @@ class MlSettings:
     states: Count | None = None
     gaussians: Annotated[int, Range(low=1, high=256)] | None = None
     method: Literal["viterbi", "baum_welch"] = "viterbi"
-    passes: Count = 3
+    passes: Count | None = None
     beam: Width = 200.0
 
 
@@ -65,16 +65,16 @@ class HypothesisSettings:
     lm: str = ""
     lm_order: Annotated[int, Range(low=1, high=4)] = 1
     word_penalty: float = 0.0
-    beam: Width = 200.0
+    beam: Width | None = None
     max_active: Count = 2000
-    lattice_beam: Width = 120.0
+    lattice_beam: Width | None = None
     max_arcs_per_frame: Width = 30.0
 
 
 @dataclass(frozen=True)
 class CriterionSettings:
     name: Literal["mmi", "boosted_mmi", "mce", "mpe", "smbr"] = "mmi"
-    acoustic_scale: Positive = 1 / 15
+    acoustic_scale: Positive | None = None
     scale: Literal["phones", "frames"] = "phones"
     accuracy: Literal["phones", "phone_frames", "state_frames"] | None = None
     boost: NonNegative | None = None
@@ -119,7 +119,7 @@ class TrainSettings:
 @dataclass(frozen=True)
 class DecodeSettings:
     beam: Width = 200.0
-    max_active: Count = 4000
+    max_active: Count = 5000
     lattice_beam: Width = 90.0
     max_arcs_per_frame: Width = 20.0
     lm_weight: Positive | None = None

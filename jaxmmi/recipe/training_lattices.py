@@ -17,6 +17,7 @@ from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.lattice.quality import count_word_arcs, oracle_errors
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.data import Data
+from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.settings import Settings
 from jaxmmi.recipe.skipping import NO_NUMERATOR
 from jaxmmi.search.acoustics import Acoustics, Scorer
@@ -28,7 +29,7 @@ from jaxmmi.training.shards import Shards
 
 def training_scales(settings: Settings) -> Scales:
     """Multiplied by the acoustic scale, these give the language model weight 1."""
-    weight = 1 / settings.criterion.acoustic_scale
+    weight = 1 / settled(settings.criterion.acoustic_scale)
     return Scales(weight, settings.hypotheses.word_penalty, pronunciation=weight)
 
 
@@ -51,10 +52,10 @@ class LatticeMaker:
         self._grammar = training_grammar(data)
         words = np.unique(self._grammar.word).tolist()
         self._searcher = Searcher(
-            build_network(data.lexicon, tying, words, data.settings.model.short_pause),
+            build_network(data.lexicon, tying, words, settled(data.settings.model.short_pause)),
             len(data.lexicon.words),
             training_scales(data.settings),
-            Beams(settings.beam, settings.max_active, settings.lattice_beam),
+            Beams(settled(settings.beam), settings.max_active, settled(settings.lattice_beam)),
             self._grammar,
             settings.max_arcs_per_frame,
         )

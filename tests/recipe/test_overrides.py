@@ -105,7 +105,7 @@ def test_words_override_the_file_and_take_the_blame(tmp_path):
 
 def test_configs_by_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "an4").mkdir()  # a corpus folder must not hide the config
-    assert read_assignments("an4", ["seed=1"])["seed"] == "1"
-    with pytest.raises(InputError, match=r"known config \(.*an4"):
+    (tmp_path / "an4_best").mkdir()  # a corpus folder must not hide the config
+    assert read_assignments("an4_best", ["seed=1"])["seed"] == "1"
+    with pytest.raises(InputError, match=r"known config \(.*an4_best"):
         read_assignments("an5", [])

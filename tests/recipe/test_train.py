@@ -71,7 +71,7 @@ def test_a_changed_setting_redoes_only_what_depends_on_it(corpus, finished, tmp_
     shutil.copytree(finished, run)
     assert jaxmmi("train", "--corpus", corpus, "--out", run, *TINY, "update.e=0.5") == 0
     redone = [line for line in capsys.readouterr().err.splitlines() if line.startswith("Redoing")]
-    assert redone[0] == "Redoing discriminative, because update.e changed from 2.0 to 0.5"
+    assert redone[0] == "Redoing discriminative, because update.e changed from 1.0 to 0.5"
     assert [line.split()[1] for line in redone[1:]] == ["final_dev,", "final_test,"]
     assert metrics(run, "ml") == metrics(finished, "ml")
     assert (
