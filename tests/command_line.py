@@ -5,7 +5,7 @@ import sys
 
 from jaxmmi.cli.main import main
 
-TINY = ("ml.gaussians=2", "ml.passes=2", "train.iterations=3", "train.devices=2")
+TINY = ("ml.states=80", "ml.gaussians=2", "ml.passes=2", "train.iterations=3", "train.devices=2")
 COMMAND = (sys.executable, "-m", "jaxmmi")
 _INCIDENTAL = {"cpu_s", "wall_s", "dev_cpu_s", "compilations"}
 

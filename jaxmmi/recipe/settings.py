@@ -118,8 +118,8 @@ class TrainSettings:
 
 @dataclass(frozen=True)
 class DecodeSettings:
-    beam: Width = 200.0
-    max_active: Count = 5000
+    beam: Width = 210.0
+    max_active: Count = 6000
     lattice_beam: Width = 90.0
     max_arcs_per_frame: Width = 20.0
     lm_weight: Positive | None = None
