@@ -59,6 +59,12 @@ def _usable(inputs: Inputs, store: CepstrumStore) -> Corpus:
         else:
             train.append(utterance)
     check_skipped(skipped, len(train) + len(skipped))
+    for split in (corpus.dev, corpus.test):
+        if split and all(utterance.id in store.faults for utterance in split):
+            cause = (
+                f"{store.faults[split[0].id]}, and no other audio of its split can be read either"
+            )
+            raise InputError(cause, split[0].audio)
     for utterance in corpus.dev + corpus.test:
         if fault := store.faults.get(utterance.id):
             logger.warning("%s: %s; its words count as deletions", utterance.audio, fault)

@@ -43,7 +43,7 @@ _LATTICES = (
     "criterion.acoustic_scale",
 )
 _DISCRIMINATIVE = (
-    *("criterion.", "update.", "hypotheses.n", "hypotheses.refresh"),
+    *("criterion.", "update.", "hypotheses.name", "hypotheses.n", "hypotheses.refresh"),
     *("train.evaluate", "train.schedule", "train.split_share", "seed"),
 )
 

@@ -51,17 +51,21 @@ class _Sum(NamedTuple):
         return _Sum(total, excess)
 
 
-@partial(jax.pmap, in_axes=(0, None), static_broadcasted_argnums=(2, 3))
-def _begin(_: Any, arrays: PyTree, rest: PyTree, sets: int) -> tuple[PyTree, _Sum]:
-    model = eqx.combine(arrays, rest).prepared()
-    return eqx.filter(model, eqx.is_array), _Sum(*(empty_counts(model, sets) for _ in range(2)))
+@partial(jax.pmap, in_axes=(0, None), static_broadcasted_argnums=2)
+def _begin(_: Any, arrays: PyTree, rest: PyTree) -> tuple[PyTree, _Sum]:
+    """Give each device the objective, the prepared model and empty sums."""
+    objective, model = eqx.combine(arrays, rest)
+    model, sets = model.prepared(), objective.criterion.sets
+    sums = _Sum(empty_counts(model, sets), empty_counts(model, sets))
+    return eqx.filter((objective, model), eqx.is_array), sums
 
 
-@partial(jax.pmap, donate_argnums=0, static_broadcasted_argnums=(3, 4, 5))
+@partial(jax.pmap, donate_argnums=0, static_broadcasted_argnums=(3, 4))
 def _add_batch(
-    so_far: _Sum, arrays: PyTree, batch: Batch, rest: PyTree, objective: Objective, moves: bool
+    so_far: _Sum, arrays: PyTree, batch: Batch, rest: PyTree, moves: bool
 ) -> tuple[_Sum, Outcome]:
-    counts, outcome = objective.statistics(eqx.combine(arrays, rest), batch, moves)
+    objective, model = eqx.combine(arrays, rest)
+    counts, outcome = objective.statistics(model, batch, moves)
     return so_far.plus(counts), outcome
 
 
@@ -78,14 +82,13 @@ def accumulate(
     transitions: bool,
 ) -> tuple[AcousticModel, Outcome]:
     """Counts summed over groups of one batch a device, and outcomes as [batches, utterances]."""
-    arrays, rest = eqx.partition(model, eqx.is_array)
-    arrays, so_far = _begin(np.zeros(devices), arrays, rest, objective.criterion.sets)
-    shapes = eqx.filter_eval_shape(type(model).prepared, model)
+    arrays, so_far = _begin(np.zeros(devices), *eqx.partition((objective, model), eqx.is_array))
+    shapes = eqx.filter_eval_shape(lambda both: (both[0], both[1].prepared()), (objective, model))
     rest = eqx.filter(shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), inverse=True)
     running: deque[Outcome] = deque()
     outcomes = []
     for group in groups:
-        so_far, outcome = _add_batch(so_far, arrays, group, rest, objective, transitions)
+        so_far, outcome = _add_batch(so_far, arrays, group, rest, transitions)
         running.append(outcome)
         if len(running) > _BATCHES_IN_FLIGHT:
             outcomes.append(jax.device_get(running.popleft()))

@@ -1,0 +1,33 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from jaxmmi.recipe.defaults import with_data_defaults, with_method_defaults
+from jaxmmi.recipe.overrides import apply, flatten, read_assignments
+from jaxmmi.recipe.settings import Settings
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+
+
+def resolved(config, *words):
+    settings = with_method_defaults(apply(Settings(), read_assignments(config, words)))
+    return flatten(with_data_defaults(settings, rate=16000, frames=230_000, vocabulary=100))
+
+
+def test_the_manual_lists_exactly_the_keys_that_there_are():
+    rows = re.findall(r"^\|([^|]*)", (CHECKOUT / "docs/settings.md").read_text(), re.MULTILINE)
+    assert set(re.findall(r"`(seed|\w+\.\w+)`", " ".join(rows))) == set(flatten(Settings()))
+
+
+@pytest.mark.parametrize("config", [None, *(path.stem for path in CHECKOUT.glob("configs/*.toml"))])
+def test_only_what_the_machine_or_the_dev_set_decides_stays_automatic(config):
+    automatic = {key for key, value in resolved(config).items() if value is None}
+    assert automatic == {"train.devices", "decode.lm_weight", "decode.word_penalty"}
+
+
+def test_choosing_a_part_sets_those_around_it_but_overrides_nothing():
+    chosen = resolved(None, "hypotheses.name=best", "update.name=adam", "criterion.exponent=3")
+    assert chosen["hypotheses.refresh"] == "always" and chosen["criterion.exponent"] == 3
+    assert chosen["update.tau"] == 0 and chosen["update.minibatch"] == 4
+    assert resolved(None, "train.schedule=tu-t-tu-t-t")["train.iterations"] == 5
