@@ -54,4 +54,4 @@ def test_the_wheel_runs_the_demo_and_mmi_removes_errors(from_wheel, tmp_path):
     assert done.returncode == 0, done.stderr
     assert "synthetic" in done.stdout and list((from_wheel / "jaxmmi/configs").glob("*.toml"))
     found = results(tmp_path / "run")
-    assert 0 < found["final"]["test"]["errors"] < found["ml"]["test"]["errors"]
+    assert 0 < found["final"]["dev"]["errors"] < found["ml"]["dev"]["errors"]
