@@ -4,7 +4,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-CEPSTRA = 13
+from jaxmmi.features.mfcc import CEPSTRA
+
 NO_PROJECTION = np.zeros((0, 0), np.float32)
 
 _MLLT_SWEEPS = 20

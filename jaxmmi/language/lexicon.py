@@ -75,13 +75,17 @@ def _letters(word: str) -> tuple[str, ...]:
     return spoken or (GARBAGE,)
 
 
+def shortest_pronunciations(lexicon: Lexicon) -> dict[int, tuple[int, ...]]:
+    """Each word's phones, in a pronunciation that has the fewest."""
+    longest_first = sorted(lexicon.pronunciations, key=lambda entry: -len(entry.phones))
+    return {entry.word: entry.phones for entry in longest_first}
+
+
 def whole_words(lexicon: Lexicon) -> Lexicon:
     """Give each word units of its own: as many as its shortest pronunciation has phones."""
-    lengths: dict[int, int] = {}
-    for entry in sorted(lexicon.pronunciations, key=lambda entry: -len(entry.phones)):
-        lengths[entry.word] = len(entry.phones)
     units, entries = [lexicon.phones[SILENCE]], []
-    for word, length in sorted(lengths.items()):
+    for word, phones in sorted(shortest_pronunciations(lexicon).items()):
+        length = len(phones)
         entries.append(Pronunciation(word, tuple(range(len(units), len(units) + length))))
         units += [f"{lexicon.words[word]}.{part}" for part in range(1, length + 1)]
     return Lexicon(lexicon.words, tuple(units), tuple(entries))

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxmmi.corpus.corpus import Skipped, Utterance
 from jaxmmi.features.projection import project
 from jaxmmi.language.grammar import transcript_grammar
+from jaxmmi.language.lexicon import shortest_pronunciations
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.data import Data
@@ -44,8 +45,7 @@ class Aligner:
 
     def evenly(self) -> Align:
         data = self._data
-        entries = sorted(data.lexicon.pronunciations, key=lambda entry: -len(entry.phones))
-        shortest = {entry.word: entry.phones for entry in entries}
+        shortest = shortest_pronunciations(data.lexicon)
         return lambda utterance, features: even_alignment(
             [shortest[word] for word in data.labels(utterance.words)], len(features)
         )

@@ -17,7 +17,13 @@ from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND, FrontEnd
 from jaxmmi.features.projection import project
 from jaxmmi.language.kneser_ney import estimate
-from jaxmmi.language.lexicon import UNKNOWN, letter_lexicon, whole_words, with_unknown
+from jaxmmi.language.lexicon import (
+    UNKNOWN,
+    letter_lexicon,
+    shortest_pronunciations,
+    whole_words,
+    with_unknown,
+)
 from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.recipe.defaults import settled, with_data_defaults
 from jaxmmi.recipe.features import CepstrumStore, Features, write_features
@@ -45,10 +51,10 @@ def _cepstra(inputs: Inputs, run: RunFolder) -> tuple[CepstrumStore, dict[str, s
 
 def _usable(inputs: Inputs, store: CepstrumStore) -> Corpus:
     """Leave out the training utterances with broken audio, or too little for their words."""
-    corpus, phones = inputs.corpus, {}
+    corpus = inputs.corpus
     lexicon = inputs.lexicon or letter_lexicon({word for u in corpus.train for word in u.words})
-    for entry in sorted(lexicon.pronunciations, key=lambda entry: -len(entry.phones)):
-        phones[lexicon.words[entry.word]] = len(entry.phones)
+    shortest = shortest_pronunciations(lexicon)
+    phones = {lexicon.words[word]: len(each) for word, each in shortest.items()}
     train, skipped = [], list(corpus.skipped)
     for utterance in corpus.train:
         needed = STATES_PER_PHONE * max(sum(phones.get(word, 1) for word in utterance.words), 1)
