@@ -26,9 +26,9 @@ from jaxmmi.language.lexicon import (
 )
 from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.recipe.defaults import settled, with_data_defaults
+from jaxmmi.recipe.dependencies import dependencies
 from jaxmmi.recipe.features import CepstrumStore, Features, write_features
 from jaxmmi.recipe.inputs import Inputs, language_model
-from jaxmmi.recipe.overrides import flatten
 from jaxmmi.recipe.run_folder import RunFolder, digest
 from jaxmmi.recipe.settings import Settings
 from jaxmmi.recipe.skipping import check_skipped
@@ -177,6 +177,4 @@ class Data:
         return {f"@{split} set": digest(content)}
 
     def depends(self, *prefixes: str) -> dict[str, object]:
-        """The settings whose keys start with any of these."""
-        settings = flatten(self.settings).items()
-        return {key: value for key, value in settings if key.startswith(prefixes)}
+        return dependencies(self.settings, prefixes)

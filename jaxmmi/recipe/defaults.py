@@ -51,10 +51,14 @@ def with_method_defaults(settings: Settings) -> Settings:
         "criterion.exponent": _NEARLY_INFINITE if corrective else 1.0,
         # An utterance that is recognised correctly cancels out, and would only add to D.
         "criterion.threshold": -1e-4 if corrective else math.inf,
+        "criterion.scale": "phones",
+        "update.constant": "gaussian",
         "update.tau": 0.0 if optax else _TAUS.get(criterion, 50.0),
         "update.minibatch": 4 if optax else 0,
         "train.iterations": schedule.count("t") if schedule else 8,
     }
+    for section in (settings.htk, settings.discrete, settings.frame, settings.graph):
+        defaults |= section.defaults(settings)
     return _filled(settings, defaults)
 
 

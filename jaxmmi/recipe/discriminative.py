@@ -9,7 +9,8 @@ from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import settled
-from jaxmmi.recipe.hypotheses import HYPOTHESES
+from jaxmmi.recipe.hypotheses import Hypotheses, Setup
+from jaxmmi.recipe.lattice_hypotheses import NBest, PhoneLattices, WordLattices
 from jaxmmi.recipe.parts import OwnParts, make_accuracy, make_objective, make_update
 from jaxmmi.recipe.tuning import Choice
 from jaxmmi.training.loop import History, Metrics, State, Work
@@ -20,6 +21,13 @@ from jaxmmi.updates.splitting import most_confused, split
 
 logger = logging.getLogger(__name__)
 
+HYPOTHESES: dict[str, type[Hypotheses]] = {
+    "phone_lattice": PhoneLattices,
+    "word_lattice": WordLattices,
+    "nbest": NBest,
+    "best": NBest,
+}
+
 
 class DiscriminativePlan:
     name = "discriminative"
@@ -29,7 +37,7 @@ class DiscriminativePlan:
         data: Data,
         start: State,
         own: OwnParts,
-        lattices: Shards[LatticePair],
+        lattices: Shards[LatticePair] | None,
         folder: Path,
         judge: Callable[[AcousticModel], Choice] | None = None,
     ) -> None:
@@ -41,7 +49,9 @@ class DiscriminativePlan:
         self.initial = start._replace(model=model, update_state=self._update.init(model))
         accuracy = make_accuracy(settings, self._objective.criterion, start.tying.hmms)
         kind = HYPOTHESES[settings.hypotheses.name]
-        self._hypotheses = kind(data, start.tying, lattices, accuracy, folder / "work")
+        self._hypotheses = kind(
+            Setup(data, self.initial, self._objective, lattices, accuracy, folder / "work")
+        )
 
     def model_after(self, iteration: int) -> AcousticModel:
         return self.history.state(iteration, self.initial).model
@@ -50,9 +60,9 @@ class DiscriminativePlan:
         def model_of(wanted: int) -> AcousticModel:
             return state.model if wanted == iteration else self.model_after(wanted - 1)
 
-        self._batches = self._hypotheses.batches(iteration, model_of)
+        objective, self._batches = self._hypotheses.prepare(iteration, model_of)
         minibatch, seed = settled(self._settings.update.minibatch), self._settings.seed
-        return Work(state, self._objective, self._update, self._batches, minibatch, seed)
+        return Work(state, objective, self._update, self._batches, minibatch, seed)
 
     def finish(self, iteration: int, state: State, result: Result) -> State:
         self._value, training = result.metrics["objective"], self._settings.train
@@ -68,6 +78,7 @@ class DiscriminativePlan:
         metrics: Metrics = {
             "gaussians": count_gaussians(state.model.emission),
             "unaligned": [name for note in notes for name in note["failed"]],
+            **self._hypotheses.metrics(),
         }
         progress = f"Iteration {iteration}: objective {self._value:.5f}"
         every = self._settings.train.evaluate_every

@@ -98,7 +98,9 @@ def make_update(settings: Settings, state: State) -> Update:
         return Optimiser(make_optimiser(update), floor, deviation, **common)
     state_phone = state.tying.hmms.state_phones(state.model.emission.num_states)
     return (GradientDescent if update.name == "gd" else ExtendedBaumWelch)(
-        ConstantRule(update.constant, state_phone, e=settled(update.e), factor=update.factor),
+        ConstantRule(
+            settled(update.constant), state_phone, e=settled(update.e), factor=update.factor
+        ),
         floor,
         tau=settled(update.tau),
         min_occupancy=update.min_occupancy,

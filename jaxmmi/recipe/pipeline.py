@@ -16,7 +16,8 @@ from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.assessment import Assessment, Decoded
 from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import with_method_defaults
-from jaxmmi.recipe.discriminative import DiscriminativePlan, best_iteration
+from jaxmmi.recipe.dependencies import DISCRIMINATIVE, LATTICES, ML
+from jaxmmi.recipe.discriminative import HYPOTHESES, DiscriminativePlan, best_iteration
 from jaxmmi.recipe.first_model import FirstModel, open_first_model
 from jaxmmi.recipe.inputs import read_inputs
 from jaxmmi.recipe.ml import MlPlan
@@ -35,17 +36,6 @@ from jaxmmi.training.loop import History, Metrics, State, train
 from jaxmmi.training.shards import Shards
 
 logger = logging.getLogger(__name__)
-
-# The settings that each stage depends on, by the start of their keys.
-_ML = ("features.transform", "features.splice", "features.dim", "model.", "ml.")
-_LATTICES = (
-    *(f"hypotheses.{key}" for key in ("lm_order", "word_penalty", "beam", "max_", "lattice_beam")),
-    "criterion.acoustic_scale",
-)
-_DISCRIMINATIVE = (
-    *("criterion.", "update.", "hypotheses.name", "hypotheses.n", "hypotheses.refresh"),
-    *("train.evaluate", "train.schedule", "train.split_share", "seed"),
-)
 
 
 class Pipeline:
@@ -99,7 +89,7 @@ class Pipeline:
 
     def _train_ml(self, data: Data) -> tuple[State, Key]:
         groups = {"@groups of speakers": digest(data.groups)}
-        with self._run.stage("ml", data.key, groups, data.depends(*_ML)) as stage:
+        with self._run.stage("ml", data.key, groups, data.depends(*ML)) as stage:
             plan, history = MlPlan(data, stage.folder), History(stage.folder)
             train(plan, plan.initial, history, self._devices, partial(self._log, "ml"))
             history.keep_last_checkpoint()
@@ -109,11 +99,14 @@ class Pipeline:
         logger.info("ML model: %d states, %d Gaussians", last["states"], last["gaussians"])
         return history.state(plan.iterations, plan.initial), stage.key
 
-    def _make_lattices(self) -> tuple[Shards[LatticePair], Key]:
+    def _make_lattices(self) -> tuple[Shards[LatticePair] | None, Key]:
         data, start, count = self._data, self._start, len(self._data.shards["train"])
         lm = data.inputs.training_lm
         inputs = {"@training language model": lm and lm.digest, **self._first_key}
-        with self._run.stage("lattices", self.ml_key, inputs, data.depends(*_LATTICES)) as stage:
+        depends = {**self.ml_key, **inputs, **data.depends(*LATTICES)}
+        if not HYPOTHESES[data.settings.hypotheses.name].needs_lattices:
+            return None, depends
+        with self._run.stage("lattices", depends) as stage:
             shards = Shards(stage.folder, LatticePair)
             if shards.missing(count):
                 scorer = Scorer(start.model, start.tying.hmms, on_demand=False)
@@ -128,7 +121,7 @@ class Pipeline:
         data, own = self._data, self._own
         lattices, key = self._make_lattices()
         judged_on = ml_dev.key if data.settings.train.evaluate_every else {}
-        depends = key, judged_on, own.key(self._start.model), data.depends(*_DISCRIMINATIVE)
+        depends = key, judged_on, own.key(self._start.model), data.depends(*DISCRIMINATIVE)
         with self._run.stage("discriminative", *depends) as stage:
             judge = partial(self.assessment.judge, ml_dev, stage.folder / "work" / "dev")
             plan = DiscriminativePlan(data, self._start, own, lattices, stage.folder, judge)

@@ -6,6 +6,10 @@ from typing import Annotated, Literal
 
 from jaxmmi.errors import InputError
 from jaxmmi.recipe.overrides import Range
+from jaxmmi.recipe.settings_discrete import DiscreteSettings
+from jaxmmi.recipe.settings_frame import FrameSettings
+from jaxmmi.recipe.settings_graphs import GraphSettings
+from jaxmmi.recipe.settings_htk import HtkSettings
 
 Count = Annotated[int, Range(low=1)]
 Whole = Annotated[int, Range(low=0)]
@@ -19,12 +23,14 @@ class DataSettings:
     lexicon: str = ""
     lm: str = ""
     hours: Width = math.inf
+    run_commands: bool = False
     held_out: Annotated[float, Range(above=0, high=0.4)] = 0.1
     shard_seconds: Positive | None = None
 
 
 @dataclass(frozen=True)
 class FeatureSettings:
+    kind: Literal["mfcc", "plp"] = "mfcc"
     sample_rate: Annotated[int, Range(low=4000, high=48000)] | None = None
     prior_frames: NonNegative = 100.0
     transform: Literal["deltas", "lda", "lda_mllt"] = "deltas"
@@ -34,8 +40,10 @@ class FeatureSettings:
 
 @dataclass(frozen=True)
 class ModelSettings:
-    emission: Literal["gmm"] = "gmm"
-    context: Literal["cross_word", "word_internal", "monophone", "whole_word"] = "cross_word"
+    emission: Literal["gmm", "discrete"] = "gmm"
+    context: Literal["cross_word", "word_internal", "diphone", "monophone", "whole_word"] = (
+        "cross_word"
+    )
     short_pause: bool | None = None
     variances: Literal["gaussian", "state", "global"] = "gaussian"
     variance_floor: Annotated[float, Range(above=0, high=1)] = 0.01
@@ -44,7 +52,7 @@ class ModelSettings:
 
     @property
     def has_trees(self) -> bool:
-        return self.context in ("cross_word", "word_internal")
+        return self.context in ("cross_word", "word_internal", "diphone")
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,9 @@ class MlSettings:
 
 @dataclass(frozen=True)
 class HypothesisSettings:
-    name: Literal["phone_lattice", "word_lattice", "nbest", "best"] = "phone_lattice"
+    name: Literal["phone_lattice", "word_lattice", "looped", "nbest", "best", "frame", "graph"] = (
+        "phone_lattice"
+    )
     n: Annotated[int, Range(low=1, high=1000)] | None = None
     refresh: Literal["never", "always"] | None = None
     refresh_every: Count = 1
@@ -75,7 +85,7 @@ class HypothesisSettings:
 class CriterionSettings:
     name: Literal["mmi", "boosted_mmi", "mce", "mpe", "smbr"] = "mmi"
     acoustic_scale: Positive | None = None
-    scale: Literal["phones", "frames"] = "phones"
+    scale: Literal["phones", "frames"] | None = None
     accuracy: Literal["phones", "phone_frames", "state_frames"] | None = None
     boost: NonNegative | None = None
     exponent: Positive | None = None
@@ -87,7 +97,7 @@ class CriterionSettings:
 class UpdateSettings:
     name: str = "ebw"
     parts: str = "mvw"
-    constant: Literal["gaussian", "phone", "phone_floored", "state", "global"] = "gaussian"
+    constant: Literal["gaussian", "phone", "phone_floored", "state", "global"] | None = None
     e: NonNegative | None = None
     factor: Annotated[float, Range(above=1)] = 2.0
     tau: NonNegative | None = None
@@ -109,6 +119,7 @@ class UpdateSettings:
 class TrainSettings:
     iterations: Whole | None = None
     init: str = ""
+    fragments: Whole = 0
     schedule: str = ""
     split_share: Annotated[float, Range(above=0, high=1)] = 0.414
     evaluate_every: Whole = 1
@@ -139,9 +150,20 @@ class Settings:
     update: UpdateSettings = field(default_factory=UpdateSettings)
     train: TrainSettings = field(default_factory=TrainSettings)
     decode: DecodeSettings = field(default_factory=DecodeSettings)
+    discrete: DiscreteSettings = field(default_factory=DiscreteSettings)
+    frame: FrameSettings = field(default_factory=FrameSettings)
+    graph: GraphSettings = field(default_factory=GraphSettings)
+    htk: HtkSettings = field(default_factory=HtkSettings)
 
     def __post_init__(self) -> None:
-        for senseless, reason in _conflicts(self):
+        for senseless, reason in (
+            *_conflicts(self),
+            *(
+                c
+                for m in (self.discrete, self.frame, self.graph, self.htk)
+                for c in m.conflicts(self)
+            ),
+        ):
             if senseless:
                 raise InputError(reason)
 

@@ -1,6 +1,7 @@
 """A criterion on a batch: its value, and the statistics that updates are made from."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -64,7 +65,12 @@ class Objective(eqx.Module):
         """A prepared model's counts on a batch, with a first axis for the criterion's sets."""
         terms, offset = self._terms(model, batch)
         scores, within = segment_posteriors(terms, batch, self.viterbi)
-        weights, outcome = self._segment_weights(self._scale * scores, offset, batch)
+        weights, outcome = self.signed_weights(
+            lambda scores: self._totals(scores, offset, batch),
+            self._scale * scores,
+            batch.frames,
+            batch.reference,
+        )
 
         counts = empty_counts(model, self.criterion.sets)
         occupancy = state_occupancy(within, weights, batch)
@@ -100,31 +106,35 @@ class Objective(eqx.Module):
         values = jnp.where(found, self.criterion(totals), 0)
         return values.sum(), values
 
-    def _segment_weights(
-        self, scores: Float[Array, " segments"], offset: Array, batch: Batch
-    ) -> tuple[Float[Array, "segments sets"], Outcome]:
-        """The gradient in each segment's score, split by sign within each field of the totals."""
-        totals, pull, found = jax.vjp(
-            lambda scores: self._totals(scores, offset, batch), scores, has_aux=True
-        )
+    def signed_weights(
+        self,
+        totals_of: Callable[[Array], tuple[Totals, Bool[Array, " utterances"]]],
+        scores: Float[Array, "*shape"],
+        frames: Int[Tensor, " utterances"],
+        reference: Float[Tensor, " utterances"],
+    ) -> tuple[Float[Array, "*shape sets"], Outcome]:
+        """The gradient in each score, split by sign within each field of the totals.
+
+        `totals_of` also says which utterances have a path through their numerator.
+        """
+        criterion = self.criterion
+        totals, pull, found = jax.vjp(totals_of, scores, has_aux=True)
         slopes, values = jax.grad(self._value, has_aux=True)(totals, found)
+        easy = found & (totals.numerator - totals.denominator > criterion.exponent * self.threshold)
         nothing = jax.tree.map(jnp.zeros_like, totals)
 
-        def through(field: str, slope: Array) -> Array:
-            return pull(nothing._replace(**{field: slope}))[0]
+        def through(field: str, slope: Array | float) -> Array:
+            return pull(nothing._replace(**{field: jnp.where(found & ~easy, slope, 0.0)}))[0]
 
         fields = ("numerator", "competitors", "denominator", "accuracy")
         routes = jnp.stack([through(field, getattr(slopes, field)) for field in fields])
         positive, negative = jnp.maximum(routes, 0).sum(axis=0), jnp.maximum(-routes, 0).sum(axis=0)
-        sets = [positive, negative, through("numerator", found.astype(scores.dtype))]
-        weights = jnp.stack(sets[: self.criterion.sets], axis=1)
-        criterion = self.criterion
-        easy = found & (totals.numerator - totals.denominator > criterion.exponent * self.threshold)
+        sets = [positive, negative, through("numerator", 1.0)]
         # It is z/α that converges as α grows.
-        per_frame = criterion.exponent * batch.frames
-        units = {"frame": per_frame, "utterance": 1, "reference": batch.reference}[criterion.per]
-        outcome = Outcome(values, totals, found, easy, found * units, batch.frames)
-        return jnp.where((found & ~easy)[batch.segments.utterance, None], weights, 0), outcome
+        per_frame = criterion.exponent * frames
+        units = {"frame": per_frame, "utterance": 1, "reference": reference}[criterion.per]
+        outcome = Outcome(values, totals, found, easy, found * units, frames)
+        return jnp.stack(sets[: criterion.sets], axis=-1), outcome
 
 
 def empty_counts(model: AcousticModel, sets: int) -> AcousticModel:
