@@ -1,23 +1,75 @@
 """A corpus: transcribed utterances in three splits."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 SPLITS = ("train", "dev", "test")
+
+
+class Place(NamedTuple):
+    path: Path
+    line: int | None = None
+
+    def __str__(self) -> str:
+        return f"{self.path}, line {self.line}" if self.line else str(self.path)
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """A stretch of a recording, in seconds."""
+
+    start: float = 0.0
+    end: float = math.inf
+    channel: int | None = None  # from 0; None for the average of all
+    rate: int | None = None  # to resample it to, before anything else
+    command: str = ""  # a shell command that prints the recording, in place of the file
+
+
+@dataclass(frozen=True, slots=True)
+class HtkFrames:
+    """Features in one of HTK's files."""
+
+    rows: range | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class KaldiMatrix:
+    """Features in one of Kaldi's archives."""
+
+    offset: int = 0
+    rows: range | None = None
+    columns: range | None = None
+
+
+WHOLE = Span()
 
 
 @dataclass(frozen=True, slots=True)
 class Utterance:
     id: str
     speaker: str
-    audio: Path
+    audio: Path  # or a file of features
     words: tuple[str, ...]
+    within: Span | HtkFrames | KaldiMatrix = WHOLE
+    listed: Place | None = field(default=None, compare=False)  # the line that names it
+
+    @property
+    def place(self) -> Place:
+        return self.listed or Place(self.audio)
 
 
 @dataclass(frozen=True, slots=True)
 class Skipped:
     id: str
     reason: str
+    utterance: Utterance | None = field(default=None, compare=False)
+
+    def __str__(self) -> str:
+        return f"{self.id}: {self.reason}" + (
+            f", at {self.utterance.audio}" if self.utterance else ""
+        )
 
 
 @dataclass(frozen=True)
@@ -29,6 +81,7 @@ class Corpus:
     language_model: Path | None = None
     skipped: tuple[Skipped, ...] = ()
     synthetic: bool = False
+    layout: str = ""
 
 
 @dataclass(frozen=True)
@@ -37,4 +90,12 @@ class Part:
 
     name: str
     utterances: tuple[Utterance, ...]  # their audio may be missing
-    untranscribed: tuple[str, ...] = ()  # the IDs of recordings with no transcript
+    untranscribed: tuple[Utterance, ...] = ()
+
+
+class Reading(NamedTuple):
+    """What a layout's reader is asked for."""
+
+    run_commands: bool = False
+    needs_words: bool = True  # or else a listing with no transcripts will do
+    prefers_features: bool = False  # where there is audio as well

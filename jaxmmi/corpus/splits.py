@@ -6,8 +6,10 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import PurePath
+from typing import NamedTuple
 
-from jaxmmi.corpus.corpus import Corpus, Utterance
+from jaxmmi.corpus.corpus import Corpus, Span, Utterance
 from jaxmmi.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -26,6 +28,11 @@ def split_named(name: str) -> str | None:
     """The split that a name such as dev-clean or an4_train stands for. Its last such word wins."""
     words = [word for word in re.findall(r"[a-z]+", name.lower()) if word in _SPLIT_NAMES]
     return _SPLIT_NAMES[words[-1]] if words else None
+
+
+def part_name(path: PurePath) -> str:
+    """The first name along a path that stands for a split, or else nothing."""
+    return next((name for name in path.parts if split_named(name)), "")
 
 
 def hold_out(corpus: Corpus, share: float, seed: int) -> Corpus:
@@ -64,6 +71,33 @@ def hold_out(corpus: Corpus, share: float, seed: int) -> Corpus:
         dev=corpus.dev or taken("dev"),
         test=corpus.test or taken("test"),
     )
+
+
+class Overlap(NamedTuple):
+    what: str  # "speakers" or "recordings"
+    split: str
+    names: list[str]
+
+    def __str__(self) -> str:
+        more = f" and {len(self.names) - 5} more" if self.names[5:] else ""
+        names = ", ".join(self.names[:5]) + more
+        return f"{self.what} in both train and {self.split}, which lowers errors: {names}"
+
+
+def overlaps(corpus: Corpus) -> list[Overlap]:
+    """What the development and test sets share with the training set."""
+
+    def owners(utterances: Sequence[Utterance]) -> dict[str, set[str]]:
+        heard = (u.within.command or str(u.audio) for u in utterances if isinstance(u.within, Span))
+        return {"speakers": {each.speaker for each in utterances}, "recordings": set(heard)}
+
+    trained = owners(corpus.train)
+    return [
+        Overlap(what, split, sorted(shared))
+        for split in ("dev", "test")
+        for what, names in owners(getattr(corpus, split)).items()
+        if (shared := names & trained[what])
+    ]
 
 
 def limit_hours(

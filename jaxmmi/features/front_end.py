@@ -10,12 +10,27 @@ from jaxmmi.features.projection import NO_PROJECTION, project
 
 FRAMES_PER_SECOND = 100
 
+FROM_AUDIO = ("mfcc", "plp")
+KALDI = "kaldi"
+"""The kind of whatever Kaldi's archives hold. Its recipes, too, remove means and add deltas."""
+
 
 class FrontEnd(NamedTuple):
     sample_rate: int
     prior_mean: Float[np.ndarray, " cepstra"]  # of the training data
     prior_frames: float
     projection: Float[np.ndarray, "spliced dim"] = NO_PROJECTION
+    kind: str = "mfcc"  # one of FROM_AUDIO, or KALDI, or one of HTK's parameter kinds
+
+    @property
+    def dim(self) -> int:
+        """Of the frames that it takes."""
+        return len(self.prior_mean)
+
+    @property
+    def as_stored(self) -> bool:
+        """HTK's features are left as they are, so that a model that HTK trained fits them."""
+        return self.kind not in (*FROM_AUDIO, KALDI)
 
     def speaker_mean(
         self, total: Float[np.ndarray, " cepstra"], frames: int
@@ -27,4 +42,4 @@ class FrontEnd(NamedTuple):
     def __call__(
         self, cepstra: Float[np.ndarray, "frames cepstra"], mean: Float[np.ndarray, " cepstra"]
     ) -> Float[np.ndarray, "frames dim"]:
-        return project(add_deltas(cepstra - mean), self.projection)
+        return project(cepstra if self.as_stored else add_deltas(cepstra - mean), self.projection)

@@ -4,12 +4,15 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jaxmmi.features.mfcc import CEPSTRA
-
 NO_PROJECTION = np.zeros((0, 0), np.float32)
 
 _MLLT_SWEEPS = 20
 _RIDGE = 1e-6
+
+
+def _statics(features: Float[np.ndarray, "frames dim"]) -> int:
+    """The other two thirds of a frame are deltas."""
+    return features.shape[1] // 3
 
 
 def splice(
@@ -17,7 +20,7 @@ def splice(
 ) -> Float[np.ndarray, "frames spliced"]:
     """Each frame's cepstra beside those of `reach` frames on each side. The edges repeat."""
     around = np.arange(len(features))[:, None] + np.arange(-reach, reach + 1)
-    cepstra = np.ascontiguousarray(features[:, :CEPSTRA])
+    cepstra = np.ascontiguousarray(features[:, : _statics(features)])
     return cepstra.take(around, axis=0, mode="clip").reshape(len(features), -1)
 
 
@@ -26,7 +29,7 @@ def project(
 ) -> Float[np.ndarray, "frames new"]:
     if not projection.size:
         return features
-    return splice(features, len(projection) // CEPSTRA // 2) @ projection
+    return splice(features, len(projection) // _statics(features) // 2) @ projection
 
 
 def lda(

@@ -1,5 +1,8 @@
 """Reading recordings."""
 
+import io
+import math
+import os
 import re
 import shlex
 from collections.abc import Iterator
@@ -12,8 +15,11 @@ import soundfile
 import soxr
 from jaxtyping import Float
 
+from jaxmmi.corpus.corpus import WHOLE, Span
 from jaxmmi.errors import InputError
+from jaxmmi.formats.commands import command_output
 from jaxmmi.formats.folders import find_files
+from jaxmmi.formats.problems import Unsupported
 
 SUFFIXES = (".wav", ".flac", ".sph", ".nist", ".aiff", ".aif", ".opus", ".ogg", ".mp3")
 """Lossless ones first, which is the order of preference among copies of one recording."""
@@ -25,10 +31,11 @@ _UNKNOWN_WAV_BYTES = 0x7FFF0000
 _UNKNOWN_FRAMES = 2**63 - 1
 # The length of an MP3 file can be an estimate from its bit rate.
 _MP3_SHORTFALL = 0.05
+_OVERSHOOT = 0.5  # seconds by which a segment may pass the end of its recording, as in Kaldi
 
 
-class UnsupportedAudio(InputError):
-    """A sound recording in a coding that has to be converted first."""
+class UnsupportedAudio(Unsupported):
+    """A sound recording that has to be converted or cut first."""
 
 
 class AudioInfo(NamedTuple):
@@ -36,28 +43,35 @@ class AudioInfo(NamedTuple):
     seconds: float
 
 
-def audio_info(path: Path) -> AudioInfo:
+def audio_info(path: Path, span: Span = WHOLE) -> AudioInfo:
     """What the header says. Damage further into the file shows only in `read_audio`."""
-    with _open(path) as sound:
-        return AudioInfo(sound.samplerate, sound.frames / sound.samplerate)
+    with _open(path, span) as (sound, samples):
+        rate = min(sound.samplerate, span.rate or sound.samplerate)
+        return AudioInfo(rate, len(samples) / sound.samplerate)
 
 
-def read_audio(path: Path, rate: int) -> Float[np.ndarray, " samples"]:
+def read_audio(path: Path, rate: int, span: Span = WHOLE) -> Float[np.ndarray, " samples"]:
     """The recording in mono at `rate`, as float32 in [-1, 1]."""
-    with _open(path) as sound:
-        channels = sound.read(sound.frames, dtype="float32", always_2d=True)
-        if len(channels) < sound.frames * (1 - _MP3_SHORTFALL if sound.format == "MP3" else 1):
-            raise InputError("the audio is truncated", path)
-        own_rate = sound.samplerate
-    peak = np.abs(channels).max()
-    if not np.isfinite(peak):
-        raise InputError("the audio holds NaN or infinite samples", path)
-    if peak > 1:  # float files may have any scale, and clipping would distort them
+    with _open(path, span) as (sound, wanted):
+        channels, own_rate = _read(sound, wanted, path), sound.samplerate
+    if span.channel is not None:
+        channels = channels[:, span.channel, None]
+    if (peak := np.abs(channels).max()) > 1:  # float files may have any scale
         channels /= peak
     samples = channels[:, 0] if channels.shape[1] == 1 else channels.mean(axis=1)
-    if own_rate != rate:
-        samples = soxr.resample(samples, own_rate, rate).clip(-1, 1)
+    for next_rate in (min(span.rate or rate, rate), rate):
+        if own_rate != next_rate:
+            samples, own_rate = soxr.resample(samples, own_rate, next_rate).clip(-1, 1), next_rate
     return samples
+
+
+def probe_audio(path: Path, span: Span = WHOLE) -> None:
+    """Raise what `read_audio` would, as far as little reading shows it."""
+    with _open(path, span) as (sound, wanted):
+        if sound.subtype in ("FLOAT", "DOUBLE"):
+            _read(sound, wanted, path)
+        elif sound.format == "FLAC":
+            _read(sound, wanted[-1:], path)
 
 
 def find_audio(folder: Path) -> list[Path]:
@@ -65,17 +79,38 @@ def find_audio(folder: Path) -> list[Path]:
     return find_files(folder, SUFFIXES)
 
 
+def is_shorten(header: bytes) -> bool:
+    return header.startswith(b"NIST_1A") and b"embedded-shorten" in header
+
+
+def _read(
+    sound: soundfile.SoundFile, wanted: range, path: Path
+) -> Float[np.ndarray, "samples channels"]:
+    if wanted.start:
+        sound.seek(wanted.start)
+    channels = sound.read(len(wanted), dtype="float32", always_2d=True)
+    if len(channels) < len(wanted) * (1 - _MP3_SHORTFALL if sound.format == "MP3" else 1):
+        raise InputError("the audio is truncated", path)
+    if not np.isfinite(channels).all():
+        raise InputError("the audio holds NaN or infinite samples", path)
+    return channels
+
+
 @contextmanager
-def _open(path: Path) -> Iterator[soundfile.SoundFile]:
+def _open(path: Path, span: Span) -> Iterator[tuple[soundfile.SoundFile, range]]:
+    """The recording, and the samples of the span."""
     try:
-        with path.open("rb") as file:
+        printed = command_output(span.command, path) if span.command else None
+        with path.open("rb") if printed is None else io.BytesIO(printed) as file:
             header = file.read(1024)
         if not header:
             raise InputError("the audio file is empty", path)
         _refuse_shorten(header, path)
-        with soundfile.SoundFile(path) as sound:
+        # As bytes, a name need not be valid in any encoding.
+        source = os.fsencode(path) if printed is None else io.BytesIO(printed)
+        with soundfile.SoundFile(source) as sound:
             _check_length(sound, header, path)
-            yield sound
+            yield sound, _samples(sound, span, path)
     except FileNotFoundError as error:
         raise InputError("the audio file is missing", path) from error
     except OSError as error:
@@ -83,13 +118,15 @@ def _open(path: Path) -> Iterator[soundfile.SoundFile]:
     except soundfile.LibsndfileError as error:
         cause = f"is truncated, damaged or not audio ({error.error_string.rstrip('.')})"
         raise InputError(cause, path) from error
+    except TypeError as error:  # soundfile asks for the rate of a file named .raw
+        raise InputError("is raw audio, with no header to give its rate", path) from error
 
 
 def _refuse_shorten(header: bytes, path: Path) -> None:
-    if header.startswith(b"NIST_1A") and b"embedded-shorten" in header:
+    if is_shorten(header):
         converted = path.with_suffix(".pcm.wav" if path.suffix.lower() == ".wav" else ".wav")
         command = shlex.join(["sph2pipe", "-f", "wav", str(path), str(converted)])
-        raise UnsupportedAudio(f"is shorten-compressed SPHERE; convert it with: {command}", path)
+        raise UnsupportedAudio("is shorten-compressed SPHERE", f"convert it with: {command}", path)
 
 
 def _check_length(sound: soundfile.SoundFile, header: bytes, path: Path) -> None:
@@ -99,9 +136,21 @@ def _check_length(sound: soundfile.SoundFile, header: bytes, path: Path) -> None
         raise InputError("the audio is empty", path)
     if sound.frames == _UNKNOWN_FRAMES:
         raise InputError("the audio is truncated, or its header gives no length", path)
-    if (seconds := sound.frames / sound.samplerate) > MAX_SECONDS:
-        cause = f"lasts {seconds:.0f} s, over the limit of {MAX_SECONDS} s; cut it into utterances"
-        raise InputError(cause, path)
+
+
+def _samples(sound: soundfile.SoundFile, span: Span, path: Path) -> range:
+    rate, length = sound.samplerate, sound.frames / sound.samplerate
+    if span.channel is not None and not 0 <= span.channel < sound.channels:
+        raise InputError(f"the audio has no channel {span.channel + 1}", path)
+    if span.start >= length or length + _OVERSHOOT < span.end < math.inf:
+        raise InputError(f"the segment goes past the recording's end, at {length:.2f} s", path)
+    samples = range(round(max(span.start, 0) * rate), round(min(max(span.end, 0), length) * rate))
+    if not samples:
+        raise InputError("the segment is empty", path)
+    if (seconds := len(samples) / rate) > MAX_SECONDS:
+        cause = f"lasts {seconds:.0f} s, over the limit of {MAX_SECONDS} s"
+        raise UnsupportedAudio(cause, "cut it into utterances, or list them as segments", path)
+    return samples
 
 
 def _is_truncated(sound: soundfile.SoundFile, header: bytes) -> bool:

@@ -29,3 +29,7 @@ def find_files(folder: Path, endings: tuple[str, ...], recursive: bool = True) -
             if name.lower().endswith(endings) and not name.startswith(".")
         )
     return sorted(found)
+
+
+def or_compressed(*endings: str) -> tuple[str, ...]:
+    return tuple(ending + suffix for ending in endings for suffix in ("", ".gz", ".xz"))

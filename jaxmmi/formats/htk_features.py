@@ -11,6 +11,7 @@ from jaxtyping import Float, UInt8
 
 from jaxmmi.errors import InputError
 from jaxmmi.formats.htk_names import split_names, utterance_name
+from jaxmmi.formats.problems import Problem, Unsupported, report
 from jaxmmi.formats.text import read_lines
 
 _BASE_KINDS = (
@@ -32,7 +33,9 @@ _QUALIFIERS = {
 _HEADER_BYTES = 12
 _CHECKSUM_MODULUS = 36897
 
-_SCRIPT_LINE = re.compile(r"(?:(?P<name>[^=]+)=)?(?P<file>.+?)(?:\[\s*(\d+)\s*,\s*(\d+)\s*\])?")
+_SCRIPT_LINE = re.compile(
+    r"(?:(?P<name>[^=]+)=)?(?P<file>.+?)(?:\[\s*(\d{1,18})\s*,\s*(\d{1,18})\s*\])?"
+)
 
 
 class ScriptEntry(NamedTuple):
@@ -51,17 +54,22 @@ def canonical_kind(kind: str) -> str | None:
 
 def read_script(path: Path) -> list[ScriptEntry]:
     """Read lines of `file` or `name=file[first,last]`. Paths are left as they are written."""
-    entries = []
+    return list(read_numbered_script(path).values())
+
+
+def read_numbered_script(path: Path) -> dict[int, ScriptEntry]:
+    """The same, by the numbers of their lines."""
+    entries = {}
     first_line: dict[str, int] = {}
     for number, line in read_lines(path):
         entry = _script_entry(" ".join(split_names(line)) if line[0] in "\"'" else line)
         if entry is None:
-            raise InputError("expected a file, or name=file[first,last] in order", path, number)
-        if entry.name in first_line:
+            report(InputError("expected a file, or name=file[first,last] in order", path, number))
+        elif entry.name in first_line:
             cause = f"the utterance {entry.name} is already on line {first_line[entry.name]}"
-            raise InputError(cause, path, number)
-        entries.append(entry)
-        first_line[entry.name] = number
+            report(Problem(cause, "remove or rename one of them", path, number))
+        else:
+            entries[number], first_line[entry.name] = entry, number
     if not entries:
         raise InputError("lists no files", path)
     return entries
@@ -94,7 +102,7 @@ def read_htk_features(entry: ScriptEntry) -> tuple[Float[np.ndarray, "frames dim
     base = _BASE_KINDS[code & _BASE_BITS]
     kind = "_".join([base, *(letter for letter, bit in _QUALIFIERS.items() if code & bit)])
     if base in ("WAVEFORM", "IREFC", "DISCRETE") or code & _QUALIFIERS["V"]:
-        raise InputError(f"the parameter kind {kind} is not supported", path)
+        raise Unsupported(f"the parameter kind {kind} is not supported", "convert it", path)
     body = data[_HEADER_BYTES:][: rows * row_bytes].reshape(rows, row_bytes)
 
     # A compressed file starts with a scale and an offset, which take up four rows.

@@ -1,18 +1,30 @@
 """Reading a corpus in whichever layout it has, and finding the recordings to decode."""
 
 import logging
+import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxmmi.corpus.corpus import SPLITS, Corpus, Part, Skipped, Utterance
-from jaxmmi.corpus.splits import split_named
+from jaxmmi.corpus.corpus import (
+    SPLITS,
+    WHOLE,
+    Corpus,
+    HtkFrames,
+    Part,
+    Reading,
+    Skipped,
+    Span,
+    Utterance,
+)
+from jaxmmi.corpus.splits import overlaps, split_named
 from jaxmmi.errors import InputError
-from jaxmmi.formats import librispeech, sphinx
+from jaxmmi.formats import htk_layout, librispeech, sphinx
 from jaxmmi.formats.audio import find_audio
-from jaxmmi.formats.folders import find_files
+from jaxmmi.formats.folders import find_files, or_compressed
+from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.recordings import short_ids
 from jaxmmi.formats.text import read_lines, read_start
 
@@ -24,63 +36,90 @@ SYNTHETIC = "SYNTHETIC"
 
 class Layout(NamedTuple):
     description: str
-    read_parts: Callable[[Path], list[Part]]  # gives none for a folder in another layout
-    lexicon: str = "lexicon.txt"  # a pattern; the language models are in the same folder
+    read_parts: Callable[[Path, Reading], list[Part]]  # gives none for a path in another layout
+    lexicons: tuple[str, ...] = ("lexicon.txt",)  # patterns, the likeliest first
+    folder: str = ""  # of the lexicon and the language models
 
 
 LAYOUTS = (
-    Layout("SphinxTrain (etc/*.fileids)", sphinx.read_parts, "etc/*.dic"),
+    Layout("SphinxTrain (etc/*.fileids)", sphinx.read_parts, ("*.dic",), "etc"),
     Layout("LibriSpeech (*.trans.txt)", librispeech.read_parts),
+    Layout(
+        "HTK (train.scp and an MLF)",
+        htk_layout.read_parts,
+        ("dict", "lexicon.txt", "*.dict", "*.dic", "*.dct", "dict.txt"),
+    ),
 )
 
 
-def read_corpus(path: Path) -> Corpus:
+def read_corpus(path: Path, run_commands: bool = False, prefers_features: bool = False) -> Corpus:
     """The splits that a corpus names, with the words as its transcripts have them."""
-    if not path.is_dir():
-        raise InputError("a corpus must be a folder" if path.exists() else "no such folder", path)
+    if not path.exists():
+        raise InputError("no such folder", path)
     for layout in LAYOUTS:
-        if parts := layout.read_parts(path):
+        if parts := layout.read_parts(path, Reading(run_commands, True, prefers_features)):
             break
     else:
         known = ", ".join(layout.description for layout in LAYOUTS)
-        raise InputError(f"is not a corpus in a known layout: {known}", path)
+        raise Problem("is not a corpus in a known layout", f"use one of these: {known}", path)
 
     splits, skipped = _fill_splits(parts, path)
     _refuse_duplicates(utterance for split in SPLITS for utterance in splits[split])
-    _warn_of_shared_speakers(splits)
-    pattern = path / layout.lexicon
-    lexicons = find_files(pattern.parent, _or_compressed(pattern.name.lstrip("*")), False)
-    return Corpus(
+    top = path if path.is_dir() else path.parent
+    corpus = Corpus(
         train=tuple(splits["train"]),
         dev=tuple(splits["dev"]),
         test=tuple(splits["test"]),
-        lexicon=next((file for file in lexicons if file.match(f"{pattern.name}*")), None),
-        language_model=_lowest_order_model(pattern.parent),
+        lexicon=_own_lexicon(top / layout.folder, layout.lexicons),
+        language_model=_lowest_order_model(top / layout.folder),
         skipped=tuple(skipped),
-        synthetic=(path / SYNTHETIC).exists(),
+        synthetic=(top / SYNTHETIC).exists(),
+        layout=layout.description,
     )
+    for overlap in overlaps(corpus):
+        logger.warning("%s", overlap)
+    return corpus
 
 
-def read_recordings(paths: Sequence[Path], utt2spk: Path | None) -> list[Utterance]:
-    """The utterances, without words, in audio files, folders and Sphinx's lists of files."""
+def read_recordings(
+    paths: Sequence[Path],
+    utt2spk: Path | None,
+    run_commands: bool = False,
+    prefers_features: bool = False,
+) -> list[Utterance]:
+    """The utterances in files of audio or features, in folders, and in any layout's listings."""
     listed: list[Utterance] = []
     speakers: dict[Path, str | None] = {}
     for path in paths:
         if not path.exists():
             raise InputError("no such file or folder", path)
-        if path.is_dir():
+        if found := _listed(path, Reading(run_commands, False, prefers_features)):
+            listed += found
+        elif path.is_dir():
             speakers |= _folder_speakers(path)
-        elif path.suffix.lower() == ".fileids":
-            listed += sphinx.read_fileids(path)
         else:
             speakers.setdefault(path, None)
     ids = short_ids([audio.absolute().with_suffix("") for audio in speakers])
     utterances = listed + [
-        Utterance(identifier, speakers[audio] or identifier, audio, ())
-        for identifier, audio in zip(ids, speakers, strict=True)
+        Utterance(identifier, speakers[file] or identifier, file, (), _whole(file))
+        for identifier, file in zip(ids, speakers, strict=True)
     ]
     _refuse_duplicates(utterances)
     return utterances if utt2spk is None else _with_speakers(utterances, utt2spk)
+
+
+def _listed(path: Path, reading: Reading) -> list[Utterance]:
+    """From the layouts in which it takes a listing to say what the utterances are."""
+    if path.suffix.lower() == ".fileids":
+        return sphinx.read_fileids(path)
+    for layout in (htk_layout,):
+        if parts := layout.read_parts(path, reading):
+            return [each for part in parts for each in (*part.utterances, *part.untranscribed)]
+    return []
+
+
+def _whole(file: Path) -> Span | HtkFrames:
+    return HtkFrames() if file.suffix.lower() in htk_layout.FEATURE_SUFFIXES else WHOLE
 
 
 def _fill_splits(parts: list[Part], root: Path) -> tuple[dict[str, list[Utterance]], list[Skipped]]:
@@ -93,46 +132,43 @@ def _fill_splits(parts: list[Part], root: Path) -> tuple[dict[str, list[Utteranc
             count = len(part.utterances) + len(part.untranscribed)
             logger.warning("%s: ignoring %d utterances that are in no named split", root, count)
             continue
-        split = split or "train"
-        skipped += [Skipped(name, "the audio has no transcript") for name in part.untranscribed]
+        split = split if split and len(parts) > 1 else "train"
+        skipped += [Skipped(u.id, "the audio has no transcript", u) for u in part.untranscribed]
         for utterance in part.utterances:
             # Leaving out a test utterance would flatter the error rate.
-            if split == "train" and not utterance.audio.exists():
-                skipped.append(Skipped(utterance.id, "the audio file is missing"))
+            if split == "train" and not os.path.exists(utterance.audio):  # noqa: PTH110
+                skipped.append(Skipped(utterance.id, "the audio file is missing", utterance))
             elif split == "train" and not utterance.words:
-                skipped.append(Skipped(utterance.id, "the transcript is empty"))
+                skipped.append(Skipped(utterance.id, "the transcript is empty", utterance))
             else:
                 splits[split].append(utterance)
     if not splits["train"]:
-        example = f" ({skipped[0].id}: {skipped[0].reason})" if skipped else ""
-        raise InputError(f"has no training utterance with audio and a transcript{example}", root)
+        example = f" ({skipped[0]})" if skipped else ""
+        cause = f"has no training utterance with audio and a transcript{example}"
+        report(Problem(cause, "correct the paths, or add a part named train", root))
     return splits, skipped
 
 
 def _refuse_duplicates(utterances: Iterable[Utterance]) -> None:
-    seen: dict[str, Path] = {}
+    seen: dict[str, Utterance] = {}
     for utterance in utterances:
         if utterance.id in seen:
-            cause = f"duplicate utterance ID {utterance.id}, also that of {seen[utterance.id]}"
-            raise InputError(cause, utterance.audio)
-        seen[utterance.id] = utterance.audio
+            cause = f"duplicate utterance ID {utterance.id}, also in {seen[utterance.id].place}"
+            report(Problem(cause, "remove or rename one of them", *utterance.place))
+        seen.setdefault(utterance.id, utterance)
 
 
-def _warn_of_shared_speakers(splits: dict[str, list[Utterance]]) -> None:
-    trained = {utterance.speaker for utterance in splits["train"]}
-    for split in ("dev", "test"):
-        if shared := sorted(trained & {utterance.speaker for utterance in splits[split]}):
-            names = ", ".join(shared[:5]) + (f" and {len(shared) - 5} more" if shared[5:] else "")
-            logger.warning("speakers in both train and %s, which lowers errors: %s", split, names)
-
-
-def _or_compressed(*endings: str) -> tuple[str, ...]:
-    return tuple(ending + suffix for ending in endings for suffix in ("", ".gz", ".xz"))
+def _own_lexicon(folder: Path, patterns: tuple[str, ...]) -> Path | None:
+    for pattern in patterns:
+        for file in find_files(folder, or_compressed(pattern.lstrip("*")), False):
+            if file.match(f"{pattern}*"):
+                return file
+    return None
 
 
 def _lowest_order_model(folder: Path) -> Path | None:
     orders = {}
-    for path in find_files(folder, _or_compressed(".arpa", ".lm"), False):
+    for path in find_files(folder, or_compressed(".arpa", ".lm"), False):
         header = read_start(path, 1 << 16).replace(b"\0", b"")  # UTF-16 is then ASCII
         if counts := re.findall(rb"[\r\n]\s*ngram\s+(\d+)\s*=\s*\d", header):
             orders[path] = max(map(int, counts))
@@ -143,7 +179,7 @@ def _lowest_order_model(folder: Path) -> Path | None:
 
 def _folder_speakers(folder: Path) -> dict[Path, str | None]:
     """A subfolder is a speaker. Nothing is known of a file at the top."""
-    files = find_audio(folder)
+    files = find_audio(folder) or find_files(folder, htk_layout.FEATURE_SUFFIXES)
     if not files:
         raise InputError("holds no audio files", folder)
     return {

@@ -20,6 +20,12 @@ def composed(path: PurePath) -> str:
     return unicodedata.normalize("NFC", path.as_posix())
 
 
+def folder_speakers(files: Sequence[Path], ids: Sequence[str]) -> list[str]:
+    """For a listing that names no speakers: a folder is a speaker, unless it holds them all."""
+    folders = [file.parent for file in files]
+    return short_ids(folders) if len(set(folders)) > 1 else list(ids)
+
+
 def short_ids(names: Sequence[PurePath]) -> list[str]:
     """The last part of each name, with as many folders in front as tell it from its namesakes."""
     namesakes = defaultdict(set)

@@ -1,12 +1,13 @@
 """SphinxTrain's corpus layout: `etc/NAME.fileids`, `etc/NAME.transcription` and `wav/`."""
 
 import re
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from jaxmmi.corpus.corpus import Part, Utterance
-from jaxmmi.errors import InputError
+from jaxmmi.corpus.corpus import Part, Place, Reading, Utterance
 from jaxmmi.formats.audio import SUFFIXES
 from jaxmmi.formats.folders import find_files
+from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.recordings import audio_by_name, short_ids
 from jaxmmi.formats.text import read_lines
 
@@ -16,14 +17,14 @@ _LABEL = re.compile(r"(?:^|(?<=[\s>]))\(([^()]+)\)$")
 _Words = tuple[str, ...]
 
 
-def read_parts(root: Path) -> list[Part]:
+def read_parts(root: Path, reading: Reading) -> list[Part]:
     """One part for each list of files; none if the folder is not in this layout."""
     listings = find_files(root / "etc", (".fileids",), False) if (root / "etc").is_dir() else []
     if not listings:
         return []
     listed = {listing: _read_names(listing) for listing in listings}
     transcripts = {
-        listing: _read_transcripts(listing.with_suffix(".transcription"), names)
+        listing: _read_transcripts(listing.with_suffix(".transcription"), list(names))
         for listing, names in listed.items()
     }
     everything = [
@@ -31,14 +32,16 @@ def read_parts(root: Path) -> list[Part]:
     ]
     ids = dict(zip(everything, short_ids(everything), strict=True))
     audio = audio_by_name(root / "wav")
+
+    def utterance(listing: Path, name: PurePosixPath, words: _Words) -> Utterance:
+        found = _utterance(ids[name], name, root, audio, words)
+        return replace(found, listed=Place(listing, listed[listing].get(name)))
+
     return [
         Part(
             listing.stem,
-            tuple(
-                _utterance(ids[name], name, root, audio, words)
-                for name, words in transcripts[listing].items()
-            ),
-            tuple(ids[name] for name in names if name not in transcripts[listing]),
+            tuple(utterance(listing, name, words) for name, words in transcripts[listing].items()),
+            tuple(utterance(listing, n, ()) for n in names if n not in transcripts[listing]),
         )
         for listing, names in listed.items()
     ]
@@ -46,7 +49,7 @@ def read_parts(root: Path) -> list[Part]:
 
 def read_fileids(listing: Path) -> list[Utterance]:
     """The recordings in one list, without their words."""
-    names = _read_names(listing)
+    names = list(_read_names(listing))
     root = listing.absolute().parent.parent
     audio = audio_by_name(root / "wav")
     pairs = zip(short_ids(names), names, strict=True)
@@ -65,12 +68,14 @@ def _parse_name(text: str) -> PurePosixPath:
     return name.with_suffix("") if name.suffix.lower() in SUFFIXES else name
 
 
-def _read_names(listing: Path) -> list[PurePosixPath]:
+def _read_names(listing: Path) -> dict[PurePosixPath, int]:
+    """Each name, with the number of its line."""
     lines: dict[PurePosixPath, int] = {}
     for number, line in read_lines(listing):
         if (first := lines.setdefault(_parse_name(line), number)) != number:
-            raise InputError(f"duplicate utterance {line}, first on line {first}", listing, number)
-    return list(lines)
+            cause = f"duplicate utterance {line}, first on line {first}"
+            report(Problem(cause, "remove one of them", listing, number))
+    return lines
 
 
 def _read_transcripts(path: Path, names: list[PurePosixPath]) -> dict[PurePosixPath, _Words]:
@@ -86,11 +91,13 @@ def _read_transcripts(path: Path, names: list[PurePosixPath]) -> dict[PurePosixP
         name = _parse_name(label[1]) if label else opposite
         if name is None:
             cause = "no (ID) ends the line, and the lines do not pair up with the list of files"
-            raise InputError(cause, path, number)
+            report(Problem(cause, "end the line with the ID in brackets", path, number))
+            continue
         if name not in listed:
             in_step = opposite is not None and opposite.name == name.name
             name = opposite if opposite and in_step else by_last_part.get(name.name, name)
         if name in transcripts:
-            raise InputError(f"duplicate utterance ID {name.name}", path, number)
+            cause = f"duplicate utterance ID {name.name}"
+            report(Problem(cause, "remove or rename one of them", path, number))
         transcripts[name] = tuple(_LABEL.sub("", line).split())
     return {name: transcripts[name] for name in names if name in transcripts} | transcripts

@@ -12,11 +12,11 @@ from jaxmmi.formats.text import read_text
 FORMAT = 1
 
 
-def check_format(header: object, path: Path) -> None:
+def check_format(header: object, path: Path, newest: int = FORMAT) -> None:
     version = header.get("format") if isinstance(header, dict) else None
     if not isinstance(version, int) or version < 1:
         raise InputError("was not written by jaxmmi", path)
-    if version > FORMAT:
+    if version > newest:
         raise InputError(f"has format {version}, and needs a newer jaxmmi than this one", path)
 
 

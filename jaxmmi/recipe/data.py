@@ -45,8 +45,9 @@ def _cepstra(inputs: Inputs, run: RunFolder) -> tuple[CepstrumStore, dict[str, s
 
     everything = [utterance for split in SPLITS for utterance in getattr(inputs.corpus, split)]
     audio = {"@audio": digest([identity(utterance) for utterance in everything])}
-    with run.stage("features", audio, {"features.sample_rate": inputs.sample_rate}) as stage:
-        return CepstrumStore(stage.folder, everything, inputs.sample_rate), stage.key
+    kind = {} if inputs.kind == "mfcc" else {"features.kind": inputs.kind}
+    with run.stage("features", audio, kind, {"features.sample_rate": inputs.sample_rate}) as stage:
+        return CepstrumStore(stage.folder, everything, inputs.sample_rate, inputs.kind), stage.key
 
 
 def _usable(inputs: Inputs, store: CepstrumStore) -> Corpus:
@@ -130,7 +131,9 @@ class Data:
         total, self.frames = store.total(train)
         self.test_frames = sum(store.frames.get(each.id, 0) for each in self.corpus.test)
         prior = (total / self.frames).astype(np.float32)
-        front_end = FrontEnd(inputs.sample_rate, prior, settings.features.prior_frames)
+        front_end = FrontEnd(
+            inputs.sample_rate, prior, settings.features.prior_frames, kind=inputs.kind
+        )
         self.front_end, features = front_end, Features(store, front_end, splits)
         self.settings = with_data_defaults(settings, inputs.sample_rate, self.frames, len(known))
         seconds = settled(self.settings.data.shard_seconds)

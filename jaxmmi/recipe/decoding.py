@@ -1,13 +1,19 @@
 """Recognising new recordings with a trained model."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+from jaxtyping import Float
+
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.errors import InputError
+from jaxmmi.features.front_end import FROM_AUDIO, FrontEnd
+from jaxmmi.formats.sources import AUDIO, Form
 from jaxmmi.lattice.lattice import NO_PATH, Lattice
 from jaxmmi.recipe.features import CepstrumStore, Features
 from jaxmmi.recipe.inputs import read_language_model
@@ -17,6 +23,7 @@ from jaxmmi.recipe.recogniser import (
     recognition_grammar,
 )
 from jaxmmi.recipe.runtime import start_runtime
+from jaxmmi.recipe.survey import survey
 from jaxmmi.training.progress import track
 from jaxmmi.training.shards import in_parallel
 
@@ -46,22 +53,34 @@ def adjusted(
     )
 
 
-def decode_recordings(
-    recogniser: Recogniser, utterances: Sequence[Utterance]
-) -> Iterator[tuple[str, Lattice]]:
-    """Each utterance's ID and lattice, in order. Audio that cannot be read has no path."""
-    start_runtime()
+@contextmanager
+def open_features(
+    front_end: FrontEnd, utterances: Sequence[Utterance]
+) -> Iterator[Callable[[Utterance], Float[np.ndarray, "frames dim"] | None]]:
+    """Gives an utterance's features for a trained model, or None if its file cannot be read."""
+    kind = front_end.kind
+    survey(utterances, AUDIO if kind in FROM_AUDIO else Form(kind, front_end.dim))
     with TemporaryDirectory(prefix="jaxmmi-") as folder:
-        store = CepstrumStore(Path(folder), utterances, recogniser.front_end.sample_rate)
+        store = CepstrumStore(Path(folder), utterances, front_end.sample_rate, kind)
         for utterance in utterances:
             if fault := store.faults.get(utterance.id):
                 if not store.frames:
                     raise InputError(fault, utterance.audio)
                 logger.warning("%s: %s; it gets no words", utterance.audio, fault)
-        features, decoder = Features(store, recogniser.front_end, [utterances]), Decoder(recogniser)
+        features = Features(store, front_end, [utterances])
+        yield lambda utterance: features(utterance) if utterance.id in store.frames else None
+
+
+def decode_recordings(
+    recogniser: Recogniser, utterances: Sequence[Utterance]
+) -> Iterator[tuple[str, Lattice]]:
+    """Each utterance's ID and lattice, in order. Audio that cannot be read has no path."""
+    start_runtime()
+    with open_features(recogniser.front_end, utterances) as features:
+        decoder = Decoder(recogniser)
 
         def decode(utterance: Utterance) -> tuple[str, Lattice]:
-            readable = utterance.id in store.frames
-            return utterance.id, decoder(features(utterance)) if readable else NO_PATH
+            frames = features(utterance)
+            return utterance.id, NO_PATH if frames is None else decoder(frames)
 
         yield from track(in_parallel(decode, utterances), "Decoding", len(utterances))

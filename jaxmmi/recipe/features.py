@@ -8,29 +8,44 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.corpus.corpus import Utterance
+from jaxmmi.corpus.corpus import Span, Utterance
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.features.mfcc import mfcc
-from jaxmmi.formats.audio import UnsupportedAudio, read_audio
+from jaxmmi.formats.audio import read_audio
+from jaxmmi.formats.problems import Unsupported
+from jaxmmi.formats.sources import read_stored
 from jaxmmi.training.shards import Shards
 
 _SHARD_UTTERANCES = 32
+_ANALYSES = {"mfcc": mfcc}
 
 
 class Cepstra(NamedTuple):
     values: Float[np.ndarray, "frames cepstra"]
 
 
+def cepstra(utterance: Utterance, rate: int, kind: str) -> Float[np.ndarray, "frames cepstra"]:
+    """Computed from its audio, or as another toolkit stored them."""
+    if not isinstance(utterance.within, Span):
+        return read_stored(utterance)[0]
+    values = _ANALYSES[kind](read_audio(utterance.audio, rate, utterance.within), rate)
+    if not len(values):
+        raise InputError("the audio is shorter than one frame", utterance.audio)
+    return values
+
+
 class CepstrumStore:
     """It depends on the audio alone, so it outlives changes to transcripts, splits and models."""
 
-    def __init__(self, folder: Path, utterances: Sequence[Utterance], rate: int) -> None:
+    def __init__(
+        self, folder: Path, utterances: Sequence[Utterance], rate: int, kind: str = "mfcc"
+    ) -> None:
         """Computes whatever the folder lacks."""
-        self._shards = Shards(folder, Cepstra)
+        self._shards, self._rate, self._kind = Shards(folder, Cepstra), rate, kind
         starts = range(0, len(utterances), _SHARD_UTTERANCES)
         groups = [utterances[start : start + _SHARD_UTTERANCES] for start in starts]
-        self._shards.complete(len(groups), lambda n: self._extract(n, groups[n], rate), "Features")
+        self._shards.complete(len(groups), lambda n: self._extract(n, groups[n]), "Features")
         self._place: dict[str, tuple[int, int]] = {}
         self.frames: dict[str, int] = {}
         self.faults: dict[str, str] = {}
@@ -42,14 +57,12 @@ class CepstrumStore:
                 self._place[name], self.frames[name] = (shard, index), frames
                 self._sums[name] = np.array(total)
 
-    def _extract(self, shard: int, utterances: Sequence[Utterance], rate: int) -> None:
+    def _extract(self, shard: int, utterances: Sequence[Utterance]) -> None:
         records, listing, faults = [], [], {}
         for utterance in utterances:
             try:
-                values = mfcc(read_audio(utterance.audio, rate), rate)
-                if not len(values):
-                    raise InputError("the audio is shorter than one frame")
-            except UnsupportedAudio:
+                values = cepstra(utterance, self._rate, self._kind)
+            except Unsupported:
                 raise
             except InputError as error:
                 faults[utterance.id] = error.cause

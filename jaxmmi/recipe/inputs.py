@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
+from jaxmmi.corpus.corpus import SPLITS, Corpus, Utterance
 from jaxmmi.corpus.splits import limit_hours
 from jaxmmi.errors import InputError
+from jaxmmi.features.front_end import KALDI
 from jaxmmi.formats.arpa import read_arpa
-from jaxmmi.formats.audio import AudioInfo, UnsupportedAudio, audio_info
 from jaxmmi.formats.layouts import read_corpus
 from jaxmmi.formats.lexicon import read_lexicon
+from jaxmmi.formats.sources import AUDIO, Form
 from jaxmmi.formats.transcripts import read_speakers
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
 from jaxmmi.language.ngram import NgramModel, match
@@ -22,6 +23,7 @@ from jaxmmi.language.spelling import Spelling, spell
 from jaxmmi.recipe.corpora import locate_corpus
 from jaxmmi.recipe.settings import Settings
 from jaxmmi.recipe.skipping import check_skipped
+from jaxmmi.recipe.survey import Survey, survey
 
 logger = logging.getLogger(__name__)
 
@@ -60,11 +62,12 @@ class Inputs:
     training_lm: LanguageModel | None
     rescoring_lms: tuple[LanguageModel, ...]
     groups: dict[str, str]  # of speakers
+    kind: str = "mfcc"  # of the front end
 
 
 def read_inputs(name: str, settings: Settings) -> Inputs:
     folder = locate_corpus(name)
-    corpus = read_corpus(folder)
+    corpus = read_corpus(folder, settings.data.run_commands)
     lexicon_path, lm = (
         settings.data.lexicon or corpus.lexicon,
         settings.data.lm or corpus.language_model,
@@ -76,22 +79,31 @@ def read_inputs(name: str, settings: Settings) -> Inputs:
 
     model, training_model = optional(lm), optional(settings.hypotheses.lm)
     rescoring = tuple(read_language_model(Path(path), lexicon) for path in settings.decode.rescore)
-    spelling = Spelling(lexicon.words if lexicon else model.model.words if model else ())
+    corpus = spelled(corpus, lexicon, model)
+    groups = read_speakers(Path(settings.model.groups)) if settings.model.groups else {}
+    spoken = {word for utterance in corpus.train for word in utterance.words}
+    check_units(lexicon or letter_lexicon(spoken), settings)
+    found = survey(corpus.train + corpus.dev + corpus.test)
+    corpus, kind = _readable(corpus, found, settings.data.hours), feature_kind(found.form, settings)
+    rate = settings.features.sample_rate or _common_rate(corpus.train, found)
+    logger.info("Corpus: %s", corpus.layout)
+    logger.info("Lexicon: %s", lexicon_path or "none found, so letters serve as phones")
+    logger.info("Language model: %s", lm or "none found, so the training transcripts give one")
+    title = name if folder != Path(name).expanduser() else folder.resolve().name
+    return Inputs(title, corpus, rate, lexicon, model, training_model, rescoring, groups, kind)
+
+
+def spelled(corpus: Corpus, lexicon: Lexicon | None, lm: LanguageModel | None) -> Corpus:
+    """With its words as the lexicon has them, or else the language model."""
+    spelling = Spelling(lexicon.words if lexicon else lm.model.words if lm else ())
     splits: dict[str, Any] = {
         split: tuple(replace(u, words=spell(u.words, spelling)) for u in getattr(corpus, split))
         for split in SPLITS
     }
-    groups = read_speakers(Path(settings.model.groups)) if settings.model.groups else {}
-    spoken = {word for utterance in splits["train"] for word in utterance.words}
-    _check_units(lexicon or letter_lexicon(spoken), settings)
-    corpus, rate = _open_audio(replace(corpus, **splits), settings)
-    logger.info("Lexicon: %s", lexicon_path or "none found, so letters serve as phones")
-    logger.info("Language model: %s", lm or "none found, so the training transcripts give one")
-    title = name if folder != Path(name).expanduser() else folder.resolve().name
-    return Inputs(title, corpus, rate, lexicon, model, training_model, rescoring, groups)
+    return replace(corpus, **splits)
 
 
-def _check_units(lexicon: Lexicon, settings: Settings) -> None:
+def check_units(lexicon: Lexicon, settings: Settings) -> None:
     if settings.model.context == "whole_word" and len(lexicon.words) > _MOST_WHOLE_WORDS:
         raise InputError(
             f"model.context=whole_word is for vocabularies of up to {_MOST_WHOLE_WORDS:,} words, "
@@ -104,28 +116,31 @@ def _check_units(lexicon: Lexicon, settings: Settings) -> None:
         )
 
 
-def _headers(utterances: Iterable[Utterance]) -> tuple[dict[str, AudioInfo], list[Skipped]]:
-    headers, unreadable = {}, []
-    for utterance in utterances:
-        try:
-            headers[utterance.id] = audio_info(utterance.audio)
-        except UnsupportedAudio:
-            raise
-        except InputError as error:
-            unreadable.append(Skipped(utterance.id, error.cause))
-    return headers, unreadable
+def feature_kind(form: Form, settings: Settings) -> str:
+    """The front end's kind. Refuses settings that stored features cannot follow."""
+    features = settings.features
+    if form == AUDIO:
+        return features.kind
+    if features.kind != "mfcc":
+        raise InputError(f"features.kind={features.kind} needs audio, and the corpus is {form}")
+    has_deltas = {"D", "A"} == {"D", "A", "T", "N"} & set(form.kind.split("_"))
+    if features.transform != "deltas" and form.kind != KALDI and not has_deltas:
+        raise InputError(f"features.transform needs HTK features with _D_A, not {form.kind}")
+    return form.kind
 
 
-def _open_audio(corpus: Corpus, settings: Settings) -> tuple[Corpus, int]:
-    """Keep the training audio that opens, up to `data.hours`, and choose the sample rate."""
-    headers, unreadable = _headers(corpus.train)
-    _headers(corpus.dev + corpus.test)
-    skipped = (*corpus.skipped, *unreadable)
+def _readable(corpus: Corpus, found: Survey, hours: float) -> Corpus:
+    """Keep the training utterances whose files open, up to `hours` of them."""
+    trained = {utterance.id for utterance in corpus.train}
+    skipped = (*corpus.skipped, *(each for each in found.unreadable if each.id in trained))
     check_skipped(skipped, len(corpus.train) + len(corpus.skipped))
-    train = tuple(utterance for utterance in corpus.train if utterance.id in headers)
-    if settings.data.hours < math.inf:
-        seconds = [headers[utterance.id].seconds for utterance in train]
-        train = limit_hours(train, seconds, settings.data.hours)
-    lowest = min(_HIGHEST_RATE, *(headers[utterance.id].rate for utterance in train))
-    rate = settings.features.sample_rate or max(lowest, _LOWEST_RATE)
-    return replace(corpus, train=train, skipped=skipped), rate
+    train = tuple(utterance for utterance in corpus.train if utterance.id in found.descriptions)
+    if hours < math.inf:
+        train = limit_hours(train, [found.descriptions[each.id].seconds for each in train], hours)
+    return replace(corpus, train=train, skipped=skipped)
+
+
+def _common_rate(train: Iterable[Utterance], found: Survey) -> int:
+    """The lowest, so that no recording lacks a band that the others have."""
+    rates = (found.descriptions[utterance.id].rate or _HIGHEST_RATE for utterance in train)
+    return max(min(_HIGHEST_RATE, *rates), _LOWEST_RATE)

@@ -1,7 +1,6 @@
 """A run's result files: the hypotheses, results.json and the report."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -101,7 +100,10 @@ def write_results(
             "unknown_words": data.unknown_words,
         },
         **facts,
-        "skipped": [asdict(each) for each in dict.fromkeys([*corpus.skipped, *skipped])],
+        "skipped": [
+            {"id": each.id, "reason": each.reason}
+            for each in dict.fromkeys([*corpus.skipped, *skipped])
+        ],
     }
     write_report(folder / "report.html", results, metrics, flatten(data.settings))
     write_json(folder / "results.json", results)

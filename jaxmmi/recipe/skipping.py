@@ -15,7 +15,7 @@ def check_skipped(skipped: Sequence[Skipped], total: int) -> None:
     if not total:
         raise InputError("there are no training utterances")
     if 5 * len(skipped) > total:
-        examples = "; ".join(f"{each.id}: {each.reason}" for each in skipped[:_EXAMPLES])
+        examples = "; ".join(map(str, skipped[:_EXAMPLES]))
         raise InputError(
             f"{len(skipped)} of {total} training utterances cannot be used, "
             f"which is over a fifth. For example, {examples}"

@@ -1,0 +1,74 @@
+"""HTK's corpus layout: `train.scp`, perhaps `dev.scp` and `test.scp`, and MLFs of words."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from jaxmmi.corpus.corpus import WHOLE, HtkFrames, Part, Place, Reading, Utterance
+from jaxmmi.corpus.splits import split_named
+from jaxmmi.formats.audio import SUFFIXES
+from jaxmmi.formats.folders import find_files, or_compressed
+from jaxmmi.formats.htk_features import read_numbered_script
+from jaxmmi.formats.locating import Locator
+from jaxmmi.formats.mlf import read_mlf
+from jaxmmi.formats.problems import Problem
+from jaxmmi.formats.recordings import folder_speakers
+from jaxmmi.formats.transcripts import read_speakers
+
+FEATURE_SUFFIXES = (".mfc", ".mfcc", ".plp", ".fbk", ".htk", ".fea")
+
+_WORDS = re.compile(r"word|ref", re.IGNORECASE)
+_NOT_WORDS = re.compile(r"phone|mono|tri|align|rec|hyp", re.IGNORECASE)
+_SENTENCE_ENDS = re.compile(r"!?SENT[-_](START|END)|!ENTER|!EXIT|!NULL")
+
+
+def read_parts(root: Path, reading: Reading) -> list[Part]:
+    """One part for each script file named like a split; none if `root` is not in this layout."""
+    if root.is_file():
+        is_script = root.name.lower().endswith(or_compressed(".scp"))
+        scripts, root = [root] if is_script else [], root.parent
+    else:
+        found = find_files(root, or_compressed(".scp"), False)
+        scripts = [script for script in found if split_named(script.name)]
+    if not scripts:
+        return []
+    words = _read_words(root) if reading.needs_words else {}
+    speakers = read_speakers(root / "utt2spk") if (root / "utt2spk").is_file() else {}
+    parts = []
+    for script in scripts:
+        listed = _read_script(script, speakers)
+        transcribed = (replace(each, words=words[each.id]) for each in listed if each.id in words)
+        others = (each for each in listed if each.id not in words)
+        parts.append(Part(script.name, tuple(transcribed), tuple(others)))
+    return parts
+
+
+def _read_script(script: Path, speakers: dict[str, str]) -> list[Utterance]:
+    entries, locate = read_numbered_script(script), Locator(script)
+    files = [locate(str(entry.path)) for entry in entries.values()]
+    guesses = folder_speakers(files, [entry.name for entry in entries.values()])
+    return [
+        Utterance(
+            re.sub(r"\s", "_", entry.name),
+            speakers.get(entry.name, guess),
+            file,
+            (),
+            WHOLE if file.suffix.lower() in SUFFIXES else HtkFrames(entry.frames),
+            Place(script, line),
+        )
+        for (line, entry), file, guess in zip(entries.items(), files, guesses, strict=True)
+    ]
+
+
+def _read_words(root: Path) -> dict[str, tuple[str, ...]]:
+    """Only their names tell MLFs of words from those of phones, or of what was recognised."""
+    files = find_files(root, or_compressed(".mlf"), False)
+    files = [file for file in files if _WORDS.search(file.name) or not _NOT_WORDS.search(file.name)]
+    if not files:
+        raise Problem("has script files but no MLF of words", "add one, named words.mlf", root)
+    words = {}
+    for file in sorted(files, key=lambda file: bool(_WORDS.search(file.name))):
+        for name, labels in read_mlf(file).items():
+            spoken = (label for label in labels if not _SENTENCE_ENDS.fullmatch(label))
+            words[re.sub(r"\s", "_", name)] = tuple(spoken)
+    return words

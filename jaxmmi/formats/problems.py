@@ -1,0 +1,44 @@
+"""Faults in input. Reading stops at the first, unless it is asked to list them all."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+from jaxmmi.errors import InputError
+
+_found: ContextVar[list[InputError] | None] = ContextVar("problems", default=None)
+
+
+class Problem(InputError):
+    """A fault whose remedy is known."""
+
+    def __init__(
+        self, fault: str, remedy: str, path: Path | str | None = None, line: int | None = None
+    ) -> None:
+        super().__init__(f"{fault}; {remedy}", path, line)
+        self.fault, self.remedy = fault, remedy
+
+
+class Unsupported(Problem):
+    """Sound input that jaxmmi cannot take. Unlike a damaged utterance, it is never skipped."""
+
+
+def report(problem: InputError) -> None:
+    """Raise it, or note it if problems are being listed. The caller must then carry on."""
+    if (found := _found.get()) is None:
+        raise problem
+    found.append(problem)
+
+
+@contextmanager
+def listing_problems() -> Iterator[list[InputError]]:
+    """Gather what the block reports, and the error that ends it, if one does."""
+    found: list[InputError] = []
+    token = _found.set(found)
+    try:
+        yield found
+    except InputError as error:
+        found.append(error)
+    finally:
+        _found.reset(token)
