@@ -21,7 +21,7 @@ from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.topology import tie
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.data import Data
-from jaxmmi.recipe.hypotheses import PhoneLattices
+from jaxmmi.recipe.lattice_hypotheses import PhoneLattices
 from jaxmmi.recipe.inputs import read_inputs
 from jaxmmi.recipe.overrides import apply, read_assignments
 from jaxmmi.recipe.parts import make_accuracy, make_objective, make_update

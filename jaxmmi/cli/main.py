@@ -14,10 +14,15 @@ from jaxmmi.errors import InputError
 COMMANDS = {
     "train": "train an ML model, improve it discriminatively, and score both",
     "decode": "recognise audio with a trained model",
+    "align": "find the times of words and phones",
+    "check": "describe a corpus, and list all its problems",
     "score": "measure word errors, or test the difference between two systems",
     "lattice": "inspect, prune, rescore and draw SLF lattices",
     "lm": "estimate an n-gram model, or measure its perplexity",
     "reestimate": "one training step on HTK's own files, in place of HMMIRest",
+    "export": "write a model, and its lattices, for HTK",
+    "sweep": "train with every combination of some settings, and rank the runs",
+    "report": "write one page about a run, or about several side by side",
 }
 
 

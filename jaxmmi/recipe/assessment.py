@@ -12,9 +12,10 @@ from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.data import Data
-from jaxmmi.recipe.held_out import HeldOut, Lattices
+from jaxmmi.recipe.held_out import HeldOut
 from jaxmmi.recipe.inputs import LanguageModel
 from jaxmmi.recipe.recogniser import model_path, recognition_grammar, write_recogniser
+from jaxmmi.recipe.rescoring import Lattices
 from jaxmmi.recipe.results import Recognised, System
 from jaxmmi.recipe.run_folder import Key, RunFolder
 from jaxmmi.recipe.tuning import Choice

@@ -9,10 +9,13 @@ from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import settled
+from jaxmmi.recipe.diagnostics import Diagnostics
+from jaxmmi.recipe.gap import Probe
 from jaxmmi.recipe.hypotheses import Hypotheses, Setup
 from jaxmmi.recipe.lattice_hypotheses import NBest, PhoneLattices, WordLattices
 from jaxmmi.recipe.parts import OwnParts, make_accuracy, make_objective, make_update
 from jaxmmi.recipe.tuning import Choice
+from jaxmmi.training.devices import use_devices
 from jaxmmi.training.loop import History, Metrics, State, Work
 from jaxmmi.training.shards import Shards
 from jaxmmi.training.step import Result
@@ -49,9 +52,10 @@ class DiscriminativePlan:
         self.initial = start._replace(model=model, update_state=self._update.init(model))
         accuracy = make_accuracy(settings, self._objective.criterion, start.tying.hmms)
         kind = HYPOTHESES[settings.hypotheses.name]
-        self._hypotheses = kind(
-            Setup(data, self.initial, self._objective, lattices, accuracy, folder / "work")
-        )
+        probe = Probe(use_devices(settings.train.devices), self._update.needs_transitions)
+        parts = self.initial, self._objective, lattices, accuracy
+        self._hypotheses = kind(Setup(data, *parts, folder / "work", self.history.lines, probe))
+        self._diagnostics = Diagnostics(self._hypotheses)
 
     def model_after(self, iteration: int) -> AcousticModel:
         return self.history.state(iteration, self.initial).model
@@ -60,6 +64,7 @@ class DiscriminativePlan:
         def model_of(wanted: int) -> AcousticModel:
             return state.model if wanted == iteration else self.model_after(wanted - 1)
 
+        self._before = state.model
         objective, self._batches = self._hypotheses.prepare(iteration, model_of)
         minibatch, seed = settled(self._settings.update.minibatch), self._settings.seed
         return Work(state, objective, self._update, self._batches, minibatch, seed)
@@ -78,9 +83,11 @@ class DiscriminativePlan:
         metrics: Metrics = {
             "gaussians": count_gaussians(state.model.emission),
             "unaligned": [name for note in notes for name in note["failed"]],
-            **self._hypotheses.metrics(),
+            **self._diagnostics(iteration, self._before, state.model),
         }
         progress = f"Iteration {iteration}: objective {self._value:.5f}"
+        if "gap" in metrics:
+            progress += f", gap {metrics['gap']:.5f}"
         every = self._settings.train.evaluate_every
         if self._judge and every and iteration % every == 0:
             stopwatch = Stopwatch()
@@ -88,6 +95,7 @@ class DiscriminativePlan:
             metrics["dev_cpu_s"] = stopwatch.read()["cpu_s"]
             progress += f", dev WER {metrics['dev_wer']:.2f}%"
         logger.info("%s", progress)
+        self._diagnostics.guard({"iteration": iteration, "objective": self._value, **metrics})
         return metrics
 
     def resumes_after(self, iteration: int) -> bool:

@@ -1,33 +1,20 @@
 """Recognising the development and test sets."""
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
-import equinox as eqx
-import jax
-import numpy as np
-
-from jaxmmi.arrays import NONE
-from jaxmmi.criteria.ml import MaximumLikelihood
-from jaxmmi.inference.batch import Batch
-from jaxmmi.inference.pack_lattices import LatticePair, merge_arcs, pack_lattices
 from jaxmmi.language.grammar import Grammar
-from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
+from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.recogniser import Decoder, Recogniser, recognition_grammar
+from jaxmmi.recipe.rescoring import Lattices, Rescorer
 from jaxmmi.recipe.tuning import Choice, Grid
 from jaxmmi.search.tokens import Beams
-from jaxmmi.training.batches import StoredBatches
-from jaxmmi.training.objective import Objective
 from jaxmmi.training.shards import Shards, in_parallel
-
-Lattices = Callable[[int], list[Lattice]]
-"""Gives the lattices of one shard of a split."""
 
 
 class HeldOut:
@@ -87,28 +74,4 @@ class HeldOut:
 
     def rescoring(self, folder: Path, lattices: Lattices, model: AcousticModel) -> Lattices:
         """Development lattices with another model's acoustic scores, between the same marks."""
-        groups, shards = self._data.shards["dev"], Shards(folder, Batch)
-
-        def pack(shard: int) -> None:
-            features = [features for _, features in self._data.read("dev", shard)]
-            pairs = [LatticePair(lattice, NO_PATH) for lattice in lattices(shard)]
-            shards.write(shard, [pack_lattices(features, pairs, self._tying.hmms, Scales(), 1.0)])
-
-        shards.complete(len(groups), pack, "Packing dev")
-        batches = StoredBatches(shards, len(groups))
-
-        def rescored(shard: int) -> list[Lattice]:
-            scores, first, result = np.asarray(_segment_scores(model, batches.read(shard))), 1, []
-            for lattice in lattices(shard):
-                arcs, which = merge_arcs([lattice])
-                acoustic = scores[np.where(which == NONE, 0, which + first)]
-                result.append(lattice._replace(acoustic=acoustic))
-                first += len(arcs.hmm)
-            return result
-
-        return rescored
-
-
-@eqx.filter_jit
-def _segment_scores(model: AcousticModel, batch: Batch) -> jax.Array:
-    return Objective(MaximumLikelihood(), viterbi=True).acoustic_scores(model.prepared(), batch)
+        return partial(Rescorer(self._data, "dev", self._tying.hmms, lattices, folder), model)

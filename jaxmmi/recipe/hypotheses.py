@@ -9,6 +9,8 @@ from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.lattice.accuracy import Accuracy
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.data import Data
+from jaxmmi.recipe.gap import Probe
+from jaxmmi.recipe.refresh import Schedule
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.loop import Metrics, State
 from jaxmmi.training.objective import Objective
@@ -25,6 +27,8 @@ class Setup(NamedTuple):
     lattices: Shards[LatticePair] | None  # the first model's
     accuracy: Accuracy | None
     folder: Path  # for files that can be made again
+    lines: list[Metrics]  # of the finished iterations; it grows
+    probe: Probe
 
 
 class Hypotheses(ABC):
@@ -32,6 +36,8 @@ class Hypotheses(ABC):
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+        schedule = Schedule(setup.data.settings, len(setup.data.shards["train"]), False)
+        self.sample = schedule.stalest([], schedule.sample_size)  # of shards, for diagnostics
 
     @abstractmethod
     def prepare(self, iteration: int, model_of: ModelOf) -> tuple[Objective, StoredBatches]:

@@ -1,103 +1,103 @@
-"""The competitors of each discriminative iteration, as packed batches."""
+"""Competitors that come from lattices, and their refreshing."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxmmi.corpus.corpus import Utterance
-from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.inference.batch import Batch
 from jaxmmi.inference.pack_lattices import LatticePair, pack_lattices
-from jaxmmi.language.grammar import Grammar
 from jaxmmi.lattice.compose import without_sentence
-from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import union
 from jaxmmi.lattice.nbest import nbest_lattice
 from jaxmmi.lattice.paths import best_words
-from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.defaults import settled
+from jaxmmi.recipe.gap import Gap, gap_between
 from jaxmmi.recipe.hypotheses import Hypotheses, ModelOf, Setup
-from jaxmmi.recipe.training_lattices import LatticeMaker, training_scales
-from jaxmmi.search.acoustics import Scorer
+from jaxmmi.recipe.lattice_store import Example, LatticeStore
+from jaxmmi.recipe.refresh import Schedule, Version, refreshed_so_far
+from jaxmmi.recipe.training_lattices import training_scales
 from jaxmmi.training.batches import StoredBatches
+from jaxmmi.training.loop import Metrics
 from jaxmmi.training.objective import Objective
-from jaxmmi.training.shards import Shards
-
-Pairs = Callable[[int], Iterable[LatticePair]]
-"""Gives the pairs of one training shard."""
-
-
-class Example(NamedTuple):
-    utterance: Utterance
-    features: Float[np.ndarray, "frames dim"]
-    pair: LatticePair
 
 
 class PhoneLattices(Hypotheses):
-    """Phone-marked lattices: the first model's, or new ones every so many iterations."""
+    """Phone-marked lattices. Other kinds differ in what they `select` and how they `pack` it."""
 
     batch_kind: ClassVar[type] = Batch
+    always_marks: ClassVar[bool] = False
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        data, self._tying, self._folder = setup.data, setup.start.tying, setup.folder
-        self._data, self._lattices = data, settled(setup.lattices)
-        self._count, self._scales = len(data.shards["train"]), training_scales(data.settings)
-        self._packed_for = 0
+        self._settings, self._count = setup.data.settings, len(setup.data.shards["train"])
+        self._scales = training_scales(self._settings)
+        self._schedule = Schedule(self._settings, self._count, self.always_marks)
+        self._store = LatticeStore(setup, self.select, self.pack, self.batch_kind)
+        self._versions: dict[int, Version] = {}
 
     @property
     def objective(self) -> Objective:
         return self.setup.objective
 
+    def select(self, pair: LatticePair) -> LatticePair:
+        return pair
+
     def pack(self, examples: Sequence[Example]) -> Any:
         """One shard's utterances as a `batch_kind`. Each has a path through its numerator."""
-        scale = settled(self._data.settings.criterion.acoustic_scale)
         _, features, pairs = zip(*examples, strict=True)
-        parts = self._tying.hmms, self._scales, scale, self.setup.accuracy
-        return pack_lattices(features, pairs, *parts)
+        scale, hmms = self.objective.acoustic_scale, self.setup.start.tying.hmms
+        return pack_lattices(features, pairs, hmms, self._scales, scale, self.setup.accuracy)
 
     def prepare(self, iteration: int, model_of: ModelOf) -> tuple[Objective, StoredBatches]:
-        period = self._period()
-        first = iteration - (iteration - 1) % period if period else 1
-        if first != self._packed_for:
-            if period:
-                remove_folder(self._folder / f"batches-{first - period}")
-            shards = Shards(self._folder / f"batches-{first}", self.batch_kind)
-            self._pack(shards, self._pairs(first, model_of))
-            room_file = self._folder / "capacity.json" if period else None
-            self._packed_for, self._batches = first, StoredBatches(shards, self._count, room_file)
+        self._iteration, self._model_of = iteration, model_of
+        self._measured: Metrics = {}
+        refreshed = refreshed_so_far(self.setup.lines[: iteration - 1])
+        if self._settings.hypotheses.refresh == "adaptive" and iteration > 1:
+            refreshed.append(self._adapt(refreshed))
+        versions = dict(enumerate(self._schedule.versions(iteration, refreshed)))
+        if versions != self._versions:
+            self._store.keep_only(versions)
+            fixed = self._settings.hypotheses.refresh == "never" and not self.always_marks
+            room_file = None if fixed else self.setup.folder / "capacity.json"
+            shards = self._store.batches(versions, model_of)
+            self._versions, self._batches = versions, StoredBatches(shards, self._count, room_file)
         return self.objective, self._batches
 
-    def _period(self) -> int:
-        """How many iterations a set of batches serves; 0 for all."""
-        settings = self._data.settings.hypotheses
-        return settings.refresh_every if settings.refresh == "always" else 0
+    def metrics(self) -> Metrics:
+        ages = [self._iteration - version.searched for version in self._versions.values()]
+        every = self._settings.diagnostics.gap_every
+        if every and self._iteration % every == 0 and not self._measured:
+            self._measured = self._gap({n: self._versions[n] for n in self.sample})._asdict()
+        return {"lattice_age": float(np.mean(ages)), **self._measured}
 
-    @cached_property
-    def _maker(self) -> LatticeMaker:
-        return LatticeMaker(self._data, self._tying)
+    def value_on_sample(self) -> float:
+        return self._value({shard: self._versions[shard] for shard in self.sample})
 
-    def _pairs(self, iteration: int, model_of: Callable[[int], AcousticModel]) -> Pairs:
-        if iteration == 1:
-            return self._lattices.read
-        maker, scorer = self._maker, Scorer(model_of(iteration), self._tying.hmms, on_demand=False)
-        return lambda shard: (
-            maker.search(utterance, scorer(features))[0]
-            for utterance, features in self._data.read("train", shard)
-        )
+    def _adapt(self, refreshed: list[int]) -> int:
+        """Search the stalest shards again, and let their gap decide how many others follow."""
+        versions = self._schedule.versions(self._iteration, refreshed)
+        order = self._schedule.stalest(refreshed, self._count)
+        gap = self._gap({shard: versions[shard] for shard in order[: self._schedule.sample_size]})
+        ages = np.array([self._iteration - versions[shard].searched for shard in order])
+        count = self._schedule.gone_stale(ages, gap.relative_gap)
+        self._measured = {**gap._asdict(), "refreshed_shards": count}
+        return count
 
-    def _pack(self, shards: Shards[Batch], pairs_of: Pairs) -> None:
-        def make(shard: int) -> None:
-            both = zip(self._data.read("train", shard), pairs_of(shard), strict=True)
-            examples = [Example(*spoken, pair) for spoken, pair in both]
-            usable = [each for each in examples if len(each.pair.numerator.source)]
-            failed = [each.utterance.id for each in examples if not len(each.pair.numerator.source)]
-            shards.write(shard, [self.pack(usable)] if usable else [], failed=failed)
+    def _gap(self, stale: Mapping[int, Version]) -> Gap:
+        fresh = dict.fromkeys(stale, self._schedule.fresh(self._iteration))
+        if fresh == stale:
+            return Gap(0.0, 0.0)
+        gap = gap_between(self.objective, self._value(stale), self._value(fresh))
+        if self._settings.hypotheses.refresh != "adaptive":
+            self._store.keep_only(self._versions)
+        return gap
 
-        shards.complete(self._count, make, "Hypotheses")
+    def _value(self, versions: Mapping[int, Version]) -> float:
+        shards = self._store.batches(versions, self._model_of)
+        capacity = self._batches.capacity if self._versions else None
+        batches = StoredBatches(shards, self._count, only=list(versions), at_least=capacity)
+        return self.setup.probe(self.objective, self._model_of(self._iteration), batches)
 
 
 class NBest(PhoneLattices):
@@ -106,41 +106,13 @@ class NBest(PhoneLattices):
     With N = 1 and a large exponent this is corrective training.
     """
 
-    def _pairs(self, iteration: int, model_of: Callable[[int], AcousticModel]) -> Pairs:
-        pairs_of, scales = super()._pairs(iteration, model_of), self._scales
-        size = settled(self._data.settings.hypotheses.n)
-
-        def thinned(pair: LatticePair) -> LatticePair:
-            best = nbest_lattice(union(*pair), scales, size)
-            competitors = without_sentence(best, best_words(pair.numerator, scales))
-            return LatticePair(nbest_lattice(pair.numerator, scales, 1), competitors)
-
-        return lambda shard: map(thinned, pairs_of(shard))
+    def select(self, pair: LatticePair) -> LatticePair:
+        best = nbest_lattice(union(*pair), self._scales, settled(self._settings.hypotheses.n))
+        competitors = without_sentence(best, best_words(pair.numerator, self._scales))
+        return LatticePair(nbest_lattice(pair.numerator, self._scales, 1), competitors)
 
 
 class WordLattices(PhoneLattices):
     """Valtchev et al. (1997), section 3.2: each iteration recognises again within a word graph."""
 
-    def _period(self) -> int:
-        return 1
-
-    @cached_property
-    def _word_graphs(self) -> Shards[Grammar]:
-        graphs = Shards(self._folder / "word-graphs", Grammar)
-
-        def make(shard: int) -> None:
-            pairs = self._lattices.read(shard)
-            graphs.write(shard, [word_graph(union(*pair), self._scales) for pair in pairs])
-
-        graphs.complete(self._count, make, "Word graphs")
-        return graphs
-
-    def _pairs(self, iteration: int, model_of: Callable[[int], AcousticModel]) -> Pairs:
-        maker, graphs = self._maker, self._word_graphs
-        scorer = Scorer(model_of(iteration), self._tying.hmms, on_demand=True)
-
-        def recognise(shard: int) -> list[LatticePair]:
-            both = zip(self._data.read("train", shard), graphs.read(shard), strict=True)
-            return [maker.search(u, scorer(features), graph)[0] for (u, features), graph in both]
-
-        return recognise
+    always_marks = True

@@ -15,6 +15,7 @@ Count = Annotated[int, Range(low=1)]
 Whole = Annotated[int, Range(low=0)]
 Positive = Annotated[float, Range(above=0)]
 NonNegative = Annotated[float, Range(low=0)]
+Share = Annotated[float, Range(above=0, high=1)]
 Width = Annotated[float, Range(above=0, high=math.inf)]
 
 
@@ -70,8 +71,11 @@ class HypothesisSettings:
         "phone_lattice"
     )
     n: Annotated[int, Range(low=1, high=1000)] | None = None
-    refresh: Literal["never", "always"] | None = None
+    refresh: Literal["never", "marks", "always", "adaptive"] | None = None
     refresh_every: Count = 1
+    refresh_gap: NonNegative = 0.1
+    refresh_sample: Share = 0.05
+    refresh_limit: Share = 0.25
     lm: str = ""
     lm_order: Annotated[int, Range(low=1, high=4)] = 1
     word_penalty: float = 0.0
@@ -123,8 +127,16 @@ class TrainSettings:
     schedule: str = ""
     split_share: Annotated[float, Range(above=0, high=1)] = 0.414
     evaluate_every: Whole = 1
+    tensorboard: bool = False
     evaluate_by: Literal["decoding", "rescoring"] | None = None
     devices: Annotated[int, Range(low=1, high=1024)] | None = None
+
+
+@dataclass(frozen=True)
+class DiagnosticSettings:
+    gap_every: Whole = 4
+    costly_every: Whole = 0
+    exact_gap: bool = False
 
 
 @dataclass(frozen=True)
@@ -149,6 +161,7 @@ class Settings:
     criterion: CriterionSettings = field(default_factory=CriterionSettings)
     update: UpdateSettings = field(default_factory=UpdateSettings)
     train: TrainSettings = field(default_factory=TrainSettings)
+    diagnostics: DiagnosticSettings = field(default_factory=DiagnosticSettings)
     decode: DecodeSettings = field(default_factory=DecodeSettings)
     discrete: DiscreteSettings = field(default_factory=DiscreteSettings)
     frame: FrameSettings = field(default_factory=FrameSettings)
@@ -186,14 +199,14 @@ def _conflicts(settings: Settings) -> list[tuple[object, str]]:
             "hypotheses.n needs hypotheses.name=nbest",
         ),
         (
-            hypotheses.name == "word_lattice" and hypotheses.refresh == "always",
-            "word_lattice keeps its word graphs, so it needs hypotheses.refresh=never",
+            hypotheses.name == "looped" and hypotheses.refresh == "marks",
+            "a looped lattice has no times, so there are no marks for hypotheses.refresh=marks",
         ),
         (
             hypotheses.refresh_every > 1
             and (hypotheses.refresh or ("always" if "best" in hypotheses.name else "never"))
-            == "never",
-            "hypotheses.refresh_every needs hypotheses.refresh=always",
+            not in ("always", "marks"),
+            "hypotheses.refresh_every needs hypotheses.refresh=always or marks",
         ),
         (
             hypotheses.name == "best" and criterion.name in ("mpe", "smbr"),

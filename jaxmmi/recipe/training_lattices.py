@@ -60,12 +60,15 @@ class LatticeMaker:
             settings.max_arcs_per_frame,
         )
 
+    def recognise(self, acoustics: Acoustics, within: Grammar | None = None) -> Lattice:
+        return self._searcher.lattice(acoustics, within)
+
     def search(
         self, utterance: Utterance, acoustics: Acoustics, within: Grammar | None = None
     ) -> tuple[LatticePair, Lattice]:
         """The pair to train on, and the lattice of the recognition itself."""
         words = self._data.labels(utterance.words)
-        recognised = self._searcher.lattice(acoustics, within)
+        recognised = self.recognise(acoustics, within)
         numerator = self._searcher.lattice(acoustics, transcript_grammar(words, self._grammar))
         return LatticePair(numerator, without_sentence(recognised, words)), recognised
 

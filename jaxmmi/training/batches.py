@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.inference.batch import Batch, capacity_for, stack
@@ -13,21 +14,37 @@ from jaxmmi.training.shards import Shards, in_parallel
 _HEADROOM = 1.25
 
 
+def _roomy(needed: Int[np.ndarray, "batches arrays"], old: Sequence[int]) -> tuple[int, ...]:
+    return tuple(np.maximum(capacity_for(np.ceil(needed * _HEADROOM).astype(int)), old).tolist())
+
+
 class StoredBatches:
     """One batch a shard. A shard with no usable utterance has none."""
 
-    def __init__(self, shards: Shards[Batch], count: int, room_file: Path | None = None) -> None:
+    def __init__(
+        self,
+        shards: Shards[Batch],
+        count: int,
+        room_file: Path | None = None,
+        only: Sequence[int] | None = None,
+        at_least: tuple[int, ...] | None = None,
+    ) -> None:
         """Batches that will be made anew keep their capacity in `room_file`. It has room to
-        spare, and stays while it is enough, so that new lattices cause no new compiling."""
-        sizes = {shard: shards.lengths(shard) for shard in range(count)}
+        spare, and stays while it is enough, so that new lattices cause no new compiling.
+        `only` some shards, padded `at_least` to the capacity of all, meet the same compilation."""
+        sizes = {shard: shards.lengths(shard) for shard in only or range(count)}
         self.shards, self.filled = shards, [shard for shard in sizes if sizes[shard]]
         self.count = count
+        if not self.filled:
+            return
         needed = np.array([sizes[shard] for shard in self.filled])
         self.capacity = capacity_for(needed)
+        if at_least:
+            self.capacity = at_least if (needed <= at_least).all() else _roomy(needed, at_least)
         if room_file:
             room = read_json(room_file)["capacity"] if room_file.exists() else (0,)
             if (needed > room).any():
-                room = capacity_for(np.ceil(needed * _HEADROOM).astype(int))
+                room = _roomy(needed, room)
                 write_json(room_file, {"capacity": room})
             self.capacity = tuple(room)
 

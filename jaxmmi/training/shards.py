@@ -46,8 +46,11 @@ class Shards(Generic[Record]):
 
     def complete(self, count: int, make: Callable[[int], None], description: str) -> None:
         """Call `make` for each shard that is missing. A file appears whole or not at all."""
-        missing = self.missing(count)
-        for _ in track(in_parallel(make, missing), description, len(missing)):
+        self.make_all(self.missing(count), make, description)
+
+    @staticmethod
+    def make_all(shards: Sequence[int], make: Callable[[int], None], description: str) -> None:
+        for _ in track(in_parallel(make, shards), description, len(shards)):
             pass
 
     def write(self, shard: int, records: Sequence[Record], **notes: Any) -> None:

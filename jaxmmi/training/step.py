@@ -73,13 +73,13 @@ def step(
         )
         if not finite:
             raise NonFiniteModel
-    metrics = _metrics(outcome, report)
+    metrics = summarise(outcome) | {name: value.item() for name, value in report.items()}
     if objective.threshold < math.inf:
         metrics["above_threshold"] = int(outcome.passed_over.sum())
     return Result(model, update_state, overall, outcome, metrics)
 
 
-def _metrics(outcome: Outcome, report: Report) -> dict[str, float]:
+def summarise(outcome: Outcome) -> dict[str, float]:
     def total(values: np.ndarray | jax.Array) -> float:
         return float(np.sum(values, where=outcome.found, dtype=np.float64))
 
@@ -89,5 +89,4 @@ def _metrics(outcome: Outcome, report: Report) -> dict[str, float]:
         "numerator_loglik": (total(totals.numerator) + total(totals.offset)) / frames,
         "denominator_loglik": (total(totals.denominator) + total(totals.offset)) / frames,
         "utterances": int(outcome.found.sum()),
-        **{name: value.item() for name, value in report.items()},
     }
