@@ -1,0 +1,197 @@
+"""Utterances and their state graphs as a batch.
+
+As in `Batch`, index 0 of everything is a dummy, so arrays are padded with zeros.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmmi.arrays import offsets, ranges
+from jaxmmi.inference.batch import BLOCK, COMPETITORS, TILE_STATES, Floats, Ints, Tiles
+from jaxmmi.inference.state_graph import START, StateGraph, arrival_hashes
+
+GRAPH_LANES = 8  # utterances that go through a shared graph at once
+
+NEVER_SLOT, END_SLOT, FIRST_SLOT = range(3)
+
+
+class Graphs(NamedTuple):
+    """Disjoint state graphs, in the form that the scan reads.
+
+    Besides its self-loop a state has one way in: from another state, or from a junction, which
+    sums several arcs. States with the same incoming arcs share their junction.
+    """
+
+    utterance: Ints  # [graphs]
+    side: Ints  # [graphs]; NUMERATOR or COMPETITORS
+    start: Ints  # [graphs]; the end is the next state
+    column_graph: Ints  # [columns]; a column is an emission state of one graph
+    column_slot: Ints  # [columns]; from FIRST_SLOT on, its place among the utterance's states
+    column: Ints  # [states]
+    stay: Ints  # [states]
+    source: Ints  # [states]
+    junction: Ints  # [states]; 0 if the way in is from `source`
+    move: Ints  # [states]
+    weight: Floats  # [states]
+    junction_graph: Ints  # [junctions]
+    arc_source: Ints  # [arcs]
+    arc_junction: Ints  # [arcs]
+    arc_move: Ints  # [arcs]
+    arc_weight: Floats  # [arcs]
+
+
+class Timetable(NamedTuple):
+    """Which block of which utterance goes through a graph, in each lane and at each step."""
+
+    utterance: Ints  # [steps, lanes], or [steps, graphs, lanes]
+    block: Ints
+
+
+class GraphBatch(NamedTuple):
+    """Each utterance starts a block, and scores the same states in all of its blocks."""
+
+    features: Floats  # [blocks, BLOCK, dim]
+    utterance: Ints  # [blocks, BLOCK]
+    frames: Ints  # [utterances]
+    reference: Floats  # [utterances]; the accuracy of a hypothesis with no errors
+    tiles: Tiles
+    spoken: Ints  # [blocks, BLOCK]; the aligned emission state, where accuracy is needed
+    first_strip: Ints  # [utterances]; a strip is one state of a tile
+    strips: Ints  # [utterances]; in each of its blocks
+    steps: Ints  # [steps]; counts up to the steps of the longest utterance
+    own: Graphs  # all start at step 0
+    shared: Timetable  # for a graph that is not in the batch; empty if there is none
+
+
+class Spoken(NamedTuple):
+    features: Float[np.ndarray, "frames dim"]
+    graphs: Sequence[StateGraph]  # the numerator, then the competitors unless a graph is shared
+    alignment: Int[np.ndarray, " frames"] | None = None
+
+
+def emission_states(*graphs: StateGraph) -> Int[np.ndarray, " states"]:
+    return np.unique(np.concatenate([graph.state[2:] for graph in graphs]))
+
+
+def _wire(graph: StateGraph, scored: Int[np.ndarray, " n"], utterance: int, side: int) -> Graphs:
+    """One graph, numbered from 0, except that junctions count from 1."""
+    size, target = len(graph.state), graph.target
+    weight = np.full(size, -np.inf)
+    np.maximum.at(weight, target, graph.weight)
+    graph = graph._replace(weight=graph.weight - weight[target])
+    several = np.bincount(target, minlength=size) > 1
+    _, first, inverse = np.unique(
+        arrival_hashes(graph)[several], return_index=True, return_inverse=True
+    )
+    source, move, junction, leads = np.zeros((4, size), np.int32)
+    junction[several], leads[np.flatnonzero(several)[first]] = inverse + 1, 1
+    lone = ~several[target]
+    source[target[lone]], move[target[lone]] = graph.source[lone], graph.move[lone]
+    arcs = np.flatnonzero(leads[target])
+    arcs = arcs[np.argsort(junction[target[arcs]], kind="stable")]
+    states, column = np.unique(graph.state, return_inverse=True)
+    return Graphs(
+        utterance=np.array([utterance]),
+        side=np.array([side]),
+        start=np.zeros(1, int),
+        column_graph=np.zeros_like(states),
+        column_slot=np.where(states < 0, states - START, FIRST_SLOT + scored.searchsorted(states)),
+        column=column,
+        stay=graph.stay,
+        source=source,
+        junction=junction,
+        move=move,
+        weight=weight,
+        junction_graph=np.zeros(len(first), int),
+        arc_source=graph.source[arcs],
+        arc_junction=junction[target[arcs]],
+        arc_move=graph.move[arcs],
+        arc_weight=graph.weight[arcs],
+    )
+
+
+def _join(parts: Sequence[Graphs]) -> Graphs:
+    shifted = [Graphs(*np.zeros((len(Graphs._fields), 1), np.int32))]
+    states, columns, junctions = 1, 1, 0
+    for number, part in enumerate(parts, 1):
+        shifted.append(
+            part._replace(
+                start=part.start + states,
+                column_graph=part.column_graph + number,
+                column=part.column + columns,
+                source=part.source + states,
+                junction=np.where(part.junction > 0, part.junction + junctions, 0),
+                junction_graph=part.junction_graph + number,
+                arc_source=part.arc_source + states,
+                arc_junction=part.arc_junction + junctions,
+            )
+        )
+        states, columns = states + len(part.column), columns + len(part.column_graph)
+        junctions += len(part.junction_graph)
+    types = (np.float32 if name.endswith("weight") else np.int32 for name in Graphs._fields)
+    fields = zip(zip(*shifted, strict=True), types, strict=True)
+    return Graphs(*(np.concatenate(arrays).astype(kind) for arrays, kind in fields))
+
+
+def shared_graph(graph: StateGraph) -> Graphs:
+    """For the batches that are packed with its `emission_states`."""
+    return _join([_wire(graph, emission_states(graph), 1, COMPETITORS)])
+
+
+def _timetable(steps: Int[np.ndarray, " utterances"]) -> Timetable:
+    """Utterances end to end in the lanes: the longest first, each in the shortest lane."""
+    table, used = np.zeros((2, steps.sum(), GRAPH_LANES), np.int32), np.zeros(GRAPH_LANES, int)
+    for utterance in np.argsort(-steps, kind="stable"):
+        lane, blocks = used.argmin(), np.arange(steps[utterance])
+        table[0, used[lane] + blocks, lane] = utterance + 1
+        table[1, used[lane] + blocks, lane] = blocks
+        used[lane] += len(blocks)
+    return Timetable(*table[:, : used.max()])
+
+
+def pack_graphs(
+    utterances: Sequence[Spoken], shared_states: Int[np.ndarray, " states"] | None = None
+) -> GraphBatch:
+    """`shared_states` are those of a graph that all go through, and that holds their numerators."""
+    frames = np.array([0, *(len(each.features) for each in utterances)], np.int32)
+    blocks = np.maximum(-(-frames // BLOCK), 1)
+    place = ranges(BLOCK * offsets(blocks)[:-1], frames)
+    features = np.zeros((blocks.sum() * BLOCK, utterances[0].features.shape[1]), np.float32)
+    owner, spoken = np.zeros((2, len(features)), np.int32)
+    features[place] = np.concatenate([each.features for each in utterances])
+    owner[place] = np.repeat(np.arange(len(frames)), frames)
+    if alignments := [each.alignment for each in utterances if each.alignment is not None]:
+        spoken[place] = np.concatenate(alignments)
+
+    graphs, rows = [], [np.zeros(TILE_STATES, np.int32)]
+    for number, each in enumerate(utterances, 1):
+        scored = emission_states(*each.graphs) if shared_states is None else shared_states
+        graphs += [_wire(graph, scored, number, side) for side, graph in enumerate(each.graphs)]
+        rows.append(np.pad(scored, (0, -len(scored) % TILE_STATES), "edge"))
+    strips = np.array([len(row) for row in rows], np.int32)
+    states = np.concatenate([np.tile(*pair) for pair in zip(rows, blocks, strict=True)])
+    tiles = Tiles(
+        np.repeat(
+            np.arange(blocks.sum(), dtype=np.int32), np.repeat(strips // TILE_STATES, blocks)
+        ),
+        states.reshape(-1, TILE_STATES),
+        np.argsort(states, kind="stable").astype(np.int32).reshape(-1, TILE_STATES),
+    )
+    # A path enters the end state on the frame after the utterance's last.
+    steps = frames[1:] // BLOCK + 1
+    return GraphBatch(
+        features=features.reshape(-1, BLOCK, features.shape[1]),
+        utterance=owner.reshape(-1, BLOCK),
+        frames=frames,
+        reference=frames.astype(np.float32),
+        tiles=tiles,
+        spoken=spoken.reshape(-1, BLOCK),
+        first_strip=offsets(strips * blocks)[:-1],
+        strips=strips,
+        steps=np.arange(steps.max(), dtype=np.int32),
+        own=_join(graphs),
+        shared=_timetable(steps[:0] if shared_states is None else steps),
+    )

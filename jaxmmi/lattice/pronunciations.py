@@ -1,0 +1,61 @@
+"""Which pronunciation each word of a searched lattice has."""
+
+from functools import reduce
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxmmi.arrays import NONE, kernel
+from jaxmmi.language.lexicon import Lexicon
+from jaxmmi.lattice.lattice import Lattice
+from jaxmmi.models.hmms import HmmSet
+
+_BASE = 0x2545F4914F6CDD1D  # a word's phones and its label are the digits of a 64-bit code
+
+
+@kernel
+def _spell(
+    lattice: Lattice, phone: Int[np.ndarray, " hmms"], codes: Int[np.ndarray, "3 nodes"]
+) -> None:
+    """For each node, the code of its word's phones before it, that of those after it, and the
+    base to the power of how many those are."""
+    before, after, power = codes[0], codes[1], codes[2]
+    for arc in range(len(lattice.source)):
+        source, target, hmm = lattice.source[arc], lattice.target[arc], lattice.hmm[arc]
+        if not lattice.boundary[target]:
+            code = before[source]
+            before[target] = code if hmm == NONE else code * _BASE + phone[hmm] + 1
+    for arc in range(len(lattice.source) - 1, -1, -1):
+        source, target, hmm = lattice.source[arc], lattice.target[arc], lattice.hmm[arc]
+        if not lattice.boundary[source]:
+            after[source], power[source] = after[target], power[target]
+            if hmm != NONE:
+                after[source] += (phone[hmm] + 1) * power[target]
+                power[source] *= _BASE
+
+
+class PronunciationLabels:
+    """Labels a lattice by the lexicon's pronunciations in place of its words.
+
+    The search puts a word on a null arc between a prefix tree and a tail, so all the paths through
+    that arc have the same phones.
+    """
+
+    def __init__(self, lexicon: Lexicon, hmms: HmmSet) -> None:
+        spelt = ([*(p + 1 for p in each.phones), each.word] for each in lexicon.pronunciations)
+        numbers = [reduce(lambda a, b: (a * _BASE + int(b)) % 2**64, each, 0) for each in spelt]
+        codes = np.array(numbers, np.uint64).view(np.int64)
+        self._order = np.argsort(codes)
+        self._codes, self._phone = codes[self._order], hmms.phone
+
+    def __call__(self, lattice: Lattice) -> Lattice:
+        before, after, power = codes = np.zeros((3, len(lattice.time)), np.int64)
+        power[:] = 1
+        _spell(lattice, self._phone, codes)
+        arcs, word = np.flatnonzero(lattice.word != NONE), lattice.word.copy()
+        source, target = lattice.source[arcs], lattice.target[arcs]
+        wanted = (before[source] * power[target] + after[target]) * _BASE + word[arcs]
+        place = self._codes[:-1].searchsorted(wanted)
+        assert (self._codes[place] == wanted).all(), "the lattice is not from this lexicon"
+        word[arcs] = self._order[place]
+        return lattice._replace(word=word)
