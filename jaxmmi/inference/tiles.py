@@ -34,7 +34,7 @@ def score_tiles(
     Every path takes one score from each frame, so this shifts all totals alike, and keeps them
     small enough for float32.
     """
-    features, (block, states, _) = jnp.asarray(batch.features), batch.tiles
+    features, (block, states, _) = emission.observations(jnp.asarray(batch.features)), batch.tiles
 
     def score(group: tuple[Array, Array]) -> Array:
         return jax.lax.cond(
@@ -83,7 +83,8 @@ def accumulate_cells(
     Of the dozens of states scored on a frame, only two or three have any occupancy to speak of.
     Gathering those cells by state leaves a small part of the work that whole tiles would be.
     """
-    frames = jnp.asarray(batch.features).reshape(-1, batch.features.shape[-1])
+    frames = emission.observations(jnp.asarray(batch.features))
+    frames = frames.reshape(-1, frames.shape[-1])
     block, states = jnp.asarray(batch.tiles.block, jnp.uint32), jnp.ravel(batch.tiles.states)
     wanted = (occupancy > negligible).any(axis=1).at[: TILE_STATES * BLOCK].set(False)
     runs, count = _runs(wanted.reshape(-1, BLOCK), batch.tiles, emission.num_states)

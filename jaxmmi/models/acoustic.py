@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Num
 
 Tensor = Array | np.ndarray
 """An array on a device or on the host, where models rest between iterations."""
@@ -28,6 +28,13 @@ class Emission(eqx.Module):
     def prepared(self) -> "Emission":
         """The same map, with any work that does not depend on the frames done once."""
         return self
+
+    def observations(self, frames: Float[Array, "*shape dim"]) -> Num[Array, "*shape width"]:
+        """The frames, with any work that does not depend on the states done once.
+
+        Scoring and `accumulate` take these in place of the frames.
+        """
+        return frames
 
     def accumulate(
         self,

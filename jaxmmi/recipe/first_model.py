@@ -9,7 +9,7 @@ import numpy as np
 from jaxmmi.errors import InputError
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.recogniser import Recogniser, open_recogniser
-from jaxmmi.training.checkpoints import load_checkpoint
+from jaxmmi.training.checkpoints import load_checkpoint, named_arrays
 from jaxmmi.training.loop import State
 
 
@@ -26,6 +26,10 @@ class FirstModel(NamedTuple):
             cause = "has other states or features than this run's ML model; use its model settings"
             raise InputError(cause, self.path)
         model: AcousticModel = self.recogniser.model
+        # Gaussians and discrete distributions, or sets of codebooks, can have the same states.
+        if named_arrays(model).keys() != named_arrays(ml.model).keys():
+            cause = "has another kind of emission than this run's ML model; use its model settings"
+            raise InputError(cause, self.path)
         if self.path != self.run:
             model = load_checkpoint(self.path, ml).model
         return ml._replace(model=model)

@@ -28,6 +28,7 @@ from jaxmmi.recipe.training_lattices import training_scales
 from jaxmmi.training.loop import State
 from jaxmmi.training.objective import Objective
 from jaxmmi.updates.constant import ConstantRule
+from jaxmmi.updates.discrete import DiscreteEbw
 from jaxmmi.updates.ebw import ExtendedBaumWelch
 from jaxmmi.updates.gradient_descent import GradientDescent
 from jaxmmi.updates.optimiser import Optimiser
@@ -91,11 +92,25 @@ def make_accuracy(settings: Settings, criterion: Criterion, hmms: HmmSet) -> Acc
 
 
 def make_update(settings: Settings, state: State) -> Update:
-    update, floor = settings.update, state.variance_floor
+    update, discrete, floor = settings.update, settings.discrete, state.variance_floor
     common: dict[str, Any] = {"parts": update.parts, "pooling": settings.model.variances}
     if update.uses_optax:
         deviation = np.sqrt(floor / settings.model.variance_floor)
-        return Optimiser(make_optimiser(update), floor, deviation, **common)
+        return Optimiser(
+            make_optimiser(update), floor, deviation, discrete=discrete.train, **common
+        )
+    if settings.model.emission == "discrete":
+        return DiscreteEbw(
+            train=discrete.train,
+            transitions="t" in update.parts,
+            smoothing=discrete.smoothing,
+            form=update.weights,
+            e=settled(update.e),
+            epsilon=update.epsilon,
+            tau=settled(update.tau),
+            min_occupancy=update.min_occupancy,
+            exponent_rate=discrete.exponent_rate,
+        )
     state_phone = state.tying.hmms.state_phones(state.model.emission.num_states)
     return (GradientDescent if update.name == "gd" else ExtendedBaumWelch)(
         ConstantRule(

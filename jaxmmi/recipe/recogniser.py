@@ -14,6 +14,7 @@ from jaxmmi.language.grammar import Grammar
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, Pronunciation
 from jaxmmi.language.ngram import NgramModel, to_grammar
 from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.models import discrete
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.tying import Tying
@@ -24,6 +25,7 @@ from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams
 from jaxmmi.training.checkpoints import named_arrays, with_arrays
 
+_DISCRETE_FORMAT = 2  # a reader of format 1 would take the model for a user's own
 _RECORDS = {
     "front_end": FrontEnd,
     "grammar": Grammar,
@@ -86,6 +88,9 @@ def write_recogniser(path: Path, recogniser: Recogniser) -> None:
         "max_arcs_per_frame": recogniser.max_arcs_per_frame,
         "short_pause": recogniser.short_pause,
     }
+    if type(emission) is discrete.DiscreteDistributions:
+        codebooks = len(emission.codebooks)
+        header |= {"format": _DISCRETE_FORMAT, "emission": "discrete", "codebooks": codebooks}
     write_archive(path, arrays, header)
 
 
@@ -97,6 +102,8 @@ def read_recogniser(path: Path, like: Emission | None = None) -> Recogniser:
             raise InputError("is not a model", path)
         if header["emission"] == "gmm":
             like = GaussianMixtures(blank, blank, blank, best_only=header["best_only"])
+        elif header["emission"] == "discrete":
+            like = discrete.blank(header["codebooks"])
         elif type(like).__qualname__ != header["emission"]:
             cause = f"holds a {header['emission']}; pass `emission` to jaxmmi.decode in Python"
             raise InputError(cause, path)

@@ -1,6 +1,7 @@
 """The changes of structure in ML training: the start, new features, new trees, and groups."""
 
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.features.projection import lda, mllt, project, splice
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.topology import STATES_PER_PHONE, initial_transitions, monophones, tie
 from jaxmmi.recipe.aligned import Aligned, AlignedShards
@@ -17,6 +19,8 @@ from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.settings import Settings
 from jaxmmi.training.loop import State
 from jaxmmi.updates.trees import (
+    POSITION,
+    RIGHT,
     ContextSums,
     Sums,
     by_context,
@@ -99,6 +103,8 @@ def with_new_trees(state: State, shards: AlignedShards, settings: Settings) -> S
         )
         phone = context[:, 0] != NONE
         context = within_words(context) if kind == "word_internal" else context
+        if kind == "diphone":
+            context[:, [RIGHT, POSITION]] = 0  # leaves the trees only the left phone to ask about
         return by_context(context[phone], _powers(frames[phone]))
 
     def merge(first: ContextSums, second: ContextSums) -> ContextSums:
@@ -113,7 +119,7 @@ def with_new_trees(state: State, shards: AlignedShards, settings: Settings) -> S
         if kind == "word_internal":
             every = np.moveaxis(np.indices(table.shape[:4]), 0, -1)
             table = table[tuple(np.moveaxis(within_words(every), -1, 0))]
-        tying = tie(table)
+        tying = tie(table[:, :, :1, :1] if kind == "diphone" else table)
     else:
         tying, sums = monophones(phones), state_sums(data, phones)
     model = AcousticModel(_single_gaussians(sums, floor, settings), state.model.transitions)
@@ -122,7 +128,12 @@ def with_new_trees(state: State, shards: AlignedShards, settings: Settings) -> S
 
 def with_groups(state: State, groups: int) -> State:
     """A copy of the model for each group of speakers, to be trained on that group's speech."""
-    emission = jax.tree.map(lambda array: np.concatenate([array] * groups), state.model.emission)
+    copies = partial(jax.tree.map, lambda array: np.concatenate([array] * groups))
+    emission = state.model.emission
+    if isinstance(emission, DiscreteDistributions):
+        emission = replace(emission, probabilities=copies(emission.probabilities))
+    else:
+        emission = copies(emission)
     return state._replace(
         model=AcousticModel(emission, state.model.transitions),
         tying=state.tying.for_groups(groups, state.model.emission.num_states),

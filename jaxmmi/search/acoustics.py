@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy import sparse
 
 from jaxmmi.arrays import NONE, Index, subroutine
 from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
+from jaxmmi.models.discrete import CodewordScores, first_codes
 from jaxmmi.models.gaussians import NaturalMixtures
 from jaxmmi.models.hmms import HmmSet
 
@@ -86,6 +88,22 @@ def _score_block(
     return scores.reshape(-1, len(frames))[:count].T
 
 
+class _LookUp:
+    """All of a discrete model's scores, on the host: a frame's are the sum of a row a codebook."""
+
+    def __init__(self, emission: CodewordScores) -> None:
+        self._codebooks = jax.device_get(emission.codebooks)
+        self._rows = np.ascontiguousarray(np.asarray(emission.table).T)
+
+    def __call__(
+        self, features: Float[np.ndarray, "frames dim"]
+    ) -> Float[np.ndarray, "frames states"]:
+        books = self._codebooks
+        codes = (np.column_stack([book(features) for book in books]) + first_codes(books)).ravel()
+        chosen = np.ones(len(codes), np.float32), codes, np.arange(len(features) + 1) * len(books)
+        return sparse.csr_array(chosen, (len(features), len(self._rows))) @ self._rows
+
+
 class Scorer:
     """Makes `Acoustics` for a model.
 
@@ -99,6 +117,9 @@ class Scorer:
         with np.errstate(divide="ignore"):
             self._log_transitions = np.log(np.asarray(model.transitions, np.float32))
         self._parameters = np.empty((0, 0, 0), np.float32)
+        self._look_up = None
+        if isinstance(self._emission, CodewordScores):
+            self._look_up = _LookUp(self._emission)
         if on_demand and isinstance(self._emission, NaturalMixtures):
             natural = np.asarray(self._emission.parameters)
             self._parameters = np.pad(natural, [(0, 0), (0, 0), (0, -natural.shape[2] % _VECTOR)])
@@ -111,7 +132,7 @@ class Scorer:
             powers[:, 0], powers[:, 1 : dim + 1] = 1, features
             powers[:, dim + 1 : 2 * dim + 1] = features**2
         else:
-            table = self._all_scores(features)
+            table = (self._look_up or self._all_scores)(features)
         return Acoustics(
             frames=frames,
             states=self._hmms.states,

@@ -1,7 +1,6 @@
 """Extended Baum-Welch."""
 
 from dataclasses import replace
-from typing import Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -9,7 +8,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.constant import ConstantRule, least_constant
-from jaxmmi.updates.probabilities import Rows, fixed_point, floored, merialdo
+from jaxmmi.updates.probabilities import WEIGHT_FLOOR, Form, Rows, reestimated
 from jaxmmi.updates.update import (
     Moments,
     Pooling,
@@ -23,7 +22,6 @@ from jaxmmi.updates.update import (
 )
 
 _LEAST_SMOOTHING_COUNT = 1e-3
-_WEIGHT_FLOOR = 2e-5
 
 Sums = Float[Array, "states mix 2*dim+1"]
 PerDimension = Float[Tensor, "states mix dim"]
@@ -45,7 +43,7 @@ class ExtendedBaumWelch(Update):
     min_occupancy: float = 3.0
     pooling: Pooling = "gaussian"
     smoothed_counts: bool = True  # whether τ counts towards `min_occupancy`, as in HTK's MMI
-    probability_form: Literal["fixed_point", "merialdo"] = "fixed_point"
+    probability_form: Form = "fixed_point"
     epsilon: float = 1.0
     tau_weights: float = 10.0
     tau_transitions: float = 0.0
@@ -70,7 +68,7 @@ class ExtendedBaumWelch(Update):
                 self.min_occupancy_weights,
             )
             mixtures = replace(mixtures, weights=weights)
-            report["floored_weights"] = (weights == _WEIGHT_FLOOR).sum()
+            report["floored_weights"] = (weights == WEIGHT_FLOOR).sum()
         if "t" in self.parts:
             transitions = self._probabilities(
                 transitions,
@@ -112,9 +110,4 @@ class ExtendedBaumWelch(Update):
     def _probabilities(self, old: Rows, counts: list[Rows], tau: float, least: float) -> Rows:
         positive, negative, ml = counts
         numerator = positive + tau * normalised(ml)
-        if self.probability_form == "merialdo":
-            new = merialdo(old, numerator, negative, self.epsilon)
-        else:
-            new = fixed_point(old, numerator, negative)
-        enough = numerator.sum(axis=-1, keepdims=True) > least
-        return jnp.where(enough, floored(new, old > 0, _WEIGHT_FLOOR), old)
+        return reestimated(old, numerator, negative, self.probability_form, self.epsilon, least)

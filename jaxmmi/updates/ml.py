@@ -7,7 +7,7 @@ from jaxtyping import Float, PyTree
 
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.updates.probabilities import floored
+from jaxmmi.updates.probabilities import Rows, floored
 from jaxmmi.updates.update import (
     Pooling,
     Report,
@@ -20,6 +20,12 @@ from jaxmmi.updates.update import (
 )
 
 _MIN_WEIGHT = 1e-5
+
+
+def ml_transitions(old: Rows, counts: Rows, floor: float) -> Rows:
+    """Each row becomes its share of the counts. A row with none stays."""
+    seen = counts.any(axis=-1, keepdims=True)
+    return jnp.where(seen, floored(normalised(counts), old > 0, floor), old)
 
 
 class BaumWelch(Update):
@@ -52,11 +58,7 @@ class BaumWelch(Update):
             means=jnp.where(moved, old.means + shift, old.means),
             variances=variances,
         )
-        transitions = jnp.where(
-            counts.transitions.any(axis=-1, keepdims=True),
-            floored(normalised(counts.transitions), model.transitions > 0, self.transition_floor),
-            model.transitions,
-        )
+        transitions = ml_transitions(model.transitions, counts.transitions, self.transition_floor)
         report = {
             "floored_variances": low,
             "unchanged_gaussians": ((new.weights > 0) & ~moved[..., 0]).sum(),

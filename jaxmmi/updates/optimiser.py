@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from jaxmmi.models.acoustic import AcousticModel, Tensor, safe_log
+from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor, safe_log
+from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.updates.discrete import Trained, above_floor, exponent_report
 from jaxmmi.updates.update import Pooling, Report, Statistics, Update, pooled, ratio
 
 
@@ -23,7 +25,8 @@ class Optimiser(Update):
     """Follows the gradient per frame, on parameters that can take any value.
 
     For Gaussians those are the means in units of the data's deviation, log variances and the
-    logits of the weights. Another emission model's arrays are taken as they are.
+    logits of the weights. For discrete distributions they are logits and log exponents. Another
+    emission model's arrays are taken as they are.
     """
 
     optimiser: optax.GradientTransformation = eqx.field(static=True)
@@ -31,6 +34,7 @@ class Optimiser(Update):
     deviation: Float[Tensor, " dim"]
     parts: str = "mvw"
     pooling: Pooling = "gaussian"
+    discrete: Trained = "all"
 
     @property
     def needs_transitions(self) -> bool:
@@ -48,6 +52,12 @@ class Optimiser(Update):
         _, pull = eqx.filter_vjp(lambda free: self._constrained(free, model).prepared(), free)
         steps, state = self.optimiser.update(pull(slope)[0], state, free)
         new = self._constrained(optax.apply_updates(free, steps), model)
+        if isinstance(new.emission, DiscreteDistributions):
+            emission = new.emission
+            if "probabilities" in free:
+                floored = tuple(map(above_floor, emission.probabilities))
+                emission = replace(emission, probabilities=floored)
+            return AcousticModel(emission, new.transitions), state, exponent_report(emission)
         if not isinstance(new.emission, GaussianMixtures):
             return new, state, {}
         variances, present = new.emission.variances, new.emission.weights > 0
@@ -62,7 +72,7 @@ class Optimiser(Update):
     def _free(self, model: AcousticModel) -> dict[str, Any]:
         free, emission = {"t": safe_log(model.transitions, 0)}, model.emission
         if not isinstance(emission, GaussianMixtures):
-            arrays = {"emission": eqx.filter(emission, eqx.is_inexact_array)}
+            arrays = self._free_arrays(emission)
             return arrays | free if self.needs_transitions else arrays
         present = emission.weights[..., None] > 0
         logs = pooled(present * jnp.log(emission.variances), self.pooling)
@@ -71,12 +81,23 @@ class Optimiser(Update):
         free["w"] = safe_log(emission.weights, 0)
         return {part: free[part] for part in self.parts}
 
+    def _free_arrays(self, emission: Emission) -> dict[str, Any]:
+        if not isinstance(emission, DiscreteDistributions):
+            return {"emission": eqx.filter(emission, eqx.is_inexact_array)}
+        names = ("probabilities", "exponents") if self.discrete == "all" else (self.discrete,)
+        return {name: jax.tree.map(jnp.log, getattr(emission, name)) for name in names}
+
     def _constrained(self, free: Any, model: AcousticModel) -> AcousticModel:
         emission, transitions = model.emission, model.transitions
         if "t" in free:
             transitions = _softmax(free["t"], transitions)
         if "emission" in free:
             emission = eqx.combine(free["emission"], emission)
+        if "probabilities" in free:
+            probabilities = tuple(map(jax.nn.softmax, free["probabilities"]))
+            emission = replace(emission, probabilities=probabilities)
+        if "exponents" in free:
+            emission = replace(emission, exponents=jnp.exp(free["exponents"]))
         if "m" in free:
             emission = replace(emission, means=free["m"] * self.deviation)
         if "v" in free:

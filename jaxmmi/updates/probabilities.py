@@ -1,5 +1,7 @@
 """Discriminative updates of mixture weights and transitions. Each row is a distribution."""
 
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
@@ -8,6 +10,9 @@ from jaxmmi.models.acoustic import Tensor
 from jaxmmi.updates.update import normalised, ratio
 
 Rows = Float[Tensor, "*rows n"]
+Form = Literal["fixed_point", "merialdo"]
+
+WEIGHT_FLOOR = 2e-5
 
 _FIXED_POINT_STEPS = 100
 
@@ -41,3 +46,15 @@ def fixed_point(old: Rows, numerator: Rows, denominator: Rows) -> Rows:
         return normalised(jnp.where(old > 0, current * slack + numerator, 0))
 
     return jax.lax.fori_loop(0, _FIXED_POINT_STEPS, step, old)
+
+
+def reestimated(
+    old: Rows, numerator: Rows, denominator: Rows, form: Form, epsilon: float, least: float
+) -> Rows:
+    """By either form, and floored. A row whose numerator has no more than `least` stays."""
+    if form == "merialdo":
+        new = merialdo(old, numerator, denominator, epsilon)
+    else:
+        new = fixed_point(old, numerator, denominator)
+    enough = numerator.sum(axis=-1, keepdims=True) > least
+    return jnp.where(enough, floored(new, old > 0, WEIGHT_FLOOR), old)

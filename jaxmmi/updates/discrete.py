@@ -1,0 +1,127 @@
+"""The ML and discriminative updates of discrete distributions, and of their codebook exponents."""
+
+from dataclasses import replace
+from typing import Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxmmi.models.acoustic import AcousticModel, Tensor
+from jaxmmi.models.discrete import CODEBOOK_NAMES, Codebook, DiscreteDistributions
+from jaxmmi.updates.codebooks import smoothed
+from jaxmmi.updates.ml import ml_transitions
+from jaxmmi.updates.probabilities import Form, Rows, fixed_point, merialdo, reestimated
+from jaxmmi.updates.update import Report, Statistics, Update, normalised, ratio
+
+Trained = Literal["all", "probabilities", "exponents"]
+
+_FLOOR = 0.003  # of the uniform probability
+_LEAST_EXPONENT = 0.01
+_TRANSITIONS_OCCUPANCY = 10.0
+
+
+def above_floor(probabilities: Rows) -> Rows:
+    """No codeword may rule a state out, whether or not training saw the two together."""
+    return normalised(jnp.maximum(probabilities, _FLOOR / probabilities.shape[-1]))
+
+
+def smoothing_share(counts: Rows, smoothing: float) -> Float[Array, "*rows 1"]:
+    """s / (N + s): a state with N frames leans on its neighbourhoods as if they were s frames."""
+    return ratio(jnp.asarray(smoothing), counts.sum(axis=-1, keepdims=True) + smoothing)
+
+
+def exponent_gradient(
+    emission: DiscreteDistributions, surplus: list[Rows]
+) -> Float[Array, " codebooks"]:
+    """∂F/∂λ_k = κα Σ (num - den) log b_k, over states and codewords. This leaves out κα."""
+    pairs = zip(surplus, emission.probabilities, strict=True)
+    return jnp.stack([(counts * jnp.log(old)).sum() for counts, old in pairs])
+
+
+def exponent_report(emission: DiscreteDistributions) -> Report:
+    names = CODEBOOK_NAMES[: len(emission.codebooks)]
+    return {f"exponent_{name}": jnp.asarray(emission.exponents[k]) for k, name in enumerate(names)}
+
+
+class DiscreteBaumWelch(Update):
+    """Each distribution becomes its smoothed counts. A state with no data stays."""
+
+    smoothing: float
+    transition_floor: float = 0.0
+
+    @property
+    def needs_transitions(self) -> bool:
+        return True
+
+    def update(
+        self, model: AcousticModel[DiscreteDistributions], statistics: Statistics, state: PyTree
+    ) -> tuple[AcousticModel, PyTree, Report]:
+        old, counts = model.emission, model.emission.by_codebook(statistics.ml.emission)
+        seen = counts[0].any(axis=1, keepdims=True)
+
+        def estimate(book: Codebook, before: Rows, counts: Rows) -> Rows:
+            counts = smoothed(counts, book, smoothing_share(counts, self.smoothing))
+            return jnp.where(seen, above_floor(normalised(counts)), before)
+
+        new = replace(
+            old, probabilities=tuple(map(estimate, old.codebooks, old.probabilities, counts))
+        )
+        moves = ml_transitions(model.transitions, statistics.ml.transitions, self.transition_floor)
+        return AcousticModel(new, moves), state, {"unchanged_states": (~seen).sum()}
+
+
+class DiscreteEbw(Update):
+    """Extended Baum-Welch for the probabilities, and gradient ascent for the exponents."""
+
+    train: Trained = "all"
+    transitions: bool = False
+    smoothing: float = 0.0
+    form: Form = "fixed_point"
+    e: float = 1.0
+    epsilon: float = 1.0
+    tau: float = 0.0
+    min_occupancy: float = 3.0
+    exponent_rate: float = 0.1
+
+    @property
+    def needs_transitions(self) -> bool:
+        return self.transitions
+
+    def update(
+        self, model: AcousticModel[DiscreteDistributions], statistics: Statistics, state: PyTree
+    ) -> tuple[AcousticModel, PyTree, Report]:
+        old = new = model.emission
+        positive, negative, ml = (old.by_codebook(counts.emission) for counts in statistics[:3])
+        report, moves = {}, model.transitions
+        if self.train != "exponents":
+            frames = ml[0].sum(axis=1, keepdims=True)
+            moved = (frames >= self.min_occupancy) & (frames > 0)
+            steps = map(self._step, old.codebooks, old.probabilities, positive, negative, ml)
+            pairs = zip(steps, old.probabilities, strict=True)
+            new = replace(new, probabilities=tuple(jnp.where(moved, *pair) for pair in pairs))
+            report["unchanged_states"] = (~moved).sum()
+        if self.train != "probabilities":
+            surplus = list(map(jnp.subtract, positive, negative))
+            new = replace(new, exponents=self._exponents(old, surplus))
+        if self.transitions:
+            up, down = (counts.transitions for counts in statistics[:2])
+            moves = reestimated(moves, up, down, self.form, self.epsilon, _TRANSITIONS_OCCUPANCY)
+        return AcousticModel(new, moves), state, report | exponent_report(new)
+
+    def _step(self, book: Codebook, old: Rows, positive: Rows, negative: Rows, ml: Rows) -> Rows:
+        """The counts are smoothed as in ML training, or the step would undo that smoothing."""
+        share = smoothing_share(ml, self.smoothing)
+        numerator = smoothed(positive + self.tau * normalised(ml), book, share)
+        denominator = smoothed(negative, book, share)
+        if self.form == "merialdo":
+            return above_floor(merialdo(old, numerator, denominator, self.epsilon))
+        inertia = self.e * denominator.sum(axis=1, keepdims=True) * old
+        return above_floor(fixed_point(old, numerator + inertia, denominator + inertia))
+
+    def _exponents(
+        self, old: DiscreteDistributions, surplus: list[Rows]
+    ) -> Float[Tensor, " codebooks"]:
+        """A step along the gradient per frame in dispute, so that one rate suits any criterion."""
+        disputed = jnp.abs(surplus[0]).sum() / 2
+        slope = ratio(exponent_gradient(old, surplus), disputed)
+        return jnp.maximum(old.exponents + self.exponent_rate * slope, _LEAST_EXPONENT)
