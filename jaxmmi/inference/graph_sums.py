@@ -4,6 +4,7 @@
 block's shares again, so memory holds a 32nd of the trellis.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmmi.inference.batch import BLOCK
 from jaxmmi.inference.forward_backward import Sums
-from jaxmmi.inference.frame_scan import NEVER, Flow, Forward, advance, by_column, retreat, wire
+from jaxmmi.inference.frame_scan import (
+    NEVER,
+    Flow,
+    Forward,
+    advance,
+    advance_quickly,
+    by_column,
+    retreat,
+    wire,
+)
 from jaxmmi.inference.pack_graphs import END_SLOT, FIRST_SLOT, GraphBatch, Graphs, Timetable
+
+# Up to this scale, probabilities hold all the paths within 1,200 of the best in log-likelihood.
+# That is enough in a recognition graph, where the best path so far can always be finished.
+_FLAT_SCALE = 0.1
 
 
 class Evidence(NamedTuple):
@@ -35,8 +49,14 @@ class _Sweep:
     """Some graphs, and the timetable by which utterances go through them."""
 
     def __init__(
-        self, graphs: Graphs, timetable: Timetable, batch: GraphBatch, evidence: Evidence
+        self,
+        graphs: Graphs,
+        timetable: Timetable,
+        advance: Callable,
+        batch: GraphBatch,
+        evidence: Evidence,
     ) -> None:
+        self.advance = advance
         self.graphs, self.batch, self.evidence = jax.tree.map(
             jnp.asarray, (graphs, batch, evidence)
         )
@@ -66,13 +86,15 @@ class _Sweep:
         scores = jnp.where(real, jnp.maximum(scores[strip], NEVER), silent)
         accuracy = None if accuracy is None else jnp.where(real, accuracy[strip], 0)
         frames = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), (scores, accuracy))
-        return jax.lax.scan(lambda state, at: advance(self.wiring, state, *at), before, frames)
+        return self.advance(self.wiring, before, *frames)
 
     def forward(self) -> tuple[Sums, Forward]:
         """The sums, and the state in which each step begins."""
         zeros = jnp.zeros((len(self.graph), self.utterance.shape[2]))
         mean = None if self.evidence.accuracy is None else zeros
-        initial = Forward(jnp.where(self.place == 0, zeros, NEVER), mean)
+        initial = Forward(
+            jnp.where((self.place == 0) & (self.graph[:, None] > 0), zeros, NEVER), mean
+        )
 
         def take_step(step: Array, carried: tuple) -> tuple:
             state, kept, (gains, means) = carried
@@ -83,7 +105,7 @@ class _Sweep:
             top = jax.ops.segment_max(alpha, self.graph, len(self.side))
             if mean is not None:
                 means = means.at[step].set(mean[self.graphs.start + 1])
-            state = Forward(jnp.maximum(alpha - top[self.graph], NEVER), mean)
+            state = Forward(jnp.where(alpha > NEVER / 2, alpha - top[self.graph], NEVER), mean)
             return state, kept, (gains.at[step].set(top), means)
 
         kept = jax.tree.map(lambda part: jnp.zeros((len(self.block), *part.shape)), initial)
@@ -139,16 +161,20 @@ class _Sweep:
 
 
 def graph_sums(
-    batch: GraphBatch, shared: Graphs | None, evidence: Evidence, moves: bool
+    batch: GraphBatch, shared: Graphs | None, evidence: Evidence, scale: float, moves: bool
 ) -> tuple[Sums, Slopes]:
-    """Sum over the paths of each utterance's graphs. A `shared` one is everybody's second side."""
+    """Sum over the paths of each utterance's graphs. A `shared` one is everybody's second side.
+
+    `scale` is what the evidence has been multiplied by.
+    """
     evidence, own = jax.lax.stop_gradient(evidence), jnp.asarray(batch.own.utterance)[:, None]
     step = jnp.arange(len(batch.steps))[:, None, None]
     utterance = jnp.where(step <= jnp.asarray(batch.frames)[own] // BLOCK, own, 0)
-    tables = [(batch.own, Timetable(utterance, jnp.broadcast_to(step, utterance.shape)))]
+    tables = [(batch.own, Timetable(utterance, jnp.broadcast_to(step, utterance.shape)), advance)]
     if shared is not None:
         real = jnp.asarray(shared.utterance)[:, None]
-        tables.append((shared, Timetable(*(real * table[:, None] for table in batch.shared))))
+        timetable = Timetable(*(real * table[:, None] for table in batch.shared))
+        tables.append((shared, timetable, advance_quickly if scale <= _FLAT_SCALE else advance))
 
     count, orders = len(batch.frames), 1 if evidence.accuracy is None else 2
     sums = Sums(jnp.full((count, 2), -jnp.inf), jnp.zeros((count, 2)))
@@ -156,8 +182,8 @@ def graph_sums(
         jnp.zeros((len(evidence.scores), 2, orders, BLOCK)),
         jnp.zeros((count, 2, orders, len(evidence.log_transitions))),
     )
-    for graphs, timetable in tables:
-        sweep = _Sweep(graphs, timetable, batch, evidence)
+    for table in tables:
+        sweep = _Sweep(*table, batch, evidence)
         part, kept = sweep.forward()
         slopes = sweep.backward(part, kept, slopes, moves)
         sums = Sums(jnp.maximum(sums.log_total, part.log_total), sums.accuracy + part.accuracy)

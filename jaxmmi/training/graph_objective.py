@@ -29,7 +29,7 @@ class GraphObjective(Objective):
     def __call__(self, model: AcousticModel, batch: Any) -> Float[Array, ""]:
         batch = jax.tree.map(jnp.asarray, batch)
         evidence, offset = self._evidence(model.prepared(), batch)
-        sums, slopes = graph_sums(batch, self.shared, evidence, moves=True)
+        sums, slopes = graph_sums(batch, self.shared, evidence, self._frame_scale, moves=True)
         count = len(batch.frames)
         moves = jnp.tile(evidence.log_transitions, (count, 1))
         sums = depending_on(evidence.scores, sums, slopes.scores, _strip_utterances(batch))
@@ -40,7 +40,7 @@ class GraphObjective(Objective):
         self, model: AcousticModel, batch: Any, transitions: bool
     ) -> tuple[AcousticModel, Outcome]:
         evidence, offset = self._evidence(model, batch)
-        sums, slopes = graph_sums(batch, self.shared, evidence, transitions)
+        sums, slopes = graph_sums(batch, self.shared, evidence, self._frame_scale, transitions)
 
         def weights(slopes: Array, utterance: Array) -> tuple[Array, Outcome]:
             def totals_of(inputs: Array) -> tuple[Totals, Array]:
@@ -60,9 +60,12 @@ class GraphObjective(Objective):
             moves = each.sum(axis=0).T.reshape(moves.shape)
         return AcousticModel(emission, moves), outcome
 
+    @property
+    def _frame_scale(self) -> float:
+        return self.criterion.exponent * self.acoustic_scale
+
     def _evidence(self, model: AcousticModel, batch: Any) -> tuple[Evidence, Array]:
-        criterion = self.criterion
-        scale = criterion.exponent * self.acoustic_scale
+        criterion, scale = self.criterion, self._frame_scale
         scores, offset = score_tiles(model.emission, batch, self.tile_width)
         scores, accuracy = scale * scores.reshape(-1, BLOCK), None
         if self.units is not None:
@@ -74,20 +77,21 @@ class GraphObjective(Objective):
         return Evidence(scores, accuracy, scale * jnp.ravel(model.transitions)), scale * offset
 
     def _graph_totals(self, sums: Sums, offset: Array) -> tuple[Totals, Bool[Array, " utterances"]]:
-        found = sums.log_total[:, NUMERATOR] > -jnp.inf
-        return (totals_from if self.shared is None else _within_whole)(sums, offset), found
+        if self.shared is None:
+            return totals_from(sums, offset), sums.log_total[:, NUMERATOR] > -jnp.inf
+        return _within_whole(sums, offset)
 
 
-def _within_whole(sums: Sums, offset: Float[Array, " utterances"]) -> Totals:
+def _within_whole(sums: Sums, offset: Float[Array, " utterances"]) -> tuple[Totals, Array]:
     """The second side is the whole denominator. The competitors are then a difference that float32
     cannot resolve, so they have no gradient: a criterion that reads them needs its own graphs."""
-    found = sums.log_total[:, NUMERATOR, None] > -jnp.inf
-    numerator, whole = jnp.where(found, sums.log_total, 0).T
+    found = (sums.log_total > -jnp.inf).all(axis=1)
+    numerator, whole = jnp.where(found[:, None], sums.log_total, 0).T
     # Rounding must not give the spoken words more than all of the probability.
     whole += jax.lax.stop_gradient(jnp.maximum(numerator - whole, 0))
     spoken, total = jax.lax.stop_gradient((numerator, whole))
     rest = total + jnp.log(-jnp.expm1(jnp.minimum(spoken - total, 0)))
-    return Totals(numerator, rest, whole, sums.accuracy[:, 1], offset)
+    return Totals(numerator, rest, whole, sums.accuracy[:, 1], offset), found
 
 
 def _strip_utterances(batch: GraphBatch) -> Int[Array, " strips"]:
