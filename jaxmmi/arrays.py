@@ -13,6 +13,9 @@ NONE = -1
 Index = int | np.integer
 """Numba compiles a function again for each width of integer, so callers cast to one."""
 
+at = np.uint32
+"""Marks an index as not negative. Numba checks a signed one, and a tight loop feels that."""
+
 Function = TypeVar("Function", bound=Callable)
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}

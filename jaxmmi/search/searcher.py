@@ -39,7 +39,7 @@ class _Workspace(threading.local):
     def __init__(self) -> None:
         self.lasting_graph: Graph | None = None
         self.passing_capacity = _SMALL_GRAPH
-        self._tokens = empty_tokens(0, 0)
+        self._tokens = empty_tokens(0, 1)
         self._grow_trace(_FIRST_STEPS)
 
     def _grow_trace(self, steps: int) -> None:
@@ -47,7 +47,7 @@ class _Workspace(threading.local):
 
     def search(self, graph: Graph, parts: Composition, acoustics: Acoustics, beams: Beams) -> Found:
         size = len(acoustics.positions)
-        if not len(self._tokens.head):
+        if not len(self._tokens.exits):
             self._tokens = empty_tokens(_FIRST_TOKENS, size)
         while True:
             was_empty, capacity = graph.used["nodes"][0] == 0, len(graph.nodes)
@@ -60,7 +60,7 @@ class _Workspace(threading.local):
                 growth = 4 if capacity < _LARGE_GRAPH else 2 if was_empty else 1
                 graph = empty_graph(parts.network, growth * capacity)
             elif status == TOKENS_FULL:
-                self._tokens = empty_tokens(4 * len(self._tokens.head), size)
+                self._tokens = empty_tokens(4 * len(self._tokens.exits), size)
             else:
                 self._grow_trace(4 * len(self._steps))
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxmmi.arrays import NONE, Index, inner_kernel, subroutine
+from jaxmmi.arrays import NONE, Index, at, inner_kernel, subroutine
 from jaxmmi.search.acoustics import Acoustics, state_score
 from jaxmmi.search.graph import Composition, Graph, expand, find_node, record_type
 from jaxmmi.search.network import TAIL
@@ -20,11 +20,12 @@ DONE, GRAPH_FULL, TOKENS_FULL, TRACE_FULL = range(4)
 VISIT = record_type("node time", "score")
 STEP = record_type("source target link hmm", "score")
 CURSOR = record_type("time first_visit visits steps tokens", "floor best")
-TOKEN = record_type("unit hmm", "best")
+EXIT = record_type("unit origin", "score")
 
 _BINS = 64
 _RECOVERY = 1.1  # how much a narrowed beam lets in, so that it can widen again
 _NEVER: Any = np.float32(-np.inf)
+_LOWEST: Any = np.finfo(np.float32).min
 
 
 class Beams(NamedTuple):
@@ -36,13 +37,11 @@ class Beams(NamedTuple):
 
 
 class Tokens(NamedTuple):
-    """An origin is the visit at which a path entered the HMM."""
+    """One frame's, and room for the next frame's."""
 
-    head: Shaped[np.ndarray, " tokens"]
-    score: Float[np.ndarray, "tokens size"]
-    origin: Int[np.ndarray, "tokens size"]
-    next_score: Float[np.ndarray, "tokens size"]
-    next_origin: Int[np.ndarray, "tokens size"]
+    current: Shaped[np.ndarray, " tokens"]
+    following: Shaped[np.ndarray, " tokens"]
+    exits: Shaped[np.ndarray, " tokens"]
     histogram: Int[np.ndarray, " bins"]
 
 
@@ -54,10 +53,12 @@ class Trace(NamedTuple):
 
 
 def empty_tokens(capacity: int, size: int) -> Tokens:
-    score, next_score = np.empty((2, capacity, size), np.float32)
-    origin, next_origin = np.empty((2, capacity, size), np.int32)
-    histogram = np.empty(_BINS, np.int32)
-    return Tokens(np.empty(capacity, TOKEN), score, origin, next_score, next_origin, histogram)
+    """A token holds all that its HMM needs. An origin is the visit at which a path entered it."""
+    each = [("state", np.uint32, size), ("score", np.float32, size), ("origin", np.int32, size)]
+    fields = [("unit", np.uint32), ("matrix", np.uint32), ("best", np.float32)]
+    token = np.dtype([*fields, *[(name, kind, (n,)) for name, kind, n in each]], align=True)
+    current, following = np.empty((2, capacity), token)
+    return Tokens(current, following, np.empty(capacity, EXIT), np.empty(_BINS, np.int32))
 
 
 @subroutine
@@ -68,32 +69,36 @@ def _cross(
     cursor = trace.cursor[0]
     if cursor.steps + len(links) > len(trace.steps):
         return TRACE_FULL
+    floor, first_visit, visits, steps = (
+        cursor.floor,
+        cursor.first_visit,
+        cursor.visits,
+        cursor.steps,
+    )
     for number in links:
-        link = graph.links[number]
-        if score + link.promise < cursor.floor:
+        link = graph.links[at(number)]
+        if score + link.promise < floor:
             continue
         if link.target == NONE:
             link.target = find_node(graph, np.int64(link.place), np.int64(link.state))
             if link.target == NONE:
                 return GRAPH_FULL
-        node, total = graph.nodes[link.target], np.float32(score + link.weight)
-        if (
-            cursor.first_visit <= node.visit < cursor.visits
-            and trace.visits[node.visit].node == link.target
-        ):
-            visit = trace.visits[node.visit]
+        target, total = link.target, np.float32(score + link.weight)
+        node = graph.nodes[at(target)]
+        if first_visit <= node.visit < visits and trace.visits[at(node.visit)].node == target:
+            visit = trace.visits[at(node.visit)]
             if total < visit.score - width:
                 continue
             visit.score = max(visit.score, total)
         else:
-            node.visit = cursor.visits
-            cursor.visits += 1
-            visit = trace.visits[node.visit]
-            visit.node, visit.time, visit.score = link.target, cursor.time, total
-        step = trace.steps[cursor.steps]
-        cursor.steps += 1
+            node.visit, visit = visits, trace.visits[at(visits)]
+            visit.node, visit.time, visit.score = target, cursor.time, total
+            visits += 1
+        step = trace.steps[at(steps)]
         step.source, step.target, step.link, step.hmm = source, node.visit, number, hmm
         step.score = total
+        steps += 1
+    cursor.visits, cursor.steps = visits, steps
     return DONE
 
 
@@ -101,15 +106,16 @@ def _cross(
 def _jump(graph: Graph, parts: Composition, trace: Trace, width: float) -> int:
     """Expand this frame's nodes and take their jumps, lowest rank first."""
     cursor = trace.cursor[0]
+    end = cursor.visits
     for rank in range(TAIL + 1):
-        for number in range(cursor.first_visit, cursor.visits):
-            visit = trace.visits[number]
-            node = graph.nodes[visit.node]
-            if parts.network.rank[node.place] != rank:
-                continue
+        # A tail has no jumps, so the last round only has new nodes to expand.
+        first, end = end if rank == TAIL else cursor.first_visit, cursor.visits
+        for number in range(first, end):
+            visit = trace.visits[at(number)]
+            node = graph.nodes[at(visit.node)]
             if node.first_unit == NONE and not expand(graph, parts, np.int64(visit.node)):
                 return GRAPH_FULL
-            if node.first_jump < node.end_jump:
+            if (node.first_jump < node.end_jump) & (parts.network.rank[at(node.place)] == rank):
                 links = range(np.int64(node.first_jump), np.int64(node.end_jump))
                 source, hmm = np.int32(number), np.int32(NONE)
                 status = _cross(graph, trace, links, source, hmm, visit.score, width)
@@ -119,68 +125,100 @@ def _jump(graph: Graph, parts: Composition, trace: Trace, width: float) -> int:
 
 
 @subroutine
-def _advance(acoustics: Acoustics, tokens: Tokens, count: int, frame: int) -> float:
-    """One Viterbi step inside every active HMM. Returns the best score."""
-    size, best = len(acoustics.positions), _NEVER
-    for token in range(count):
-        head = tokens.head[token]
-        matrix, token_best = acoustics.transition[head.hmm], _NEVER
-        for state in range(size):
-            score, origin = _NEVER, np.int32(0)
-            for previous in range(size):
-                way = tokens.score[token, previous]
-                way += acoustics.log_transitions[matrix, previous + 1, state + 1]
-                # Selects, because which way wins is too random for the branch predictor.
-                candidate = tokens.origin[token, previous]
-                origin = candidate if way > score else origin
-                score = way if way > score else score
-            if score > _NEVER:
-                score += state_score(acoustics, frame, acoustics.states[head.hmm, state])
-            tokens.next_score[token, state], tokens.next_origin[token, state] = score, origin
-            token_best = max(token_best, score)
-        head.best = token_best
-        best = max(best, token_best)
-    return best
+def _best_way(acoustics: Acoustics, token: Any, into: int) -> tuple[float, int]:
+    """The score and origin of the best move from a token's states to a column of its matrix."""
+    moves = acoustics.log_transitions[token.matrix]
+    score, origin = token.score[0] + moves[1, into], token.origin[0]
+    for previous in range(1, len(acoustics.positions)):
+        way, candidate = token.score[previous] + moves[previous + 1, into], token.origin[previous]
+        # Selects, because which way wins is too random for the branch predictor.
+        origin = candidate if way > score else origin
+        score = way if way > score else score
+    return score, origin
 
 
 @subroutine
-def _enter(graph: Graph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float) -> int:
+def _advance(
+    graph: Graph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float, frame: int
+) -> int:
+    """Take the tokens within the beam on to `frame`, and list those that can leave before it."""
+    size, cursor = len(acoustics.positions), trace.cursor[0]
+    shift, floor, best, kept, exits = cursor.best, cursor.floor, _NEVER, 0, 0
+    lowest = max(np.float32(shift - beam), _LOWEST)
+    for number in range(cursor.tokens):
+        old, new = tokens.current[at(number)], tokens.following[at(kept)]
+        if old.best < lowest:
+            continue
+        leaving, way_out = _best_way(acoustics, old, size + 1), tokens.exits[at(exits)]
+        way_out.unit, way_out.score, way_out.origin = old.unit, leaving[0] - shift, leaving[1]
+        exits += leaving[0] - shift > floor
+        own_best = _NEVER
+        for position in range(size):
+            (score, origin), state = _best_way(acoustics, old, position + 1), old.state[position]
+            if len(acoustics.table) or score > _NEVER:
+                score = score - shift + state_score(acoustics, at(frame), state)
+            new.state[position], new.score[position], new.origin[position] = state, score, origin
+            own_best = score if score > own_best else own_best
+        new.unit, new.matrix, new.best = old.unit, old.matrix, own_best
+        graph.units[old.unit].token = kept
+        best = own_best if own_best > best else best
+        kept += 1
+    cursor.tokens, cursor.best = kept, best
+    return exits
+
+
+@subroutine
+def _leave(graph: Graph, exits: Shaped[np.ndarray, " exits"], trace: Trace, width: float) -> int:
+    for number in range(len(exits)):
+        way_out = exits[number]
+        unit = graph.units[at(way_out.unit)]
+        links = range(np.int64(unit.first_link), np.int64(unit.end_link))
+        score = way_out.score - unit.lookahead
+        status = _cross(graph, trace, links, way_out.origin, unit.hmm, score, width)
+        if status != DONE:
+            return status
+    return DONE
+
+
+@subroutine
+def _enter(
+    graph: Graph, acoustics: Acoustics, tokens: Shaped[np.ndarray, " n"], trace: Trace, beam: float
+) -> int:
     """Start the HMMs of the last frame's visits. Most fall outside the beam, and get no token."""
     cursor, size = trace.cursor[0], len(acoustics.positions)
-    count, floor, best, frame = cursor.tokens, cursor.floor, cursor.best, np.int64(cursor.time)
+    count, floor, best, frame = cursor.tokens, cursor.floor, cursor.best, at(cursor.time)
     for number in range(cursor.first_visit, cursor.visits):
-        visit = trace.visits[number]
-        node = graph.nodes[visit.node]
-        if count + node.end_unit - node.first_unit > len(tokens.head):
+        visit = trace.visits[at(number)]
+        node, arrival = graph.nodes[at(visit.node)], visit.score
+        if count + node.end_unit - node.first_unit > len(tokens):
             return TOKENS_FULL
         for index in range(node.first_unit, node.end_unit):
-            unit = graph.units[index]
-            entry = visit.score + unit.lookahead
+            unit = graph.units[at(index)]
+            entry, hmm = arrival + unit.lookahead, at(unit.hmm)
             if entry < floor:
                 continue
-            for state in range(size):
-                move = acoustics.log_transitions[acoustics.transition[unit.hmm], 0, state + 1]
+            matrix = at(acoustics.transition[hmm])
+            for position in range(size):
+                move = acoustics.log_transitions[matrix, 0, position + 1]
                 if move == _NEVER:
                     continue
-                score = (
-                    entry + move + state_score(acoustics, frame, acoustics.states[unit.hmm, state])
-                )
+                state = at(acoustics.states[hmm, position])
+                score = entry + move + state_score(acoustics, frame, state)
                 if score < best - beam:
                     continue
-                if unit.token >= count or tokens.head[unit.token].unit != index:
-                    head, unit.token = tokens.head[count], count
-                    head.unit, head.hmm, head.best = index, unit.hmm, _NEVER
-                    for position in range(size):
-                        tokens.next_score[count, position] = _NEVER
+                if unit.token >= count or tokens[at(unit.token)].unit != index:
+                    token, unit.token = tokens[at(count)], count
+                    token.unit, token.matrix, token.best = index, matrix, _NEVER
+                    for each in range(size):
+                        token.state[each] = max(acoustics.states[hmm, each], 0)
+                        token.score[each] = _NEVER
                     count += 1
-                token = unit.token
-                if score > tokens.next_score[token, state]:
-                    tokens.next_score[token, state], tokens.next_origin[token, state] = (
-                        score,
-                        number,
-                    )
-                    tokens.head[token].best = max(tokens.head[token].best, score)
-                    best = max(best, score)
+                token = tokens[at(unit.token)]
+                old, origin = token.score[position], token.origin[position]
+                token.origin[position] = number if score > old else origin
+                token.score[position] = score if score > old else old
+                token.best = score if score > token.best else token.best
+                best = score if score > best else best
     cursor.tokens, cursor.best = count, best
     return DONE
 
@@ -193,53 +231,15 @@ def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) 
     for bucket in range(_BINS):
         tokens.histogram[bucket] = 0
     for token in range(count):
-        depth = (best - tokens.head[token].best) * (_BINS / beams.beam)
+        depth = (best - tokens.current[token].best) * (_BINS / beams.beam)
         if depth < _BINS:
-            tokens.histogram[int(depth)] += 1
+            tokens.histogram[at(depth)] += 1
     kept = 0
     for bucket in range(_BINS):
         kept += tokens.histogram[bucket]
         if kept > beams.max_active:
             return max(bucket, 1) * beams.beam / _BINS
     return beams.beam
-
-
-@subroutine
-def _prune_and_leave(
-    graph: Graph,
-    acoustics: Acoustics,
-    tokens: Tokens,
-    trace: Trace,
-    best: float,
-    beam: float,
-    width: float,
-) -> int:
-    """Keep the tokens within the beam, and follow the exits of their HMMs."""
-    size, cursor, kept = len(acoustics.positions), trace.cursor[0], 0
-    for token in range(cursor.tokens):
-        head = tokens.head[token]
-        if head.best == _NEVER or head.best < best - beam:
-            continue
-        hmm, unit = head.hmm, graph.units[head.unit]
-        matrix, leaving, origin = acoustics.transition[hmm], _NEVER, np.int32(0)
-        for state in range(size):
-            score, candidate = (
-                tokens.next_score[token, state] - best,
-                tokens.next_origin[token, state],
-            )
-            tokens.score[kept, state], tokens.origin[kept, state] = score, candidate
-            score += acoustics.log_transitions[matrix, state + 1, size + 1]
-            origin = candidate if score > leaving else origin
-            leaving = score if score > leaving else leaving
-        tokens.head[kept].unit, tokens.head[kept].hmm, unit.token = head.unit, hmm, kept
-        kept += 1
-        if leaving > cursor.floor:
-            links = range(np.int64(unit.first_link), np.int64(unit.end_link))
-            status = _cross(graph, trace, links, origin, hmm, leaving - unit.lookahead, width)
-            if status != DONE:
-                return status
-    cursor.tokens = kept
-    return DONE
 
 
 @inner_kernel
@@ -252,24 +252,27 @@ def pass_tokens(
     trace: Trace,
 ) -> int:
     """Search one utterance, filling `trace`. Returns DONE, or which array was too small."""
-    cursor, start, width = trace.cursor[0], trace.visits[0], beams.lattice_beam
+    cursor, start, width = trace.cursor[0], trace.visits[0], np.float32(beams.lattice_beam)
     cursor.time, cursor.first_visit, cursor.visits, cursor.steps, cursor.tokens = 0, 0, 1, 0, 0
-    cursor.floor, trace.offset[0] = _NEVER, 0.0
+    cursor.floor, cursor.best, trace.offset[0] = _NEVER, _NEVER, 0.0
     start.node, start.time, start.score = find_node(graph, np.int64(0), parts.grammar.start), 0, 0
-    status, beam = _jump(graph, parts, trace, width), beams.beam
-    for frame in range(acoustics.frames):
-        if status == DONE:
-            cursor.best = _advance(acoustics, tokens, cursor.tokens, frame)
-            status = _enter(graph, acoustics, tokens, trace, min(beams.beam, _RECOVERY * beam))
+    beam, last = beams.beam, acoustics.frames
+    for time in range(last + 1):
+        status = _jump(graph, parts, trace, width)
+        if status != DONE or time == last:
+            break
+        recovered = np.float32(min(beams.beam, _RECOVERY * beam))
+        status = _enter(graph, acoustics, tokens.current, trace, recovered)
         if status != DONE:
             break
-        best = cursor.best
-        beam = _beam_for_max_active(tokens, cursor.tokens, best, beams)
-        trace.offset[frame + 1] = trace.offset[frame] + best
-        cursor.time, cursor.first_visit = frame + 1, cursor.visits
+        beam = _beam_for_max_active(tokens, cursor.tokens, cursor.best, beams)
+        trace.offset[time + 1] = trace.offset[time] + cursor.best
+        cursor.time, cursor.first_visit = time + 1, cursor.visits
         # On the last frame any way to finish is worth having.
-        cursor.floor = -beam if frame + 1 < acoustics.frames else _NEVER
-        status = _prune_and_leave(graph, acoustics, tokens, trace, best, beam, width)
-        if status == DONE:
-            status = _jump(graph, parts, trace, width)
+        cursor.floor = -beam if time + 1 < last else _NEVER
+        exits = _advance(graph, acoustics, tokens, trace, beam, min(time + 1, last - 1))
+        tokens = Tokens(tokens.following, tokens.current, tokens.exits, tokens.histogram)
+        status = _leave(graph, tokens.exits[:exits], trace, width)
+        if status != DONE:
+            break
     return status
