@@ -21,10 +21,10 @@ from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.topology import tie
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.data import Data
-from jaxmmi.recipe.lattice_hypotheses import PhoneLattices
+from jaxmmi.recipe.discriminative import DiscriminativePlan
 from jaxmmi.recipe.inputs import read_inputs
 from jaxmmi.recipe.overrides import apply, read_assignments
-from jaxmmi.recipe.parts import make_accuracy, make_objective, make_update
+from jaxmmi.recipe.parts import OwnParts
 from jaxmmi.recipe.recogniser import Decoder, model_path, read_recogniser, recognition_grammar
 from jaxmmi.recipe.run_folder import open_run
 from jaxmmi.recipe.runtime import start_runtime
@@ -91,15 +91,11 @@ def paper_scale(corpus: str, trained: Path) -> dict[str, float]:
         rates["lattices"] = stopwatch.read()["cpu_s"] / seconds
 
         floor = np.asarray(model.emission.variances).min(axis=(0, 1))
-        update = make_update(settings, State(model, tying, floor, np.zeros(STATES)))
-        objective = make_objective(settings)
-        accuracy = make_accuracy(settings, objective.criterion, tying.hmms)
-        batches = PhoneLattices(data, tying, lattices, accuracy, run.folder).batches(
-            1, lambda _: model
-        )
+        start = State(model, tying, floor, np.zeros(STATES))
+        work = DiscriminativePlan(data, start, OwnParts(), lattices, run.folder).prepare(1, start)
         for _ in ("compiling", "timed"):
             stopwatch = Stopwatch()
-            step(objective, update, model, (), batches.groups(devices), devices)
+            step(work.objective, work.update, model, (), work.batches.groups(devices), devices)
         rates["iteration"] = stopwatch.read()["cpu_s"] / seconds
 
         known = len(np.unique(small.grammar.word))

@@ -6,7 +6,9 @@ from functools import cached_property
 from jaxmmi.evaluation.drift import drift_warning
 from jaxmmi.evaluation.movement import movement
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.recipe.graph_hypotheses import WholeGraph
 from jaxmmi.recipe.hypotheses import Hypotheses
+from jaxmmi.recipe.lattice_hypotheses import PhoneLattices
 from jaxmmi.recipe.training_errors import TrainingErrors
 from jaxmmi.training.loop import Metrics
 
@@ -23,6 +25,8 @@ class Diagnostics:
         costly = every > 0 and iteration % every == 0
         metrics = self._hypotheses.metrics()
         metrics |= movement(self._setup.start.model, before, after, each_state=costly)
+        if self._settings.diagnostics.exact_gap and "gap" in metrics:
+            metrics["exact_gap"] = self._exact_gap(before)
         return metrics | (self._training_errors(after) if costly else {})
 
     def guard(self, line: Metrics) -> None:
@@ -31,6 +35,15 @@ class Diagnostics:
         if warning and not self._warned:
             logger.warning("%s", warning)
             self._warned = True
+
+    def _exact_gap(self, model: AcousticModel) -> float:
+        lattices = self._hypotheses
+        assert isinstance(lattices, PhoneLattices), "only lattices have a gap"
+        return lattices.value_on_sample() - self._whole_graph.value(model, lattices.sample)
+
+    @cached_property
+    def _whole_graph(self) -> WholeGraph:
+        return WholeGraph(self._setup)
 
     @cached_property
     def _training_errors(self) -> TrainingErrors:

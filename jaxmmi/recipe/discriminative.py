@@ -11,6 +11,7 @@ from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.diagnostics import Diagnostics
 from jaxmmi.recipe.gap import Probe
+from jaxmmi.recipe.graph_hypotheses import LoopedLattices, WholeGraph
 from jaxmmi.recipe.hypotheses import Hypotheses, Setup
 from jaxmmi.recipe.lattice_hypotheses import NBest, PhoneLattices, WordLattices
 from jaxmmi.recipe.parts import OwnParts, make_accuracy, make_objective, make_update
@@ -29,6 +30,8 @@ HYPOTHESES: dict[str, type[Hypotheses]] = {
     "word_lattice": WordLattices,
     "nbest": NBest,
     "best": NBest,
+    "looped": LoopedLattices,
+    "graph": WholeGraph,
 }
 
 

@@ -53,13 +53,12 @@ class PhoneLattices(Hypotheses):
         self._iteration, self._model_of = iteration, model_of
         self._measured: Metrics = {}
         refreshed = refreshed_so_far(self.setup.lines[: iteration - 1])
-        if self._settings.hypotheses.refresh == "adaptive" and iteration > 1:
+        if self._settings.hypotheses.refresh == "adaptive":
             refreshed.append(self._adapt(refreshed))
         versions = dict(enumerate(self._schedule.versions(iteration, refreshed)))
         if versions != self._versions:
             self._store.keep_only(versions)
-            fixed = self._settings.hypotheses.refresh == "never" and not self.always_marks
-            room_file = None if fixed else self.setup.folder / "capacity.json"
+            room_file = None if self._stay_fixed else self.setup.folder / "capacity.json"
             shards = self._store.batches(versions, model_of)
             self._versions, self._batches = versions, StoredBatches(shards, self._count, room_file)
         return self.objective, self._batches
@@ -69,17 +68,29 @@ class PhoneLattices(Hypotheses):
         every = self._settings.diagnostics.gap_every
         if every and self._iteration % every == 0 and not self._measured:
             self._measured = self._gap({n: self._versions[n] for n in self.sample})._asdict()
+            self._store.keep_only(self._versions)
         return {"lattice_age": float(np.mean(ages)), **self._measured}
 
     def value_on_sample(self) -> float:
         return self._value({shard: self._versions[shard] for shard in self.sample})
 
+    @property
+    def _stay_fixed(self) -> bool:
+        regime, oldest = (
+            self._settings.hypotheses.refresh,
+            settled(self._settings.train.iterations) - 1,
+        )
+        too_short = regime == "adaptive" and not self._schedule.may_be_stale(oldest)
+        return (regime == "never" or too_short) and not self.always_marks
+
     def _adapt(self, refreshed: list[int]) -> int:
         """Search the stalest shards again, and let their gap decide how many others follow."""
         versions = self._schedule.versions(self._iteration, refreshed)
         order = self._schedule.stalest(refreshed, self._count)
-        gap = self._gap({shard: versions[shard] for shard in order[: self._schedule.sample_size]})
         ages = np.array([self._iteration - versions[shard].searched for shard in order])
+        if not self._schedule.may_be_stale(ages[0]):
+            return 0
+        gap = self._gap({shard: versions[shard] for shard in order[: self._schedule.sample_size]})
         count = self._schedule.gone_stale(ages, gap.relative_gap)
         self._measured = {**gap._asdict(), "refreshed_shards": count}
         return count
@@ -88,10 +99,7 @@ class PhoneLattices(Hypotheses):
         fresh = dict.fromkeys(stale, self._schedule.fresh(self._iteration))
         if fresh == stale:
             return Gap(0.0, 0.0)
-        gap = gap_between(self.objective, self._value(stale), self._value(fresh))
-        if self._settings.hypotheses.refresh != "adaptive":
-            self._store.keep_only(self._versions)
-        return gap
+        return gap_between(self.objective, self._value(stale), self._value(fresh))
 
     def _value(self, versions: Mapping[int, Version]) -> float:
         shards = self._store.batches(versions, self._model_of)

@@ -42,6 +42,10 @@ class Schedule:
     def stalest(self, refreshed: Sequence[int], count: int) -> list[int]:
         return np.roll(self._order, -sum(refreshed))[:count].tolist()
 
+    def may_be_stale(self, age: int) -> bool:
+        """Younger lattices could not all be refreshed within the limit, so they go unmeasured."""
+        return age * self._settings.refresh_limit >= 1
+
     def gone_stale(self, ages: Int[np.ndarray, " shards"], relative_gap: float) -> int:
         """How many shards to refresh, given their ages from the oldest down, and the sample's gap.
 

@@ -209,6 +209,13 @@ def _conflicts(settings: Settings) -> list[tuple[object, str]]:
             "hypotheses.refresh_every needs hypotheses.refresh=always or marks",
         ),
         (
+            settings.diagnostics.exact_gap
+            and (hypotheses.name, criterion.scale) != ("phone_lattice", "frames")
+            and hypotheses.name != "looped",
+            "diagnostics.exact_gap compares lattices with the whole graph, which scales each "
+            "frame; it needs phone lattices with criterion.scale=frames, or looped ones",
+        ),
+        (
             hypotheses.name == "best" and criterion.name in ("mpe", "smbr"),
             f"{criterion.name} averages over hypotheses, and hypotheses.name=best has only one",
         ),
