@@ -13,7 +13,7 @@ class DiscreteSettings:
     codewords: Size = 256
     energy_codewords: Size = 32
     second_derivatives: bool = True
-    smoothing: Annotated[float, Range(low=0)] = 1000.0
+    smoothing: Annotated[float, Range(low=0)] = 10.0
     exponents: Annotated[tuple[float, ...], Range(above=0, high=100)] = ()
     train: Literal["all", "probabilities", "exponents"] = "all"
     exponent_rate: Annotated[float, Range(above=0)] = 0.2

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxmmi.models.acoustic import AcousticModel, Tensor
-from jaxmmi.models.discrete import CODEBOOK_NAMES, Codebook, DiscreteDistributions
-from jaxmmi.updates.codebooks import smoothed
+from jaxmmi.models.discrete import CODEBOOK_NAMES, DiscreteDistributions
 from jaxmmi.updates.ml import ml_transitions
 from jaxmmi.updates.probabilities import Form, Rows, fixed_point, merialdo, reestimated
 from jaxmmi.updates.update import Report, Statistics, Update, normalised, ratio
@@ -25,9 +24,9 @@ def above_floor(probabilities: Rows) -> Rows:
     return normalised(jnp.maximum(probabilities, _FLOOR / probabilities.shape[-1]))
 
 
-def smoothing_share(counts: Rows, smoothing: float) -> Float[Array, "*rows 1"]:
-    """s / (N + s): a state with N frames leans on its neighbourhoods as if they were s frames."""
-    return ratio(jnp.asarray(smoothing), counts.sum(axis=-1, keepdims=True) + smoothing)
+def smoothed(counts: Float[Tensor, "states codewords"], frames: float) -> Rows:
+    """b(y) = (n(y) + s P(y)) / (Σ n + s): each state gets s more frames, drawn from all states."""
+    return normalised(counts + frames * normalised(counts.sum(axis=0)))
 
 
 def exponent_gradient(
@@ -59,13 +58,10 @@ class DiscreteBaumWelch(Update):
         old, counts = model.emission, model.emission.by_codebook(statistics.ml.emission)
         seen = counts[0].any(axis=1, keepdims=True)
 
-        def estimate(book: Codebook, before: Rows, counts: Rows) -> Rows:
-            counts = smoothed(counts, book, smoothing_share(counts, self.smoothing))
-            return jnp.where(seen, above_floor(normalised(counts)), before)
+        def estimate(before: Rows, counts: Rows) -> Rows:
+            return jnp.where(seen, above_floor(smoothed(counts, self.smoothing)), before)
 
-        new = replace(
-            old, probabilities=tuple(map(estimate, old.codebooks, old.probabilities, counts))
-        )
+        new = replace(old, probabilities=tuple(map(estimate, old.probabilities, counts)))
         moves = ml_transitions(model.transitions, statistics.ml.transitions, self.transition_floor)
         return AcousticModel(new, moves), state, {"unchanged_states": (~seen).sum()}
 
@@ -96,7 +92,7 @@ class DiscreteEbw(Update):
         if self.train != "exponents":
             frames = ml[0].sum(axis=1, keepdims=True)
             moved = (frames >= self.min_occupancy) & (frames > 0)
-            steps = map(self._step, old.codebooks, old.probabilities, positive, negative, ml)
+            steps = map(self._step, old.probabilities, positive, negative, ml)
             pairs = zip(steps, old.probabilities, strict=True)
             new = replace(new, probabilities=tuple(jnp.where(moved, *pair) for pair in pairs))
             report["unchanged_states"] = (~moved).sum()
@@ -108,11 +104,8 @@ class DiscreteEbw(Update):
             moves = reestimated(moves, up, down, self.form, self.epsilon, _TRANSITIONS_OCCUPANCY)
         return AcousticModel(new, moves), state, report | exponent_report(new)
 
-    def _step(self, book: Codebook, old: Rows, positive: Rows, negative: Rows, ml: Rows) -> Rows:
-        """The counts are smoothed as in ML training, or the step would undo that smoothing."""
-        share = smoothing_share(ml, self.smoothing)
-        numerator = smoothed(positive + self.tau * normalised(ml), book, share)
-        denominator = smoothed(negative, book, share)
+    def _step(self, old: Rows, positive: Rows, denominator: Rows, ml: Rows) -> Rows:
+        numerator = positive + self.tau * smoothed(ml, self.smoothing)
         if self.form == "merialdo":
             return above_floor(merialdo(old, numerator, denominator, self.epsilon))
         inertia = self.e * denominator.sum(axis=1, keepdims=True) * old
