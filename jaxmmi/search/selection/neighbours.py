@@ -1,0 +1,168 @@
+"""Each Gaussian's list of similar ones: Povey and Woodland (1999), section 3.2."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmmi.arrays import NONE, inner_kernel, offsets
+from jaxmmi.search.selection.distances import Shapes, distances_from
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+"""`map`, or one that uses threads. The lists do not depend on which."""
+
+NEAREST = 20
+_SPARE = 4  # longer lists while searching let fewer of the nearest slip through
+_SETTLED = 0.005  # the search ends when no larger share of the entries is new
+_TASK = 512  # Gaussians that a thread takes at a time
+_LEG, _DETOUR = 0.9, 1.7
+
+
+class Nearest(NamedTuple):
+    """Each row is sorted, nearest first."""
+
+    other: Int[np.ndarray, "gaussians n"]
+    distance: Float[np.ndarray, "gaussians n"]
+
+
+class Roads(NamedTuple):
+    """Lists of any length, end to end."""
+
+    first: Int[np.ndarray, " gaussians+1"]
+    other: Int[np.ndarray, " links"]
+    distance: Float[np.ndarray, " links"]
+    new: Bool[np.ndarray, " links"]  # was found in the last round
+
+
+class _Scratch(NamedTuple):
+    seen_by: Int[np.ndarray, " gaussians"]
+    candidates: Int[np.ndarray, " gaussians+1"]
+    distance: Float[np.ndarray, " gaussians"]
+    factors: Float[np.ndarray, " dim"]
+
+
+@inner_kernel
+def _improve(
+    shapes: Shapes,
+    roads: Roads,
+    lists: Nearest,
+    new: Bool[np.ndarray, "gaussians n"],
+    start: int,
+    stop: int,
+    scratch: _Scratch,
+) -> None:
+    """Try the neighbours of each Gaussian's neighbours, unless both links were there before."""
+    seen_by, candidates, found, factors = scratch
+    for one in range(start, stop):
+        other, distance, count = lists.other[one], lists.distance[one], 0
+        seen_by[one] = one
+        for listed in other:
+            seen_by[listed] = one
+        for link in range(roads.first[one], roads.first[one + 1]):
+            via = roads.other[link]
+            candidates[count] = via
+            count += seen_by[via] != one
+            seen_by[via] = one
+            for onward in range(roads.first[via], roads.first[via + 1]):
+                if roads.new[link] or roads.new[onward]:
+                    candidates[count] = candidate = roads.other[onward]
+                    count += seen_by[candidate] != one
+                    seen_by[candidate] = one
+        distances_from(shapes, one, candidates[:count], factors, found)
+        for index in range(count):
+            place = len(other) - 1
+            if found[index] < distance[place]:
+                while place and found[index] < distance[place - 1]:
+                    other[place], distance[place] = other[place - 1], distance[place - 1]
+                    new[one, place] = new[one, place - 1]
+                    place -= 1
+                other[place], distance[place] = candidates[index], found[index]
+                new[one, place] = True
+
+
+def _two_way(lists: Nearest, new: Bool[np.ndarray, "gaussians n"], most: int) -> Roads:
+    """Steps 2 and 4: every link in both directions, and the `most` nearest of each list."""
+    count, width = lists.other.shape
+    own, other = np.repeat(np.arange(count, dtype=np.int32), width), lists.other.ravel()
+    one_way = (lists.other[other] != own[:, None]).all(axis=1)
+    own, other = np.append(own, other[one_way]), np.append(other, own[one_way])
+    distance, new = (np.append(x, x.ravel()[one_way]) for x in (lists.distance, new))
+    # Floats that are not negative sort as their bits do, so one key does for both.
+    order = np.argsort(own.astype(np.int64) << 32 | np.abs(distance).view(np.int32), kind="stable")
+    sizes = np.bincount(own, minlength=count)
+    order = order[np.arange(len(order)) - np.repeat(offsets(sizes)[:-1], sizes) < most]
+    return Roads(offsets(np.minimum(sizes, most)), other[order], distance[order], new[order])
+
+
+def _descend(shapes: Shapes, start: Int[np.ndarray, "gaussians n"], parallel: Map) -> Nearest:
+    count, width = start.shape
+    lists = Nearest(start.copy(), np.empty(start.shape, np.float32))
+    new = np.ones(start.shape, bool)
+    factors = np.empty_like(shapes.rows[0, 0])
+    for one in range(count):
+        distances_from(shapes, one, start[one], factors, lists.distance[one])
+    order = np.argsort(lists.distance, axis=1, kind="stable")
+    lists = Nearest(*(np.take_along_axis(part, order, axis=1) for part in lists))
+
+    def improve(first: int) -> None:
+        integers = np.full(count, NONE, np.int32), np.empty(count + 1, np.int32)
+        scratch = _Scratch(*integers, np.empty(count, np.float32), factors.copy())
+        _improve(shapes, roads, lists, new, first, min(first + _TASK, count), scratch)
+
+    while new.sum() > _SETTLED * new.size:
+        # A Gaussian that is near to very many would otherwise bring them all together.
+        roads = _two_way(lists, new, 2 * width)
+        new[:] = False
+        list(parallel(improve, range(0, count, _TASK)))
+    return lists
+
+
+def nearest(shapes: Shapes, parallel: Map = map) -> Nearest:
+    """Step 1: from random lists, by way of neighbours' neighbours.
+
+    Divergence costs far less than overlap, so it does the early rounds.
+    """
+    count, random = len(shapes.rows), np.random.default_rng(0)
+    width = min(NEAREST + _SPARE, count - 1)
+    ring, steps = random.permutation(count), random.choice(count - 1, width, replace=False) + 1
+    start = np.empty((count, width), np.int32)
+    start[ring] = ring[(np.arange(count)[:, None] + steps) % count]
+    lists = _descend(shapes._replace(by_overlap=False), start, parallel)
+    if shapes.by_overlap:
+        lists = _descend(shapes, lists.other, parallel)
+    return Nearest(*(np.ascontiguousarray(part[:, :NEAREST]) for part in lists))
+
+
+@inner_kernel
+def _drop_redundant(
+    roads: Roads, kept: Bool[np.ndarray, " links"], from_one: Float[np.ndarray, " gaussians"]
+) -> None:
+    """Step 3. `from_one` is infinite on entry. A link goes in both directions at once."""
+    first, other, distance, _ = roads
+    for one in range(len(first) - 1):
+        for link in range(first[one], first[one + 1]):
+            if kept[link]:
+                from_one[other[link]] = distance[link]
+        for link in range(first[one + 1] - 1, first[one] - 1, -1):
+            far, direct, back = other[link], distance[link], NONE
+            if far < one:
+                continue
+            for onward in range(first[far], first[far + 1]):
+                there, on = from_one[other[onward]], distance[onward]
+                if other[onward] == one:
+                    back = onward
+                elif kept[onward] and max(there, on) < _LEG * direct:
+                    kept[link] &= there + on >= _DETOUR * direct
+            kept[back] = kept[link]
+        for link in range(first[one], first[one + 1]):
+            from_one[other[link]] = np.inf
+
+
+def build_roads(lists: Nearest) -> Roads:
+    """The links of `lists` in both directions, less those that have a short way round."""
+    count = len(lists.other)
+    roads = _two_way(lists, np.zeros(lists.other.shape, bool), count)
+    kept = np.ones(len(roads.other), bool)
+    _drop_redundant(roads, kept, np.full(count, np.inf, np.float32))
+    return Roads(offsets(kept)[roads.first], *(part[kept] for part in roads[1:]))

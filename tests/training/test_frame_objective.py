@@ -1,0 +1,134 @@
+"""Frame discrimination on a batch, against sums written out in double precision."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import logsumexp, softmax
+from tiny_models import HMMS, random_frames, random_model, state_scores, state_sequences
+
+from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.criteria.mmi import MMI
+from jaxmmi.criteria.mpe import ExpectedAccuracy
+from jaxmmi.inference.chain import Chain, ChainBatch
+from jaxmmi.inference.pack_transcripts import pack_transcripts, state_path, trellis
+from jaxmmi.recipe.frame_hypotheses import log_priors
+from jaxmmi.training.frame_objective import FrameObjective
+
+MODEL, SCALE, BOOST = random_model(0), 0.7, 0.4
+PRIORS = log_priors(np.array([30, 5, 12, 0, 7, 21, 9.0]))
+PHONES = HMMS.state_phones(7)
+SPOKEN = [0, 1, 2]  # the one HMM of each utterance
+FEATURES = [random_frames(seed, count) for seed, count in enumerate((5, 150, 9))]
+POSITIONS = [np.arange(len(frames)) * 3 // len(frames) for frames in FEATURES]
+
+
+class Squashed(Criterion):
+    """Its slope depends on the totals."""
+
+    def __call__(self, totals):
+        return jnp.arcsinh(totals.numerator - totals.denominator)
+
+
+def packed(features, paths, states):
+    spoken = pack_transcripts(features, paths, HMMS)
+    state = np.zeros_like(spoken.utterance)
+    state[spoken.utterance > 0] = np.concatenate(states)
+    return ChainBatch(spoken, state)
+
+
+STATES = [HMMS.states[hmm, position] for hmm, position in zip(SPOKEN, POSITIONS, strict=True)]
+PATHS = [
+    state_path(np.array([hmm]), np.array([len(position)]), position, 3)
+    for hmm, position in zip(SPOKEN, POSITIONS, strict=True)
+]
+BATCH = packed(FEATURES, PATHS, STATES)
+
+
+def objective_for(criterion):
+    units = PHONES if criterion.boost or criterion.uses_accuracy else None
+    chain = Chain(PRIORS, SCALE, criterion.boost, units, chunk_cells=1)
+    return FrameObjective(criterion, SCALE, scale_frames=True, negligible=0.0, chain=chain)
+
+
+def true_value(criterion, model):
+    total = 0.0
+    for hmm, frames, position, state in zip(SPOKEN, FEATURES, POSITIONS, STATES, strict=True):
+        scores, rows = state_scores(model, frames), np.r_[0, position + 1, 4]
+        moves = np.log(model.transitions[HMMS.transition[hmm]][rows[:-1], rows[1:]]).sum()
+        spoken = SCALE * (scores[np.arange(len(state)), state].sum() + moves)
+        right = PHONES[state, None] == PHONES
+        chain = SCALE * scores + PRIORS - criterion.boost * right
+        z = spoken - criterion.boost * len(frames) - logsumexp(chain, axis=1).sum()
+        if criterion.uses_accuracy:
+            total += softmax(chain, axis=1)[right].sum()
+        else:
+            total += np.arcsinh(z) if isinstance(criterion, Squashed) else z
+    return total
+
+
+def with_means(means):
+    return replace(MODEL, emission=replace(MODEL.emission, means=means))
+
+
+@pytest.mark.parametrize("criterion", [MMI(boost=BOOST), ExpectedAccuracy(), Squashed()], ids=repr)
+def test_value_and_statistics(criterion):
+    """κ (positive - negative) is the gradient, which finite differences check."""
+    counts, outcome = eqx.filter_jit(
+        lambda model: objective_for(criterion).statistics(model.prepared(), BATCH, False)
+    )(MODEL)
+    assert outcome.value.sum() == pytest.approx(true_value(criterion, MODEL), rel=1e-4)
+    positive, negative = np.asarray(counts.emission.parameters[:2])
+    assert min(positive[..., 0].min(), negative[..., 0].min()) >= 0
+    assert positive[..., 0].sum() == pytest.approx(negative[..., 0].sum(), rel=1e-4)
+
+    means, sums = MODEL.emission.means.astype(float), SCALE * (positive - negative)
+    gradient = (sums[..., 1:3] - sums[..., :1] * means) / MODEL.emission.variances
+    for step in 1e-5 * np.random.default_rng(0).normal(size=(3, *means.shape)):
+        up, down = (true_value(criterion, with_means(means + sign * step)) for sign in (1, -1))
+        assert (gradient * step).sum() == pytest.approx((up - down) / 2, rel=2e-3)
+
+
+def test_the_objective_is_differentiable_with_a_baum_welch_numerator():
+    frames, allowed = FEATURES[0], MODEL.transitions[HMMS.transition] > 0
+    paths = trellis(np.array([0]), np.array([0]), np.array([len(frames)]), allowed)
+    batch = packed([frames], [paths], STATES[:1])
+    objective = FrameObjective(MMI(), scale_frames=True, negligible=0.0, chain=Chain(PRIORS))
+
+    def true(means):
+        scores = state_scores(with_means(means), frames)
+        ways = [score for score, _ in state_sequences(MODEL, HMMS, 0, scores)]
+        return logsumexp(ways) - logsumexp(scores + PRIORS, axis=1).sum()
+
+    @jax.jit
+    def both(means):
+        model = with_means(means)
+        counts, _ = objective.statistics(model.prepared(), jax.device_put(batch), True)
+        return *jax.value_and_grad(lambda means: objective(with_means(means), batch))(means), counts
+
+    means = MODEL.emission.means.astype(float)
+    value, gradient, counts = both(MODEL.emission.means)
+    step = 1e-5 * np.random.default_rng(0).normal(size=means.shape)
+    assert value == pytest.approx(true(means), rel=1e-4)
+    difference = (true(means + step) - true(means - step)) / 2
+    assert (gradient * step).sum() == pytest.approx(difference, rel=2e-3)
+    np.testing.assert_allclose(counts.emission.parameters[..., 0].sum((1, 2)), 5, rtol=1e-5)
+    np.testing.assert_allclose(counts.transitions.sum((1, 2, 3)), [6, 0], rtol=1e-5)
+
+
+def test_a_state_with_no_data_has_a_finite_prior():
+    assert np.isfinite(PRIORS).all() and np.exp(PRIORS).sum() == pytest.approx(1)
+
+
+def test_the_step_suits_an_accelerator(monkeypatch):
+    """There a chunk is one strip and the states one group, and the sums are the same."""
+    objective = objective_for(MMI())
+    objective = replace(objective, chain=replace(objective.chain, chunk_cells=1 << 21))
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    step = jax.jit(lambda model: objective.statistics(model.prepared(), BATCH, False)[1].value)
+    text = step.lower(MODEL).as_text()
+    assert "f64" not in text and "callback" not in text
+    assert step(MODEL).sum() == pytest.approx(true_value(MMI(), MODEL), rel=1e-4)
