@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 from jaxmmi.errors import InputError
 from jaxmmi.formats.atomic import PARTIAL, remove_folder
 from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.recipe.siblings import taking_turns
 from jaxmmi.training.timing import Stopwatch
 
 logger = logging.getLogger(__name__)
@@ -55,6 +56,10 @@ class RunFolder:
         A dependency whose name starts with "@" is an input or a stage, and any other a setting.
         """
         wanted = json.loads(json.dumps({k: v for part in depends for k, v in part.items()}))
+        with taking_turns(self.folder, name, digest(wanted)) as siblings:
+            yield from self._stage(name, wanted, siblings)
+
+    def _stage(self, name: str, wanted: dict[str, Any], siblings: list[Path]) -> Iterator[Stage]:
         folder = self.folder / "stages" / name
         record = _record(folder)
         if record and record["depends"] != wanted:
@@ -62,7 +67,7 @@ class RunFolder:
             (self.folder / "results.json").unlink(missing_ok=True)  # it marks a finished run
             record = None
         if not (record and record["finished"]):
-            record = self._borrow(name, wanted, folder) or record
+            record = self._borrow(name, wanted, siblings) or record
         if not record:
             remove_folder(folder)
             record = {"depends": wanted, "finished": False, "cpu_s": 0.0, "wall_s": 0.0}
@@ -75,17 +80,28 @@ class RunFolder:
             write_json(folder / _RECORD, record)
         self.times[name] = {key: round(record[key], 2) for key in ("cpu_s", "wall_s")}
 
-    def _borrow(self, name: str, wanted: dict[str, Any], folder: Path) -> dict[str, Any] | None:
-        if not self._donor:
+    def _borrow(
+        self, name: str, wanted: dict[str, Any], siblings: list[Path]
+    ) -> dict[str, Any] | None:
+        """From the run that has got furthest. Only a sibling is known not to be at work on it."""
+        progress = {}
+        for run in filter(None, (self.folder, self._donor, *siblings)):
+            record = _record(run / "stages" / name)
+            idle = record and (record["finished"] or run != self._donor)
+            if record and idle and record["depends"] == wanted:
+                progress[run] = record["finished"], len(_listing(run / "stages" / name))
+        lender = max(progress, key=progress.__getitem__, default=self.folder)
+        if lender == self.folder:
             return None
-        source = self._donor / "stages" / name
-        record = _record(source)
-        if not (record and record["finished"] and record["depends"] == wanted):
-            return None
-        logger.info("Taking %s from %s", name, self._donor)
+        logger.info("Taking %s from %s", name, lender)
+        source, folder = lender / "stages" / name, self.folder / "stages" / name
         partial = folder.with_name(f".{name}{PARTIAL}")
         remove_folder(partial)
-        shutil.copytree(source, partial, copy_function=_link_or_copy)
+        half_written = shutil.ignore_patterns(f".*{PARTIAL}")
+        shutil.copytree(source, partial, copy_function=_link_or_copy, ignore=half_written)
+        record = _record(source)
+        if not record or record["depends"] != wanted:  # the lender's settings changed meanwhile
+            return None
         remove_folder(folder)
         partial.rename(folder)
         return record
