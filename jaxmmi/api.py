@@ -7,11 +7,10 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.formats.layouts import read_recordings
 from jaxmmi.inference.batch import Batch
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.recipe.decoding import adjusted, decode_recordings
+from jaxmmi.recipe.decoding import adjusted, decode_recordings, recordings_for
 from jaxmmi.recipe.defaults import with_method_defaults
 from jaxmmi.recipe.overrides import apply, read_assignments
 from jaxmmi.recipe.parts import MakeEmission, OwnParts, make_objective
@@ -52,7 +51,7 @@ def decode(
 ) -> dict[str, list[str]]:
     """As `jaxmmi decode`. A run that was trained with an `emission` needs it again here."""
     recogniser = adjusted(open_recogniser(Path(run), stage, emission), lattice_beam=0.0)
-    utterances, words = read_recordings(list(map(Path, audio)), None), recogniser.lexicon.words
+    utterances, words = recordings_for(recogniser, list(map(Path, audio))), recogniser.lexicon.words
     return {
         name: [words[label] for label in best_words(lattice, recogniser.scales)]
         for name, lattice in decode_recordings(recogniser, utterances)

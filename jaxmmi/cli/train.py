@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
+from jaxmmi.cli.corpus_options import add_corpus_options
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_corpus_options(parser)
     add = parser.add_argument
-    add("--corpus", required=True, help="a folder, `demo` (synthetic) or `an4` (downloaded)")
     add("--out", required=True, type=Path, metavar="RUN", help="the run folder, new or to resume")
-    add("--lexicon", type=Path, metavar="F", help="in place of the corpus's own")
-    add("--lm", type=Path, metavar="F", help="an ARPA model, in place of the corpus's own")
     add("--config", metavar="NAME|FILE", help="settings in TOML, or the name of a shipped config")
     add("--from", dest="donor", type=Path, metavar="RUN", help="reuse this run's equal stages")
     add("overrides", nargs="*", metavar="key=value", help="settings, such as ml.gaussians=1")
@@ -22,6 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
     files = {"data.lexicon": arguments.lexicon, "data.lm": arguments.lm}
     assignments = read_assignments(arguments.config, arguments.overrides)
     assignments |= {key: str(path.absolute()) for key, path in files.items() if path}
+    assignments |= {"data.run_commands": True} if arguments.run_commands else {}
     settings = apply(Settings(), assignments)
 
     from jaxmmi.cli.closing import print_closing_table

@@ -1,7 +1,7 @@
 """A corpus: transcribed utterances in three splits."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +25,12 @@ class Span:
     channel: int | None = None  # from 0; None for the average of all
     rate: int | None = None  # to resample it to, before anything else
     command: str = ""  # a shell command that prints the recording, in place of the file
+
+    def cut(self, start: float, end: float, channel: int | None = None) -> "Span":
+        """A part of it, in seconds from its own start."""
+        channel = channel if self.channel is None else self.channel
+        end = min(self.start + end, self.end)
+        return replace(self, start=self.start + start, end=end, channel=channel)
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +71,7 @@ class Skipped:
     id: str
     reason: str
     utterance: Utterance | None = field(default=None, compare=False)
+    split: str = field(default="train", compare=False)
 
     def __str__(self) -> str:
         return f"{self.id}: {self.reason}" + (
@@ -83,6 +90,10 @@ class Corpus:
     synthetic: bool = False
     layout: str = ""
 
+    @property
+    def utterances(self) -> tuple[Utterance, ...]:
+        return self.train + self.dev + self.test
+
 
 @dataclass(frozen=True)
 class Part:
@@ -91,6 +102,10 @@ class Part:
     name: str
     utterances: tuple[Utterance, ...]  # their audio may be missing
     untranscribed: tuple[Utterance, ...] = ()
+
+    @property
+    def listed(self) -> tuple[Utterance, ...]:
+        return self.utterances + self.untranscribed
 
 
 class Reading(NamedTuple):

@@ -26,9 +26,24 @@ def mfcc(
 
     `dither` is the deviation of added noise in 16-bit steps. The noise is the same on every call.
     """
+    log_energies = np.log(mel_energies(samples, rate, dither))
+    return scipy.fft.dct(log_energies, norm="ortho")[:, :CEPSTRA] * lifter()
+
+
+def lifter() -> Float[np.ndarray, " 13"]:
+    return 1 + _LIFTER / 2 * np.sin(np.pi * np.arange(CEPSTRA, dtype=np.float32) / _LIFTER)
+
+
+def count_frames(seconds: float) -> int:
+    return max((round(1e6 * seconds) - 1000 * FRAME_MS) // (1000 * SHIFT_MS) + 1, 0)
+
+
+def mel_energies(
+    samples: Float[np.ndarray, " samples"], rate: int, dither: float
+) -> Float[np.ndarray, "frames 23"]:
     length, shift = rate * FRAME_MS // 1000, rate * SHIFT_MS // 1000
     if len(samples) < length:
-        return np.zeros((0, CEPSTRA), np.float32)
+        return np.zeros((0, _MEL_BINS), np.float32)
     signal = np.asarray(samples, np.float32) * _INT16_SCALE
     if dither:
         signal += dither * np.resize(_noise(), len(signal))
@@ -49,10 +64,7 @@ def mfcc(
         np.multiply(frames[block] - offsets[block, None], window, out=padded[:count, :length])
         spectrum = scipy.fft.rfft(padded[:count])
         energies[block] = (spectrum.real**2 + spectrum.imag**2) @ filters
-
-    log_energies = np.log(np.maximum(energies, np.finfo(np.float32).eps))
-    lifter = 1 + _LIFTER / 2 * np.sin(np.pi * np.arange(CEPSTRA, dtype=np.float32) / _LIFTER)
-    return scipy.fft.dct(log_energies, norm="ortho")[:, :CEPSTRA] * lifter
+    return np.maximum(energies, np.finfo(np.float32).eps)
 
 
 @cache
@@ -70,5 +82,15 @@ def _povey_window(length: int) -> Float[np.ndarray, " length"]:
 def _mel_filters(rate: int, size: int) -> Float[np.ndarray, "frequencies 23"]:
     """Triangles of equal width on the mel scale, each overlapping half of the next."""
     mels = np.log1p(scipy.fft.rfftfreq(size, 1 / rate) / 700)
-    edges, step = np.linspace(np.log1p(_LOWEST_HZ / 700), mels[-1], _MEL_BINS + 2, retstep=True)
-    return np.maximum(0, 1 - np.abs(mels[:, None] - edges[1:-1]) / step).astype(np.float32)
+    centres, step = _mel_grid(mels[-1])
+    return np.maximum(0, 1 - np.abs(mels[:, None] - centres) / step).astype(np.float32)
+
+
+def mel_centres(rate: int) -> Float[np.ndarray, " 23"]:
+    """In hertz."""
+    return 700 * np.expm1(_mel_grid(np.log1p(rate / 2 / 700))[0])
+
+
+def _mel_grid(highest: float) -> tuple[Float[np.ndarray, " 23"], float]:
+    edges, step = np.linspace(np.log1p(_LOWEST_HZ / 700), highest, _MEL_BINS + 2, retstep=True)
+    return edges[1:-1], float(step)

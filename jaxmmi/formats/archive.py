@@ -66,6 +66,15 @@ def open_archive(path: Path) -> Iterator[Archive]:
         raise InputError(f"is damaged, or was not written by jaxmmi ({error})", path) from error
 
 
+def is_whole(path: Path) -> bool:
+    """Whether the file is as long as its header says."""
+    try:
+        with safe_open(path, "np"):
+            return True
+    except SafetensorError:
+        return False
+
+
 def _is_record(kind: Any) -> bool:
     return hasattr(kind, "_fields")
 

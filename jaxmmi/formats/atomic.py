@@ -1,5 +1,7 @@
 """Writes that leave the old file or the new one, never a part of either."""
 
+import errno
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +25,14 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot be written: {error.strerror or error}", path) from error
+
+
+def is_full(error: BaseException | None) -> bool:
+    """Whether a lack of space is behind an error. Libraries pass on only the system's words."""
+    if error is None:
+        return False
+    said = (os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
+    return any(said) or is_full(error.__cause__)
 
 
 def write_bytes(path: Path, data: bytes) -> None:

@@ -25,6 +25,7 @@ SUFFIXES = (".wav", ".flac", ".sph", ".nist", ".aiff", ".aif", ".opus", ".ogg", 
 """Lossless ones first, which is the order of preference among copies of one recording."""
 
 MAX_SECONDS = 600
+MAX_SAMPLES = 1 << 28  # of one utterance, over all channels
 
 # A program that writes WAV to a pipe cannot know the length, and declares about 2 or 4 GB.
 _UNKNOWN_WAV_BYTES = 0x7FFF0000
@@ -43,9 +44,16 @@ class AudioInfo(NamedTuple):
     seconds: float
 
 
-def audio_info(path: Path, span: Span = WHOLE) -> AudioInfo:
-    """What the header says. Damage further into the file shows only in `read_audio`."""
+def audio_info(path: Path, span: Span = WHOLE, thorough: bool = False) -> AudioInfo:
+    """What the header says. A `thorough` look also finds what little more reading can."""
     with _open(path, span) as (sound, samples):
+        if thorough and sound.subtype in ("FLOAT", "DOUBLE"):
+            _read(sound, samples, path)
+        elif thorough and sound.format in ("FLAC", "MP3"):
+            last = (
+                len(samples) - 1 if sound.format == "FLAC" else len(samples) * (1 - _MP3_SHORTFALL)
+            )
+            _read(sound, samples[int(last) :][:1], path)
         rate = min(sound.samplerate, span.rate or sound.samplerate)
         return AudioInfo(rate, len(samples) / sound.samplerate)
 
@@ -63,15 +71,6 @@ def read_audio(path: Path, rate: int, span: Span = WHOLE) -> Float[np.ndarray, "
         if own_rate != next_rate:
             samples, own_rate = soxr.resample(samples, own_rate, next_rate).clip(-1, 1), next_rate
     return samples
-
-
-def probe_audio(path: Path, span: Span = WHOLE) -> None:
-    """Raise what `read_audio` would, as far as little reading shows it."""
-    with _open(path, span) as (sound, wanted):
-        if sound.subtype in ("FLOAT", "DOUBLE"):
-            _read(sound, wanted, path)
-        elif sound.format == "FLAC":
-            _read(sound, wanted[-1:], path)
 
 
 def find_audio(folder: Path) -> list[Path]:
@@ -111,7 +110,7 @@ def _open(path: Path, span: Span) -> Iterator[tuple[soundfile.SoundFile, range]]
         with soundfile.SoundFile(source) as sound:
             _check_length(sound, header, path)
             yield sound, _samples(sound, span, path)
-    except FileNotFoundError as error:
+    except (FileNotFoundError, NotADirectoryError) as error:
         raise InputError("the audio file is missing", path) from error
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}", path) from error
@@ -150,6 +149,9 @@ def _samples(sound: soundfile.SoundFile, span: Span, path: Path) -> range:
     if (seconds := len(samples) / rate) > MAX_SECONDS:
         cause = f"lasts {seconds:.0f} s, over the limit of {MAX_SECONDS} s"
         raise UnsupportedAudio(cause, "cut it into utterances, or list them as segments", path)
+    if len(samples) * sound.channels > MAX_SAMPLES:
+        cause = f"{sound.channels} channels at {rate} Hz pass the limit of {MAX_SAMPLES:,} samples"
+        raise UnsupportedAudio(cause, "convert it to one channel at 16 kHz", path)
     return samples
 
 

@@ -31,5 +31,22 @@ def find_files(folder: Path, endings: tuple[str, ...], recursive: bool = True) -
     return sorted(found)
 
 
+def subfolders(folder: Path) -> list[Path]:
+    """Those that can be listed, sorted, without hidden ones."""
+    _, names, _ = next(os.walk(folder), ("", [], []))
+    found = (folder / name for name in sorted(names) if not name.startswith("."))
+    return [path for path in found if os.access(path, os.R_OK | os.X_OK)]
+
+
+def find_near(path: Path, endings: tuple[str, ...]) -> list[Path]:
+    """A file itself, or those in a folder and up to two levels below, where listings are kept."""
+    if path.is_file():
+        return [path] if path.name.lower().endswith(endings) else []
+    children = subfolders(path)
+    folders = [path, *children, *(each for child in children for each in subfolders(child))]
+    found = (file for folder in folders for file in find_files(folder, endings, False))
+    return list({file.resolve(): file for file in reversed(list(found))}.values())[::-1]
+
+
 def or_compressed(*endings: str) -> tuple[str, ...]:
     return tuple(ending + suffix for ending in endings for suffix in ("", ".gz", ".xz"))

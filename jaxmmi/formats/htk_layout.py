@@ -1,5 +1,6 @@
 """HTK's corpus layout: `train.scp`, perhaps `dev.scp` and `test.scp`, and MLFs of words."""
 
+import logging
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -11,9 +12,12 @@ from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.htk_features import read_numbered_script
 from jaxmmi.formats.locating import Locator
 from jaxmmi.formats.mlf import read_mlf
-from jaxmmi.formats.problems import Problem
+from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.recordings import folder_speakers
+from jaxmmi.formats.records import as_id
 from jaxmmi.formats.transcripts import read_speakers
+
+logger = logging.getLogger(__name__)
 
 FEATURE_SUFFIXES = (".mfc", ".mfcc", ".plp", ".fbk", ".htk", ".fea")
 
@@ -40,16 +44,23 @@ def read_parts(root: Path, reading: Reading) -> list[Part]:
         transcribed = (replace(each, words=words[each.id]) for each in listed if each.id in words)
         others = (each for each in listed if each.id not in words)
         parts.append(Part(script.name, tuple(transcribed), tuple(others)))
+    if lost := words.keys() - {each.id for part in parts for each in part.utterances}:
+        logger.warning(
+            "%s: %d transcripts are in no script, such as %s", root, len(lost), min(lost)
+        )
     return parts
 
 
 def _read_script(script: Path, speakers: dict[str, str]) -> list[Utterance]:
     entries, locate = read_numbered_script(script), Locator(script)
     files = [locate(str(entry.path)) for entry in entries.values()]
+    for (line, entry), file in zip(entries.items(), files, strict=True):
+        if entry.frames and file.suffix.lower() in SUFFIXES:
+            report(Problem("a range needs features", "cut the audio into files", script, line))
     guesses = folder_speakers(files, [entry.name for entry in entries.values()])
     return [
         Utterance(
-            re.sub(r"\s", "_", entry.name),
+            as_id(entry.name),
             speakers.get(entry.name, guess),
             file,
             (),
@@ -70,5 +81,5 @@ def _read_words(root: Path) -> dict[str, tuple[str, ...]]:
     for file in sorted(files, key=lambda file: bool(_WORDS.search(file.name))):
         for name, labels in read_mlf(file).items():
             spoken = (label for label in labels if not _SENTENCE_ENDS.fullmatch(label))
-            words[re.sub(r"\s", "_", name)] = tuple(spoken)
+            words[as_id(name)] = tuple(spoken)
     return words

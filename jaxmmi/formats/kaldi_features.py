@@ -106,9 +106,9 @@ def _binary(data: mmap.mmap, position: int, token: bytes, path: Path) -> tuple[F
         return np.frombuffer(data[start:position], item).reshape(shape)
 
     if token in (b"FM", b"DM"):
-        rows, columns = struct.unpack("<xixi", take("u1", 10))
+        rows, columns = struct.unpack("<xixi", take("u1", 10).data)
         return take(_ITEMS[token], rows, columns).astype(np.float32), position
-    lowest, width, rows, columns = struct.unpack("<ffii", take("u1", 16))
+    lowest, width, rows, columns = struct.unpack("<ffii", take("u1", 16).data)
 
     def spread(codes: np.ndarray) -> np.ndarray:
         return lowest + codes.astype(np.float32) * np.float32(width / np.iinfo(codes.dtype).max)

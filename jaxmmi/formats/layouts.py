@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,17 +22,28 @@ from jaxmmi.corpus.corpus import (
 )
 from jaxmmi.corpus.splits import overlaps, split_named
 from jaxmmi.errors import InputError
-from jaxmmi.formats import htk_layout, librispeech, sphinx
+from jaxmmi.formats import (
+    htk_layout,
+    kaldi_layout,
+    lhotse_layout,
+    librispeech,
+    plain_layout,
+    sphinx,
+    table_layout,
+)
 from jaxmmi.formats.audio import find_audio
 from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, report
-from jaxmmi.formats.recordings import short_ids
-from jaxmmi.formats.text import read_lines, read_start
+from jaxmmi.formats.recordings import file_ids
+from jaxmmi.formats.text import read_head
+from jaxmmi.formats.transcripts import read_speakers
 
 logger = logging.getLogger(__name__)
 
 SYNTHETIC = "SYNTHETIC"
 """A file of this name at the top of a corpus says that its speech is not real."""
+
+NO_TRANSCRIPT, NO_WORDS = "the audio has no transcript", "the transcript is empty"
 
 
 class Layout(NamedTuple):
@@ -39,16 +51,21 @@ class Layout(NamedTuple):
     read_parts: Callable[[Path, Reading], list[Part]]  # gives none for a path in another layout
     lexicons: tuple[str, ...] = ("lexicon.txt",)  # patterns, the likeliest first
     folder: str = ""  # of the lexicon and the language models
+    is_listing: bool = True  # it says what the utterances are, where their files alone would not
 
 
 LAYOUTS = (
-    Layout("SphinxTrain (etc/*.fileids)", sphinx.read_parts, ("*.dic",), "etc"),
-    Layout("LibriSpeech (*.trans.txt)", librispeech.read_parts),
+    Layout("SphinxTrain (etc/*.fileids)", sphinx.read_parts, ("*.dic",), "etc", False),
+    Layout("LibriSpeech (*.trans.txt)", librispeech.read_parts, is_listing=False),
+    Layout("Kaldi (text, with wav.scp or feats.scp)", kaldi_layout.read_parts),
+    Layout("Lhotse (manifests or cuts)", lhotse_layout.read_parts),
     Layout(
         "HTK (train.scp and an MLF)",
         htk_layout.read_parts,
         ("dict", "lexicon.txt", "*.dict", "*.dic", "*.dct", "dict.txt"),
     ),
+    Layout("table (CSV, TSV or JSON Lines)", table_layout.read_parts),
+    Layout("plain folder (audio with .txt or .lab)", plain_layout.read_parts, is_listing=False),
 )
 
 
@@ -61,9 +78,10 @@ def read_corpus(path: Path, run_commands: bool = False, prefers_features: bool =
             break
     else:
         known = ", ".join(layout.description for layout in LAYOUTS)
-        raise Problem("is not a corpus in a known layout", f"use one of these: {known}", path)
+        unknown = Problem("is not a corpus in a known layout", f"use one of these: {known}", path)
+        raise table_layout.lacking_columns(path) or unknown
 
-    splits, skipped = _fill_splits(parts, path)
+    splits, skipped = _fill_splits(_without_copies(parts, path), path)
     _refuse_duplicates(utterance for split in SPLITS for utterance in splits[split])
     top = path if path.is_dir() else path.parent
     corpus = Corpus(
@@ -99,7 +117,7 @@ def read_recordings(
             speakers |= _folder_speakers(path)
         else:
             speakers.setdefault(path, None)
-    ids = short_ids([audio.absolute().with_suffix("") for audio in speakers])
+    ids = file_ids(list(speakers))
     utterances = listed + [
         Utterance(identifier, speakers[file] or identifier, file, (), _whole(file))
         for identifier, file in zip(ids, speakers, strict=True)
@@ -112,14 +130,31 @@ def _listed(path: Path, reading: Reading) -> list[Utterance]:
     """From the layouts in which it takes a listing to say what the utterances are."""
     if path.suffix.lower() == ".fileids":
         return sphinx.read_fileids(path)
-    for layout in (htk_layout,):
-        if parts := layout.read_parts(path, reading):
-            return [each for part in parts for each in (*part.utterances, *part.untranscribed)]
+    for layout in LAYOUTS:
+        if layout.is_listing and (parts := layout.read_parts(path, reading)):
+            return [each for part in _without_copies(parts, path) for each in part.listed]
     return []
 
 
 def _whole(file: Path) -> Span | HtkFrames:
     return HtkFrames() if file.suffix.lower() in htk_layout.FEATURE_SUFFIXES else WHOLE
+
+
+def _without_copies(parts: list[Part], root: Path) -> list[Part]:
+    """Recipes keep subsets and copies beside a part, such as train_10k and train_hires."""
+    kept: list[tuple[Part, set[str]]] = []
+    for part in sorted(parts, key=lambda part: len(part.name)):
+        ids, split = {each.id for each in part.listed}, split_named(part.name)
+        for other, theirs in kept:
+            is_akin = (
+                part.name.startswith(other.name) and split and split == split_named(other.name)
+            )
+            if is_akin and 2 * len(ids & theirs) > min(len(ids), len(theirs)):
+                logger.warning("%s: ignoring %s, which repeats %s", root, part.name, other.name)
+                break
+        else:
+            kept.append((part, ids))
+    return [part for part in parts if any(part is other for other, _ in kept)]
 
 
 def _fill_splits(parts: list[Part], root: Path) -> tuple[dict[str, list[Utterance]], list[Skipped]]:
@@ -129,17 +164,17 @@ def _fill_splits(parts: list[Part], root: Path) -> tuple[dict[str, list[Utteranc
     for part in parts:
         split = split_named(part.name)
         if split is None and names_training:
-            count = len(part.utterances) + len(part.untranscribed)
+            count = len(part.listed)
             logger.warning("%s: ignoring %d utterances that are in no named split", root, count)
             continue
         split = split if split and len(parts) > 1 else "train"
-        skipped += [Skipped(u.id, "the audio has no transcript", u) for u in part.untranscribed]
+        skipped += [Skipped(u.id, NO_TRANSCRIPT, u, split) for u in part.untranscribed]
         for utterance in part.utterances:
             # Leaving out a test utterance would flatter the error rate.
             if split == "train" and not os.path.exists(utterance.audio):  # noqa: PTH110
                 skipped.append(Skipped(utterance.id, "the audio file is missing", utterance))
             elif split == "train" and not utterance.words:
-                skipped.append(Skipped(utterance.id, "the transcript is empty", utterance))
+                skipped.append(Skipped(utterance.id, NO_WORDS, utterance))
             else:
                 splits[split].append(utterance)
     if not splits["train"]:
@@ -161,7 +196,7 @@ def _refuse_duplicates(utterances: Iterable[Utterance]) -> None:
 def _own_lexicon(folder: Path, patterns: tuple[str, ...]) -> Path | None:
     for pattern in patterns:
         for file in find_files(folder, or_compressed(pattern.lstrip("*")), False):
-            if file.match(f"{pattern}*"):
+            if fnmatch(file.name.lower(), f"{pattern}*"):
                 return file
     return None
 
@@ -169,8 +204,7 @@ def _own_lexicon(folder: Path, patterns: tuple[str, ...]) -> Path | None:
 def _lowest_order_model(folder: Path) -> Path | None:
     orders = {}
     for path in find_files(folder, or_compressed(".arpa", ".lm"), False):
-        header = read_start(path, 1 << 16).replace(b"\0", b"")  # UTF-16 is then ASCII
-        if counts := re.findall(rb"[\r\n]\s*ngram\s+(\d+)\s*=\s*\d", header):
+        if counts := re.findall(r"(?m)^[ \t]*ngram\s+(\d{1,9})\s*=\s*\d", read_head(path)):
             orders[path] = max(map(int, counts))
         else:
             logger.warning("%s: ignored, because it has no ARPA header", path)
@@ -190,13 +224,7 @@ def _folder_speakers(folder: Path) -> dict[Path, str | None]:
 
 
 def _with_speakers(utterances: list[Utterance], utt2spk: Path) -> list[Utterance]:
-    speakers: dict[str, str] = {}
-    for number, line in read_lines(utt2spk):
-        fields = line.split()
-        if len(fields) != 2:
-            raise InputError("expected an utterance ID and a speaker", utt2spk, number)
-        if speakers.setdefault(fields[0], fields[1]) != fields[1]:
-            raise InputError(f"a second speaker for {fields[0]}", utt2spk, number)
+    speakers = read_speakers(utt2spk)
     if absent := [utterance.id for utterance in utterances if utterance.id not in speakers]:
         logger.warning(
             "%s: no speaker for %d utterances, such as %s", utt2spk, len(absent), absent[0]

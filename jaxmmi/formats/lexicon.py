@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.errors import InputError
+from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines
 from jaxmmi.language.lexicon import MARKERS, SILENCE_NAME, UNKNOWN, Lexicon, build_lexicon
 
@@ -13,7 +14,7 @@ from jaxmmi.language.lexicon import MARKERS, SILENCE_NAME, UNKNOWN, Lexicon, bui
 _COMMENT = re.compile(r"^;;;.*|(?:^|\s)#+(?:\s.*|$)")
 _VARIANT_NUMBER = re.compile(r"(?<=.)\(\d+\)$")
 _OUTPUT_SYMBOL = re.compile(r"^\[[^\]]*\]")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]", re.IGNORECASE)
 _SHORT_PAUSE = "sp"
 
@@ -26,11 +27,13 @@ class _Entry(NamedTuple):
 
 def read_lexicon(path: Path) -> Lexicon:
     """Read lines of the form `WORD [output] probability PHONE ...`; the middle two are optional."""
-    entries = [
-        _parse_entry(text, path, number)
-        for number, line in read_lines(path)
-        if (text := _COMMENT.sub("", line))
-    ]
+    entries = []
+    for number, line in read_lines(path):
+        if text := _COMMENT.sub("", line) if "#" in line or line[0] == ";" else line:
+            try:
+                entries.append(_parse_entry(text, path, number))
+            except Problem as problem:
+                report(problem)
     weighted = _has_probabilities(entries)
     symbols = {field for entry in entries for field in entry.fields}
     silences = sorted(symbol for symbol in symbols if symbol.upper() == SILENCE_NAME)
@@ -43,7 +46,8 @@ def read_lexicon(path: Path) -> Lexicon:
             continue
         score, spoken = _split_probability(entry, path) if weighted else (0.0, entry.fields)
         if not spoken:
-            raise InputError(f"the word {entry.word} has no phones", path, entry.line)
+            cause = f"the word {entry.word} has no phones"
+            report(Problem(cause, "add them, or remove the line", path, entry.line))
         phones = [renamed.get(phone, phone) for phone in spoken]
         # HTK's dictionaries end each word with a pause, which the search adds by itself.
         while phones and phones[-1] in (silence, _SHORT_PAUSE):
@@ -59,7 +63,7 @@ def read_lexicon(path: Path) -> Lexicon:
 def _parse_entry(text: str, path: Path, line: int) -> _Entry:
     word, rest = (*text.split(maxsplit=1), "")[:2]
     if rest.startswith("[") and "]" not in rest:
-        raise InputError(f"the output symbol of {word} has no closing ]", path, line)
+        raise Problem(f"the output symbol of {word} has no closing ]", "add it", path, line)
     word = _VARIANT_NUMBER.sub("", word)
     if word.startswith(("\\'", '\\"')):  # HTK's escape for a leading quote
         word = word[1:]
@@ -79,8 +83,9 @@ def _split_probability(entry: _Entry, path: Path) -> tuple[float, list[str]]:
         return 0.0, entry.fields
     first, *phones = entry.fields
     if not 0 < float(first) <= 1:
-        cause = f"the probability of {entry.word} is {first}; it must be above 0 and at most 1"
-        raise InputError(cause, path, entry.line)
+        cause = f"the probability of {entry.word} is {first}"
+        report(Problem(cause, "it must be above 0 and at most 1", path, entry.line))
+        return 0.0, phones
     # Kaldi and the Montreal Forced Aligner may add three figures about silence.
     if len(phones) >= 3 and all(map(_NUMBER.fullmatch, phones[:3])):
         phones = phones[3:]

@@ -13,8 +13,16 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
+def unlisted(listing: Path) -> Path:
+    """Stands for the file of an utterance that a listing lacks. It can never exist."""
+    return listing / "(not listed)"
+
+
 class Locator:
     """A relative path starts from the listing's folder, one above it, or the working directory."""
+
+    # Unlike pathlib, os.path copes with a name that is too long.
+    exists = staticmethod(os.path.isfile)
 
     def __init__(self, listing: Path, subfolders: tuple[str, ...] = ()) -> None:
         folder = listing.parent
@@ -25,32 +33,32 @@ class Locator:
 
     def __call__(self, written: str) -> Path:
         """The file; or, if there is none, where it was expected."""
+        written = written.replace("\0", "")
         for find in (self._exactly, self._loosely):
             for start in self._starts:
                 if found := find(start, written):
-                    # The rest of the listing will have the same start.
-                    self._starts.insert(0, self._starts.pop(self._starts.index(start)))
+                    # One start serves a whole listing, or a namesake could pass for a lost file.
+                    if not written.startswith(("/", "~")):
+                        self._starts = [start]
                     return found
-        return self._starts[0] / written.replace("\0", "")
+        return self._starts[0] / written
 
     def _exactly(self, start: Path, written: str) -> Path | None:
-        # Unlike pathlib, os.path copes with a name that is too long.
-        return start / written if os.path.isfile(os.path.join(start, written)) else None  # noqa: PTH113, PTH118
+        return file if self.exists(file := start / written) else None
 
     def _loosely(self, start: Path, written: str) -> Path | None:
         """As Windows and macOS would: with backslashes, in any case, with any form of accent."""
-        name = PurePath(os.path.expanduser(written.replace("\\", "/").replace("\0", "")))  # noqa: PTH111
+        name = PurePath(os.path.expanduser(written.replace("\\", "/")))  # noqa: PTH111
         found = start
         for part in name.parts:
             if part in ("..", name.anchor):
                 found /= part
-            elif actual := self._listing(found).get(part) or self._listing(found).get(
-                _folded(part)
-            ):
-                found /= actual
-            else:
+                continue
+            names = self._listing(found)
+            if not (actual := names.get(part) or names.get(_folded(part))):
                 return None
-        return found if found.is_file() else None
+            found /= actual
+        return found if self.exists(found) else None
 
     def _listing(self, folder: Path) -> dict[str, str]:
         """A folder's names, by each spelling that they answer to."""

@@ -32,6 +32,15 @@ def report(problem: InputError) -> None:
 
 
 @contextmanager
+def carrying_on() -> Iterator[None]:
+    """Report the error that ends the block, so that a listing goes on to the next item."""
+    try:
+        yield
+    except InputError as error:
+        report(error)
+
+
+@contextmanager
 def listing_problems() -> Iterator[list[InputError]]:
     """Gather what the block reports, and the error that ends it, if one does."""
     found: list[InputError] = []

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path, PurePath
 
+from jaxmmi.corpus.splits import split_named
 from jaxmmi.formats.audio import SUFFIXES, find_audio
 
 
@@ -20,10 +21,34 @@ def composed(path: PurePath) -> str:
     return unicodedata.normalize("NFC", path.as_posix())
 
 
+def subfolder_speakers(folders: Sequence[PurePath], ids: Sequence[str]) -> list[str]:
+    """A folder is a speaker. Nothing is known of a file at the top, or at the top of a split."""
+    named = _speaker_folders(folders)
+    names = dict(zip(named, short_ids(list(named.values())), strict=True))
+    return [names.get(folder, name) for folder, name in zip(folders, ids, strict=True)]
+
+
 def folder_speakers(files: Sequence[Path], ids: Sequence[str]) -> list[str]:
     """For a listing that names no speakers: a folder is a speaker, unless it holds them all."""
     folders = [file.parent for file in files]
-    return short_ids(folders) if len(set(folders)) > 1 else list(ids)
+    several = len(set(_speaker_folders(folders).values())) > 1
+    return subfolder_speakers(folders, ids) if several else list(ids)
+
+
+def _speaker_folders(folders: Sequence[PurePath]) -> dict[PurePath, PurePath]:
+    """Without the names of splits, so that train/ann and test/ann are one speaker."""
+    return {
+        folder: PurePath(*(part for part in folder.parts if not split_named(part)))
+        for folder in dict.fromkeys(folders)
+        if folder.name and not split_named(folder.name)
+    }
+
+
+def file_ids(files: Sequence[Path]) -> list[str]:
+    """For files that nothing else names."""
+    here = Path.cwd()
+    whole = (here / file for file in files)
+    return short_ids([file.with_suffix("") if file.suffix else file for file in whole])
 
 
 def short_ids(names: Sequence[PurePath]) -> list[str]:

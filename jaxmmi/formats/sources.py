@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxmmi.corpus.corpus import HtkFrames, KaldiMatrix, Span, Utterance
 from jaxmmi.features.front_end import FRAMES_PER_SECOND, KALDI
+from jaxmmi.features.mfcc import count_frames
 from jaxmmi.formats.audio import MAX_SECONDS, audio_info
 from jaxmmi.formats.htk_features import ScriptEntry, read_htk_features
 from jaxmmi.formats.kaldi_features import read_matrix
@@ -31,15 +32,16 @@ AUDIO = Form("audio")
 class Description(NamedTuple):
     form: Form
     seconds: float
+    frames: int
     rate: int | None = None
 
 
-def describe(utterance: Utterance) -> Description:
+def describe(utterance: Utterance, thorough: bool = False) -> Description:
     if isinstance(utterance.within, Span):
-        rate, seconds = audio_info(utterance.audio, utterance.within)
-        return Description(AUDIO, seconds, rate)
+        rate, seconds = audio_info(utterance.audio, utterance.within, thorough)
+        return Description(AUDIO, seconds, count_frames(seconds), rate)
     frames, kind = read_stored(utterance)
-    return Description(Form(kind, frames.shape[1]), len(frames) / FRAMES_PER_SECOND)
+    return Description(Form(kind, frames.shape[1]), len(frames) / FRAMES_PER_SECOND, len(frames))
 
 
 def read_stored(utterance: Utterance) -> tuple[Float[np.ndarray, "frames dim"], str]:

@@ -4,33 +4,46 @@ import codecs
 import gzip
 import io
 import lzma
+import os
 import unicodedata
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 from jaxmmi.errors import InputError
 
 MAX_BYTES = 2 << 30
 """The most that a file may hold, after decompression."""
+MAX_EXPANSION = 500
+"""How many times its own size a file may hold, once that is over `_HELD`."""
 
-_CHUNK = 1 << 24
+_CHUNK = 1 << 22
+_HELD = 1 << 26  # the most that is kept in memory before a file is known to be within the limits
+_HEAD = 1 << 16
 
 
 def read_bytes(path: Path) -> bytes:
     """The contents of a file, decompressed if they are gzip or xz, whatever its name."""
-    chunks, size = [], 0
+    chunks, size, stored = [], 0, path.stat().st_size if os.path.isfile(path) else None  # noqa: PTH113
     for chunk in _chunks(path, _CHUNK):
         size += len(chunk)
-        if size > MAX_BYTES:
+        if max(size, stored or 0) > MAX_BYTES:
             raise InputError(f"holds more than the limit of {MAX_BYTES >> 20} MiB", path)
-        chunks.append(chunk)
+        if stored is None or size <= max(_HELD, stored):  # a pipe cannot be read again
+            chunks.append(chunk)
+        elif size > MAX_EXPANSION * stored:
+            raise InputError(f"expands to over the limit of {MAX_EXPANSION} times its size", path)
+    if (held := sum(map(len, chunks))) < size:
+        chunks += islice(_chunks(path, _CHUNK), held // _CHUNK, None)
     return b"".join(chunks)
 
 
-def read_start(path: Path, size: int) -> bytes:
-    """The first bytes of `read_bytes`, without reading the rest."""
-    return next(_chunks(path, size), b"")
+def read_head(path: Path) -> str:
+    """Enough of a file's start to tell what it is. What cannot be decoded is left out."""
+    data = next(_chunks(path, _HEAD), b"")
+    text = data.decode(_wide_encoding(data) or "utf-8", "ignore")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
 
 
 def read_text(path: Path) -> str:

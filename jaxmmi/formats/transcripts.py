@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from jaxmmi.errors import InputError
+from jaxmmi.corpus.corpus import Place
 from jaxmmi.formats.atomic import write_text
+from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines
 
 Value = TypeVar("Value")
@@ -35,24 +36,34 @@ def write_transcripts(path: Path, transcripts: Mapping[str, Sequence[str]]) -> N
     write_text(path, "".join(lines))
 
 
+def read_keyed(path: Path, what: str = "utterance") -> dict[str, tuple[Place, str]]:
+    """The place and the rest of each line, by its first field."""
+    lines = ((number, line.split(maxsplit=1)) for number, line in read_lines(path))
+    rows = ((n, fields[0], (Place(path, n), "".join(fields[1:]))) for n, fields in lines)
+    return _by_id(rows, path, what)
+
+
 def read_speakers(path: Path) -> dict[str, str]:
     """Read `ID SPEAKER` lines."""
     rows = []
     for number, line in read_lines(path):
-        fields = line.split()
-        if len(fields) != 2:
+        if len(fields := line.split()) == 2:
+            rows.append((number, fields[0], fields[1]))
+        else:
             cause = f"expected two fields, an utterance ID and a speaker, but found {len(fields)}"
-            raise InputError(cause, path, number)
-        rows.append((number, fields[0], fields[1]))
+            report(Problem(cause, "correct the line", path, number))
     return _by_id(rows, path)
 
 
-def _by_id(rows: Iterable[tuple[int, str, Value]], path: Path) -> dict[str, Value]:
+def _by_id(
+    rows: Iterable[tuple[int, str, Value]], path: Path, what: str = "utterance"
+) -> dict[str, Value]:
     values: dict[str, Value] = {}
     first_line: dict[str, int] = {}
     for number, name, value in rows:
         if name in values:
-            cause = f"the utterance ID {name!r} is already on line {first_line[name]}"
-            raise InputError(cause, path, number)
-        values[name], first_line[name] = value, number
+            cause = f"duplicate: the {what} ID {name!r} is already on line {first_line[name]}"
+            report(Problem(cause, "remove or rename one of them", path, number))
+        else:
+            values[name], first_line[name] = value, number
     return values

@@ -20,52 +20,36 @@ from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.lexicon import (
     UNKNOWN,
     letter_lexicon,
-    shortest_pronunciations,
     whole_words,
     with_unknown,
 )
-from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.recipe.defaults import settled, with_data_defaults
 from jaxmmi.recipe.dependencies import dependencies
 from jaxmmi.recipe.features import CepstrumStore, Features, write_features
-from jaxmmi.recipe.inputs import Inputs, language_model
-from jaxmmi.recipe.run_folder import RunFolder, digest
+from jaxmmi.recipe.inputs import Inputs, for_letters, language_model
+from jaxmmi.recipe.provenance import open_cepstra, split_keys
+from jaxmmi.recipe.run_folder import Key, RunFolder, digest
 from jaxmmi.recipe.settings import Settings
-from jaxmmi.recipe.skipping import check_skipped
+from jaxmmi.recipe.skipping import Lengths, check_skips
 
 logger = logging.getLogger(__name__)
 
 _ESTIMATED_ORDER = 2
-
-
-def _cepstra(inputs: Inputs, run: RunFolder) -> tuple[CepstrumStore, dict[str, str]]:
-    def identity(utterance: Utterance) -> tuple:
-        status = utterance.audio.stat() if utterance.audio.is_file() else None
-        return utterance.id, status and (status.st_size, status.st_mtime_ns)
-
-    everything = [utterance for split in SPLITS for utterance in getattr(inputs.corpus, split)]
-    audio = {"@audio": digest([identity(utterance) for utterance in everything])}
-    kind = {} if inputs.kind == "mfcc" else {"features.kind": inputs.kind}
-    with run.stage("features", audio, kind, {"features.sample_rate": inputs.sample_rate}) as stage:
-        return CepstrumStore(stage.folder, everything, inputs.sample_rate, inputs.kind), stage.key
+_UNKNOWN_SHOWN = 5
 
 
 def _usable(inputs: Inputs, store: CepstrumStore) -> Corpus:
     """Leave out the training utterances with broken audio, or too little for their words."""
     corpus = inputs.corpus
-    lexicon = inputs.lexicon or letter_lexicon({word for u in corpus.train for word in u.words})
-    shortest = shortest_pronunciations(lexicon)
-    phones = {lexicon.words[word]: len(each) for word, each in shortest.items()}
+    lengths = Lengths(inputs.lexicon or letter_lexicon({w for u in corpus.train for w in u.words}))
     train, skipped = [], list(corpus.skipped)
     for utterance in corpus.train:
-        needed = STATES_PER_PHONE * max(sum(phones.get(word, 1) for word in utterance.words), 1)
-        if utterance.id in store.faults:
-            skipped.append(Skipped(utterance.id, store.faults[utterance.id]))
-        elif (frames := store.frames[utterance.id]) < needed:
-            skipped.append(Skipped(utterance.id, f"has {frames} frames; its words need {needed}"))
+        name = utterance.id
+        if fault := store.faults.get(name) or lengths.fault(utterance.words, store.frames[name]):
+            skipped.append(Skipped(name, fault, utterance))
         else:
             train.append(utterance)
-    check_skipped(skipped, len(train) + len(skipped))
+    check_skips(train, skipped)
     for split in (corpus.dev, corpus.test):
         if split and all(utterance.id in store.faults for utterance in split):
             cause = (
@@ -109,47 +93,64 @@ class Data:
     """Also settles the settings that follow the data."""
 
     def __init__(self, inputs: Inputs, settings: Settings, run: RunFolder) -> None:
-        store, features_key = _cepstra(inputs, run)
-        self.inputs = inputs
+        self.inputs, rate = inputs, inputs.sample_rate
+        store, features_key = open_cepstra(inputs.corpus.utterances, rate, inputs.kind, run)
         self.corpus = hold_out(_usable(inputs, store), settings.data.held_out, settings.seed)
-        train, splits = self.corpus.train, [getattr(self.corpus, split) for split in SPLITS]
+        self.groups = _number_groups(inputs.groups, self.corpus.train, settings.model.groups)
+        settings, vocabulary = self._choose_words(settings)
+        self._measure(store, settings.features.prior_frames)
+        self.settings = with_data_defaults(settings, rate, self.frames, vocabulary)
+        self._make_keys(store, features_key, run)
+        self._write_shards(store, run)
 
+    def _choose_words(self, settings: Settings) -> tuple[Settings, int]:
+        """Returns settings that suit the lexicon, and its size."""
+        inputs, train = self.inputs, self.corpus.train
         spoken = Counter(word for utterance in train for word in utterance.words)
         self.lm = inputs.lm or language_model(
             estimate((utterance.words for utterance in train), _ESTIMATED_ORDER), "transcripts"
         )
         lexicon = inputs.lexicon or letter_lexicon({*spoken, *self._lm_words()})
+        if not inputs.lexicon and (fitted := for_letters(lexicon, settings)) != settings:
+            logger.info("The words have %d letters: using monophones", len(lexicon.phones) - 1)
+            settings = fitted
         known = set(lexicon.words)
         self.unknown_words = {word: n for word, n in spoken.most_common() if word not in known}
+        if unknown := [f"{word} ({n})" for word, n in self.unknown_words.items()]:
+            some = ", ".join(unknown[:_UNKNOWN_SHOWN])
+            logger.warning(
+                "%d training words are not in the lexicon, such as %s", len(unknown), some
+            )
         self.lexicon = with_unknown(lexicon) if self.unknown_words else lexicon
         if settings.model.context == "whole_word":
             self.lexicon = whole_words(self.lexicon)
-        self.groups = _number_groups(inputs.groups, train, settings.model.groups)
         self._index = {word: label for label, word in enumerate(self.lexicon.words)}
         self.training_words = sorted(set(self.labels(list(spoken)).tolist()))
+        return settings, len(known)
 
-        total, self.frames = store.total(train)
+    def _measure(self, store: CepstrumStore, prior_frames: float) -> None:
+        total, self.frames = store.total(self.corpus.train)
         self.test_frames = sum(store.frames.get(each.id, 0) for each in self.corpus.test)
-        prior = (total / self.frames).astype(np.float32)
-        front_end = FrontEnd(
-            inputs.sample_rate, prior, settings.features.prior_frames, kind=inputs.kind
-        )
-        self.front_end, features = front_end, Features(store, front_end, splits)
-        self.settings = with_data_defaults(settings, inputs.sample_rate, self.frames, len(known))
-        seconds = settled(self.settings.data.shard_seconds)
-        self.shards = {
-            name: _deal(split, store.frames, seconds)
-            for name, split in zip(SPLITS, splits, strict=True)
-        }
+        prior, inputs = (total / self.frames).astype(np.float32), self.inputs
+        self.front_end = FrontEnd(inputs.sample_rate, prior, prior_frames, kind=inputs.kind)
+
+    def _make_keys(self, store: CepstrumStore, features_key: Key, run: RunFolder) -> None:
+        heard = {split: store.fingerprint(getattr(self.corpus, split)) for split in SPLITS}
+        trained_on, self._audio_keys = split_keys(features_key, heard, run)
         entries = [(e.word, e.phones, e.log_probability) for e in self.lexicon.pronunciations]
         self.key = {
-            **features_key,
+            **trained_on,
             "@lexicon": digest([self.lexicon.words, self.lexicon.phones, entries]),
             **self.split_key("train"),
             **self.depends("features.prior_frames", "data.shard_seconds"),
         }
-        held_out = self.split_key("dev"), self.split_key("test")
-        with run.stage("shards", self.key, *held_out) as stage:
+
+    def _write_shards(self, store: CepstrumStore, run: RunFolder) -> None:
+        splits = {split: getattr(self.corpus, split) for split in SPLITS}
+        seconds = settled(self.settings.data.shard_seconds)
+        self.shards = {name: _deal(split, store.frames, seconds) for name, split in splits.items()}
+        features = Features(store, self.front_end, splits.values())
+        with run.stage("shards", self.key, self.split_key("dev"), self.split_key("test")) as stage:
             self._stored = {
                 name: write_features(stage.folder / name, groups, features)
                 for name, groups in self.shards.items()
@@ -177,7 +178,7 @@ class Data:
 
     def split_key(self, split: str) -> dict[str, str]:
         content = [(u.id, u.speaker, u.words) for u in getattr(self.corpus, split)]
-        return {f"@{split} set": digest(content)}
+        return {f"@{split} set": digest(content), **self._audio_keys[split]}
 
     def depends(self, *prefixes: str) -> dict[str, object]:
         return dependencies(self.settings, prefixes)

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FROM_AUDIO, FrontEnd
+from jaxmmi.formats.layouts import read_recordings
 from jaxmmi.formats.sources import AUDIO, Form
 from jaxmmi.lattice.lattice import NO_PATH, Lattice
 from jaxmmi.recipe.features import CepstrumStore, Features
@@ -51,6 +52,17 @@ def adjusted(
         scales=recogniser.scales._replace(**given(scales)),
         beams=recogniser.beams._replace(**given(beams)),
     )
+
+
+def recordings_for(
+    recogniser: Recogniser,
+    paths: Sequence[Path],
+    utt2spk: Path | None = None,
+    run_commands: bool = False,
+) -> list[Utterance]:
+    """Where a listing has both audio and features, whichever the model takes."""
+    takes_features = recogniser.front_end.kind not in FROM_AUDIO
+    return read_recordings(paths, utt2spk, run_commands, takes_features)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Features on disk: computed once, and read back with their speaker's mean removed."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -12,13 +13,16 @@ from jaxmmi.corpus.corpus import Span, Utterance
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.features.mfcc import mfcc
+from jaxmmi.features.plp import plp
 from jaxmmi.formats.audio import read_audio
 from jaxmmi.formats.problems import Unsupported
 from jaxmmi.formats.sources import read_stored
-from jaxmmi.training.shards import Shards
+from jaxmmi.training.progress import track
+from jaxmmi.training.shards import Shards, in_parallel
 
 _SHARD_UTTERANCES = 32
-_ANALYSES = {"mfcc": mfcc}
+_ROUNDING = 0.005  # by which another processor's cepstra may differ
+_ANALYSES = {"mfcc": mfcc, "plp": plp}
 
 
 class Cepstra(NamedTuple):
@@ -35,6 +39,52 @@ def cepstra(utterance: Utterance, rate: int, kind: str) -> Float[np.ndarray, "fr
     return values
 
 
+def _groups(utterances: Sequence[Utterance]) -> list[Sequence[Utterance]]:
+    starts = range(0, len(utterances), _SHARD_UTTERANCES)
+    return [utterances[start : start + _SHARD_UTTERANCES] for start in starts]
+
+
+def _extract(
+    utterances: Sequence[Utterance], rate: int, kind: str
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The cepstra of those that can be read, and the faults of the others."""
+    found, faults = {}, {}
+    for utterance in utterances:
+        try:
+            found[utterance.id] = cepstra(utterance, rate, kind)
+        except Unsupported:
+            raise
+        except InputError as error:
+            faults[utterance.id] = error.cause
+    return found, faults
+
+
+def holds_cepstra(
+    folder: Path, utterances: Sequence[Utterance], rate: int, kind: str, whole: bool
+) -> bool:
+    """Whether a store's cepstra are those that these files give now. A `whole` one has them all."""
+    shards, groups = Shards(folder, Cepstra), _groups(utterances)
+    missing = shards.missing(len(groups) + 1)
+    if whole and missing != [len(groups)]:
+        return False
+    tolerance = _ROUNDING if kind in _ANALYSES else 0
+
+    def agrees(shard: int) -> bool:
+        found, faults = _extract(groups[shard], rate, kind)
+        try:
+            notes, stored = shards.notes(shard), shards.read(shard)
+        except InputError:
+            return False
+        names = [name for name, *_ in notes["utterances"]]
+        return (names, list(notes["faults"])) == (list(found), list(faults)) and all(
+            now.shape == then.shape and np.abs(now - then).max() <= tolerance
+            for now, (then,) in zip(found.values(), stored, strict=True)
+        )
+
+    present = sorted(set(range(len(groups))) - set(missing))
+    return all(track(in_parallel(agrees, present), "Comparing features", len(present)))
+
+
 class CepstrumStore:
     """It depends on the audio alone, so it outlives changes to transcripts, splits and models."""
 
@@ -42,10 +92,10 @@ class CepstrumStore:
         self, folder: Path, utterances: Sequence[Utterance], rate: int, kind: str = "mfcc"
     ) -> None:
         """Computes whatever the folder lacks."""
-        self._shards, self._rate, self._kind = Shards(folder, Cepstra), rate, kind
-        starts = range(0, len(utterances), _SHARD_UTTERANCES)
-        groups = [utterances[start : start + _SHARD_UTTERANCES] for start in starts]
-        self._shards.complete(len(groups), lambda n: self._extract(n, groups[n]), "Features")
+        self._shards, groups = Shards(folder, Cepstra), _groups(utterances)
+        self._shards.complete(
+            len(groups), lambda n: self._write(n, *_extract(groups[n], rate, kind)), "Features"
+        )
         self._place: dict[str, tuple[int, int]] = {}
         self.frames: dict[str, int] = {}
         self.faults: dict[str, str] = {}
@@ -57,19 +107,20 @@ class CepstrumStore:
                 self._place[name], self.frames[name] = (shard, index), frames
                 self._sums[name] = np.array(total)
 
-    def _extract(self, shard: int, utterances: Sequence[Utterance]) -> None:
-        records, listing, faults = [], [], {}
-        for utterance in utterances:
-            try:
-                values = cepstra(utterance, self._rate, self._kind)
-            except Unsupported:
-                raise
-            except InputError as error:
-                faults[utterance.id] = error.cause
-                continue
-            records.append(Cepstra(values))
-            listing.append((utterance.id, len(values), values.sum(axis=0, dtype=float).tolist()))
+    def _write(self, shard: int, found: dict[str, np.ndarray], faults: dict[str, str]) -> None:
+        listing = [
+            (name, len(values), values.sum(axis=0, dtype=float).tolist())
+            for name, values in found.items()
+        ]
+        records = list(map(Cepstra, found.values()))
         self._shards.write(shard, records, utterances=listing, faults=faults)
+
+    def fingerprint(self, utterances: Sequence[Utterance]) -> str:
+        """It changes with these utterances' cepstra, and with no others'."""
+        content = hashlib.sha256()
+        for name in (each.id for each in utterances if each.id in self.frames):
+            content.update(ascii((name, self.frames[name])).encode() + self._sums[name].tobytes())
+        return content.hexdigest()[:20]
 
     def read(self, name: str) -> Float[np.ndarray, "frames cepstra"]:
         shard, index = self._place[name]

@@ -3,7 +3,8 @@
 import hashlib
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,14 +16,15 @@ from jaxmmi.features.front_end import KALDI
 from jaxmmi.formats.arpa import read_arpa
 from jaxmmi.formats.layouts import read_corpus
 from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.formats.sources import AUDIO, Form
+from jaxmmi.formats.sources import AUDIO, Form, describe
 from jaxmmi.formats.transcripts import read_speakers
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
 from jaxmmi.language.ngram import NgramModel, match
 from jaxmmi.language.spelling import Spelling, spell
 from jaxmmi.recipe.corpora import locate_corpus
+from jaxmmi.recipe.overrides import apply
 from jaxmmi.recipe.settings import Settings
-from jaxmmi.recipe.skipping import check_skipped
+from jaxmmi.recipe.skipping import Lengths, check_skips
 from jaxmmi.recipe.survey import Survey, survey
 
 logger = logging.getLogger(__name__)
@@ -82,10 +84,11 @@ def read_inputs(name: str, settings: Settings) -> Inputs:
     corpus = spelled(corpus, lexicon, model)
     groups = read_speakers(Path(settings.model.groups)) if settings.model.groups else {}
     spoken = {word for utterance in corpus.train for word in utterance.words}
-    check_units(lexicon or letter_lexicon(spoken), settings)
-    found = survey(corpus.train + corpus.dev + corpus.test)
+    units = lexicon or letter_lexicon(spoken)
+    check_units(units, settings if lexicon else for_letters(units, settings))
+    found = survey(corpus.utterances)
     corpus, kind = _readable(corpus, found, settings.data.hours), feature_kind(found.form, settings)
-    rate = settings.features.sample_rate or _common_rate(corpus.train, found)
+    rate = settings.features.sample_rate or _common_rate(corpus.train, found, units)
     logger.info("Corpus: %s", corpus.layout)
     logger.info("Lexicon: %s", lexicon_path or "none found, so letters serve as phones")
     logger.info("Language model: %s", lm or "none found, so the training transcripts give one")
@@ -116,6 +119,12 @@ def check_units(lexicon: Lexicon, settings: Settings) -> None:
         )
 
 
+def for_letters(lexicon: Lexicon, settings: Settings) -> Settings:
+    """A script with hundreds of letters, such as Chinese, has too many for triphones."""
+    too_many = len(lexicon.phones) > _MOST_PHONES and settings.model.context == "cross_word"
+    return apply(settings, {"model.context": "monophone"}) if too_many else settings
+
+
 def feature_kind(form: Form, settings: Settings) -> str:
     """The front end's kind. Refuses settings that stored features cannot follow."""
     features = settings.features
@@ -133,14 +142,21 @@ def _readable(corpus: Corpus, found: Survey, hours: float) -> Corpus:
     """Keep the training utterances whose files open, up to `hours` of them."""
     trained = {utterance.id for utterance in corpus.train}
     skipped = (*corpus.skipped, *(each for each in found.unreadable if each.id in trained))
-    check_skipped(skipped, len(corpus.train) + len(corpus.skipped))
     train = tuple(utterance for utterance in corpus.train if utterance.id in found.descriptions)
+    check_skips(train, skipped)
     if hours < math.inf:
         train = limit_hours(train, [found.descriptions[each.id].seconds for each in train], hours)
     return replace(corpus, train=train, skipped=skipped)
 
 
-def _common_rate(train: Iterable[Utterance], found: Survey) -> int:
+def _common_rate(train: Sequence[Utterance], found: Survey, lexicon: Lexicon) -> int:
     """The lowest, so that no recording lacks a band that the others have."""
-    rates = (found.descriptions[utterance.id].rate or _HIGHEST_RATE for utterance in train)
-    return max(min(_HIGHEST_RATE, *rates), _LOWEST_RATE)
+    rates = {u: min(found.descriptions[u.id].rate or _HIGHEST_RATE, _HIGHEST_RATE) for u in train}
+    highest = max(rates.values())
+    if narrow := sorted((u for u in train if rates[u] < highest), key=rates.__getitem__):
+        lengths = Lengths(lexicon)
+        for utterance in narrow:
+            with suppress(InputError):  # one that will be skipped has no say
+                if not lengths.fault(utterance.words, describe(utterance, thorough=True).frames):
+                    return max(rates[utterance], _LOWEST_RATE)
+    return max(highest, _LOWEST_RATE)

@@ -14,7 +14,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import PARTIAL, remove_folder
+from jaxmmi.formats.archive import is_whole
+from jaxmmi.formats.atomic import PARTIAL, is_full, remove_folder
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.recipe.siblings import taking_turns
 from jaxmmi.training.timing import Stopwatch
@@ -47,6 +48,7 @@ class Stage:
 class RunFolder:
     def __init__(self, folder: Path, donor: Path | None) -> None:
         self.folder, self._donor = folder, donor
+        self.sources = (folder, donor) if donor else (folder,)  # of finished work
         self.times: dict[str, dict[str, float]] = {}
 
     @contextmanager
@@ -60,8 +62,7 @@ class RunFolder:
             yield from self._stage(name, wanted, siblings)
 
     def _stage(self, name: str, wanted: dict[str, Any], siblings: list[Path]) -> Iterator[Stage]:
-        folder = self.folder / "stages" / name
-        record = _record(folder)
+        folder, record = stage_folder(self.folder, name), stage_record(self.folder, name)
         if record and record["depends"] != wanted:
             logger.info("Redoing %s, because %s", name, _changes(record["depends"], wanted))
             (self.folder / "results.json").unlink(missing_ok=True)  # it marks a finished run
@@ -72,6 +73,7 @@ class RunFolder:
             remove_folder(folder)
             record = {"depends": wanted, "finished": False, "cpu_s": 0.0, "wall_s": 0.0}
             write_json(folder / _RECORD, record)
+        _remove_cut_shards(folder)
         before, stopwatch = _listing(folder), Stopwatch()
         yield Stage(folder, {f"@{name}": digest(wanted)})
         if not record["finished"] or _listing(folder) != before:
@@ -86,20 +88,20 @@ class RunFolder:
         """From the run that has got furthest. Only a sibling is known not to be at work on it."""
         progress = {}
         for run in filter(None, (self.folder, self._donor, *siblings)):
-            record = _record(run / "stages" / name)
+            record = stage_record(run, name)
             idle = record and (record["finished"] or run != self._donor)
             if record and idle and record["depends"] == wanted:
-                progress[run] = record["finished"], len(_listing(run / "stages" / name))
+                progress[run] = record["finished"], len(_listing(stage_folder(run, name)))
         lender = max(progress, key=progress.__getitem__, default=self.folder)
         if lender == self.folder:
             return None
         logger.info("Taking %s from %s", name, lender)
-        source, folder = lender / "stages" / name, self.folder / "stages" / name
+        source, folder = stage_folder(lender, name), stage_folder(self.folder, name)
         partial = folder.with_name(f".{name}{PARTIAL}")
         remove_folder(partial)
         half_written = shutil.ignore_patterns(f".*{PARTIAL}")
         shutil.copytree(source, partial, copy_function=_link_or_copy, ignore=half_written)
-        record = _record(source)
+        record = stage_record(lender, name)
         if not record or record["depends"] != wanted:  # the lender's settings changed meanwhile
             return None
         remove_folder(folder)
@@ -115,8 +117,21 @@ def _link_or_copy(source: str, target: str) -> None:
         shutil.copyfile(source, target)
 
 
-def _record(folder: Path) -> dict[str, Any] | None:
-    return read_json(folder / _RECORD) if (folder / _RECORD).exists() else None
+def stage_folder(run: Path, name: str) -> Path:
+    return run / "stages" / name
+
+
+def stage_record(run: Path, name: str) -> dict[str, Any] | None:
+    path = stage_folder(run, name) / _RECORD
+    return read_json(path) if path.exists() else None
+
+
+def _remove_cut_shards(folder: Path) -> None:
+    """A power cut or a broken copy can leave them. A stage makes whichever shards it lacks."""
+    for path in (*folder.glob("[0-9]*.safetensors"), *folder.glob("*/[0-9]*.safetensors")):
+        if not is_whole(path):
+            logger.warning("%s is damaged or cut short: making it again", path)
+            path.unlink()
 
 
 def _listing(folder: Path) -> set[Path]:
@@ -154,5 +169,13 @@ def open_run(folder: Path, donor: Path | None = None) -> Iterator[RunFolder]:
     except OSError as error:
         raise InputError(f"cannot be a run folder: {error.strerror or error}", folder) from error
     with lock:
-        write_json(folder / _MARKER, {})
-        yield RunFolder(folder, donor)
+        try:
+            write_json(folder / _MARKER, {})
+            yield RunFolder(folder, donor)
+        except (OSError, InputError) as error:
+            if not is_full(error):
+                raise
+            cause = (
+                "no space is left on its disk; finished work is kept, so free some and run again"
+            )
+            raise InputError(cause, folder) from error

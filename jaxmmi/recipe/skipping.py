@@ -1,13 +1,33 @@
-"""When so much is skipped that carrying on would mislead."""
+"""What training skips, and when so much is skipped that carrying on would mislead."""
 
 from collections.abc import Sequence
 
-from jaxmmi.corpus.corpus import Skipped
+from jaxmmi.corpus.corpus import Skipped, Utterance
 from jaxmmi.errors import InputError
+from jaxmmi.language.lexicon import Lexicon, shortest_pronunciations
+from jaxmmi.models.topology import STATES_PER_PHONE
 
 NO_NUMERATOR = "no path through its words, even with a wider beam"
 
 _EXAMPLES = 3
+
+
+class Lengths:
+    """The fewest frames in which words can be said."""
+
+    def __init__(self, lexicon: Lexicon) -> None:
+        shortest = shortest_pronunciations(lexicon)
+        self._phones = {lexicon.words[word]: len(each) for word, each in shortest.items()}
+
+    def fault(self, words: Sequence[str], frames: int) -> str | None:
+        needed = STATES_PER_PHONE * max(sum(self._phones.get(word, 1) for word in words), 1)
+        return f"has {frames} frames; its words need {needed}" if frames < needed else None
+
+
+def check_skips(kept: Sequence[Utterance], skipped: Sequence[Skipped]) -> None:
+    """As `check_skipped`, for a corpus. Untranscribed test audio is no loss to training."""
+    lost = [each for each in skipped if each.split == "train"]
+    check_skipped(lost, len(kept) + len(lost))
 
 
 def check_skipped(skipped: Sequence[Skipped], total: int) -> None:

@@ -16,12 +16,14 @@ class Survey(NamedTuple):
     unreadable: list[Skipped]
 
 
-def survey(utterances: Iterable[Utterance], model: Form | None = None) -> Survey:
+def survey(
+    utterances: Iterable[Utterance], model: Form | None = None, thorough: bool = False
+) -> Survey:
     """Refuses any that is not in the `model`'s form, or else in the commonest."""
     readable, unreadable = {}, []
     for utterance in utterances:
         try:
-            readable[utterance] = describe(utterance)
+            readable[utterance] = describe(utterance, thorough)
         except Unsupported as error:
             report(error)
         except InputError as error:
