@@ -42,6 +42,7 @@ class Macros:
 
     dim: int | None = None
     kind: str | None = None
+    set_id: str = ""
     variance_floor: Float[np.ndarray, " dim"] | None = None
     states: dict[Key, dict[int, Component]] = field(default_factory=dict)
     transitions: dict[Key, Float[np.ndarray, "n n"]] = field(default_factory=dict)
@@ -93,7 +94,7 @@ def _options(scan: Scanner, macros: Macros) -> None:
         elif scan.accept("<VECSIZE>"):
             _dimension(scan, macros)
         elif scan.accept("<HMMSETID>"):
-            scan.name()
+            macros.set_id = scan.name()
         elif kind := canonical_kind(scan.peek()[1:-1]):
             scan.expect(scan.peek())
             if macros.kind not in (None, kind):

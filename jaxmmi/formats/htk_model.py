@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import replacing
+from jaxmmi.formats.atomic import replacing, write_text
 from jaxmmi.formats.htk_macros import VARIANCE_FLOOR, Component, Macros, read_macros
-from jaxmmi.formats.htk_names import centre_phone, quote, split_names
+from jaxmmi.formats.htk_names import centre_phone, escape, quote, split_names
 from jaxmmi.formats.text import read_lines
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
@@ -33,6 +33,7 @@ class HtkModel:
     hmm_names: tuple[str, ...]
     state_names: tuple[str | None, ...]  # None for one that is written inside its HMM
     transition_names: tuple[str | None, ...]
+    set_id: str = ""
 
 
 def read_htk_model(paths: Sequence[Path], hmm_list: Path) -> HtkModel:
@@ -78,6 +79,7 @@ def read_htk_model(paths: Sequence[Path], hmm_list: Path) -> HtkModel:
         hmm_names=tuple(names),
         state_names=tuple(None if key.inline else key.name for key in states),
         transition_names=tuple(None if key.inline else key.name for key in transitions),
+        set_id=macros.set_id,
     )
 
 
@@ -120,10 +122,19 @@ def write_htk_model(path: Path, htk: HtkModel) -> None:
         file.writelines(f"{line}\n" for line in _lines(htk))
 
 
+def write_hmm_list(path: Path, htk: HtkModel) -> None:
+    """HTK wants a physical HMM's own line before any line that refers to it."""
+    physical = [escape(name) for name in htk.hmm_names]
+    own = set(htk.hmm_names)
+    tied = (f"{escape(name)} {physical[hmm]}" for name, hmm in htk.index.items() if name not in own)
+    write_text(path, "\n".join([*physical, *tied, ""]))
+
+
 def _lines(htk: HtkModel) -> Iterator[str]:
     model = jax.device_get(htk.model)
     dim = model.emission.means.shape[-1]
-    yield f"~o\n<STREAMINFO> 1 {dim}\n<VECSIZE> {dim}<NULLD><{htk.kind}><DIAGC>"
+    yield f"~o\n<HMMSETID> {quote(htk.set_id)}" if htk.set_id else "~o"
+    yield f"<STREAMINFO> 1 {dim}\n<VECSIZE> {dim}<NULLD><{htk.kind}><DIAGC>"
     if htk.variance_floor is not None:
         yield f"~v {quote(VARIANCE_FLOOR)}\n<VARIANCE> {dim}\n{_row(htk.variance_floor)}"
 

@@ -1,5 +1,6 @@
 """How HTK quotes names, and the names that it gives utterances and phones."""
 
+import hashlib
 import re
 import unicodedata
 from pathlib import PurePosixPath
@@ -7,6 +8,7 @@ from pathlib import PurePosixPath
 STRING = r""""(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'(?!\S)|(?:\\.|\S)+"""
 """A pattern for one name: in double quotes, in single quotes, or bare."""
 
+_LONGEST_STEM = 120  # in bytes: HTK has fixed buffers for names
 _STRING = re.compile(STRING, re.ASCII)
 _ESCAPE = re.compile(rb"\\(?:([0-3][0-7]{2})|(.))")
 
@@ -36,6 +38,12 @@ def quote(name: str) -> str:
     return '"' + re.sub(rb"[^ -~]", lambda byte: b"\\%03o" % ord(byte[0]), escaped).decode() + '"'
 
 
+def escape(name: str) -> str:
+    """A name with no quotes round it."""
+    name = re.sub(r"""\\|^["']""", r"\\\g<0>", name)
+    return re.sub(r"\s", lambda space: "".join(f"\\{b:03o}" for b in space[0].encode()), name)
+
+
 def utterance_name(file_name: str) -> str:
     """HTK pairs features, labels and lattices by their names without folder or extension."""
     return PurePosixPath(file_name).stem
@@ -44,3 +52,20 @@ def utterance_name(file_name: str) -> str:
 def centre_phone(name: str) -> str:
     """The b of a-b+c, a-b or b+c."""
     return name.split("-", 1)[-1].rsplit("+", 1)[0]
+
+
+def percent_encoded(name: str, unsafe: str) -> str:
+    """With each match of the pattern `unsafe` as in a URL."""
+    return re.sub(unsafe, lambda found: "".join(f"%{b:02X}" for b in found[0].encode()), name)
+
+
+def file_stem(utterance_id: str) -> str:
+    """A name that leaves no folder, and means nothing to HTK's patterns or to a shell.
+
+    HTK puts the names of files into its filters' commands as they are.
+    """
+    stem = percent_encoded(utterance_id, r"^[.-]|[^\w.@+-]")
+    if len(stem.encode()) <= _LONGEST_STEM:
+        return stem
+    start = stem.encode()[: _LONGEST_STEM - 17].decode(errors="ignore")
+    return f"{start}-{hashlib.sha256(stem.encode()).hexdigest()[:16]}"

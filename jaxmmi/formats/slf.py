@@ -15,7 +15,8 @@ from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import write_bytes
-from jaxmmi.formats.slf_fields import Arc, Entries, escape, read_entries
+from jaxmmi.formats.htk_names import escape
+from jaxmmi.formats.slf_fields import Arc, Entries, read_entries
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales, graph_scores, rewire, subset
 from jaxmmi.lattice.marks import fit_durations, split_into_phones
 

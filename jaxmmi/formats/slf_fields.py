@@ -59,12 +59,6 @@ class Entries(NamedTuple):
     arcs: list[Arc]
 
 
-def escape(name: str) -> str:
-    """A name as the value of a field."""
-    name = re.sub(r"""\\|^["']""", r"\\\g<0>", name)
-    return re.sub(r"\s", lambda space: "".join(f"\\{b:03o}" for b in space[0].encode()), name)
-
-
 def _fields(line: str) -> dict[str, str]:
     fields, strays = {}, []
     if "\\" in line or "='" in line or '="' in line:

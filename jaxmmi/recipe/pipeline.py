@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -14,14 +14,21 @@ from jaxmmi.formats.atomic import remove_folder, write_text
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.assessment import Assessment, Decoded
+from jaxmmi.recipe.corpora import locate_corpus
 from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import with_method_defaults
 from jaxmmi.recipe.dependencies import DISCRIMINATIVE, LATTICES, ML
 from jaxmmi.recipe.discriminative import HYPOTHESES, DiscriminativePlan, best_iteration
+from jaxmmi.recipe.event_log import EventLog
 from jaxmmi.recipe.first_model import FirstModel, open_first_model
+from jaxmmi.recipe.graph_size import check_graph_size
+from jaxmmi.recipe.htk_files import with_htk_files
+from jaxmmi.recipe.htk_lattices import LatticeReader
+from jaxmmi.recipe.htk_start import HtkStart, open_htk_start
 from jaxmmi.recipe.inputs import read_inputs
 from jaxmmi.recipe.ml import MlPlan
 from jaxmmi.recipe.optimisers import make_optimiser
+from jaxmmi.recipe.origin import write_origin
 from jaxmmi.recipe.overrides import to_toml
 from jaxmmi.recipe.parts import OwnParts, fingerprint
 from jaxmmi.recipe.results import write_results
@@ -42,21 +49,29 @@ class Pipeline:
     """It trains the ML model when it is made."""
 
     def __init__(
-        self, data: Data, run: RunFolder, devices: int, own: OwnParts, first: FirstModel | None
+        self,
+        data: Data,
+        run: RunFolder,
+        devices: int,
+        own: OwnParts,
+        first: FirstModel | None,
+        htk: HtkStart | None,
     ) -> None:
-        self._run, self._devices, self._own = run, devices, own
+        self._run, self._devices, self._own, self._htk = run, devices, own, htk
         self._metrics: dict[str, list[Metrics]] = {}
         self._quality: dict[str, Any] = {}
+        logged = data.settings.train.tensorboard
+        self._events = EventLog(run.folder / "tensorboard") if logged else None
         write_text(run.folder / "config.toml", to_toml(data.settings))
-        self.ml, self.ml_key = self._train_ml(data)
-        self._data = data.projected(self.ml.projection)
+        self.ml, self.ml_key = self._import_ml(data, htk) if htk else self._train_ml(data)
+        self.data = data.projected(self.ml.projection)
         self._start = first.starting(self.ml) if first else self.ml
         self._first_key = {"@first model": fingerprint(self._start.model)} if first else {}
-        self.assessment = Assessment(self._data, self.ml.tying, run)
+        self.assessment = Assessment(self.data, self.ml.tying, run)
 
     def run(self) -> dict[str, Any]:
         """Do whatever the run folder lacks, and return the contents of its results.json."""
-        data, assessment, criterion = self._data, self.assessment, self._own.criterion
+        data, assessment, criterion = self.data, self.assessment, self._own.criterion
         ml_dev = assessment.decode_dev("ml", self.ml.model, self.ml_key)
         ml = final = assessment.test("ml", self.ml.model, ml_dev, iteration=0)
         if data.settings.train.iterations:
@@ -66,7 +81,7 @@ class Pipeline:
         else:
             assessment.save("final", self.ml.model, ml_dev)
         lines = self._metrics["ml"], self._metrics.get("discriminative", [])
-        unaligned = [name for line in (lines[0][-1], *lines[1]) for name in line["unaligned"]]
+        unaligned = self._unaligned + [name for line in lines[1] for name in line["unaligned"]]
         facts = {
             "criterion": type(criterion).__name__ if criterion else data.settings.criterion.name,
             "stages": self._run.times,
@@ -79,13 +94,15 @@ class Pipeline:
         """What discriminative training starts from."""
         lattices, _ = self._make_lattices()
         folder = self._run.folder / "first-batches"
-        plan = DiscriminativePlan(self._data, self._start, self._own, lattices, folder)
+        plan = DiscriminativePlan(self.data, self._start, self._own, lattices, folder)
         return plan.initial.model, plan.prepare(1, plan.initial).batches
 
     def _log(self, stage: str, lines: list[Metrics]) -> None:
         self._metrics[stage] = lines
         text = "".join(json.dumps(line) + "\n" for part in self._metrics.values() for line in part)
         write_text(self._run.folder / "metrics.jsonl", text)
+        if self._events:
+            self._events.write(stage, lines)
 
     def _train_ml(self, data: Data) -> tuple[State, Key]:
         groups = {"@groups of speakers": digest(data.groups)}
@@ -96,21 +113,34 @@ class Pipeline:
             remove_folder(stage.folder / "work")
         self._log("ml", history.lines)
         last = history.lines[-1]
+        self._unaligned: list[str] = last["unaligned"]
         logger.info("ML model: %d states, %d Gaussians", last["states"], last["gaussians"])
         return history.state(plan.iterations, plan.initial), stage.key
 
-    def _make_lattices(self) -> tuple[Shards[LatticePair] | None, Key]:
-        data, start, count = self._data, self._start, len(self._data.shards["train"])
-        lm = data.inputs.training_lm
+    def _import_ml(self, data: Data, htk: HtkStart) -> tuple[State, Key]:
+        depends = data.depends("model.short_pause", "model.variance_floor", "ml.beam")
+        with self._run.stage("ml", data.key, htk.key, depends) as stage:
+            state, self._unaligned = htk.state(data, stage.folder)
+        self._log("ml", [])
+        return state, stage.key
+
+    def _lattices_key(self) -> Key:
+        lm = self.data.inputs.training_lm
         inputs = {"@training language model": lm and lm.digest, **self._first_key}
-        depends = {**self.ml_key, **inputs, **data.depends(*LATTICES)}
-        if not HYPOTHESES[data.settings.hypotheses.name].needs_lattices:
-            return None, depends
-        with self._run.stage("lattices", depends) as stage:
+        return {**self.ml_key, **inputs, **self.data.depends(*LATTICES)}
+
+    def _make_lattices(self) -> tuple[Shards[LatticePair] | None, Key]:
+        needed = HYPOTHESES[self.data.settings.hypotheses.name].needs_lattices
+        return self.lattices() if needed else (None, self._lattices_key())
+
+    def lattices(self) -> tuple[Shards[LatticePair], Key]:
+        data, start, count = self.data, self._start, len(self.data.shards["train"])
+        given = self._htk.lattices if self._htk else None
+        with self._run.stage("lattices", self._lattices_key(), given.key if given else {}) as stage:
             shards = Shards(stage.folder, LatticePair)
             if shards.missing(count):
-                scorer = Scorer(start.model, start.tying.hmms, on_demand=False)
-                LatticeMaker(data, start.tying).write_all(shards, scorer)
+                maker = LatticeReader(data, given) if given else LatticeMaker(data, start.tying)
+                maker.write_all(shards, Scorer(start.model, start.tying.hmms, bool(given)))
         notes = [shards.notes(shard) for shard in range(count)]
         check_skipped(without_numerator(notes), len(data.corpus.train))
         self._quality = lattice_quality(notes)
@@ -118,7 +148,7 @@ class Pipeline:
 
     def train_discriminatively(self, ml_dev: Decoded) -> tuple[AcousticModel, int, Key]:
         """The model that the development set chooses, its iteration, and its key."""
-        data, own = self._data, self._own
+        data, own = self.data, self._own
         lattices, key = self._make_lattices()
         judged_on = ml_dev.key if data.settings.train.evaluate_every else {}
         depends = key, judged_on, own.key(self._start.model), data.depends(*DISCRIMINATIVE)
@@ -136,10 +166,16 @@ class Pipeline:
 
 @contextmanager
 def open_pipeline(
-    corpus: str, out: Path, settings: Settings, donor: Path | None, own: OwnParts | None = None
+    corpus: str,
+    out: Path,
+    settings: Settings,
+    donor: Path | None,
+    own: OwnParts | None = None,
+    check: Callable[[Data], None] = lambda data: None,
 ) -> Iterator[Pipeline]:
     """Check all the input, then take the run folder and get as far as the ML model."""
-    settings, own = with_method_defaults(settings), own or OwnParts()
+    folder = locate_corpus(corpus)
+    settings, own = with_method_defaults(with_htk_files(settings, folder)), own or OwnParts()
     devices = start_runtime(settings.train.devices)
     if settings.update.uses_optax:
         make_optimiser(settings.update)
@@ -148,6 +184,14 @@ def open_pipeline(
     first = open_first_model(settings.train.init)
     if first and first.run == out.resolve():
         raise InputError("train.init is in this run, which training would overwrite", out)
-    inputs = read_inputs(corpus, settings)
+    inputs, htk = read_inputs(corpus, settings), None
+    if settings.htk.has_model:
+        htk, inputs, settings = open_htk_start(inputs, settings)
+    if settings.hypotheses.name == "graph" or settings.diagnostics.exact_gap:
+        check_graph_size(inputs, settings)
     with open_run(out, donor or (first.run if first and first.run.is_dir() else None)) as run:
-        yield Pipeline(Data(inputs, settings, run), run, devices, own, first)
+        check(data := Data(inputs, settings, run))
+        pipeline = Pipeline(data, run, devices, own, first, htk)
+        place = str(folder.absolute()) if folder == Path(corpus).expanduser() else corpus
+        write_origin(out, place, pipeline.ml, htk.system.names if htk else None)
+        yield pipeline

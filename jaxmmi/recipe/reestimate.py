@@ -10,6 +10,7 @@ from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 from jaxtyping import Float
@@ -40,7 +41,7 @@ from jaxmmi.updates.ebw import ExtendedBaumWelch
 logger = logging.getLogger(__name__)
 
 _BATCH_FRAMES = 8192
-_SILENCES = ("sil", "sp")
+_SILENCES = ("sil", "sp")  # to HMMIRest, a silence with a context in its name is a phone
 
 # The settings that we follow, with HMMIRest's defaults.
 _NUMBERS = {
@@ -163,7 +164,7 @@ class _Reader:
             return Skipped(entry.name, "its features hold NaN or infinity")
         lattices = []
         for folder in self.sides:
-            if (path := self.folders[folder].get(entry.name)) is None:
+            if (path := self.folders[folder].get(unquote(entry.name))) is None:
                 return Skipped(entry.name, f"no lattice in {folder}")
             lattices.append(self._lattice(path))
             if lattices[-1].time[-1] != len(features) or lattices[-1].time[0] != 0:
@@ -184,7 +185,7 @@ def reestimate(
     htk: HtkModel, data: HtkData, config: HtkConfig, parts: str, devices: int
 ) -> Reestimated:
     objective, update = _method(htk, config, parts)
-    silent = np.array([phone in _SILENCES for phone in htk.phones])[htk.hmms.phone]
+    silent = np.array([name in _SILENCES for name in htk.hmm_names])
     accuracy = partial(phone_accuracy, hmms=htk.hmms, silent=silent)
     scale = objective.acoustic_scale
     scales = Scales(language=config.number("LANGPROBSCALE", 1.0))

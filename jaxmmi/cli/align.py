@@ -1,0 +1,66 @@
+"""`jaxmmi align`."""
+
+import argparse
+import logging
+from collections import Counter
+from pathlib import Path
+
+from jaxmmi.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_SHOWN = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", required=True, type=Path, metavar="RUN", help="a run, or a file in its models/")
+    add("--corpus", required=True, help="recordings with their transcripts, in any layout")
+    add("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
+    add("--format", choices=("ctm", "textgrid", "mlf"), default="ctm", help="default: ctm")
+    add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
+    add("--lexicon", type=Path, metavar="F", help="pronunciations of words that the model lacks")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from jaxmmi.corpus.corpus import Skipped
+    from jaxmmi.formats.atomic import write_text
+    from jaxmmi.formats.layouts import read_corpus
+    from jaxmmi.formats.word_times import WRITERS, textgrid_path
+    from jaxmmi.recipe.aligning import align, with_more_words
+    from jaxmmi.recipe.corpora import locate_corpus
+    from jaxmmi.recipe.recogniser import open_recogniser
+
+    out, folder = arguments.out, locate_corpus(arguments.corpus)
+    if out.resolve() == (folder if folder.is_dir() else folder.parent).resolve():
+        raise InputError("is the corpus's own folder, whose files could be overwritten", out)
+    recogniser = open_recogniser(arguments.model, arguments.stage)
+    if arguments.lexicon:
+        recogniser = with_more_words(recogniser, arguments.lexicon)
+    corpus = read_corpus(folder)
+    write_text(out / "skipped.txt", "")  # a folder that cannot be written fails before the work
+
+    aligned, skipped, known = {}, list(corpus.skipped), set(recogniser.lexicon.words)
+    unknown: Counter[str] = Counter()
+    for utterance, found in align(recogniser, corpus.train + corpus.dev + corpus.test):
+        unknown.update(word for word in utterance.words if word not in known)
+        if isinstance(found, Skipped):
+            skipped.append(found)
+        else:
+            aligned[utterance.id] = found
+
+    write_text(out / "skipped.txt", "".join(f"{each.id} {each.reason}\n" for each in skipped))
+    if unknown:
+        commonest = " ".join(word for word, _ in unknown.most_common(_SHOWN))
+        message = "%d words are outside the lexicon, such as %s; --lexicon adds them"
+        logger.warning(message, len(unknown), commonest)
+    if not aligned:
+        raise InputError(f"no utterance could be aligned. For example, {skipped[0]}", folder)
+    for each in skipped[:_SHOWN]:
+        logger.warning("skipped %s", each)
+    WRITERS[arguments.format](out, aligned)
+    if arguments.format == "textgrid":
+        for name in {each.id for each in skipped} - aligned.keys():
+            textgrid_path(out, name).unlink(missing_ok=True)  # an earlier alignment's
+    rest = f"; {out / 'skipped.txt'} lists the rest" if skipped else ""
+    print(f"Aligned {len(aligned)} of {len(aligned) + len(skipped)} utterances into {out}{rest}")

@@ -1,0 +1,24 @@
+"""`jaxmmi export`."""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", required=True, type=Path, metavar="RUN", help="a run, or a file in its models/")
+    add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
+    add("--format", choices=("htk",), default="htk")
+    add("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
+    add("--lattices", action="store_true", help="also the features and lattices, for HMMIRest")
+    add("--corpus", help="for --lattices, if the run's corpus has moved")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from jaxmmi.recipe.htk_export import export
+    from jaxmmi.recipe.recogniser import open_recogniser
+
+    recogniser = open_recogniser(arguments.model, arguments.stage)
+    htk = export(recogniser, arguments.model, arguments.out, arguments.lattices, arguments.corpus)
+    sizes = f"{len(htk.state_names)} states and {len(htk.hmm_names)} HMMs"
+    print(f"Wrote {sizes}, for {htk.kind} features, to {arguments.out}")
