@@ -170,7 +170,7 @@ def _cuts(path: Path, reading: Reading) -> _Found:
                 source = audio(cut["recording"], segment.get("channel"), place)
                 utterance, has_text = _utterance(segment, source, start, place)
                 # Windows of one recording each hold the supervision that crosses their border.
-                crosses = segment["start"] < 0 and utterance.id in seen
+                crosses = as_seconds(segment["start"], place) < 0 and utterance.id in seen
                 seen.add(utterance.id)
                 if not crosses:
                     yield utterance, has_text

@@ -89,8 +89,8 @@ def _with_rate(span: Span, text: str) -> Span:
     return replace(span, rate=min(rate, span.rate or rate))
 
 
-def _with_channel(span: Span, from_one: str) -> Span:
-    return replace(span, channel=int(from_one) - 1) if span.channel is None else span
+def _with_channel(span: Span, channel: int) -> Span:
+    return replace(span, channel=channel) if span.channel is None else span
 
 
 def _cut(span: Span, start: float, end: float) -> Span:
@@ -114,7 +114,7 @@ def _sph2pipe(words: Iterator[str], span: Span) -> _Stage:
         if word == "-f":
             next(words)
         elif word == "-c":
-            span = _with_channel(span, next(words))
+            span = _with_channel(span, int(next(words)) - 1)
         elif word == "-t":
             start, end = next(words).split(":")
             span = _cut(span, float(start or 0), float(end or math.inf))
@@ -142,7 +142,7 @@ def _sox(words: Iterator[str], span: Span) -> _Stage:
         if effect["rate"]:
             span = _with_rate(span, effect["rate"])
         elif effect["channel"]:
-            span = _with_channel(span, effect["channel"])
+            span = _with_channel(span, int(effect["channel"]) - 1)
         elif effect["start"]:
             start, length = float(effect["start"]), float(effect["length"] or math.inf)
             span = _cut(span, start, length if effect["until"] else start + length)
@@ -160,6 +160,8 @@ def _ffmpeg(words: Iterator[str], span: Span) -> _Stage:
     for word in words:
         if word == "-ar":
             span = _with_rate(span, next(words))
+        elif word == "-map_channel":
+            span = _with_channel(span, int(next(words).removeprefix("0.0.")))
         elif word in ("-f", "-ac", "-ab", "-acodec", "-c:a", "-v", "-loglevel", "-threads"):
             next(words)
         elif word not in ("-i", "-y", "-vn", "-nostdin", "-hide_banner"):

@@ -17,6 +17,7 @@ from jaxmmi.formats.text import read_text
 Record = dict[str, Any]
 
 _KEY = re.compile(r'"([^"\\]{1,80})"\s*:')
+_OBJECT = re.compile(r'^[ \t]*(\[\s*)?\{\s*"', re.MULTILINE)
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _DELIMITERS = "\t,;|"
 _TITLE_LINES = 20  # that may stand above a header
@@ -24,7 +25,7 @@ _TITLE_LINES = 20  # that may stand above a header
 
 def json_keys(head: str) -> set[str]:
     """The names of fields at any depth, in the start of a file; none if it is not JSON."""
-    return set(_KEY.findall(head)) if re.match(r'\s*(\[\s*)?\{\s*"', head) else set()
+    return set(_KEY.findall(head)) if _OBJECT.search(head) else set()
 
 
 def read_json_records(path: Path) -> Iterator[tuple[Place, Record]]:

@@ -81,7 +81,8 @@ def lacking_columns(root: Path) -> Problem | None:
     for path in find_near(root, SUFFIXES):
         audio, text = (", ".join(_COLUMNS[column].split()) for column in ("audio", "text"))
         remedy = f"name one column from ({audio}) and one from ({text})"
-        return Problem("has no columns for the audio and the text", remedy, path, 1)
+        cause = "is in no known layout, and as a table it lacks a column of audio or of text"
+        return Problem(cause, remedy, path, 1)
     return None
 
 
@@ -155,9 +156,9 @@ def _part_of(folder: Path, top: Path) -> str:
 
 def _span(cells: Record, place: Place) -> Span:
     """A duration alone is the whole file's, and is often rounded."""
-    if not as_text(cells.get("start")):
+    if not (as_text(cells.get("start")) or as_text(cells.get("end"))):
         return Span()
-    start = as_seconds(cells["start"], place)
+    start = as_seconds(cells.get("start", 0), place)
     if as_text(cells.get("end")):
         end = as_seconds(cells["end"], place)
         return Span(start, math.inf if end == -1 else end)
