@@ -47,12 +47,12 @@ def find_cuts(alignment: Alignment | None, words: int, size: int) -> Cuts:
 
 
 def _pieces(utterance: Utterance, cuts: Cuts) -> list[Utterance]:
-    """Each is named by its utterance and the numbers of its words, as in `ID[4-6]`."""
+    """Each is named by its utterance and the numbers of its words, as in `ID_4-6`."""
     if not len(cuts.word):
         return [utterance]
     return [
         replace(
-            utterance, id=f"{utterance.id}[{first + 1}-{end}]", words=utterance.words[first:end]
+            utterance, id=f"{utterance.id}_{first + 1}-{end}", words=utterance.words[first:end]
         )
         for first, end in pairwise([0, *cuts.word.tolist(), len(utterance.words)])
     ]

@@ -97,11 +97,17 @@ def make_update(settings: Settings, state: State) -> Update:
     if update.uses_optax:
         deviation = np.sqrt(floor / settings.model.variance_floor)
         return Optimiser(
-            make_optimiser(update), floor, deviation, discrete=discrete.train, **common
+            make_optimiser(update),
+            floor,
+            deviation,
+            discrete=discrete.train,
+            train_scale=discrete.train_scale,
+            **common,
         )
     if settings.model.emission == "discrete":
         return DiscreteEbw(
             train=discrete.train,
+            train_scale=discrete.train_scale,
             transitions="t" in update.parts,
             smoothing=discrete.smoothing,
             form=update.weights,

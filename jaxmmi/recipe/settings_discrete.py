@@ -16,7 +16,8 @@ class DiscreteSettings:
     smoothing: Annotated[float, Range(low=0)] = 10.0
     exponents: Annotated[tuple[float, ...], Range(above=0, high=100)] = ()
     train: Literal["all", "probabilities", "exponents"] = "all"
-    exponent_rate: Annotated[float, Range(above=0)] = 0.2
+    train_scale: bool = False
+    exponent_rate: Annotated[float, Range(above=0)] = 0.1
 
     @property
     def codebooks(self) -> int:
@@ -52,8 +53,8 @@ class DiscreteSettings:
                 "discrete models have no Gaussians for train.schedule to split",
             ),
             (
-                update.name == "gd",
-                "gd's step sizes are for Gaussians; discrete models take ebw or an optax optimiser",
+                self.train_scale and self.train == "probabilities",
+                "discrete.train_scale is for the exponents, which discrete.train leaves fixed",
             ),
             (
                 update.constant not in (None, "gaussian") and settings.hypotheses.name != "frame",
@@ -70,4 +71,12 @@ class DiscreteSettings:
         """Values for settings left at None, which go before the general ones."""
         if settings.model.emission != "discrete":
             return {}
-        return {"ml.gaussians": 1}
+        # Discrete scores lie closer together than Gaussians' do, so narrower beams keep as much.
+        return {
+            "ml.gaussians": 1,
+            "hypotheses.beam": 160.0,
+            "hypotheses.lattice_beam": 120.0,
+            "criterion.acoustic_scale": 1 / 18,
+            "decode.beam": 150.0,
+            "decode.lattice_beam": 60.0,
+        }

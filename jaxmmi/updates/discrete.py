@@ -37,6 +37,13 @@ def exponent_gradient(
     return jnp.stack([(counts * jnp.log(old)).sum() for counts, old in pairs])
 
 
+def with_sum_of(
+    old: Float[Tensor, " codebooks"], exponents: Float[Array, " codebooks"]
+) -> Float[Array, " codebooks"]:
+    """A factor common to all exponents only undoes the acoustic scale, and narrows every beam."""
+    return exponents * old.sum() / exponents.sum()
+
+
 def exponent_report(emission: DiscreteDistributions) -> Report:
     names = CODEBOOK_NAMES[: len(emission.codebooks)]
     return {f"exponent_{name}": jnp.asarray(emission.exponents[k]) for k, name in enumerate(names)}
@@ -70,6 +77,7 @@ class DiscreteEbw(Update):
     """Extended Baum-Welch for the probabilities, and gradient ascent for the exponents."""
 
     train: Trained = "all"
+    train_scale: bool = False
     transitions: bool = False
     smoothing: float = 0.0
     form: Form = "fixed_point"
@@ -108,6 +116,7 @@ class DiscreteEbw(Update):
         numerator = positive + self.tau * smoothed(ml, self.smoothing)
         if self.form == "merialdo":
             return above_floor(merialdo(old, numerator, denominator, self.epsilon))
+        # Adding D b to both sides leaves the gradient as it is, and shortens the step.
         inertia = self.e * denominator.sum(axis=1, keepdims=True) * old
         return above_floor(fixed_point(old, numerator + inertia, denominator + inertia))
 
@@ -117,4 +126,6 @@ class DiscreteEbw(Update):
         """A step along the gradient per frame in dispute, so that one rate suits any criterion."""
         disputed = jnp.abs(surplus[0]).sum() / 2
         slope = ratio(exponent_gradient(old, surplus), disputed)
-        return jnp.maximum(old.exponents + self.exponent_rate * slope, _LEAST_EXPONENT)
+        step = self.exponent_rate * (slope if self.train_scale else slope - slope.mean())
+        new = jnp.maximum(old.exponents + step, _LEAST_EXPONENT)
+        return new if self.train_scale else with_sum_of(old.exponents, new)

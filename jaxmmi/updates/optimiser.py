@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor, safe_log
 from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.updates.discrete import Trained, above_floor, exponent_report
+from jaxmmi.updates.discrete import Trained, above_floor, exponent_report, with_sum_of
 from jaxmmi.updates.update import Pooling, Report, Statistics, Update, pooled, ratio
 
 
@@ -35,6 +35,7 @@ class Optimiser(Update):
     parts: str = "mvw"
     pooling: Pooling = "gaussian"
     discrete: Trained = "all"
+    train_scale: bool = False  # of a discrete model's exponents
 
     @property
     def needs_transitions(self) -> bool:
@@ -97,7 +98,10 @@ class Optimiser(Update):
             probabilities = tuple(map(jax.nn.softmax, free["probabilities"]))
             emission = replace(emission, probabilities=probabilities)
         if "exponents" in free:
-            emission = replace(emission, exponents=jnp.exp(free["exponents"]))
+            exponents = jnp.exp(free["exponents"])
+            if not self.train_scale:
+                exponents = with_sum_of(emission.exponents, exponents)
+            emission = replace(emission, exponents=exponents)
         if "m" in free:
             emission = replace(emission, means=free["m"] * self.deviation)
         if "v" in free:
