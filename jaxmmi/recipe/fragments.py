@@ -51,9 +51,7 @@ def _pieces(utterance: Utterance, cuts: Cuts) -> list[Utterance]:
     if not len(cuts.word):
         return [utterance]
     return [
-        replace(
-            utterance, id=f"{utterance.id}_{first + 1}-{end}", words=utterance.words[first:end]
-        )
+        replace(utterance, id=f"{utterance.id}_{first + 1}-{end}", words=utterance.words[first:end])
         for first, end in pairwise([0, *cuts.word.tolist(), len(utterance.words)])
     ]
 
