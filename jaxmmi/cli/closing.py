@@ -1,11 +1,13 @@
-"""What a training run prints when it ends."""
+"""What a training run, or a sweep of them, prints when it ends."""
 
 import shutil
 import textwrap
+from collections.abc import Sequence
 
 from jaxmmi.cli.terminal import print_table
+from jaxmmi.evaluation.ranking import Standing, conclusion, ranking_table
 from jaxmmi.evaluation.summary import Results, verdict
-from jaxmmi.evaluation.tables import lattice_table, rescoring_table, result_table
+from jaxmmi.evaluation.tables import lattice_table, printable, rescoring_table, result_table
 
 
 def print_closing_table(results: Results) -> None:
@@ -17,6 +19,21 @@ def print_closing_table(results: Results) -> None:
         print()
         print_table(lattice_table(results))
     print()
-    print(textwrap.fill(verdict(results), min(shutil.get_terminal_size().columns, 80)))
+    _print_prose(verdict(results))
+    if warning := results.get("drift_warning"):
+        _print_prose(warning)
     skipped = len(results["skipped"])
     print(f"Utterances skipped: {skipped:,}" + (" (results.json says why)." if skipped else "."))
+
+
+def print_ranking(standings: Sequence[Standing]) -> None:
+    print_table(ranking_table(standings))
+    print()
+    _print_prose(conclusion(standings))
+    for each in standings:
+        for warning in filter(None, (run.results.get("drift_warning") for run in each.runs)):
+            _print_prose(f"{each.name}: {warning}")
+
+
+def _print_prose(text: str) -> None:
+    print(textwrap.fill(printable(text), min(shutil.get_terminal_size().columns, 80)))

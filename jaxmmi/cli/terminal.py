@@ -5,7 +5,7 @@ import rich.console
 import rich.table
 from rich.text import Text
 
-from jaxmmi.evaluation.tables import Table
+from jaxmmi.evaluation.tables import Table, printable
 
 
 def print_table(table: Table) -> None:
@@ -16,10 +16,5 @@ def print_table(table: Table) -> None:
     for column, heading in enumerate(table.headings):
         grid.add_column(Text(heading), justify="right" if column else "left", overflow="fold")
     for row in table.rows:
-        grid.add_row(*(Text(_printable(cell)) for cell in row))
+        grid.add_row(*(Text(printable(cell)) for cell in row))
     rich.console.Console().print(grid)
-
-
-def _printable(text: str) -> str:
-    """Spell out control characters, which a terminal would obey."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

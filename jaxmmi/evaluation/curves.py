@@ -1,85 +1,140 @@
-"""Training curves, as SVG to embed in a page."""
+"""Which curves a report draws from metrics.jsonl."""
 
-import io
-import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from itertools import cycle
 
-import matplotlib.style
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from jaxmmi.evaluation import page
+from jaxmmi.evaluation.metrics import of_stage, scalars
+from jaxmmi.evaluation.plots import COLOURS, GREY, Line, legend, line_chart
+from jaxmmi.evaluation.run import Run
+from jaxmmi.evaluation.summary import criterion_name
 
-from jaxmmi.evaluation.summary import Results, criterion_name
+Series = Mapping[str, Mapping[float, float]]
+"""Each metric's values, by iteration."""
 
-Metrics = Sequence[Mapping[str, Any]]
-"""The lines of a run's metrics.jsonl."""
-
-_GREY, _BLUE, _ORANGE = "#66707c", "#1d5fb4", "#c8560a"
-_STYLE: dict[str, Any] = {
-    "svg.fonttype": "none",  # the browser draws the text, which is faster and smaller
-    "svg.hashsalt": "jaxmmi",  # IDs are random otherwise
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": "#c5cbd3",
-    "axes.formatter.useoffset": False,
-    "axes.grid": True,
-    "axes.grid.axis": "y",
-    "axes.labelcolor": _GREY,
-    "grid.color": "#e8ebef",
-    "lines.markersize": 3.5,
-    "xtick.color": _GREY,
-    "ytick.color": _GREY,
-    "ytick.major.size": 0,
+_DEVELOPMENT = "Development WER, %"
+_QUARTILES = ("Lower quartile", "Median", "Upper quartile")
+# Wegmann (2010). Each chart's title, with the label of each metric on it.
+_DIAGNOSTICS: dict[str, dict[str, str]] = {
+    "Log-likelihood per frame": {
+        "numerator_loglik": "Numerator",
+        "denominator_loglik": "Denominator",
+    },
+    "Approximation gap": {"gap": "Against a fresh search", "exact_gap": "Against the whole graph"},
+    "Gap, as a share of the loss": {"relative_gap": ""},
+    "Lattice age, in iterations": {"lattice_age": ""},
+    "Shards refreshed": {"refreshed_shards": ""},
+    "Training WER, %": {
+        "train_wer_a": "A: a fresh search",
+        "train_wer_b": "B: the first lattices",
+        "train_wer_c": "C: those, with new phone marks",
+    },
+    "Distance from the ML model": {"distance_from_ml": ""},
+    "Distance from the previous model": {"distance_from_previous": ""},
+    "Means' scatter: change in log volume": {"scatter_log_volume": ""},
+    "Means' scatter: elongation": {"scatter_elongation": ""},
+    "Variances: change in log volume": {
+        f"variance_volume_quartiles/{n}": label for n, label in enumerate(_QUARTILES, 1)
+    },
+    "Floored variances": {"floored_variances": ""},
 }
+_NOT_OTHERS = {
+    *("objective", "dev_wer", "cpu_s", "wall_s", "dev_cpu_s", "compilations"),
+    *(key for labels in _DIAGNOSTICS.values() for key in labels),
+}
+_TRAINING_NOTE = (
+    "An objective is that of the model an iteration starts from, and higher is better. "
+    "An error rate is that of the model it ends with. A ring marks the chosen iteration."
+)
+_DIAGNOSTICS_NOTE = (
+    "The gap is how far the lattices overstate the objective; it grows as they go stale. "
+    "Changes are from the ML model."
+)
 
 
-def training_curves(results: Results, metrics: Metrics) -> dict[str, str]:
-    """An `<svg>` element by title, for each curve that has any points."""
-    ml = [line for line in metrics if line["stage"] == "ml"]
-    later = [line for line in metrics if line["stage"] == "discriminative"]
-    evaluated = [line for line in later if line.get("dev_wer") is not None]
-    charts = {}
-    # Starting from the defaults keeps the user's matplotlibrc out of the page.
-    with matplotlib.style.context(["default", _STYLE]):
-        if ml:
-            charts["ML objective"] = _curve(ml, "objective", _GREY)
-        if later:
-            charts[f"{criterion_name(results)} objective"] = _curve(later, "objective", _BLUE)
-        if evaluated:
-            charts["Development WER, %"] = _development_curve(results, evaluated)
-        return {title: _svg(axes, f"c{n}-") for n, (title, axes) in enumerate(charts.items())}
+def series(run: Run, stage: str = "discriminative") -> Series:
+    found: dict[str, dict[float, float]] = {}
+    for line in of_stage(run.metrics, stage):
+        for key, value in scalars(line).items():
+            found.setdefault(key, {})[line["iteration"]] = value
+    return found
 
 
-def _curve(lines: Metrics, key: str, colour: str) -> Axes:
-    axes = Figure(figsize=(3.8, 2.7)).add_axes((0.18, 0.17, 0.79, 0.71))
-    iterations = [line["iteration"] for line in lines]
-    axes.plot(iterations, [line[key] for line in lines], "o-", color=colour)
-    axes.set_xlabel("Iteration")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    return axes
+def training_curves(run: Run) -> str:
+    ml, later = series(run, "ml").get("objective", {}), series(run)
+    objective, errors = later.get("objective", {}), later.get("dev_wer", {})
+    ends = [min(errors), max(errors) + (len(errors) == 1)] if errors else []
+    before = dict.fromkeys(ends, run.results["ml"]["dev"]["wer"])
+    name, chosen = criterion_name(run.results), run.results["final"]["iteration"]
+    development = [Line("ML", before, GREY, dashed=True), Line(name, errors, ringed=chosen)]
+    charts = page.grid(
+        [
+            line_chart("ML objective", [Line("", ml, GREY)]),
+            line_chart(f"{name} objective", [Line("", objective)]),
+            line_chart(_DEVELOPMENT, development),
+        ]
+    )
+    return charts and charts + page.note(_TRAINING_NOTE)
 
 
-def _development_curve(results: Results, lines: Metrics) -> Axes:
-    axes = _curve(lines, "dev_wer", _BLUE)
-    baseline = results["ml"]["dev"]["wer"]
-    axes.axhline(baseline, color=_GREY, linestyle="--", linewidth=1, label="ML model")
-    # axhline widens the limits only if it must, and can leave the line on the frame.
-    axes.autoscale(axis="y")
-    for line in lines:
-        if line["iteration"] == results["final"]["iteration"]:
-            ring: dict[str, Any] = {"markersize": 10, "fillstyle": "none", "markeredgewidth": 1.6}
-            axes.plot(line["iteration"], line["dev_wer"], "o", c=_ORANGE, label="Chosen", **ring)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
-    return axes
+def diagnostic_curves(run: Run) -> str:
+    found = series(run)
+    moving, steady = _others({"": found})
+    charts = page.grid(
+        line_chart(
+            title,
+            [
+                Line(label, found.get(key, {}), colour)
+                for (key, label), colour in zip(labels.items(), cycle(COLOURS))
+            ],
+        )
+        for title, labels in (_DIAGNOSTICS | moving).items()
+    )
+    return (charts and charts + page.note(_DIAGNOSTICS_NOTE)) + steady
 
 
-def _svg(axes: Axes, id_prefix: str) -> str:
-    assert isinstance(axes.figure, Figure)
-    buffer = io.StringIO()
-    no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
-    axes.figure.savefig(buffer, format="svg", metadata=no_metadata, transparent=True)
-    document = buffer.getvalue()
-    # Every figure uses the same IDs, but within a page they must differ.
-    return re.sub(r'( id="|href="#|url\(#)', rf"\1{id_prefix}", document[document.index("<svg") :])
+def overlaid_curves(runs: Mapping[str, Run]) -> tuple[str, str]:
+    """Training and diagnostics, with a chart for each metric and a colour for each run."""
+    found = {name: series(run) for name, run in runs.items()}
+    colours = dict(zip(runs, cycle(COLOURS)))
+    key = legend([Line(name, {}, colour) for name, colour in colours.items()])
+
+    def chart(title: str, metric: str) -> str:
+        lines = []
+        for name, run in runs.items():
+            chosen = run.results["final"]["iteration"] if metric == "dev_wer" else None
+            lines.append(Line("", found[name].get(metric, {}), colours[name], chosen))
+        return line_chart(title, lines)
+
+    titles = {"objective": "Objective", "dev_wer": _DEVELOPMENT, "cpu_s": "CPU seconds"}
+    training = page.grid(chart(title, metric) for metric, title in titles.items())
+    moving, steady = _others(found)
+    diagnostics = page.grid(
+        chart(f"{title} ({label})" if label else title, metric)
+        for title, labels in (_DIAGNOSTICS | moving).items()
+        for metric, label in labels.items()
+    )
+    scales = " Objectives of different criteria are not comparable."
+    return (
+        training and key + training + page.note(_TRAINING_NOTE + scales),
+        (diagnostics and key + diagnostics + page.note(_DIAGNOSTICS_NOTE)) + steady,
+    )
+
+
+def _others(runs: Mapping[str, Series]) -> tuple[dict[str, dict[str, str]], str]:
+    """Metrics with no chart of their own: charts for those that vary, and a note of the rest."""
+    values: dict[str, set[float]] = {}
+    for found in runs.values():
+        for key, points in found.items():
+            if key not in _NOT_OTHERS and not key.startswith("variance_volumes/"):
+                values.setdefault(key, set()).update(points.values())
+    varying = {key.partition("/")[0] for key, seen in values.items() if len(seen) > 1}
+    charts: dict[str, dict[str, str]] = {}
+    steady = []
+    for key, seen in values.items():
+        title, _, label = key.partition("/")
+        if title in varying:
+            charts.setdefault(title, {})[key] = label
+        else:
+            steady.append(f"{key} = {seen.pop():,.7g}")
+    return charts, page.note(f"The same throughout: {'; '.join(steady)}.") if steady else ""

@@ -1,5 +1,7 @@
 """Whether two systems' error rates on the same utterances differ by more than chance."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import TypedDict
 
 import numpy as np
@@ -20,14 +22,19 @@ class Comparison(TypedDict):
 
 def compare(references: Transcripts, first: Transcripts, second: Transcripts) -> Comparison:
     """A two-sided paired test over utterances. A missing hypothesis counts as deletions."""
-    differences = np.array(
-        [
-            count_errors(words, second.get(name, ())) - count_errors(words, first.get(name, ()))
-            for name, words in references.items()
-        ],
-        np.int64,
-    )
-    lengths = np.array([len(words) for words in references.values()], np.int64)
+    return compare_pooled([(references, first, second)])
+
+
+def compare_pooled(trials: Iterable[tuple[Transcripts, Transcripts, Transcripts]]) -> Comparison:
+    """Over repeats of a comparison. An utterance that is in several is still one observation."""
+    extra: Counter[str] = Counter()
+    spoken: Counter[str] = Counter()
+    for references, first, second in trials:
+        for name, words in references.items():
+            before, after = (count_errors(words, each.get(name, ())) for each in (first, second))
+            extra[name] += after - before
+            spoken[name] += len(words)
+    differences, lengths = (np.array(list(each.values()), np.int64) for each in (extra, spoken))
     p_value = _sign_flip_p_value(differences)
     return {
         "difference": percent(int(differences.sum()), int(lengths.sum())),

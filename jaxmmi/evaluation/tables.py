@@ -67,7 +67,7 @@ def lattice_table(results: Results) -> Table:
                 f"{quality['oracle_wer']:.2f}",
                 f"{quality['oracle_ser']:.1f}",
             ]
-            for name, quality in results["lattices"].items()
+            for name, quality in results.get("lattices", {}).items()
         ],
     )
 
@@ -87,3 +87,19 @@ def rescoring_table(results: Results) -> Table:
 def models(results: Results) -> dict[str, Results]:
     """The ML and final models' results, under the names that tables give them."""
     return {"ML": results["ml"], criterion_name(results): results["final"]}
+
+
+def setting_text(value: object) -> str:
+    """A value as it is written on the command line."""
+    if isinstance(value, tuple | list):
+        return f"[{','.join(map(setting_text, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return "auto" if value is None else str(value)
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

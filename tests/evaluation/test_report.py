@@ -1,56 +1,23 @@
 import re
+from html import escape
 
 import pytest
+from command_line import jaxmmi
+from hypothesis import given
+from hypothesis import strategies as st
+from made_up_runs import MARKUP, METRICS, make_run, store, with_diagnostics
 
 from jaxmmi.cli.closing import print_closing_table
+from jaxmmi.evaluation.mistakes import aligned, confusion_table
 from jaxmmi.evaluation.report import write_report
-from jaxmmi.evaluation.scoring import score
-from jaxmmi.evaluation.significance import compare
+from jaxmmi.evaluation.scoring import count_errors
+from jaxmmi.evaluation.significance import compare, compare_pooled
 from jaxmmi.evaluation.summary import verdict
 
-MARKUP = "<b>[red]$x^$&{0}"
-METRICS = [
-    *({"stage": "ml", "iteration": n, "objective": -60 - 9 / n} for n in range(1, 25)),
-    *(
-        {"stage": "discriminative", "iteration": n, "objective": -0.02 / n, "dev_wer": wer}
-        for n, wer in enumerate([17, 13.5, 10, 11], 1)
-    ),
-]
 
-
-def make_results(dev=(20, 10), test=(20, 10), synthetic=False, iteration=3):
-    """Fifty two-word utterances, with so many errors before and after on each split."""
-    references = {str(n): ("A", "B") for n in range(50)}
-    speakers = {name: MARKUP if int(name) < 10 else "ann" for name in references}
-    model = {"states": 300, "gaussians": 1100, "lm_weight": 12.0, "word_penalty": -2.5}
-    quality = {"density": 41.5, "oracle_wer": 1.25, "oracle_ser": 4.0}
-    text = {"perplexity": 99.0, "unknown_rate": 0.5}
-    results = {
-        "ml": dict(model),
-        "final": model | {"iteration": iteration},
-        "criterion": "mmi",
-        "comparison": {},
-        "improved": dev[1] < dev[0],
-        "corpus": {
-            "name": MARKUP,
-            "synthetic": synthetic,
-            "hours": 0.7,
-            "utterances": 948,
-            "speakers": 74,
-            "unknown_words": {"ZEBRA": 2},
-        },
-        "lattices": {"numerator": quality, "denominator": quality},
-        "language_model": {"order": 2, "dev": text, "test": text},
-        "stages": {"features": {"cpu_s": 3, "wall_s": 2}, "ml": {"cpu_s": 40, "wall_s": 21.5}},
-        "skipped": [{"id": MARKUP, "reason": f"{MARKUP} is empty"}],
-    }
-    for split, errors in {"dev": dev, "test": test}.items():
-        systems = [references | {str(n): ("A", "X") for n in range(count)} for count in errors]
-        results["ml"][split], results["final"][split] = (
-            score(references, system, speakers) for system in systems
-        )
-        results["comparison"][split] = compare(references, *systems)
-    return results
+def page_of(run, path):
+    write_report(path, run)
+    return path.read_text("utf-8")
 
 
 @pytest.mark.parametrize(
@@ -66,12 +33,12 @@ def make_results(dev=(20, 10), test=(20, 10), synthetic=False, iteration=3):
     ],
 )
 def test_verdict(changes, pattern):
-    assert re.search(pattern, verdict(make_results(**changes)))
+    assert re.search(pattern, verdict(make_run(**changes).results))
 
 
 def test_closing_table_fits_80_columns(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    results = make_results()
+    results = make_run().results
     large = {"substitutions": 12_345, "insertions": 1234, "deletions": 2345, "words": 123_456}
     results["final"]["test"] |= large
     print_closing_table(results)
@@ -83,28 +50,121 @@ def test_closing_table_fits_80_columns(capsys, monkeypatch):
 
 
 def test_page_is_right_repeatable_and_self_contained(tmp_path):
-    for name in "ab":
-        write_report(tmp_path / name, make_results(), METRICS, {"x": MARKUP, "y": None})
-    page = (tmp_path / "a").read_text("utf-8")
-    assert page == (tmp_path / "b").read_text("utf-8")
-    assert page.count("<svg") == 3 and ">Chosen<" in page
-    assert "<b>" not in page and "<td>&lt;b&gt;[red]$x^$&amp;{0}</td>" in page
+    page = page_of(make_run(), tmp_path / "a")
+    assert page == page_of(make_run(), tmp_path / "b")
+    assert page.count("<svg") == 3
+    assert "<b>" not in page and f"<td>B → {escape(MARKUP)}</td><td>20</td><td>10</td>" in page
     assert "<td>ann</td><td>80</td><td>10</td><td>12.50</td><td>0</td><td>0.00</td>" in page
     assert "<td>Total</td><td>43.0</td><td>23.5</td>" in page
     assert "<td>y</td><td>auto</td>" in page
+    assert "Better than ML" in page and "Worse than ML" not in page
     ids = re.findall(r' id="([^"]+)"', page)
     assert len(ids) == len(set(ids))
     links = re.findall(r'(?:href="|src="|url\()([^")]+)', page)
     assert set(links) <= {f"#{name}" for name in ids}
 
 
+def test_every_metric_is_drawn_or_stated(tmp_path):
+    page = page_of(make_run()._replace(metrics=with_diagnostics(METRICS)), tmp_path / "page")
+    figures = dict(re.findall("<figcaption>(.*?)</figcaption>(.*?)</figure>", page, re.DOTALL))
+    assert len(figures) == 3 + 12 + 1
+    for title, lines in {
+        "Approximation gap": 2,
+        "Training WER, %": 3,
+        "Variances: change in log volume": 3,
+        "shares": 2,
+    }.items():
+        assert figures[title].count("<li>") == lines
+    assert "The same throughout: steady = 0.25." in page
+
+
 @pytest.mark.parametrize("charts", [0, 1, 2])
 def test_page_with_parts_absent(tmp_path, charts):
-    results = make_results()
-    del results["lattices"]
     lines = [
         {"stage": stage, "iteration": 1, "objective": -1} for stage in ("ml", "discriminative")
     ]
-    write_report(tmp_path / "page", results, lines[:charts], {})
-    page = (tmp_path / "page").read_text("utf-8")
-    assert page.count("<svg") == charts and "Lattice quality" not in page
+    run = make_run(test=(0, 0))._replace(metrics=lines[:charts], settings={})
+    run.results["lattices"].clear()
+    page = page_of(run, tmp_path / "page")
+    assert page.count("<svg") == charts
+    assert not re.search("Lattice quality|Diagnostics|confusions|Example", page)
+
+
+def test_drift_is_told_on_the_page_and_the_terminal(tmp_path, capsys):
+    run = make_run(tmp_path / "stale")
+    run.results["drift_warning"] = "Gone stale."
+    other = store(make_run(tmp_path / "fresh"))
+    for runs in ([store(run)], [other, run.folder]):
+        assert jaxmmi("report", *runs, "--out", tmp_path / "page") == 0
+        assert "Gone stale." in capsys.readouterr().out
+        assert re.search('class="warning".*Gone stale', (tmp_path / "page").read_text("utf-8"))
+
+
+def test_confusions():
+    references = {"1": "a b c", "2": "a b", "3": "c"}
+    systems = {"one": {"1": "a x c", "2": "a x"}, "two": {"1": "a x c", "2": "a b b", "3": "c"}}
+
+    def split(texts):
+        return {name: text.split() for name, text in texts.items()}
+
+    table = confusion_table(split(references), {name: split(s) for name, s in systems.items()})
+    assert table.rows == [
+        ["b → x", "2", "1"],
+        ["(nothing) → b", "0", "1"],
+        ["c → (nothing)", "1", "0"],
+    ]
+
+
+@given(st.lists(st.lists(st.sampled_from("abc"), max_size=6), min_size=2, max_size=4))
+def test_alignment_keeps_every_word_and_shows_the_fewest_errors(sentences):
+    columns = aligned(sentences[0], sentences[1:])
+    for row, words in enumerate(sentences):
+        assert [column[row] for column in columns if column[row]] == words
+        wrong = sum(column[row] != column[0] for column in columns)
+        assert wrong == count_errors(sentences[0], words)
+
+
+def test_repeating_a_comparison_adds_no_evidence():
+    run = make_run(test=(20, 16))
+    trial = run.references["test"], run.hypotheses["ml", "test"], run.hypotheses["final", "test"]
+    assert compare_pooled([trial] * 3) == compare(*trial)
+    assert compare(*trial)["p_value"] == pytest.approx(2 / 2**4, abs=0.005)
+
+
+def test_runs_side_by_side(tmp_path, capsys, monkeypatch):
+    """The first stands for a run of the first release, which kept no references."""
+    old = store(make_run(tmp_path / "old/run", dev=(20, 12))._replace(references={}))
+    new = store(make_run(tmp_path / "new/run", dev=(20, 2), test=(20, 13)))
+    other = make_run(tmp_path / "other")
+    other.hypotheses["final", "dev"].popitem()
+    monkeypatch.chdir(tmp_path)
+    assert jaxmmi("report", old, old, store(other), new) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[2:5]]
+    assert rows[0][:4] == ["new/run", "2.00", "-10.00", "0.002"]
+    assert rows[0][4:6] == ["13.00", "+3.00"] and float(rows[0][6]) == pytest.approx(0.25, abs=0.01)
+    assert rows[1:] == [
+        ["other", "10.00", "10.00", "+0.00", "1.000"],
+        ["old/run", "12.00", "base", "10.00", "base"],
+    ]
+    page = (tmp_path / "comparison.html").read_text("utf-8")
+    assert '<a href="new/run/report.html">new/run</a>' in page
+    assert f"{escape(MARKUP)}</td><td>10</td><td>13</td><td>10</td>" in page
+    assert jaxmmi("report", old) == 0
+    assert "no copy of the transcripts" in (old / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("results.json", None, "has not finished"),
+        ("results.json", '{"format": 1}', "results.json: is damaged"),
+        ("results.json", '{"format": 99}', "needs a newer jaxmmi"),
+        ("metrics.jsonl", "\n[1]", "metrics.jsonl, line 2: is damaged"),
+        ("hyp/ml.dev.txt", None, "ml.dev.txt: cannot be read"),
+    ],
+)
+def test_report_of_a_broken_run(tmp_path, capsys, name, text, message):
+    store(make_run(tmp_path))
+    (tmp_path / name).write_text(text) if text else (tmp_path / name).unlink()
+    assert jaxmmi("report", tmp_path) == 2
+    assert message in capsys.readouterr().err

@@ -1,0 +1,48 @@
+"""`jaxmmi report`."""
+
+import argparse
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxmmi.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("runs", nargs="+", type=Path, metavar="RUN", help="of several, the first is the baseline")
+    add("--out", type=Path, metavar="FILE", help="RUN/report.html, or comparison.html for several")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from jaxmmi.cli.closing import print_closing_table, print_ranking
+    from jaxmmi.evaluation.ranking import ranked, standing
+    from jaxmmi.evaluation.report import write_report
+    from jaxmmi.evaluation.side_by_side import write_comparison
+    from jaxmmi.recipe.finished import read_run
+
+    if arguments.out and arguments.out.is_dir():
+        raise InputError("is a folder; --out takes the name of the page", arguments.out)
+    # A run given twice counts once, so that a baseline can be named before a pattern.
+    folders = list({folder.resolve(): folder for folder in arguments.runs}.values())
+    runs = [read_run(folder) for folder in folders]
+    if len(runs) == 1:
+        path = arguments.out or folders[0] / "report.html"
+        write_report(path, runs[0])
+        print_closing_table(runs[0].results)
+    else:
+        path = arguments.out or Path("comparison.html")
+        named = zip(_names(folders), runs, strict=True)
+        standings = ranked(standing(name, [each], [runs[0]]) for name, each in named)
+        write_comparison(path, standings)
+        print_ranking(standings)
+    print(f"Report: {path}")
+
+
+def _names(folders: Sequence[Path]) -> list[str]:
+    """As little of each path as tells it from the others."""
+    paths = [folder.resolve() for folder in folders]
+    if len({path.name for path in paths}) == len(paths):
+        return [path.name for path in paths]
+    shared = os.path.commonpath([path.parent for path in paths])
+    return [str(path.relative_to(shared)) for path in paths]

@@ -1,0 +1,136 @@
+"""Charts, each a `<figure>` with inline SVG."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from html import escape
+from typing import Any, NamedTuple
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxmmi.evaluation.tables import printable
+
+GREY = "#66707c"
+COLOURS = ("#1d5fb4", "#c8560a", "#1b8a5a", "#9b3fb5", "#b8960c", "#17a2b8", "#d1366f", "#1b222b")
+
+_WIDTH, _HEIGHT, _ROW = 3.8, 2.5, 0.42  # inches
+_MOST_MARKERS, _LONGEST_LABEL = 30, 52
+_STEPS = [1, 2, 5, 10]
+_STYLE: dict[str, Any] = {
+    "svg.fonttype": "none",  # the browser draws the text, which is faster and smaller
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#c5cbd3",
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 6),
+    "axes.labelcolor": GREY,
+    "grid.color": "#e8ebef",
+    "lines.markersize": 3.5,
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "ytick.major.size": 0,
+}
+
+
+class Line(NamedTuple):
+    label: str
+    points: Mapping[float, float]
+    colour: str = COLOURS[0]
+    ringed: float | None = None  # the place of a point to single out
+    dashed: bool = False
+
+
+class Dots(NamedTuple):
+    """A row of a dot chart."""
+
+    label: str
+    values: Sequence[float]
+    interval: Sequence[float] = ()
+
+
+def line_chart(title: str, lines: Sequence[Line], across: str = "Iteration") -> str:
+    """Nothing, if no line has a point. The browser lays out the legend, so labels can be long."""
+    lines = [line for line in lines if line.points]
+    if not lines:
+        return ""
+    with _drawing(title):
+        axes = Figure(figsize=(_WIDTH, _HEIGHT)).add_axes((0.18, 0.18, 0.79, 0.74))
+        for line in lines:
+            marked = "o-" if len(line.points) <= _MOST_MARKERS else "-"
+            style, width = ("--", 1) if line.dashed else (marked, 1.5)
+            axes.plot(*zip(*line.points.items(), strict=True), style, c=line.colour, lw=width)
+            if line.ringed in line.points:
+                ring: dict[str, Any] = {"markersize": 10, "fillstyle": "none", "c": line.colour}
+                axes.plot(line.ringed, line.points[line.ringed], "o", **ring)
+        whole = all(isinstance(value, int) for line in lines for value in line.points.values())
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=_STEPS))
+        axes.yaxis.set_major_locator(
+            MaxNLocator(5, integer=whole, min_n_ticks=1 if whole else 2, steps=_STEPS)
+        )
+        axes.grid(axis="y")
+        axes.set_xlabel(across)
+        return _figure(title, axes, legend(lines))
+
+
+def legend(lines: Sequence[Line]) -> str:
+    keys = "".join(
+        f'<li><i style="border-top: 2px {"dashed" if line.dashed else "solid"} {line.colour}"></i>'
+        f"{escape(line.label)}</li>"
+        for line in lines
+        if line.label
+    )
+    return keys and f'<ul class="legend">{keys}</ul>'
+
+
+def dot_chart(title: str, rows: Sequence[Dots], across: str, rule: float | None = None) -> str:
+    """A row of dots under each label, and perhaps a vertical rule to compare them with."""
+    if not rows:
+        return ""
+    height, margin = _ROW * len(rows) + 0.55, 0.5
+    with _drawing(title):
+        box = (0.04, margin / height, 0.92, 1 - margin / height)
+        axes = Figure(figsize=(_WIDTH, height)).add_axes(box)
+        if rule is not None:
+            axes.plot([rule, rule], [-1, len(rows)], "--", c=GREY, lw=1)
+        for n, (label, values, interval) in enumerate(rows):
+            axes.plot(interval, [n] * len(interval), c=COLOURS[0], alpha=0.4, lw=3)
+            axes.plot(values, [n] * len(values), "o", c=COLOURS[0], markersize=5, alpha=0.85)
+            place = axes.get_yaxis_transform()
+            axes.text(0, n - 0.25, _shortened(label), transform=place, fontsize=9)
+        axes.set(ylim=(len(rows) - 0.6, -0.7), yticks=[], xlabel=across)
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
+        axes.spines["left"].set_visible(False)
+        axes.grid(axis="x")
+        return _figure(title, axes)
+
+
+def _shortened(label: str) -> str:
+    label, half = printable(label), _LONGEST_LABEL // 2
+    return label if len(label) <= _LONGEST_LABEL else f"{label[:half]}…{label[1 - half :]}"
+
+
+@contextmanager
+def _drawing(title: str) -> Iterator[None]:
+    # The defaults keep the user's matplotlibrc out of the page. IDs are hashed with the salt, so
+    # they are the same each time, and differ between charts.
+    style = matplotlib.style.context(["default", _STYLE, {"svg.hashsalt": title}])
+    with style, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
+        yield
+
+
+def _figure(title: str, axes: Axes, below: str = "") -> str:
+    assert isinstance(axes.figure, Figure)
+    buffer = io.StringIO()
+    no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+    axes.figure.savefig(buffer, format="svg", metadata=no_metadata, transparent=True)
+    document = buffer.getvalue()
+    # Groups are numbered alike in every chart, and nothing refers to them.
+    svg = re.sub(r'<g id="[^"]*"', "<g", document[document.index("<svg") :])
+    return f"<figure><figcaption>{escape(title)}</figcaption>{svg}{below}</figure>\n"

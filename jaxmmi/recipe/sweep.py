@@ -1,0 +1,195 @@
+"""Many runs under one folder. They share their stages, and any number of jobs can work on them."""
+
+import logging
+import traceback
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+from filelock import FileLock, Timeout
+
+from jaxmmi.errors import InputError
+from jaxmmi.evaluation.run import Run
+from jaxmmi.formats.text import read_text
+from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.recipe.corpora import locate_corpus
+from jaxmmi.recipe.finished import read_run
+from jaxmmi.recipe.overrides import apply, flatten
+from jaxmmi.recipe.pipeline import open_pipeline
+from jaxmmi.recipe.run_folder import check_run, digest
+from jaxmmi.recipe.runtime import start_runtime
+from jaxmmi.recipe.settings import Settings
+from jaxmmi.recipe.siblings import SWEEP
+
+logger = logging.getLogger(__name__)
+
+_LONGEST_NAME = 150
+_SUSPECT = 2  # attempts that were cut off
+
+
+class Failure(NamedTuple):
+    message: str
+    bad_input: bool
+
+
+class Outcome(NamedTuple):
+    """By name. A run that is in neither is some other job's, and not yet done."""
+
+    finished: dict[str, Run]
+    failed: dict[str, Failure]
+
+
+def run_sweep(
+    corpus: str,
+    out: Path,
+    runs: Mapping[str, Mapping[str, object]],
+    donor: Path | None = None,
+    job: tuple[int, int] = (0, 1),
+    summarise: Callable[[Outcome], None] = lambda _: None,
+) -> Outcome:
+    """Train with each name's settings, in `run_path(out, name)`, unless that has been done.
+
+    Job i of n takes every nth run. Jobs `summarise` one at a time, so the last has every run.
+    """
+    stamp = _stamp(_files_under(locate_corpus(corpus), but=out))
+    if donor:
+        check_run(donor)
+    _open_sweep(out)
+    entries = {name: _Entry(name, run_path(out, name), stamp, runs[name]) for name in runs}
+    mine = list(entries.values())[job[0] % job[1] :: job[1]]
+    # A run that takes its job down with it, say for want of memory, must not hold up the rest.
+    mine.sort(key=lambda entry: max(entry.record().get("attempts", 0), _SUSPECT - 1))
+    _start_runtime(mine)
+    busy = []
+    for number, entry in enumerate(mine, 1):
+        try:
+            held = entry.lock.acquire(blocking=False)
+        except Timeout:
+            busy.append(entry)
+            continue
+        with held:
+            entry.complete(corpus, donor, f"Run {number} of {len(mine)}")
+    for entry in busy:
+        logger.info("Waiting for another job to finish %s", entry.name)
+        with entry.lock.acquire(poll_interval=0.5):
+            if not entry.failure():
+                entry.complete(corpus, donor, "Run")
+    with FileLock(out / "runs" / SWEEP / "summary.lock"):
+        outcome = Outcome(
+            {name: read_run(entry.folder) for name, entry in entries.items() if entry.finished()},
+            {name: failure for name, entry in entries.items() if (failure := entry.failure())},
+        )
+        summarise(outcome)
+    return outcome
+
+
+def run_path(out: Path, name: str) -> Path:
+    """Whatever the name, it is one folder inside `out/runs`."""
+    safe = quote(name, safe="=+", errors="surrogateescape").replace("%20", ",")
+    if len(safe) > _LONGEST_NAME or safe[:1] in ("", "."):
+        safe = f"{digest(name)}-{safe[:_LONGEST_NAME]}"
+    return out / "runs" / safe
+
+
+class _Entry:
+    """One run, and the sweep's record of it."""
+
+    def __init__(self, name: str, folder: Path, stamp: str, values: Mapping[str, object]) -> None:
+        self.name, self.folder, self._stamp = name, folder, stamp
+        self._path = folder.parent / SWEEP / f"run-{folder.name}.json"
+        self.lock = FileLock(self._path.with_suffix(".lock"))
+        self.settings: Settings | None = None
+        self._refusal: Failure | None = None
+        try:
+            self.settings = apply(Settings(), values)
+        except InputError as error:
+            self._refusal = Failure(str(error), True)
+
+    def record(self) -> dict[str, Any]:
+        """Empty, if it is about other settings or inputs."""
+        record = read_json(self._path) if self.settings and self._path.exists() else {}
+        return record if record and record["request"] == self._request() else {}
+
+    def finished(self) -> bool:
+        config, files = self.record().get("config"), ("results.json", "config.toml")
+        present = all((self.folder / name).exists() for name in files)
+        return present and config == self._config()
+
+    def failure(self) -> Failure | None:
+        failure = self.record().get("failure")
+        return Failure(*failure) if failure else self._refusal
+
+    def complete(self, corpus: str, donor: Path | None, place: str) -> None:
+        if self.finished():
+            logger.info("%s has finished already: %s", place, self.name)
+            return
+        logger.info("%s: %s", place, self.name)
+        if self.settings:
+            request, attempts = self._request(), self.record().get("attempts", 0) + 1
+            write_json(self._path, {"request": request, "attempts": attempts})
+            write_json(
+                self._path, {"request": request, **self._train(corpus, self.settings, donor)}
+            )
+        if failure := self.failure():
+            logger.warning("%s failed: %s", self.name, failure.message)
+
+    def _train(self, corpus: str, settings: Settings, donor: Path | None) -> dict[str, Any]:
+        try:
+            with open_pipeline(corpus, self.folder, settings, donor) as pipeline:
+                pipeline.run()
+        except InputError as error:
+            return {"failure": Failure(str(error), True)}
+        except Exception as error:
+            logger.warning("%s", traceback.format_exc().rstrip())
+            return {"failure": Failure(f"{type(error).__name__}: {error}", False)}
+        return {"config": self._config()}
+
+    def _config(self) -> str:
+        """It changes if someone trains in the folder with other settings."""
+        return digest(read_text(self.folder / "config.toml"))
+
+    def _request(self) -> str:
+        """If this changes the run is opened again, and its stages decide what to redo."""
+        settings = flatten(self.settings)
+        del settings["train.devices"]
+        values = (
+            v for each in settings.values() for v in (each if type(each) is tuple else [each])
+        )
+        named = [Path(value) for value in values if isinstance(value, str) and value]
+        files = [file for path in named for file in (path, path / "results.json")]
+        return digest([settings, self._stamp, _stamp(files)])
+
+
+def _files_under(folder: Path, but: Path) -> list[Path]:
+    folder, but = folder.resolve(), but.resolve()
+    return [folder, *sorted(path for path in folder.rglob("*") if not path.is_relative_to(but))]
+
+
+def _stamp(paths: Iterable[Path]) -> str:
+    """Changes when any of these that is a file does."""
+    found = []
+    for path in paths:
+        with suppress(OSError, ValueError):  # a setting's text need not be a path at all
+            if path.is_file():
+                found.append((path.name, path.stat().st_size, path.stat().st_mtime_ns))
+    return digest(found)
+
+
+def _open_sweep(out: Path) -> None:
+    taken = [name for name in ("report.html", "results.csv", "run.json") if (out / name).exists()]
+    if taken and not (out / "runs" / SWEEP).is_dir():
+        raise InputError(f"holds {taken[0]} and is not a sweep; give another folder", out)
+    try:
+        (out / "runs" / SWEEP).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot be a sweep's folder: {error.strerror or error}", out) from error
+
+
+def _start_runtime(entries: Iterable[_Entry]) -> None:
+    """A CPU can be split only once, so it is split for the run that wants most."""
+    wanted = [entry.settings.train.devices for entry in entries if entry.settings]
+    if any(wanted):
+        with suppress(InputError):  # too many: only the runs that want them fail
+            start_runtime(max(filter(None, wanted)))
