@@ -127,8 +127,9 @@ class Objective(eqx.Module):
             return pull(nothing._replace(**{field: jnp.where(found & ~easy, slope, 0.0)}))[0]
 
         fields = ("numerator", "competitors", "denominator", "accuracy")
-        routes = jnp.stack([through(field, getattr(slopes, field)) for field in fields])
-        positive, negative = jnp.maximum(routes, 0).sum(axis=0), jnp.maximum(-routes, 0).sum(axis=0)
+        routes = [through(field, getattr(slopes, field)) for field in fields]
+        positive = sum(jnp.maximum(route, 0) for route in routes)
+        negative = sum(jnp.maximum(-route, 0) for route in routes)
         sets = [positive, negative, through("numerator", 1.0)]
         # It is z/α that converges as α grows.
         per_frame = criterion.exponent * frames
