@@ -55,6 +55,8 @@ def with_method_defaults(settings: Settings) -> Settings:
         "update.constant": "gaussian",
         "update.tau": 0.0 if optax else _TAUS.get(criterion, 50.0),
         "update.minibatch": 4 if optax else 0,
+        "decode.beam": 210.0,
+        "decode.lattice_beam": 90.0,
         "train.iterations": schedule.count("t") if schedule else 8,
     }
     for section in (settings.htk, settings.discrete, settings.frame, settings.graph):

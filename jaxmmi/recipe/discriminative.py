@@ -10,6 +10,7 @@ from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.diagnostics import Diagnostics
+from jaxmmi.recipe.frame_hypotheses import FrameDiscrimination
 from jaxmmi.recipe.gap import Probe
 from jaxmmi.recipe.graph_hypotheses import LoopedLattices, WholeGraph
 from jaxmmi.recipe.hypotheses import Hypotheses, Setup
@@ -30,6 +31,7 @@ HYPOTHESES: dict[str, type[Hypotheses]] = {
     "word_lattice": WordLattices,
     "nbest": NBest,
     "best": NBest,
+    "frame": FrameDiscrimination,
     "looped": LoopedLattices,
     "graph": WholeGraph,
 }

@@ -20,7 +20,7 @@ from jaxmmi.training.shards import Shards, in_parallel
 class HeldOut:
     def __init__(self, data: Data, tying: Tying) -> None:
         self._data, self._tying = data, tying
-        self._grid = Grid(data.settings.decode, data.lexicon.words)
+        self._grid = Grid(data.settings, data.lexicon.words)
         self.first_guess = self._grid.first_guess
 
     @cached_property
@@ -37,7 +37,7 @@ class HeldOut:
             tying=self._tying,
             model=model,
             scales=scales,
-            beams=Beams(decode.beam, decode.max_active, decode.lattice_beam),
+            beams=Beams(settled(decode.beam), decode.max_active, settled(decode.lattice_beam)),
             max_arcs_per_frame=decode.max_arcs_per_frame,
             short_pause=settled(settings.model.short_pause),
         )

@@ -142,9 +142,9 @@ class DiagnosticSettings:
 
 @dataclass(frozen=True)
 class DecodeSettings:
-    beam: Width = 210.0
+    beam: Width | None = None
     max_active: Count = 6000
-    lattice_beam: Width = 90.0
+    lattice_beam: Width | None = None
     max_arcs_per_frame: Width = 20.0
     lm_weight: Positive | None = None
     word_penalty: float | None = None

@@ -11,11 +11,12 @@ from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.evaluation.scoring import count_errors
 from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.lattice.paths import best_words
-from jaxmmi.recipe.settings import DecodeSettings
+from jaxmmi.recipe.settings import Settings
 
 _LM_WEIGHTS = (8.0, 10.0, 11.0, 12.0, 13.0, 14.0, 15.0, 16.0, 18.0, 20.0, 23.0)
 _WORD_PENALTIES = (20.0, 10.0, 5.0, 0.0, -5.0, -10.0, -20.0, -30.0, -45.0)
 _FIRST_WEIGHT = 14.0
+_DISCRETE_UNIT = 0.5  # discrete scores lie about half as far apart as those of Gaussians
 
 
 class Choice(NamedTuple):
@@ -30,13 +31,14 @@ def decoding_scales(lm_weight: float, word_penalty: float) -> Scales:
 class Grid:
     """The pairs to try. A value that the settings fix is the only one on its axis."""
 
-    def __init__(self, settings: DecodeSettings, words: Sequence[str]) -> None:
-        weight, penalty, self._words = settings.lm_weight, settings.word_penalty, words
-        weights = _LM_WEIGHTS if weight is None else (weight,)
+    def __init__(self, settings: Settings, words: Sequence[str]) -> None:
+        weight, penalty = settings.decode.lm_weight, settings.decode.word_penalty
+        self._words, unit = words, _DISCRETE_UNIT if settings.model.emission == "discrete" else 1.0
+        weights = [unit * each for each in _LM_WEIGHTS] if weight is None else [weight]
         penalties = _WORD_PENALTIES if penalty is None else (penalty,)
         self._shape = len(weights), len(penalties)
         self._points = [decoding_scales(w, p) for w in weights for p in penalties]
-        self.first_guess = decoding_scales(weight or _FIRST_WEIGHT, penalty or 0.0)
+        self.first_guess = decoding_scales(weight or unit * _FIRST_WEIGHT, penalty or 0.0)
 
     def errors(
         self, utterances: Iterable[Utterance], lattices: Iterable[Lattice]
