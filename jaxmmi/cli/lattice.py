@@ -1,4 +1,4 @@
-"""`jaxmmi lattice`: inspect, prune, rescore and draw SLF lattices."""
+"""`jaxmmi lattice`: inspect, prune, rescore, loop and draw SLF lattices."""
 
 from __future__ import annotations
 
@@ -67,8 +67,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     sub.add_argument("--lm", type=Path, required=True, metavar="ARPA", help="the new model")
     sub.add_argument("--out", type=Path, metavar="DIR", help="also write the rescored lattices")
 
+    sub = action("loop", "print the looped lattice: the word pairs on paths near the best")
+    sub.add_argument("--beam", type=_finite, help="in acoustic log-likelihood; default: all pairs")
+
     sub = action("draw", "print Graphviz DOT, with the best path in bold")
     sub.add_argument("--out", type=Path, metavar="DIR", help="write ID.dot files instead")
+    sub.add_argument("--looped", action="store_true", help="draw the looped lattice")
+    sub.add_argument("--beam", type=_finite, help="with --looped, as for the action loop")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -101,6 +106,13 @@ def _print_words(head: str, slf: SlfLattice, labels: Iterable[int]) -> None:
     print(head, *(slf.words[label] for label in labels))
 
 
+def _beam(arguments: argparse.Namespace) -> float:
+    beam = math.inf if arguments.beam is None else arguments.beam
+    if beam < 0:
+        raise InputError("--beam cannot be negative")
+    return beam
+
+
 def _info(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.slf import FRAMES_PER_SECOND
     from jaxmmi.lattice.quality import count_word_arcs
@@ -127,10 +139,7 @@ def _prune(arguments: argparse.Namespace) -> None:
 
     if arguments.beam is None and arguments.max_arcs is None:
         raise InputError("prune needs --beam, --max-arcs or both")
-    beam = math.inf if arguments.beam is None else arguments.beam
-    if beam < 0:
-        raise InputError("--beam cannot be negative")
-    before = after = 0
+    beam, before, after = _beam(arguments), 0, 0
     for name, slf in _read(arguments):
         pruned = prune(slf.lattice, slf.scales, beam, arguments.max_arcs)
         _write(arguments.out, name, slf._replace(lattice=pruned))
@@ -208,13 +217,33 @@ def _rescore(arguments: argparse.Namespace) -> None:
         _print_words(name, rescored, best_words(rescored.lattice, slf.scales))
 
 
+def _loop(arguments: argparse.Namespace) -> None:
+    from jaxmmi.lattice.looped import loop
+
+    beam = _beam(arguments)
+    for position, (name, slf) in enumerate(_read(arguments)):
+        if position == 0:
+            print("id", "first", "second", "loss", sep="\t")
+        # NONE is -1, so it takes the marker at the end.
+        firsts, seconds = (*slf.words, "<s>"), (*slf.words, "</s>")
+        for first, second, loss in zip(*loop(slf.lattice, slf.scales, beam), strict=True):
+            print(name, firsts[first], seconds[second], f"{loss:.2f}", sep="\t")
+
+
 def _draw(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.atomic import write_text
-    from jaxmmi.formats.dot import to_dot
+    from jaxmmi.formats.dot import looped_to_dot, to_dot
     from jaxmmi.formats.slf import lattice_path
+    from jaxmmi.lattice.looped import loop
 
+    if arguments.beam is not None and not arguments.looped:
+        raise InputError("--beam needs --looped; to draw fewer arcs, prune first")
+    beam = _beam(arguments)
     for name, slf in _read(arguments):
-        text = to_dot(slf.lattice, slf.words, slf.scales, name)
+        if arguments.looped:
+            text = looped_to_dot(loop(slf.lattice, slf.scales, beam), slf.words, name)
+        else:
+            text = to_dot(slf.lattice, slf.words, slf.scales, name)
         if arguments.out:
             write_text(lattice_path(arguments.out, name, ".dot"), text)
         else:
@@ -228,5 +257,6 @@ _ACTIONS = {
     "nbest": _nbest,
     "oracle": _oracle,
     "rescore": _rescore,
+    "loop": _loop,
     "draw": _draw,
 }

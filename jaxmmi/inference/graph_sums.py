@@ -24,6 +24,7 @@ from jaxmmi.inference.frame_scan import (
     wire,
 )
 from jaxmmi.inference.pack_graphs import END_SLOT, FIRST_SLOT, GraphBatch, Graphs, Timetable
+from jaxmmi.inference.semirings import finite
 
 # Up to this scale, probabilities hold all the paths within 1,200 of the best in log-likelihood.
 # That is enough in a recognition graph, where the best path so far can always be finished.
@@ -97,31 +98,36 @@ class _Sweep:
         )
 
         def take_step(step: Array, carried: tuple) -> tuple:
-            state, kept, (gains, means) = carried
+            state, kept, gains = carried
             fresh = self.block[step][self.graph] == 0
             state = jax.tree.map(lambda new, old: jnp.where(fresh, new, old), initial, state)
             kept = jax.tree.map(lambda whole, part: whole.at[step].set(part), kept, state)
-            (alpha, mean), _ = self._through_block(step, state)
-            top = jax.ops.segment_max(alpha, self.graph, len(self.side))
-            if mean is not None:
-                means = means.at[step].set(mean[self.graphs.start + 1])
-            state = Forward(jnp.where(alpha > NEVER / 2, alpha - top[self.graph], NEVER), mean)
-            return state, kept, (gains.at[step].set(top), means)
+            state, gain = self._normalised(self._through_block(step, state)[0])
+            return state, kept, jax.tree.map(lambda all_, one: all_.at[step].set(one), gains, gain)
 
         kept = jax.tree.map(lambda part: jnp.zeros((len(self.block), *part.shape)), initial)
-        blank = (jnp.zeros(self.block.shape),) * 2
-        _, kept, (gains, means) = jax.lax.fori_loop(
-            0, self.steps, take_step, (initial, kept, blank)
-        )
+        gains = Sums(*jnp.zeros((2, *self.block.shape)))
+        _, kept, gains = jax.lax.fori_loop(0, self.steps, take_step, (initial, kept, gains))
 
         def by_side(values: Array) -> Array:
             return jnp.zeros((len(self.batch.frames), 2)).at[self.utterance, self.side].add(values)
 
-        # Only the end state is alive after the last block, so the gains add up to its α.
-        total = by_side(gains)
+        # Only the end state is alive after the last block, so the gains add up to its values.
+        total, accuracy = map(by_side, gains)
         found = (by_side(jnp.float32(self.is_last)) > 0) & (total > NEVER / 2)
-        accuracy = by_side(jnp.where(self.is_last, means, 0))
         return Sums(jnp.where(found, total, -jnp.inf), jnp.where(found, accuracy, 0)), kept
+
+    def _normalised(self, state: Forward) -> tuple[Forward, Sums]:
+        """Less the values of each graph's best state, and those values."""
+        (alpha, mean), count = state, len(self.side)
+        alive, top = alpha > NEVER / 2, jax.ops.segment_max(alpha, self.graph, count)
+        alpha = jnp.where(alive, alpha - top[self.graph], NEVER)
+        if mean is None:
+            return Forward(alpha, None), Sums(top, jnp.zeros_like(top))
+        level = finite(
+            jax.ops.segment_max(jnp.where(alpha == 0, mean, -jnp.inf), self.graph, count)
+        )
+        return Forward(alpha, jnp.where(alive, mean - level[self.graph], 0)), Sums(top, level)
 
     def backward(self, sums: Sums, kept: Forward, slopes: Slopes, moves: bool) -> Slopes:
         """Add these graphs' derivatives to `slopes`; those in the transitions only with `moves`."""

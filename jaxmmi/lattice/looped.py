@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, kernel, offsets
+from jaxmmi.arrays import NONE, inner_kernel, offsets, ranges
 from jaxmmi.language.grammar import Grammar, follow
 from jaxmmi.lattice.lattice import Lattice, Scales, arc_scores, best_scores, incoming
+
+_DECIMALS = 3  # of a loss, so that rounding leaves the pairs of one path with the same
 
 
 class LoopedLattice(NamedTuple):
@@ -21,105 +23,94 @@ class LoopedLattice(NamedTuple):
     loss: Float[np.ndarray, " pairs"]  # how far the best path with the pair is below the best
 
 
-def from_pairs(
+def _from_pairs(
     first: Int[np.ndarray, " n"], second: Int[np.ndarray, " n"], loss: Float[np.ndarray, " n"]
 ) -> LoopedLattice:
     """A pair that comes several times keeps its least loss."""
     order = np.argsort(loss, kind="stable")
     _, best = np.unique((first.astype(np.int64) << 32)[order] + second[order], return_index=True)
     kept = order[best]
-    return LoopedLattice(first[kept].astype(np.int32), second[kept].astype(np.int32), loss[kept])
+    return LoopedLattice(first[kept], second[kept], loss[kept])
 
 
 def joined(a: LoopedLattice, b: LoopedLattice) -> LoopedLattice:
-    return from_pairs(*map(np.concatenate, zip(a, b, strict=True)))
+    return _from_pairs(*map(np.concatenate, zip(a, b, strict=True)))
 
 
-def thinned(looped: LoopedLattice, beam: float) -> LoopedLattice:
-    """Keep the pairs within `beam`. No pair's loss is below its best path's, so none is cut off."""
-    return LoopedLattice(*(column[looped.loss <= beam] for column in looped))
-
-
-@kernel
-def _meet(
+@inner_kernel
+def _last_labels(
     first_in: Int[np.ndarray, " nodes+1"],
-    arcs_in: Int[np.ndarray, " arcs"],
     source: Int[np.ndarray, " arcs"],
     word: Int[np.ndarray, " arcs"],
     scores: Float[np.ndarray, " arcs"],
-    backward: Float[np.ndarray, " nodes"],
-    floor: float,
+    floor: Float[np.ndarray, " nodes"],
     token_of: Int[np.ndarray, " labels+1"],
-) -> list[tuple[int, int, float]]:
-    """Each meeting of two labels on a path above `floor`, with the best such path's score.
-
-    A node has a token for each label that can be the last before it, with its best forward score.
-    """
-    last, forward, first_token = [np.int64(NONE)], [0.0], [0, 1]
-    meetings = []
-    for node in range(1, len(backward)):
-        for position in range(first_in[node], first_in[node + 1]):
-            arc = arcs_in[position]
+    first_token: Int[np.ndarray, " nodes+1"],
+    last: Int[np.ndarray, " room"],
+    forward: Float[np.ndarray, " room"],
+) -> bool:
+    """Give each node a token for each label that can be the last before it, with its best forward
+    score, if that reaches the node's `floor`. Arcs are in order of target. False if out of room."""
+    last[0], forward[0], first_token[0], first_token[1], count = NONE, 0.0, 0, 1, 1
+    for node in range(1, len(floor)):
+        for arc in range(first_in[node], first_in[node + 1]):
             for old in range(first_token[source[arc]], first_token[source[arc] + 1]):
-                label, score = last[old], forward[old] + scores[arc]
-                if score + backward[node] < floor:
+                label = last[old] if word[arc] == NONE else word[arc]
+                score = forward[old] + scores[arc]
+                if score < floor[node]:
                     continue
-                if word[arc] != NONE:
-                    meetings.append((label, np.int64(word[arc]), score + backward[node]))
-                    label = np.int64(word[arc])
                 if token_of[label] < first_token[node]:
-                    token_of[label] = len(last)
-                    last.append(label)
-                    forward.append(score)
-                forward[token_of[label]] = max(forward[token_of[label]], score)
-        first_token.append(len(last))
-    for token in range(first_token[-2], len(last)):
-        meetings.append((last[token], np.int64(NONE), forward[token]))
-    return meetings
-
-
-_DECIMALS = 3  # of a loss, so that rounding leaves the pairs of one path with the same
+                    if count == len(last):
+                        return False
+                    token_of[label], last[count], forward[count] = count, label, score
+                    count += 1
+                elif score > forward[token_of[label]]:
+                    forward[token_of[label]] = score
+        first_token[node + 1] = count
+    return True
 
 
 def loop(lattice: Lattice, scales: Scales, beam: float = np.inf) -> LoopedLattice:
     """Each pair of successive labels on a path within `beam` of the best, silence aside."""
-    scores = arc_scores(lattice, scales)
+    if not len(lattice.source):
+        return LoopedLattice(lattice.word, lattice.word, np.zeros(0))
+    scores, (first_in, order) = arc_scores(lattice, scales), incoming(lattice)
     backward = best_scores(lattice, scores)[1]
-    token_of = np.zeros(lattice.word.max(initial=NONE) + 2, np.int64)
-    floor = backward[0] - beam - 10.0**-_DECIMALS
-    graph = (*incoming(lattice), lattice.source, lattice.word)
-    first, second, score = np.reshape(_meet(*graph, scores, backward, floor, token_of), (-1, 3)).T
-    loss = np.abs(backward[0] - score).round(_DECIMALS)
-    return thinned(from_pairs(first.astype(np.int32), second.astype(np.int32), loss), beam)
+    floor = backward[0] - beam - 10.0**-_DECIMALS - backward
+    graph = first_in, lattice.source[order], lattice.word[order], scores[order], floor
+    first_token, room, fits = np.empty(len(floor) + 1, np.int32), len(floor), False
+    while not fits:
+        room *= 4
+        token_of = np.zeros(lattice.word.max() + 2, np.int32)
+        last, forward = np.empty(room, np.int32), np.empty(room)
+        fits = _last_labels(*graph, token_of, first_token, last, forward)
+
+    # A node's tokens meet each label that leaves it, and the last node's meet the end.
+    arcs = np.flatnonzero(lattice.word != NONE)
+    node, second = (
+        np.append(lattice.source[arcs], len(floor) - 1),
+        np.append(lattice.word[arcs], NONE),
+    )
+    onward = np.append(scores[arcs] + backward[lattice.target[arcs]], 0)
+    counts = np.diff(first_token)[node]
+    token = ranges(first_token[node], counts)
+    loss = np.abs(backward[0] - forward[token] - np.repeat(onward, counts)).round(_DECIMALS)
+    near = loss <= beam
+    return _from_pairs(
+        last[token[near]], np.repeat(second, counts)[near].astype(np.int32), loss[near]
+    )
 
 
-@kernel
-def _product(
-    looped: LoopedLattice, word_of: Int[np.ndarray, " labels"], scores: Grammar
-) -> tuple[list[tuple[int, int, int, float]], list[float]]:
-    """The arcs as (source, label, target, weight), and each state's final weight."""
-    states = [(np.int64(NONE), np.int64(scores.start))]
-    numbers = {states[0]: 0}
-    arcs, final = [], [0.0][:0]
-    while len(final) < len(states):
-        source = len(final)
-        label, history = states[source]
-        final.append(-np.inf)
-        pair = np.searchsorted(looped.first, label)
-        while pair < len(looped.first) and looped.first[pair] == label:
-            following = np.int64(looped.second[pair])
-            pair += 1
-            if following == NONE:
-                final[source] = scores.final[history]
-                continue
-            after, weight = follow(scores, history, word_of[following])
-            if weight > -np.inf:
-                state = following, np.int64(after)
-                if state not in numbers:
-                    numbers[state] = len(states)
-                    states.append(state)
-                arcs.append((source, following, numbers[state], weight))
-    return arcs, final
+@inner_kernel
+def _follow_each(
+    grammar: Grammar,
+    states: Int[np.ndarray, " n"],
+    words: Int[np.ndarray, " n"],
+    weights: Float[np.ndarray, " n"],
+) -> None:
+    """In place."""
+    for index in range(len(states)):
+        states[index], weights[index] = follow(grammar, states[index], words[index])
 
 
 def looped_grammar(
@@ -129,15 +120,33 @@ def looped_grammar(
 
     A node is copied for each state of `scores` that reaches it.
     """
-    arcs, final = _product(looped, word_of, scores)
-    source, label, target, weight = np.reshape(arcs, (-1, 4)).T
+    base, ends = len(scores.final), looped.second == NONE
+    first, second = looped.first[~ends], looped.second[~ends]
+
+    def arcs_from(states: Int[np.ndarray, " n"]) -> tuple[np.ndarray, ...]:
+        """A state is label * base + history, so the start is the lowest."""
+        low, high = (first.searchsorted(states // base, side) for side in ("left", "right"))
+        source, label = (
+            np.repeat(np.arange(len(states)), high - low),
+            second[ranges(low, high - low)],
+        )
+        history, weight = states[source] % base, np.empty(len(source), np.float32)
+        _follow_each(scores, history, word_of[label], weight)
+        arcs = source, label, label * np.int64(base) + history, weight
+        return tuple(column[weight > -np.inf] for column in arcs)
+
+    states = new = np.array([NONE * base + scores.start], np.int64)
+    while len(new := np.setdiff1d(arcs_from(new)[2], states)):
+        states = np.union1d(states, new)
+    source, label, target, weight = arcs_from(states)
+    can_end = np.isin(states // base, looped.first[ends])
     return Grammar(
         start=0,
-        first_arc=offsets(np.bincount(source.astype(int), minlength=len(final))),
-        word=label.astype(np.int32),
-        weight=weight.astype(np.float32),
-        target=target.astype(np.int32),
-        backoff_state=np.full(len(final), NONE, np.int32),
-        backoff_weight=np.zeros(len(final), np.float32),
-        final=np.array(final, np.float32),
+        first_arc=offsets(np.bincount(source, minlength=len(states))),
+        word=label,
+        weight=weight,
+        target=states.searchsorted(target).astype(np.int32),
+        backoff_state=np.full(len(states), NONE, np.int32),
+        backoff_weight=np.zeros(len(states), np.float32),
+        final=np.where(can_end, scores.final[states % base], np.float32(-np.inf)),
     )

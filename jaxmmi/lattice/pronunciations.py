@@ -1,5 +1,6 @@
 """Which pronunciation each word of a searched lattice has."""
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -11,6 +12,14 @@ from jaxmmi.lattice.lattice import Lattice
 from jaxmmi.models.hmms import HmmSet
 
 _BASE = 0x2545F4914F6CDD1D  # a word's phones and its label are the digits of a 64-bit code
+
+
+def pronunciations_as_words(lexicon: Lexicon) -> tuple[Lexicon, Int[np.ndarray, " labels"]]:
+    """A lexicon with a label for each pronunciation, and the word that each of those was."""
+    entries = lexicon.pronunciations
+    names = tuple(lexicon.words[entry.word] for entry in entries)
+    apart = tuple(replace(entry, word=label) for label, entry in enumerate(entries))
+    return Lexicon(names, lexicon.phones, apart), np.array([e.word for e in entries], np.int32)
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -29,7 +29,7 @@ from jaxmmi.language.lexicon import Lexicon
 from jaxmmi.lattice.lattice import Lattice, Scales, union
 from jaxmmi.lattice.looped import joined, loop, looped_grammar
 from jaxmmi.lattice.paths import best_path
-from jaxmmi.lattice.pronunciations import PronunciationLabels
+from jaxmmi.lattice.pronunciations import PronunciationLabels, pronunciations_as_words
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.graph_size import too_large
@@ -106,13 +106,7 @@ class _Looper:
 
     def __init__(self, setup: Setup) -> None:
         self._setup, self.parts, lexicon = setup, _Parts(setup), setup.data.lexicon
-        entries = lexicon.pronunciations
-        self._word_of = np.array([entry.word for entry in entries], np.int32)
-        as_words = Lexicon(
-            tuple(lexicon.words[entry.word] for entry in entries),
-            lexicon.phones,
-            tuple(replace(entry, word=label) for label, entry in enumerate(entries)),
-        )
+        as_words, self._word_of = pronunciations_as_words(lexicon)
         labels = np.flatnonzero(np.isin(self._word_of, self.parts.words))
         _, self._unfold = self.parts.unfolder(as_words, labels)
         self._relabel = PronunciationLabels(lexicon, setup.start.tying.hmms)

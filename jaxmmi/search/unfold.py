@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmmi.arrays import NONE, inner_kernel, offsets, ranges
+from jaxmmi.errors import InputError
 from jaxmmi.inference.state_graph import (
     END,
     NULL,
@@ -65,7 +66,7 @@ class Unfolder:
         allowed: Bool[np.ndarray, "matrices size+2 size+2"],
     ) -> None:
         if (allowed[:, 0].sum(axis=1) != 1).any() or allowed[:, 0, -1].any():
-            raise ValueError("a state graph needs HMMs with one entry, to an emitting state")
+            raise InputError("state graphs need HMMs with one entry, to an emitting state")
         self._compose = Composer(network, vocabulary_size, scales)
         self._hmms, self._allowed = hmms, allowed
 

@@ -82,6 +82,43 @@ def test_draw(lattice, tmp_path):
     assert (tmp_path / "out/u.dot").read_text() == dot
 
 
+def test_loop(lattice):
+    rows = [line.split("\t") for line in lattice("loop in --beam 6").out.splitlines()]
+    assert rows == [
+        ["id", "first", "second", "loss"],
+        ["u", "<s>", "A", "0.00"],
+        ["u", "<s>", "B", "5.00"],
+        ["u", "A", 'C"', "0.00"],
+        ["u", "B", 'C"', "5.00"],
+        ["u", 'C"', "</s>", "0.00"],
+    ]
+    assert "u\tB\t</s>\t25.00" in lattice("loop in").out
+    assert "negative" in lattice("loop in --beam -1", status=2).err
+    assert "--looped" in lattice("draw in --beam 6", status=2).err
+
+
+def test_a_looped_drawing_keeps_any_word_inside_its_quotes(lattice, tmp_path):
+    hostile = LATTICE.replace("W=A", "W=<script>").replace("W=B", 'W=a"b')
+    (tmp_path / "in/u.lat").write_text(hostile.replace('W=C"', r"W=&lt;\\"))
+    lines = lattice("draw in --looped").out.splitlines()
+    assert lines[4:7] == [
+        r'  0 [label="&amp;lt;\\"]',
+        '  1 [label="<script>"]',
+        r'  2 [label="a\"b"]',
+    ]
+    assert [line.split(" [")[0] for line in lines if "bold" in line] == [
+        "  start -> 1",
+        "  0 -> end",
+        "  1 -> 0",
+    ]
+
+
+def test_a_lattice_with_no_path_has_no_pairs(lattice, tmp_path):
+    (tmp_path / "in/u.lat").write_text("N=2 L=0\nI=0 t=0\nI=1 t=0\n")
+    assert len(lattice("loop in").out.splitlines()) == 1
+    assert "->" not in lattice("draw in --looped").out
+
+
 def test_missing_input(lattice):
     assert "absent.lat" in lattice("best absent.lat", status=2).err
     assert "no lattices" in lattice("best .", status=2).err
