@@ -54,5 +54,6 @@ def speaker_of(audio: Path) -> str | None:
     if match is None:
         return None
     transcript = audio.with_name(f"{match['speaker']}-{match['chapter']}.trans.txt")
-    in_layout = audio.parent.name == match["chapter"] or transcript.exists()
+    spellings = (transcript, transcript.with_suffix(".TXT"))
+    in_layout = audio.parent.name == match["chapter"] or any(map(Path.exists, spellings))
     return match["speaker"] if in_layout else None

@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 from jaxmmi.corpus.corpus import Part, Place, Reading, Utterance
 from jaxmmi.formats.audio import SUFFIXES
-from jaxmmi.formats.folders import find_files
+from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.recordings import audio_by_name, short_ids
 from jaxmmi.formats.text import read_lines
@@ -24,7 +24,7 @@ def read_parts(root: Path, reading: Reading) -> list[Part]:
         return []
     listed = {listing: _read_names(listing) for listing in listings}
     transcripts = {
-        listing: _read_transcripts(listing.with_suffix(".transcription"), list(names))
+        listing: _read_transcripts(_transcription(listing), list(names))
         for listing, names in listed.items()
     }
     everything = [
@@ -61,6 +61,13 @@ def _utterance(
 ) -> Utterance:
     path = audio.get(str(name)) or root / "wav" / f"{name}.wav"
     return Utterance(identifier, name.parent.name or identifier, path, words)
+
+
+def _transcription(listing: Path) -> Path:
+    expected = listing.with_suffix(".transcription")
+    found = find_files(listing.parent, or_compressed(expected.suffix), False)
+    names = or_compressed(expected.name.lower())
+    return next((path for path in found if path.name.lower() in names), expected)
 
 
 def _parse_name(text: str) -> PurePosixPath:
