@@ -36,6 +36,7 @@ class Names(NamedTuple):
     index: dict[str, int]  # from a logical or physical name to the HMM
     phones: tuple[str, ...]
     marked: bool  # whether the dictionary's phones say their positions
+    set_id: str = ""
 
     def of(self, phone: Placed) -> str:
         name, position = self.phones[phone[0]], phone[1]
@@ -92,6 +93,10 @@ def _logical_names(tying: Tying, lexicon: Lexicon, names: Names) -> Iterator[tup
             yield triphone(names.of(left), names.of(centre), names.of(right)), hmm
             if centre == right == PAUSE:  # at the end of an utterance
                 yield triphone(names.of(left), SIL, None), hmm
+    # HVite refuses a list in which a phone has contexts and is never one itself.
+    for phone, name in enumerate(names.phones[1:] if names.marked else (), 1):
+        if (own := triphone(name, name, name)) not in names.index:
+            yield own, int(tying.lookup(np.array([[phone, phone, phone, 0]]))[0])
 
 
 def write_dictionary(path: Path, lexicon: Lexicon, names: Names) -> None:

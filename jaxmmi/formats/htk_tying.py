@@ -149,7 +149,7 @@ def import_system(
         *(spelling.get(p, spelling.get(p.casefold(), p)) for p in lexicon.phones[1:]),
     ]
     phones += [phone for phone in htk.phones if phone not in (*phones, SHORT_PAUSE)]
-    names = Names((), htk.state_names, (), {}, tuple(phones), unmarked is not None)
+    names = Names((), htk.state_names, (), {}, tuple(phones), unmarked is not None, htk.set_id)
     table = _table(lexicon, names, hmms, path)
 
     # Our search wants the short pause last, and alone with the last transition matrix.

@@ -35,6 +35,7 @@ from jaxmmi.recipe.skipping import NO_NUMERATOR
 from jaxmmi.recipe.training_lattices import training_scales
 from jaxmmi.training.progress import track
 from jaxmmi.training.shards import Shards
+from jaxmmi.updates.ebw import ExtendedBaumWelch
 
 logger = logging.getLogger(__name__)
 
@@ -77,7 +78,7 @@ def _as_htk(recogniser: Recogniser, origin: Origin) -> tuple[HtkModel, Names]:
         hmm_names=names.hmms[:count],
         state_names=names.states,
         transition_names=names.transitions,
-        set_id=own_id if plain and not front_end.as_stored else "",
+        set_id=own_id if plain and not front_end.as_stored else names.set_id,
     ), names
 
 
@@ -130,6 +131,7 @@ def _write_configs(settings: Settings, out: Path) -> None:
             "E": f"{settings.update.e:f}",
             "MINOCC": f"{settings.update.min_occupancy:f}",
             "ISMOOTHTAU": f"{settings.update.tau:f}",
+            "ISMOOTHTAUW": f"{ExtendedBaumWelch.tau_weights:f}",
             "MPE": mpe,
         }
         text = "".join(f"{key} = {value}\n" for key, value in values.items())

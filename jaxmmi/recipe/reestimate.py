@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 from urllib.parse import unquote
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -37,6 +38,7 @@ from jaxmmi.training.shards import Shards
 from jaxmmi.training.step import Result, step
 from jaxmmi.updates.constant import ConstantRule
 from jaxmmi.updates.ebw import ExtendedBaumWelch
+from jaxmmi.updates.probabilities import Rows
 
 logger = logging.getLogger(__name__)
 
@@ -99,6 +101,14 @@ class Reestimated(NamedTuple):
     skipped: list[Skipped]
 
 
+class _AfterMlCounts(ExtendedBaumWelch):
+    """With I-smoothing, HMMIRest's MPE judges by the ML counts whether a row has data enough."""
+
+    def _probabilities(self, old: Rows, counts: list[Rows], tau: float, least: float) -> Rows:
+        enough = counts[2].sum(axis=-1, keepdims=True) > least
+        return jnp.where(enough, super()._probabilities(old, counts, tau, least=1.0), old)
+
+
 def _numbers(config: HtkConfig) -> dict[str, float]:
     for key, neutral in _NEUTRAL_NUMBERS.items():
         if config.number(key, neutral) != neutral:
@@ -125,7 +135,8 @@ def _method(htk: HtkModel, config: HtkConfig, parts: str) -> tuple[Objective, Ex
     )
     state_phone = htk.hmms.state_phones(mixtures.num_states)
     floor = htk.variance_floor
-    return objective, ExtendedBaumWelch(
+    rule = _AfterMlCounts if mpe and "ISMOOTHTAU" in config.settings else ExtendedBaumWelch
+    return objective, rule(
         ConstantRule("gaussian", state_phone, e=numbers["E"]),
         variance_floor=np.zeros(mixtures.means.shape[-1], np.float32) if floor is None else floor,
         parts=parts,
