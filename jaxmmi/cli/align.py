@@ -20,10 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--format", choices=("ctm", "textgrid", "mlf"), default="ctm", help="default: ctm")
     add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
     add("--lexicon", type=Path, metavar="F", help="pronunciations of words that the model lacks")
+    add("--run-commands", action="store_true", help="let a shell run the commands in wav.scp")
 
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.corpus.corpus import Skipped
+    from jaxmmi.features.front_end import FROM_AUDIO
     from jaxmmi.formats.atomic import write_text
     from jaxmmi.formats.layouts import read_corpus
     from jaxmmi.formats.word_times import WRITERS, textgrid_path
@@ -37,7 +39,8 @@ def run(arguments: argparse.Namespace) -> None:
     recogniser = open_recogniser(arguments.model, arguments.stage)
     if arguments.lexicon:
         recogniser = with_more_words(recogniser, arguments.lexicon)
-    corpus = read_corpus(folder)
+    takes_features = recogniser.front_end.kind not in FROM_AUDIO
+    corpus = read_corpus(folder, arguments.run_commands, takes_features)
     write_text(out / "skipped.txt", "")  # a folder that cannot be written fails before the work
 
     aligned, skipped, known = {}, list(corpus.skipped), set(recogniser.lexicon.words)

@@ -12,6 +12,9 @@ from jaxmmi.formats.htk_scanner import END_OF_FILE, Scanner
 
 VARIANCE_FLOOR = "varFloor1"
 
+MAX_COMPONENTS, MAX_STATES = 4096, 64
+"""Of one state, and of one HMM."""
+
 _SUM_TOLERANCE = 0.01
 
 Definition = TypeVar("Definition")
@@ -121,6 +124,8 @@ def _vector(scan: Scanner, macros: Macros, tag: str) -> Float[np.ndarray, " dim"
 def _state(scan: Scanner, macros: Macros) -> dict[int, Component]:
     """The components of positive weight, by their index from 0."""
     size = scan.integer() if scan.accept("<NUMMIXES>") else 1
+    if size > MAX_COMPONENTS:
+        raise scan.error(f"<NUMMIXES> is over the limit of {MAX_COMPONENTS:,}")
     if scan.accept("<STREAM>") and scan.integer() != 1:
         raise scan.error("several streams (<STREAM>) are not supported")
     if size == 1 and scan.peek() != "<MIXTURE>":
@@ -148,10 +153,15 @@ def _component(scan: Scanner, macros: Macros, weight: float) -> Component:
     return Component(weight, mean, variance)
 
 
+def _size(scan: Scanner) -> int:
+    if not 3 <= (size := scan.integer()) <= MAX_STATES:
+        raise scan.error(f"an HMM must have 3 to {MAX_STATES} states, not {size:,}")
+    return size
+
+
 def _transition(scan: Scanner) -> Float[np.ndarray, "n n"]:
     scan.expect("<TRANSP>")
-    if (size := scan.integer()) < 3:
-        raise scan.error("a transition matrix needs at least 3 states")
+    size = _size(scan)
     matrix = scan.numbers(size * size).reshape(size, size)
     if matrix.min() < 0 or abs(matrix[:-1].sum(1, np.float64) - 1).max() > _SUM_TOLERANCE:
         raise scan.error("a row of the transition matrix is not probabilities that sum to 1")
@@ -164,7 +174,7 @@ def _hmm(scan: Scanner, macros: Macros, name: str) -> None:
     scan.expect("<BEGINHMM>")
     _options(scan, macros)
     scan.expect("<NUMSTATES>")
-    size = scan.integer()
+    size = _size(scan)
     _options(scan, macros)
 
     states = {}

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -18,6 +17,9 @@ from jaxmmi.formats.text import read_lines
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import HmmSet
+
+MAX_MEANS = 100_000_000
+"""Elements, with every state padded to the size of the largest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +66,7 @@ def read_htk_model(paths: Sequence[Path], hmm_list: Path) -> HtkModel:
         padded[_used_cells(len(matrix) - 2)] = matrix[:-1]
 
     return HtkModel(
-        model=AcousticModel(
-            _mixtures([macros.states[key] for key in states]), jnp.asarray(matrices)
-        ),
+        model=AcousticModel(_mixtures([macros.states[key] for key in states], paths[-1]), matrices),
         hmms=HmmSet(
             states=hmm_states,
             transition=np.array([transition_index[hmm.transition] for hmm in hmms], np.int32),
@@ -89,15 +89,18 @@ def _used_cells(emitting: int) -> tuple[np.ndarray, ...]:
     return np.ix_(sources, [*sources, -1])
 
 
-def _mixtures(states: Sequence[dict[int, Component]]) -> GaussianMixtures:
+def _mixtures(states: Sequence[dict[int, Component]], path: Path) -> GaussianMixtures:
     shape = len(states), 1 + max(map(max, states))
     dim = len(next(iter(states[0].values())).mean)
+    if shape[0] * shape[1] * dim > MAX_MEANS:
+        size = f"{shape[0]:,} states of up to {shape[1]:,} Gaussians of dimension {dim:,}"
+        raise InputError(f"has {size}, whose product is over the limit of {MAX_MEANS:,}", path)
     weights = np.zeros(shape, np.float32)
     means, variances = np.zeros((*shape, dim), np.float32), np.ones((*shape, dim), np.float32)
     for state, components in enumerate(states):
         for index, component in components.items():
             weights[state, index], means[state, index], variances[state, index] = component
-    return GaussianMixtures(jnp.asarray(weights), jnp.asarray(means), jnp.asarray(variances))
+    return GaussianMixtures(weights, means, variances)
 
 
 def _read_hmm_list(path: Path, names: Sequence[str]) -> dict[str, int]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmmi.arrays import NONE
@@ -178,7 +177,7 @@ def import_system(
     if not (has_pause := SHORT_PAUSE in htk.index):
         del names.index[SHORT_PAUSE]
     return System(
-        AcousticModel(jax.device_get(htk.model.emission), matrices[[*kept, matrix]]),
+        AcousticModel(htk.model.emission, matrices[[*kept, matrix]]),
         Tying(own, number[table]),
         replace(lexicon, phones=tuple(phones)),
         names,

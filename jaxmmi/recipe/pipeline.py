@@ -21,6 +21,7 @@ from jaxmmi.recipe.dependencies import DISCRIMINATIVE, LATTICES, ML
 from jaxmmi.recipe.discriminative import HYPOTHESES, DiscriminativePlan, best_iteration
 from jaxmmi.recipe.event_log import EventLog
 from jaxmmi.recipe.first_model import FirstModel, open_first_model
+from jaxmmi.recipe.fragments import in_fragments
 from jaxmmi.recipe.graph_size import check_graph_size
 from jaxmmi.recipe.htk_files import with_htk_files
 from jaxmmi.recipe.htk_lattices import LatticeReader
@@ -64,14 +65,16 @@ class Pipeline:
         self._events = EventLog(run.folder / "tensorboard") if logged else None
         write_text(run.folder / "config.toml", to_toml(data.settings))
         self.ml, self.ml_key = self._import_ml(data, htk) if htk else self._train_ml(data)
-        self.data = data.projected(self.ml.projection)
+        self._uncut = data.projected(self.ml.projection)
         self._start = first.starting(self.ml) if first else self.ml
         self._first_key = {"@first model": fingerprint(self._start.model)} if first else {}
-        self.assessment = Assessment(self.data, self.ml.tying, run)
+        self.assessment = Assessment(self._uncut, self.ml.tying, run)
+        start_key = {**self.ml_key, **self._first_key}
+        self.data, self._cuts_key = in_fragments(self._uncut, self._start, run, start_key)
 
     def run(self) -> dict[str, Any]:
         """Do whatever the run folder lacks, and return the contents of its results.json."""
-        data, assessment, criterion = self.data, self.assessment, self._own.criterion
+        data, assessment, criterion = self._uncut, self.assessment, self._own.criterion
         ml_dev = assessment.decode_dev("ml", self.ml.model, self.ml_key)
         ml = final = assessment.test("ml", self.ml.model, ml_dev, iteration=0)
         if data.settings.train.iterations:
@@ -127,7 +130,7 @@ class Pipeline:
     def _lattices_key(self) -> Key:
         lm = self.data.inputs.training_lm
         inputs = {"@training language model": lm and lm.digest, **self._first_key}
-        return {**self.ml_key, **inputs, **self.data.depends(*LATTICES)}
+        return {**self.ml_key, **self._cuts_key, **inputs, **self.data.depends(*LATTICES)}
 
     def _make_lattices(self) -> tuple[Shards[LatticePair] | None, Key]:
         needed = HYPOTHESES[self.data.settings.hypotheses.name].needs_lattices

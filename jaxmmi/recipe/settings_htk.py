@@ -31,8 +31,14 @@ class HtkSettings:
             "features.transform": settings.features.transform != "deltas",
         }
         return [
-            (self.has_model and changed, f"htk.model is taken as it is, so {key} cannot be set")
-            for key, changed in changes.items()
+            *(
+                (self.has_model and changed, f"htk.model is taken as it is, so {key} cannot be set")
+                for key, changed in changes.items()
+            ),
+            (
+                settings.train.fragments and self.lattices not in ("", OFF),
+                f"HTK's lattices are of whole utterances; train.fragments needs htk.lattices={OFF}",
+            ),
         ]
 
     def defaults(self, settings: Any) -> dict[str, object]:

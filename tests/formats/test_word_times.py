@@ -1,0 +1,39 @@
+"""The times of words and phones, as other programs read them."""
+
+import pytest
+from praatio import textgrid
+
+from jaxmmi.formats.htk_names import file_stem
+from jaxmmi.formats.mlf import read_mlf
+from jaxmmi.formats.word_times import WRITERS, Interval, Times, textgrid_path
+
+AWKWARD = ["<script>", "=1+1", 'a"b', "../x", "'EM", ".", "///", "7", "*/x", "a\\101", "é", "$(x);"]
+TIMES = Times(
+    [Interval(0, 12, ""), Interval(12, 105, "ON")],
+    [Interval(0, 12, ""), Interval(12, 40, "AA"), Interval(40, 105, "N")],
+)
+
+
+def test_ctm_and_mlf_to_the_letter(tmp_path):
+    for write in WRITERS.values():
+        write(tmp_path, {"u": TIMES})
+    assert (tmp_path / "words.ctm").read_text() == "u 1 0.12 0.93 ON\n"
+    assert (tmp_path / "phones.ctm").read_text() == "u 1 0.12 0.28 AA\nu 1 0.40 0.65 N\n"
+    assert (tmp_path / "words.mlf").read_text() == '#!MLF!#\n"*/u.lab"\n1200000 10500000 ON\n.\n'
+    phones = ["0 1200000 sil", "1200000 4000000 AA ON", "4000000 10500000 N"]
+    assert (tmp_path / "phones.mlf").read_text().splitlines()[2:-1] == phones
+
+
+@pytest.mark.parametrize("name", [*AWKWARD, "/x", "..", "x" * 300])
+def test_any_word_or_id_stays_text(tmp_path, name):
+    tier, out = [Interval(0, 5, ""), Interval(5, 30, name)], tmp_path / "a" / "b"
+    for write in WRITERS.values():
+        write(out, {name: Times(tier, tier), name + "2": TIMES})
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert [path.parent for path in files] == [out] * 6
+
+    grid = textgrid.openTextgrid(str(textgrid_path(out, name)), True, reportingMode="error")
+    assert grid.tierNames == ("words", "phones")
+    assert list(map(tuple, grid.getTier("words").entries)) == [(0, 0.05, ""), (0.05, 0.3, name)]
+    assert read_mlf(out / "words.mlf")[file_stem(name)] == (name,)
+    assert (out / "words.ctm").read_text().split()[:5] == [name, "1", "0.05", "0.25", name]
