@@ -46,8 +46,11 @@ def with_htk_files(settings: Settings, corpus: Path) -> Settings:
     if len(models) == 1 and models[0].is_dir():
         if not (models := _model_in(folder := models[0])):
             raise InputError("holds no model.mmf or hmmdefs; name its files in htk.model", folder)
-    elif not htk.model and not _asks_for_ml(settings):
-        models = _model_in(top) if htk.hmm_list or any(_named([top], *_LISTS)) else []
+    elif not htk.model and (htk.hmm_list or any(_named([top], *_LISTS))):
+        models = _model_in(top)
+        if models and _asks_for_ml(settings):
+            logger.info("Passing over %s, since the settings describe another model", models[-1])
+            models = []
     if not models:
         if {htk.hmm_list, htk.trees, htk.lattices} - {"", OFF}:
             raise InputError("htk.hmm_list, htk.trees and htk.lattices need htk.model")

@@ -40,6 +40,7 @@ class HtkLattices:
         self.system, self._sides = system, (folder / "num", folder / "den")
         if not all(side.is_dir() for side in self._sides):
             raise InputError("must hold the folders num and den", folder)
+        self.fault = f"its lattices in {folder} are missing, or do not span its frames"
         self._files = [find_lattices([side]) for side in self._sides]
         self._words = {word: label for label, word in enumerate(system.lexicon.words)}
         samples = [_read_marked(min(files.values())) for files in self._files]

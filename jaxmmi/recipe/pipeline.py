@@ -61,6 +61,7 @@ class Pipeline:
         self._run, self._devices, self._own, self._htk = run, devices, own, htk
         self._metrics: dict[str, list[Metrics]] = {}
         self._quality: dict[str, Any] = {}
+        self._faults: dict[str, str] = {}  # of the utterances that lack a numerator lattice
         logged = data.settings.train.tensorboard
         self._events = EventLog(run.folder / "tensorboard") if logged else None
         write_text(run.folder / "config.toml", to_toml(data.settings))
@@ -84,13 +85,13 @@ class Pipeline:
         else:
             assessment.save("final", self.ml.model, ml_dev)
         lines = self._metrics["ml"], self._metrics.get("discriminative", [])
-        unaligned = self._unaligned + [name for line in lines[1] for name in line["unaligned"]]
         facts = {
             "criterion": type(criterion).__name__ if criterion else data.settings.criterion.name,
             "stages": self._run.times,
             "lattices": self._quality,
         }
-        skipped = [Skipped(name, NO_NUMERATOR) for name in unaligned]
+        failed = self._unaligned + [name for line in lines[1] for name in line["unaligned"]]
+        skipped = [Skipped(name, self._faults.get(name, NO_NUMERATOR)) for name in failed]
         return write_results(self._run.folder, data, ml, final, lines[0] + lines[1], skipped, facts)
 
     def first_batches(self) -> tuple[AcousticModel, StoredBatches]:
@@ -123,7 +124,8 @@ class Pipeline:
     def _import_ml(self, data: Data, htk: HtkStart) -> tuple[State, Key]:
         depends = data.depends("model.short_pause", "model.variance_floor", "ml.beam")
         with self._run.stage("ml", data.key, htk.key, depends) as stage:
-            state, self._unaligned = htk.state(data, stage.folder)
+            state, unaligned = htk.state(data, stage.folder)
+        self._unaligned = [] if htk.lattices else unaligned
         self._log("ml", [])
         return state, stage.key
 
@@ -145,7 +147,9 @@ class Pipeline:
                 maker = LatticeReader(data, given) if given else LatticeMaker(data, start.tying)
                 maker.write_all(shards, Scorer(start.model, start.tying.hmms, bool(given)))
         notes = [shards.notes(shard) for shard in range(count)]
-        check_skipped(without_numerator(notes), len(data.corpus.train))
+        reason = given.fault if given else NO_NUMERATOR
+        self._faults = {each.id: reason for each in without_numerator(notes)}
+        check_skipped([Skipped(*each) for each in self._faults.items()], len(data.corpus.train))
         self._quality = lattice_quality(notes)
         return shards, stage.key
 

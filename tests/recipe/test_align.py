@@ -1,0 +1,75 @@
+"""`jaxmmi align`, on synthetic words whose places are known."""
+
+import numpy as np
+import pytest
+import soundfile
+from command_line import jaxmmi
+from praatio import textgrid
+
+from jaxmmi.corpus import synthesis
+
+WORDS = sorted(synthesis.PRONUNCIATIONS)[:4]
+
+
+@pytest.fixture(scope="module")
+def spoken(tmp_path_factory):
+    """Words that were made one at a time and joined, and the seconds at which they meet."""
+    folder, random = tmp_path_factory.mktemp("spoken"), np.random.default_rng(0)
+    voice = synthesis.draw_voice(random)
+    parts = [synthesis.speak([word], voice, random) for word in WORDS]
+    soundfile.write(folder / "a.wav", np.concatenate(parts), synthesis.RATE)
+    (folder / "broken.wav").write_bytes(b"RIFF")
+    texts = {
+        "../x": " ".join(WORDS).lower() + ".",
+        "new": " ".join(['a"b', "=1+1", "<script>", WORDS[3]]),
+        "long": " ".join(100 * WORDS),
+        "broken": WORDS[0],
+    }
+    files = {name: "broken.wav" if name == "broken" else "a.wav" for name in [*texts, "mute"]}
+    for name, table in {"text": texts, "wav.scp": files}.items():
+        (folder / name).write_text("".join(f"{key} {value}\n" for key, value in table.items()))
+    return folder, np.cumsum([0, *map(len, parts)]) / synthesis.RATE
+
+
+def align(finished, folder, out, *options):
+    assert jaxmmi("align", "--model", finished, "--corpus", folder, "--out", out, *options) == 0
+    return dict(line.split(maxsplit=1) for line in (out / "skipped.txt").read_text().splitlines())
+
+
+def test_words_are_where_they_were_put_and_the_rest_is_listed(finished, spoken, tmp_path):
+    folder, joins = spoken
+    skipped = align(finished, folder, tmp_path)
+    assert skipped.keys() == {"new", "long", "broken", "mute"}
+    assert "1+1" in skipped["new"]
+    words, phones = (
+        [line.split() for line in (tmp_path / name).read_text().splitlines()]
+        for name in ("words.ctm", "phones.ctm")
+    )
+    assert [(row[0], row[4]) for row in words] == [("../x", word) for word in WORDS]
+    for row, first, last in zip(words, joins, joins[1:], strict=False):
+        start, length = float(row[2]), float(row[3])
+        # Each was made with about 0.15 s of silence on either side.
+        assert first + 0.05 < start < (first + last) / 2 < start + length < last - 0.05
+        inside = [each for each in phones if start <= float(each[2]) < start + length - 0.005]
+        assert " ".join(each[4] for each in inside) in synthesis.PRONUNCIATIONS[row[4]]
+        assert sum(float(each[3]) for each in inside) == pytest.approx(length)
+
+
+def test_new_words_from_a_model_file_as_textgrids(finished, spoken, tmp_path):
+    new, out = ['a"b', "=1+1", "<script>"], tmp_path / "out"
+    entries = zip(new, (synthesis.PRONUNCIATIONS[word][0] for word in WORDS), strict=False)
+    (tmp_path / "more").write_text("".join(f"{word} {phones}\n" for word, phones in entries))
+    options = "--format", "textgrid", "--lexicon", tmp_path / "more"
+    assert "new" not in align(finished / "models/ml.safetensors", spoken[0], out, *options)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["more", "out"]
+    old, added = (
+        textgrid.openTextgrid(str(path), False).getTier("words").entries
+        for path in sorted(out.glob("*.TextGrid"))
+    )
+    assert [entry.label for entry in added] == [*new, WORDS[3]]
+    np.testing.assert_allclose([e[:2] for e in added], [e[:2] for e in old], atol=0.05)
+
+
+def test_it_leaves_the_corpus_alone(finished, spoken, capsys):
+    assert jaxmmi("align", "--model", finished, "--corpus", spoken[0], "--out", spoken[0]) == 2
+    assert "overwritten" in capsys.readouterr().err
