@@ -3,9 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,8 @@ from jaxmmi.models.tying import Tying
 _UNSAFE = r"""[-+:,\[\]*?\\"'\s]|^[\d.#]|^s(?=p$)"""
 
 
-class Names(NamedTuple):
+@dataclass(frozen=True)
+class Names:
     hmms: tuple[str, ...]
     states: tuple[str | None, ...]
     transitions: tuple[str | None, ...]

@@ -129,9 +129,11 @@ def _table(lexicon: Lexicon, names: Names, hmms: _Hmms, path: Path) -> np.ndarra
             raise InputError(f"lists no HMM {name}, which the dictionary needs; {remedy}", path)
         table[left[0] % sides[0], centre[0], right[0] % sides[1], centre[1] % positions] = hmm
     # Only words that are added later can need the other contexts.
-    for left, phone, right, position in np.argwhere(table == NONE).tolist() * (not names.marked):
-        name = name_of((left, 0), (phone, position), (right, 0))
-        table[left, phone, right, position] = hmms.index.get(name, NONE)
+    for before, phone, after, position in (
+        [] if names.marked else np.argwhere(table == NONE).tolist()
+    ):
+        name = name_of((before, 0), (phone, position), (after, 0))
+        table[before, phone, after, position] = hmms.index.get(name, NONE)
     stand_ins = np.maximum(table.max(axis=(0, 2, 3), keepdims=True), 0)
     return np.where(table == NONE, stand_ins, table)
 
@@ -169,7 +171,8 @@ def import_system(
         transition=np.array([*(kept.index(hmms.parts[h][1]) for h in order), len(kept)], np.int32),
         phone=np.array([*centres, SILENCE], np.int32),
     )
-    names = names._replace(
+    names = replace(
+        names,
         hmms=tuple(hmms.names[hmm] for hmm in [*order, pause]),
         transitions=(*(labels[n] for n in kept), None if matrix in kept else labels[matrix]),
         index={name: int(number[hmm]) for name, hmm in hmms.index.items()},

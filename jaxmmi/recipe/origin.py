@@ -32,7 +32,7 @@ def write_origin(run: Path, corpus: str, ml: State, names: Names | None) -> None
         "corpus": corpus,
         "tying": tying_digest(ml.tying),
         "variance_floor": ml.variance_floor.tolist(),
-        "names": names and names._asdict(),
+        "names": names and vars(names),
     }
     write_json(run / _FILE, content)
 
