@@ -25,6 +25,9 @@ STATES = 18
 _VARIANTS = np.random.default_rng(0).integers(2, size=(3, 3, 3, 1, 3))
 TYING = tie(2 * np.arange(9).reshape(1, 3, 1, 1, 3) + _VARIANTS)
 MODEL = random_model(0, STATES, phones=3)
+# As in HTK's systems, silence has two ways in, and the short pause may be passed over.
+MODEL.transitions[0, 0, 1:3] = 0.7, 0.3
+MODEL.transitions[-1, 0, [1, 4]] = 0.6, 0.4
 
 
 def network(lexicon=LEXICON):
@@ -32,9 +35,10 @@ def network(lexicon=LEXICON):
 
 
 @cache
-def unfolder(lexicon=LEXICON):
-    allowed = MODEL.transitions > 0
-    return Unfolder(network(lexicon), len(lexicon.words), SCALES, TYING.hmms, allowed)
+def unfolder(scale, lexicon=LEXICON):
+    """The graph's own weights come out the same at any acoustic scale."""
+    scales, size = Scales(*np.divide(SCALES, scale)), len(lexicon.words)
+    return Unfolder(network(lexicon), size, scales, TYING.hmms, MODEL.transitions, scale)
 
 
 def _hmms(phones):

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmmi.arrays import NONE, kernel
+from jaxmmi.errors import InputError
 from jaxmmi.language.lexicon import Lexicon
 from jaxmmi.lattice.lattice import Lattice
 from jaxmmi.models.hmms import HmmSet
@@ -65,6 +66,7 @@ class PronunciationLabels:
         source, target = lattice.source[arcs], lattice.target[arcs]
         wanted = (before[source] * power[target] + after[target]) * _BASE + word[arcs]
         place = self._codes[:-1].searchsorted(wanted)
-        assert (self._codes[place] == wanted).all(), "the lattice is not from this lexicon"
+        if (self._codes[place] != wanted).any():
+            raise InputError("looped lattices cannot be made where two phones share a whole HMM")
         word[arcs] = self._order[place]
         return lattice._replace(word=word)

@@ -26,7 +26,7 @@ from jaxmmi.inference.state_graph import StateGraph
 from jaxmmi.language.derived_grammars import all_but, word_loop
 from jaxmmi.language.grammar import transcript_grammar
 from jaxmmi.language.lexicon import Lexicon
-from jaxmmi.lattice.lattice import Lattice, Scales, union
+from jaxmmi.lattice.lattice import Lattice, union
 from jaxmmi.lattice.looped import joined, loop, looped_grammar
 from jaxmmi.lattice.paths import best_path
 from jaxmmi.lattice.pronunciations import PronunciationLabels, pronunciations_as_words
@@ -68,9 +68,8 @@ class _Parts:
         pause = settled(self._settings.model.short_pause)
         network = build_network(lexicon, start.tying, words.tolist(), pause)
         factor = objective.criterion.exponent * objective.acoustic_scale
-        scales, allowed = Scales(*np.multiply(factor, self.scales)), start.model.transitions > 0
-        hmms = start.tying.hmms
-        return network, Unfolder(network, len(lexicon.words), scales, hmms, np.asarray(allowed))
+        hmms, moves = start.tying.hmms, np.asarray(start.model.transitions)
+        return network, Unfolder(network, len(lexicon.words), self.scales, hmms, moves, factor)
 
     def numerator(self, words: Int[np.ndarray, " n"]) -> StateGraph:
         return self.unfold(transcript_grammar(words, self.grammar))

@@ -32,9 +32,9 @@ def check_graph_size(inputs: Inputs, settings: Settings) -> None:
     words, phones = np.flatnonzero(match(lexicon.words, known) >= 0), len(lexicon.phones)
     if not len(words):
         return
-    tying, allowed = monophones(phones), initial_transitions(phones) > 0
+    tying, moves = monophones(phones), initial_transitions(phones)
     network = build_network(lexicon, tying, words.tolist())
-    unfold = Unfolder(network, len(lexicon.words), Scales(pronunciation=0.0), tying.hmms, allowed)
+    unfold = Unfolder(network, len(lexicon.words), Scales(pronunciation=0.0), tying.hmms, moves)
     try:
         unfold(word_loop(words), settings.graph.max_states)
     except GraphTooLarge as size:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from jaxmmi.recipe.overrides import Range
+from jaxmmi.recipe.settings_htk import OFF
 
 NEEDS_PHONE_MARKS = (
     "phone accuracy needs phone boundaries, and a state graph has no times; "
@@ -39,6 +40,10 @@ class GraphSettings:
             (
                 name == "graph" and hypotheses.refresh not in (None, "never"),
                 "hypotheses.name=graph has no lattices to refresh",
+            ),
+            (
+                name == "looped" and settings.htk.lattices not in ("", OFF),
+                f"looped lattices come from our own search, so they need htk.lattices={OFF}",
             ),
             (
                 not self.language_model and not free,

@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Float
 
 from jaxmmi.arrays import NONE, inner_kernel, offsets, ranges
-from jaxmmi.errors import InputError
 from jaxmmi.inference.state_graph import (
     END,
     NULL,
@@ -53,8 +52,9 @@ def _expand_all(graph: Graph, parts: Composition) -> bool:
 class Unfolder:
     """Makes the state graphs of grammars over one network. Threads may share it.
 
-    An arc's weight is its score under `scales`. `allowed` says which transitions exist; an HMM
-    must have one way in, as those of `models/topology.py` do.
+    An arc's weight is `factor` times its score under `scales`. `transitions` say which moves exist.
+    An arc has one move, so those into an HMM, which are certain in our topology, are fixed weights.
+    As in the search, an HMM takes at least one frame.
     """
 
     def __init__(
@@ -63,12 +63,12 @@ class Unfolder:
         vocabulary_size: int,
         scales: Scales,
         hmms: HmmSet,
-        allowed: Bool[np.ndarray, "matrices size+2 size+2"],
+        transitions: Float[np.ndarray, "matrices size+2 size+2"],
+        factor: float = 1.0,
     ) -> None:
-        if (allowed[:, 0].sum(axis=1) != 1).any() or allowed[:, 0, -1].any():
-            raise InputError("state graphs need HMMs with one entry, to an emitting state")
-        self._compose = Composer(network, vocabulary_size, scales)
-        self._hmms, self._allowed = hmms, allowed
+        self._compose = Composer(network, vocabulary_size, Scales(*np.multiply(factor, scales)))
+        self._hmms, self._allowed = hmms, transitions > 0
+        self._entry = factor * np.log(np.where(self._allowed, transitions, 1)[:, 0])
 
     def __call__(self, grammar: Grammar, most_states: float = math.inf) -> StateGraph:
         """Each path of the search, once, in a graph with no NULL vertices."""
@@ -103,9 +103,12 @@ class Unfolder:
         lookahead[links["target"]] = links["promise"].astype(np.float64) - links["weight"]
         link_weight = links["weight"] + lookahead[links["target"]]
         owner = np.repeat(np.arange(len(nodes)), nodes["end_unit"] - nodes["first_unit"])
-        entry = self._allowed[:, 0].argmax(axis=1)[matrix]
         arcs: list[tuple] = [(np.zeros(1, int), 2, 0, lookahead[0])]
-        arcs.append((2 + owner, before + entry, 0, units["lookahead"] - lookahead[owner]))
+        entered, row = np.nonzero(self._allowed[matrix, 0, :-1])
+        weight = (units["lookahead"] - lookahead[owner])[entered] + self._entry[
+            matrix[entered], row
+        ]
+        arcs.append((2 + owner[entered], before[entered] + row, 0, weight))
 
         inner, row, column = np.nonzero(self._allowed[matrix, 1:] & ~np.eye(order, dtype=bool)[1:])
         leaves, row = column == order - 1, row + 1

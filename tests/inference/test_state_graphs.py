@@ -53,7 +53,7 @@ gradient = jit(lambda case, batch: jax.grad(case)(MODEL, batch))
 
 @pytest.fixture(scope="module")
 def whole():
-    return unfolder()(GRAMMAR)
+    return unfolder(FLAT)(GRAMMAR)
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +64,7 @@ def shared_case(whole):
 
 def packed(utterances, competitors=None, whole=None):
     """Always of one shape, so that each objective compiles once."""
-    unfold, spoken = unfolder(), []
+    unfold, spoken = unfolder(FLAT if whole else SHARP), []
     for frames, words in utterances:
         graphs = [unfold(transcript_grammar(words, GRAMMAR))]
         graphs += [competitors(all_but(GRAMMAR, words))] if competitors else []
@@ -113,14 +113,14 @@ def test_the_whole_graph_equals_enumeration(shared_case, whole):
 
 
 def test_the_graph_less_the_spoken_words_equals_enumeration():
-    outcome = statistics(OWN, packed(UTTERANCES, unfolder()))[1]
+    outcome = statistics(OWN, packed(UTTERANCES, unfolder(SHARP)))[1]
     assert outcome.value.sum() == pytest.approx(listed_mce(MODEL), abs=1e-5)
 
 
 def random_direction():
     random = np.random.default_rng(1)
     direction = jax.tree.map(lambda array: array * random.normal(size=array.shape), MODEL)
-    direction.transitions[:, 0] = 0  # an HMM's one entry is certain
+    direction.transitions[:, 0] = 0  # a graph holds the ways into an HMM fixed
     return direction
 
 
@@ -129,14 +129,14 @@ def dot(first, second):
 
 
 def test_the_gradient_equals_finite_differences():
-    direction, slopes = random_direction(), gradient(OWN, packed(UTTERANCES, unfolder()))
+    direction, slopes = random_direction(), gradient(OWN, packed(UTTERANCES, unfolder(SHARP)))
     assert dot(slopes, direction) == pytest.approx(slope_along(direction, listed_mce), rel=1e-3)
 
 
 @pytest.mark.parametrize("shares", [False, True])
 def test_statistics_give_the_gradient_that_differences_do(shares, shared_case, whole):
     case, listed = (shared_case, listed_accuracy) if shares else (OWN, listed_mce)
-    batch = packed(UTTERANCES, whole=whole) if shares else packed(UTTERANCES, unfolder())
+    batch = packed(UTTERANCES, whole=whole) if shares else packed(UTTERANCES, unfolder(SHARP))
     counts, direction = statistics(case, batch)[0], random_direction()
     natural = jax.jit(lambda way: jax.jvp(lambda model: model.prepared(), (MODEL,), (way,))[1])
     slopes = jax.tree.map(lambda sets: case.acoustic_scale * (sets[0] - sets[1]), counts)
@@ -161,15 +161,15 @@ def test_long_utterances_outliers_and_the_ends_of_blocks(shared_case, whole):
 
 def test_an_utterance_with_no_path_adds_nothing():
     short = (random_frames(0, 4), (0, 1))
-    alone = statistics(OWN, packed(UTTERANCES[:1], unfolder()))[0]
-    counts, outcome = statistics(OWN, packed([UTTERANCES[0], short], unfolder()))
+    alone = statistics(OWN, packed(UTTERANCES[:1], unfolder(SHARP)))[0]
+    counts, outcome = statistics(OWN, packed([UTTERANCES[0], short], unfolder(SHARP)))
     assert outcome.found[:3].tolist() == [False, True, False]
     np.testing.assert_allclose(counts.emission.parameters, alone.emission.parameters, atol=1e-6)
 
 
 def looped_total(looped, utterance, field):
     def competitors(grammar):
-        return unfolder(APART)(looped_grammar(looped, WORD_OF, grammar))
+        return unfolder(SHARP, APART)(looped_grammar(looped, WORD_OF, grammar))
 
     return totals(statistics(OWN, packed([utterance], competitors))[1], field)[0]
 
@@ -213,4 +213,4 @@ def test_a_lattice_approaches_the_whole_graph_as_its_beam_widens():
 def test_a_graph_that_is_too_large_gives_its_size(whole):
     states = len(whole.state) - 2
     with pytest.raises(GraphTooLarge, match=f"{states} states and {len(whole.source)} arcs"):
-        unfolder()(GRAMMAR, states - 1)
+        unfolder(FLAT)(GRAMMAR, states - 1)

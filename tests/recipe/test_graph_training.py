@@ -14,6 +14,7 @@ def test_fresh_looped_lattices_raise_an_objective_that_the_whole_graph_bounds(
     settings = ["hypotheses.name=looped", "hypotheses.refresh=always", "train.iterations=2"]
     settings += ["diagnostics.exact_gap=true", "diagnostics.gap_every=2", "train.evaluate_every=0"]
     settings += ["criterion.name=boosted_mmi", "criterion.boost=0.02"]
+    settings += ["criterion.acoustic_scale=0.125"]  # the whole graph then compiles in one form
     words = ["--corpus", corpus, "--out", tmp_path, "--from", finished, *TINY, *settings]
     assert jaxmmi("train", *words) == 0
     first, second = metrics(tmp_path, "discriminative")
