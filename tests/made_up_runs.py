@@ -29,7 +29,8 @@ def with_diagnostics(metrics):
     for n, line in enumerate(metrics):
         lists = {"variance_volume_quartiles": [-n, 0, n], "variance_volumes": [n] * 300}
         others = {"shares": [n, 2], "steady": 0.25, "broken": float("nan"), "unaligned": ["u1"]}
-        lines.append(line | dict.fromkeys(DIAGNOSTICS, n) | lists | others)
+        exponents = {"exponent_cepstra": 1 + n / 9, "exponent_energy": 1.0}
+        lines.append(line | dict.fromkeys(DIAGNOSTICS, n) | lists | exponents | others)
     return lines
 
 

@@ -14,7 +14,7 @@ Series = Mapping[str, Mapping[float, float]]
 
 _DEVELOPMENT = "Development WER, %"
 _QUARTILES = ("Lower quartile", "Median", "Upper quartile")
-# Wegmann (2010). Each chart's title, with the label of each metric on it.
+# Each chart's title, with the label of each metric on it. Most are from Wegmann (2010).
 _DIAGNOSTICS: dict[str, dict[str, str]] = {
     "Log-likelihood per frame": {
         "numerator_loglik": "Numerator",
@@ -31,12 +31,14 @@ _DIAGNOSTICS: dict[str, dict[str, str]] = {
     },
     "Distance from the ML model": {"distance_from_ml": ""},
     "Distance from the previous model": {"distance_from_previous": ""},
-    "Means' scatter: change in log volume": {"scatter_log_volume": ""},
-    "Means' scatter: elongation": {"scatter_elongation": ""},
+    "Means: change in log volume": {"scatter_log_volume": ""},
+    "Means: elongation": {"scatter_elongation": ""},
     "Variances: change in log volume": {
         f"variance_volume_quartiles/{n}": label for n, label in enumerate(_QUARTILES, 1)
     },
     "Floored variances": {"floored_variances": ""},
+    "Share of Gaussians scored": {"share_scored": ""},
+    "Log-likelihood lost to selection": {"selection_loss": ""},
 }
 _NOT_OTHERS = {
     *("objective", "dev_wer", "cpu_s", "wall_s", "dev_cpu_s", "compilations"),
@@ -46,10 +48,11 @@ _TRAINING_NOTE = (
     "An objective is that of the model an iteration starts from, and higher is better. "
     "An error rate is that of the model it ends with. A ring marks the chosen iteration."
 )
-_DIAGNOSTICS_NOTE = (
-    "The gap is how far the lattices overstate the objective; it grows as they go stale. "
-    "Changes are from the ML model."
-)
+_DIAGNOSTICS_NOTES = {
+    "gap": "The gap is how far the lattices overstate the objective; it grows as they go stale.",
+    "scatter_elongation": "The means' volume and elongation are those of their scatter.",
+    "variance_volume_quartiles/1": "Changes are from the ML model, and quartiles are over states.",
+}
 
 
 def series(run: Run, stage: str = "discriminative") -> Series:
@@ -79,7 +82,7 @@ def training_curves(run: Run) -> str:
 
 def diagnostic_curves(run: Run) -> str:
     found = series(run)
-    moving, steady = _others({"": found})
+    moving, notes = _others({"": found})
     charts = page.grid(
         line_chart(
             title,
@@ -90,7 +93,7 @@ def diagnostic_curves(run: Run) -> str:
         )
         for title, labels in (_DIAGNOSTICS | moving).items()
     )
-    return (charts and charts + page.note(_DIAGNOSTICS_NOTE)) + steady
+    return charts + notes
 
 
 def overlaid_curves(runs: Mapping[str, Run]) -> tuple[str, str]:
@@ -108,7 +111,7 @@ def overlaid_curves(runs: Mapping[str, Run]) -> tuple[str, str]:
 
     titles = {"objective": "Objective", "dev_wer": _DEVELOPMENT, "cpu_s": "CPU seconds"}
     training = page.grid(chart(title, metric) for metric, title in titles.items())
-    moving, steady = _others(found)
+    moving, notes = _others(found)
     diagnostics = page.grid(
         chart(f"{title} ({label})" if label else title, metric)
         for title, labels in (_DIAGNOSTICS | moving).items()
@@ -117,24 +120,35 @@ def overlaid_curves(runs: Mapping[str, Run]) -> tuple[str, str]:
     scales = " Objectives of different criteria are not comparable."
     return (
         training and key + training + page.note(_TRAINING_NOTE + scales),
-        (diagnostics and key + diagnostics + page.note(_DIAGNOSTICS_NOTE)) + steady,
+        (diagnostics and key + diagnostics) + notes,
     )
 
 
 def _others(runs: Mapping[str, Series]) -> tuple[dict[str, dict[str, str]], str]:
-    """Metrics with no chart of their own: charts for those that vary, and a note of the rest."""
+    """Charts for the unlisted metrics that vary, and the note that goes under all the charts."""
     values: dict[str, set[float]] = {}
     for found in runs.values():
         for key, points in found.items():
             if key not in _NOT_OTHERS and not key.startswith("variance_volumes/"):
                 values.setdefault(key, set()).update(points.values())
-    varying = {key.partition("/")[0] for key, seen in values.items() if len(seen) > 1}
+    varying = {_title_and_label(key)[0] for key, seen in values.items() if len(seen) > 1}
     charts: dict[str, dict[str, str]] = {}
     steady = []
     for key, seen in values.items():
-        title, _, label = key.partition("/")
+        title, label = _title_and_label(key)
         if title in varying:
             charts.setdefault(title, {})[key] = label
         else:
             steady.append(f"{key} = {seen.pop():,.7g}")
-    return charts, page.note(f"The same throughout: {'; '.join(steady)}.") if steady else ""
+    notes = [
+        text for key, text in _DIAGNOSTICS_NOTES.items() if any(key in r for r in runs.values())
+    ]
+    notes += [f"The same throughout: {'; '.join(steady)}."] if steady else []
+    return charts, page.note(" ".join(notes)) if notes else ""
+
+
+def _title_and_label(key: str) -> tuple[str, str]:
+    if key.startswith("exponent_"):
+        return "Codebook exponents", key.removeprefix("exponent_")
+    title, _, label = key.partition("/")
+    return title, label

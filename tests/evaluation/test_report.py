@@ -67,11 +67,12 @@ def test_page_is_right_repeatable_and_self_contained(tmp_path):
 def test_every_metric_is_drawn_or_stated(tmp_path):
     page = page_of(make_run()._replace(metrics=with_diagnostics(METRICS)), tmp_path / "page")
     figures = dict(re.findall("<figcaption>(.*?)</figcaption>(.*?)</figure>", page, re.DOTALL))
-    assert len(figures) == 3 + 12 + 1
+    assert len(figures) == 3 + 12 + 2
     for title, lines in {
         "Approximation gap": 2,
         "Training WER, %": 3,
         "Variances: change in log volume": 3,
+        "Codebook exponents": 2,
         "shares": 2,
     }.items():
         assert figures[title].count("<li>") == lines
