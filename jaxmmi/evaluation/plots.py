@@ -103,10 +103,11 @@ def dot_chart(title: str, rows: Sequence[Dots], across: str, rule: float | None 
             axes.plot(values, [n] * len(values), "o", c=COLOURS[0], markersize=5, alpha=0.85)
             place = axes.get_yaxis_transform()
             axes.text(0, n - 0.25, _shortened(label), transform=place, fontsize=9)
-        axes.set(ylim=(len(rows) - 0.6, -0.7), yticks=[], xlabel=across)
+        axes.set(ylim=(len(rows) - 0.6, -0.7), xlabel=across)
+        axes.set_yticks(range(len(rows)), [""] * len(rows))
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
         axes.spines["left"].set_visible(False)
-        axes.grid(axis="x")
+        axes.grid(axis="y")
         return _figure(title, axes)
 
 
