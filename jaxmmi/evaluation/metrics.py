@@ -15,7 +15,7 @@ def of_stage(metrics: Metrics, stage: str) -> Metrics:
 
 def scalars(line: Mapping[str, Any]) -> dict[str, float]:
     """A line's finite measurements. Those in a short list or a table are named `key/part`."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in line.items():
         if isinstance(value, list):
             value = dict(enumerate(value, 1)) if len(value) <= _LONGEST_LIST else {}

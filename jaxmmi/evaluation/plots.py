@@ -65,7 +65,7 @@ def line_chart(title: str, lines: Sequence[Line], across: str = "Iteration") -> 
             marked = "o-" if len(line.points) <= _MOST_MARKERS else "-"
             style, width = ("--", 1) if line.dashed else (marked, 1.5)
             axes.plot(*zip(*line.points.items(), strict=True), style, c=line.colour, lw=width)
-            if line.ringed in line.points:
+            if line.ringed is not None and line.ringed in line.points:
                 ring: dict[str, Any] = {"markersize": 10, "fillstyle": "none", "c": line.colour}
                 axes.plot(line.ringed, line.points[line.ringed], "o", **ring)
         whole = all(isinstance(value, int) for line in lines for value in line.points.values())

@@ -1,6 +1,7 @@
 """What a sweep ends with: its runs ranked, as a page and as CSV."""
 
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 from jaxmmi.evaluation import page, side_by_side
@@ -73,7 +74,7 @@ def _figures(each: Standing) -> dict[str, object]:
         found = [change["difference"], *change["interval"], change["p_value"]] if change else []
         names = (f"{split}_{name}" for name in ("change", "change_low", "change_high", "p"))
         figures |= {f"{split}_wer": each.wer(split), f"ml_{split}_wer": each.wer(split, "ml")}
-        figures |= dict(zip(names, found or [None] * 4, strict=True))
+        figures |= dict(zip_longest(names, found))
     return figures
 
 

@@ -86,8 +86,9 @@ def test_page_with_parts_absent(tmp_path, charts):
     ]
     run = make_run(test=(0, 0))._replace(metrics=lines[:charts], settings={})
     run.results["lattices"].clear()
+    run.results["ml"]["gaussians"] = 0
     page = page_of(run, tmp_path / "page")
-    assert page.count("<svg") == charts
+    assert page.count("<svg") == charts and "<td>ML</td><td>300</td><td>none</td>" in page
     assert not re.search("Lattice quality|Diagnostics|confusions|Example", page)
 
 
