@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmmi.inference.pack_graphs import Graphs
+from jaxmmi.models.acoustic import Tensor
 
 # In place of -inf, so that the inner loop needs no guard against -inf - -inf.
 NEVER = -1e30
@@ -55,7 +56,7 @@ Flow = Float[Array, "ways orders lanes"]
 
 
 def wire(graphs: Graphs, log_transitions: Float[Array, " moves"]) -> Wiring:
-    def weight(fixed: Array | float, move: Array) -> Array:
+    def weight(fixed: Tensor | float, move: Tensor) -> Array:
         return jnp.maximum(fixed + log_transitions.at[0].set(0)[move], NEVER)[:, None]
 
     graphs = Graphs(*map(jnp.asarray, graphs))
@@ -171,8 +172,9 @@ def _advance_scaled(
     scores: Float[Array, "frames columns lanes"],
     accuracy: Float[Array, "frames columns lanes"] | None,
 ) -> tuple[Forward, Choices]:
-    weights = {name: jnp.exp(getattr(wiring, name)) for name in ("stay", "enter", "arc_weight")}
-    wiring, everywhere = wiring._replace(**weights), jnp.zeros_like(wiring.column)
+    stay, enter, arc_weight = map(jnp.exp, (wiring.stay, wiring.enter, wiring.arc_weight))
+    wiring = wiring._replace(stay=stay, enter=enter, arc_weight=arc_weight)
+    everywhere = jnp.zeros_like(wiring.column)
 
     def take_frame(state: Forward, frame: tuple) -> tuple[Forward, tuple[Array, Choices]]:
         total = _add(jnp.zeros_like(state.alpha[:1]), everywhere, state.alpha)

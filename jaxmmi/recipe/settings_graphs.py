@@ -59,7 +59,7 @@ class GraphSettings:
         """Values for settings left at None, which go before the general ones."""
         if settings.hypotheses.name not in _FREE_TIMES:
             return {}
-        common = {"criterion.scale": "frames", "hypotheses.refresh": "never"}
+        common: dict[str, object] = {"criterion.scale": "frames", "hypotheses.refresh": "never"}
         if settings.hypotheses.name == "graph":
             return common
         return {**common, "graph.pair_beam": 100.0}
