@@ -26,7 +26,7 @@ class Locator:
 
     def __init__(self, listing: Path, subfolders: tuple[str, ...] = ()) -> None:
         folder = listing.parent
-        above = Path(os.path.abspath(folder)).parents[:_LEVELS]  # noqa: PTH100
+        above = [Path(os.path.normpath(folder / ("../" * up))) for up in range(1, _LEVELS + 1)]
         inside = (folder / name for name in subfolders)
         self._starts = [folder, *inside, *above[:1], Path(), *above[1:]]
         self._names: dict[Path, dict[str, str]] = {}

@@ -30,7 +30,7 @@ def read_bytes(path: Path) -> bytes:
         size += len(chunk)
         if max(size, stored or 0) > MAX_BYTES:
             raise InputError(f"holds more than the limit of {MAX_BYTES >> 20} MiB", path)
-        if stored is None or size <= max(_HELD, stored):  # a pipe cannot be read again
+        if stored is None or size <= _HELD:  # a pipe cannot be read again
             chunks.append(chunk)
         elif size > MAX_EXPANSION * stored:
             raise InputError(f"expands to over the limit of {MAX_EXPANSION} times its size", path)

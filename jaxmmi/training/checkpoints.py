@@ -45,12 +45,23 @@ def save_checkpoint(folder: Path, tree: object) -> None:
 
 def load_checkpoint(folder: Path, like: Tree) -> Tree:
     """`like` gives the structure, and all that is not an array."""
+    if (arrays := _read(folder)) is None:
+        cause = "this checkpoint is damaged; remove it and those after it to train them again"
+        raise InputError(cause, folder)
+    return with_arrays(like, arrays)
+
+
+def is_intact(folder: Path) -> bool:
+    return folder.is_dir() and _read(folder) is not None
+
+
+def _read(folder: Path) -> dict[str, np.ndarray] | None:
     from orbax.checkpoint import v1 as orbax
 
     try:
-        check_format(orbax.metadata(folder.absolute()).custom_metadata, folder)
-        arrays = orbax.load(folder.absolute())
-    except (OSError, ValueError, KeyError) as error:
-        cause = f"this checkpoint is damaged; remove {folder.parent} to redo its stage"
-        raise InputError(cause, folder) from error
-    return with_arrays(like, arrays)
+        header = orbax.metadata(folder.absolute()).custom_metadata
+        if header:
+            check_format(header, folder)
+        return orbax.load(folder.absolute()) if header else None
+    except (OSError, ValueError, KeyError):
+        return None

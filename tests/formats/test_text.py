@@ -1,5 +1,7 @@
 import gzip
 import lzma
+import random
+import tracemalloc
 import unicodedata
 
 import pytest
@@ -56,3 +58,25 @@ def test_the_limit_is_on_the_decompressed_size(tmp_path, monkeypatch):
     (tmp_path / "f").write_bytes(gzip.compress(b"a" * 1001))
     with pytest.raises(InputError, match="limit"):
         text.read_bytes(tmp_path / "f")
+
+
+def test_a_file_past_a_limit_is_refused_in_little_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "_CHUNK", 1 << 12)
+    monkeypatch.setattr(text, "_HELD", 1 << 14)
+    monkeypatch.setattr(text, "MAX_BYTES", 1 << 21)
+    varied = random.Random(0).randbytes(1 << 20).hex().encode()
+    cases = {
+        "limit of 2 MiB": gzip.compress(varied + b"a", 1),
+        "holds more": varied + b"a",
+        "500 times its size": gzip.compress(b"a" * (1 << 21)),
+    }
+    for message, data in cases.items():
+        (tmp_path / "f").write_bytes(data)
+        tracemalloc.start()
+        with pytest.raises(InputError, match=message):
+            text.read_bytes(tmp_path / "f")
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        assert peak < 1 << 19
+    (tmp_path / "f").write_bytes(gzip.compress(varied, 1))
+    assert text.read_bytes(tmp_path / "f") == varied
