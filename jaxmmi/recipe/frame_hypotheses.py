@@ -10,22 +10,16 @@ from jaxtyping import Float
 from jaxmmi.errors import InputError
 from jaxmmi.features.projection import NO_PROJECTION
 from jaxmmi.formats.atomic import remove_folder
-from jaxmmi.inference.batch import Batch
 from jaxmmi.inference.chain import Chain, ChainBatch
 from jaxmmi.inference.pack_transcripts import pack_transcripts
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.recipe.aligned import AlignedShards, Aligner
-from jaxmmi.recipe.frame_selection import (
-    SELECTORS,
-    SelectedBatches,
-    budget_for,
-    chosen_selection,
-    exact_totals,
-)
+from jaxmmi.recipe.frame_selection import SELECTORS, SelectedBatches, budget_for, chosen_method
 from jaxmmi.recipe.hypotheses import Hypotheses, ModelOf, Setup
 from jaxmmi.recipe.numerators import aligned_states, numerator_paths
 from jaxmmi.recipe.settings_frame import NO_PHONES
+from jaxmmi.search.selection.selector import Everything
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.frame_objective import FrameObjective, SelectedObjective
 from jaxmmi.training.loop import Metrics
@@ -34,7 +28,7 @@ from jaxmmi.training.shards import Shards
 
 logger = logging.getLogger(__name__)
 
-_HARMLESS_LOSS = 0.01  # in log-likelihood per frame: the paper's section 3.4
+HARMLESS_LOSS = 0.01  # in log-likelihood per frame: the paper's section 3.4
 
 
 def log_priors(occupancy: Float[Tensor, " states"]) -> Float[np.ndarray, " states"]:
@@ -63,52 +57,43 @@ class FrameDiscrimination(Hypotheses):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._settings, self._aligner, base = (
-            setup.data.settings,
-            Aligner(setup.data),
-            setup.objective,
-        )
-        self._selection = chosen_selection(
-            self._settings, setup.start.model.emission, base.criterion
-        )
-        kind = FrameObjective if self._selection == "exact" else SelectedObjective
+        self._settings, base = setup.data.settings, setup.objective
+        self._aligner, emission = Aligner(setup.data), setup.start.model.emission
+        self._selection, self._on_host = chosen_method(self._settings, emission, base.criterion)
+        kind = SelectedObjective if self._on_host else FrameObjective
         common = {field.name: getattr(base, field.name) for field in fields(Objective)}
         self.objective = kind(**common, chain=_make_chain(setup))
         self._aligned_at, self._warned = 0, False
 
     def prepare(self, iteration: int, model_of: ModelOf) -> tuple[Objective, StoredBatches]:
         settings = self._settings.hypotheses
-        due = (
-            1
-            if settings.refresh == "never"
-            else iteration - (iteration - 1) % settings.refresh_every
-        )
+        due = iteration - (iteration - 1) % settings.refresh_every
+        if settings.refresh == "never":
+            due = 1
         if due != self._aligned_at:
             self._aligned_at, self._stored = due, self._numerators(due, model_of(due))
-        if self._selection == "exact":
+        if not self._on_host:
             return self.objective, self._stored
         self._emission = model_of(iteration).emission
         budget = budget_for(count_gaussians(self._emission), self._settings.frame.share)
-        selector = SELECTORS[self._selection](self._emission, self.objective.chain, budget)
-        self._selected = SelectedBatches(self._stored, selector, self.objective.negligible)
-        return self.objective, self._selected
+        self._selector = SELECTORS[self._selection](self._emission, self.objective.chain, budget)
+        batches = SelectedBatches(self._stored, self._selector, self.objective.negligible)
+        return self.objective, batches
 
     def metrics(self) -> Metrics:
         if self._selection == "exact":
             return {"selection": "exact", "share_scored": 1.0, "selection_loss": 0.0}
-        selector, filled = self._selected.selector, self._stored.filled
-        batch = self._selected.read(next((n for n in self.sample if n in filled), filled[0]))
-        exact = np.asarray(
-            exact_totals(self.objective.chain, self._emission, ChainBatch(*batch[:2]))
-        )
-        loss = float((exact - batch.log_total)[1:].sum() / batch.spoken.frames.sum())
-        share = selector.budget / selector.count
-        if loss > _HARMLESS_LOSS and not self._warned:
+        frames = np.vstack([part for _, part in self.setup.data.read("train", self.sample[0])])
+        exact = Everything(self._emission, self.objective.chain).log_likelihood(frames)
+        loss = exact - self._selector.log_likelihood(frames)
+        share = self._selector.budget / self._selector.count
+        if loss > HARMLESS_LOSS and not self._warned:
             self._warned = True
             logger.warning(
                 "Scoring %.1f%% of the Gaussians loses %.3f in log-likelihood a frame, which may "
                 "harm training. A larger frame.share, or frame.selection=exact, cures this.",
-                *(100 * share, loss),
+                100 * share,
+                loss,
             )
         return {"selection": self._selection, "share_scored": share, "selection_loss": loss}
 
@@ -127,7 +112,7 @@ class FrameDiscrimination(Hypotheses):
             usable, batches = aligned.read(shard), []
             if usable:
                 paths = [numerator_paths(each, state, data.groups, baum_welch) for each in usable]
-                spoken: Batch = pack_transcripts([u.features for u in usable], paths, tying.hmms)
+                spoken = pack_transcripts([u.features for u in usable], paths, tying.hmms)
                 states = np.zeros_like(spoken.utterance)
                 states[spoken.utterance > 0] = np.concatenate(
                     [aligned_states(each, tying, data.groups) for each in usable]

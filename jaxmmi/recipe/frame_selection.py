@@ -1,12 +1,11 @@
 """Which Gaussians frame discrimination scores: all of them, or those that a selector finds."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -20,45 +19,57 @@ from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 from jaxmmi.recipe.settings import Settings
 from jaxmmi.recipe.settings_frame import Selection, against_selection
 from jaxmmi.search.selection.roadmap import Roadmap
-from jaxmmi.search.selection.selector import Selector
+from jaxmmi.search.selection.selector import Everything, Selector
 from jaxmmi.search.selection.shortlists import Shortlists
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.frame_objective import SelectedBatch
 from jaxmmi.training.shards import in_parallel
 
-SELECTORS = {
+MakeSelector = Callable[[GaussianMixtures, Chain, int], Selector]
+
+SELECTORS: dict[str, MakeSelector] = {
+    "exact": lambda mixtures, chain, _: Everything(mixtures, chain),
     "roadmap": partial(Roadmap, parallel=in_parallel),
     "divergence": partial(Roadmap, by_overlap=False, parallel=in_parallel),
     "vq": Shortlists,
 }
 
-_ROADMAP_FROM = 2000  # Gaussians
+# From `python -m experiments.selection`:
+_ROADMAP_FROM = 2000  # Gaussians; with fewer, the exact form is as fast on a CPU
+_BUDGET_PER_ROOT = 4.7  # times the root of their number, which keeps the loss under 0.01
 
 
-def chosen_selection(settings: Settings, emission: Emission, criterion: Criterion) -> Selection:
-    """The one that the settings name, or else the faster of the exact form and Roadmap."""
-    plain = type(emission) is GaussianMixtures and type(criterion) is MMI and not criterion.boost
-    if given := settings.frame.selection:
-        if given != "exact" and not plain:
+class Method(NamedTuple):
+    selection: Selection
+    on_host: bool  # or in the jitted step, which takes any emission model and criterion
+
+
+def chosen_method(settings: Settings, emission: Emission, criterion: Criterion) -> Method:
+    """The selection that the settings name, or else the faster of the exact form and Roadmap."""
+    given = settings.frame.selection
+    plain = type(criterion) is MMI and (criterion.boost, criterion.exponent) == (0, 1)
+    if not plain or type(emission) is not GaussianMixtures:
+        if given not in (None, "exact"):
             raise InputError(
                 f"frame.selection={given} is for Gaussian mixtures and MMI; "
                 "your own emission model or criterion needs frame.selection=exact"
             )
-        return given
-    possible = plain and not any(applies for applies, _ in against_selection(settings))
-    faster = jax.default_backend() == "cpu" and count_gaussians(emission) >= _ROADMAP_FROM
-    return "roadmap" if possible and faster else "exact"
+        return Method("exact", on_host=False)
+    # A smaller scale spreads a frame's posterior over more Gaussians than are selected.
+    host_is_faster = (
+        jax.default_backend() == "cpu"
+        and settings.criterion.acoustic_scale == 1
+        and not any(applies for applies, _ in against_selection(settings))
+    )
+    large = count_gaussians(emission) >= _ROADMAP_FROM
+    selection = given or ("roadmap" if host_is_faster and large else "exact")
+    return Method(selection, selection != "exact" or (host_is_faster and not emission.best_only))
 
 
 def budget_for(gaussians: int, share: float | None) -> int:
     """How many Gaussians to score on a frame. By default the share falls as the model grows."""
-    wanted = share * gaussians if share else 4.6 * math.sqrt(gaussians)
+    wanted = share * gaussians if share else _BUDGET_PER_ROOT * math.sqrt(gaussians)
     return min(max(math.floor(wanted), 1), gaussians)
-
-
-@eqx.filter_jit
-def exact_totals(chain: Chain, emission: Emission, batch: Any) -> jax.Array:
-    return chain.sums(emission.prepared(), batch).log_total
 
 
 class SelectedBatches(StoredBatches):
@@ -66,12 +77,12 @@ class SelectedBatches(StoredBatches):
 
     def __init__(self, stored: StoredBatches, selector: Selector, negligible: float) -> None:
         super().__init__(stored.shards, stored.count, at_least=stored.capacity)
-        self.selector, self._negligible = selector, negligible
+        self._selector, self._negligible = selector, negligible
 
     def read(self, shard: int) -> Any:
         batch: Any = super().read(shard)
         spoken, real = batch.spoken, batch.spoken.utterance > 0
-        totals, counts = self.selector.statistics(spoken.features[real], self._negligible)
+        totals, counts = self._selector.statistics(spoken.features[real], self._negligible)
         by_utterance = np.bincount(spoken.utterance[real], totals, len(spoken.frames))
         return SelectedBatch(*batch, by_utterance.astype(np.float32), counts)
 

@@ -68,13 +68,13 @@ class FrameObjective(Objective):
         emission = accumulate_cells(
             model.emission, counts.emission, spoken, occupancy, self.tile_width, self.negligible
         )
-        emission, sums = self._add_chain(model.emission, emission, batch, ChainSums(*of_chain))
+        emission, sums = self.add_chain(model.emission, emission, batch, ChainSums(*of_chain))
         if transitions:
             moves = transition_counts(within, weights, spoken, model.transitions.shape)
             counts = replace(counts, transitions=moves)
         return replace(counts, emission=emission), weigh(sums)[1]
 
-    def _add_chain(
+    def add_chain(
         self, emission: Any, total: Any, batch: Any, weights: ChainSums
     ) -> tuple[Any, ChainSums]:
         # However flat the posteriors, those left out hold at most a tenth of a frame.
@@ -107,7 +107,7 @@ class SelectedBatch(NamedTuple):
 class SelectedObjective(FrameObjective):
     """MMI on a `SelectedBatch`. Every utterance weighs the same, so the counts come summed."""
 
-    def _add_chain(
+    def add_chain(
         self, emission: Any, total: Any, batch: Any, weights: ChainSums
     ) -> tuple[Any, ChainSums]:
         total = replace(total, parameters=total.parameters.at[1].add(batch.counts))

@@ -1,4 +1,4 @@
-"""Gaussian selection, against integration, all pairs, and the paper's rule followed literally."""
+"""Gaussian selection, against integration, all pairs and sums in double precision."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -18,7 +18,8 @@ from jaxmmi.inference.chain import Chain
 from jaxmmi.search.selection import neighbours
 from jaxmmi.search.selection.distances import distances, shapes_of
 from jaxmmi.search.selection.neighbours import NEAREST, build_roads, nearest
-from jaxmmi.search.selection.roadmap import Roadmap
+from jaxmmi.search.selection.roadmap import CARRIED, RANKS_PER_NAT, Roadmap
+from jaxmmi.search.selection.selector import Everything
 from jaxmmi.search.selection.shortlists import Shortlists
 
 STATES = 150
@@ -36,7 +37,8 @@ def on_a_grid(means, deviations):
     """Both log-densities, and the grid's step."""
     reach = 12 * max(deviations)
     x, step = np.linspace(min(means) - reach, max(means) + reach, 100_001, retstep=True)
-    return norm.logpdf(x, np.c_[means], np.c_[deviations]), step
+    means, deviations = np.c_[means], np.c_[deviations]
+    return -(((x - means) / deviations) ** 2) / 2 - np.log(deviations * np.sqrt(2 * np.pi)), step
 
 
 @given(st.floats(-8, 8), st.floats(0.1, 10), st.floats(0.1, 10))
@@ -48,7 +50,7 @@ def on_a_grid(means, deviations):
 @example(-150, 3, 1)
 def test_overlap_equals_numerical_integration(mean, first, second):
     densities, step = on_a_grid([0, mean], [first, second])
-    integral = logsumexp(densities.min(axis=0)) + np.log(step)
+    integral = np.logaddexp.reduce(densities.min(axis=0)) + np.log(step)
     assert distance([0, mean], [first, second]) == pytest.approx(-integral, rel=1e-4, abs=2e-4)
 
 
@@ -138,7 +140,7 @@ def exact(model, frames, scale=1.0):
     return total, np.einsum("tsm,tk->smk", posterior, powers)
 
 
-@pytest.mark.parametrize("make", SELECTORS)
+@pytest.mark.parametrize("make", [*SELECTORS, Everything])
 @pytest.mark.parametrize(("scale", "best_only"), [(1.0, False), (0.3, False), (1.0, True)])
 def test_a_full_budget_equals_the_exact_form(make, scale, best_only):
     model = replace(MODEL, emission=replace(MODEL.emission, best_only=best_only))
@@ -155,18 +157,19 @@ def test_a_third_of_the_gaussians_holds_most_of_the_likelihood(make):
     assert counts[..., 0].sum() == pytest.approx(len(FRAMES))
 
 
-def test_the_climb_follows_the_papers_rule():
-    roadmap = Roadmap(MODEL.emission, Chain(PRIORS), 60)
+def test_the_climb_starts_from_the_last_best_and_follows_the_roads_of_the_best():
+    roadmap, tie = Roadmap(MODEL.emission, Chain(PRIORS), 90), 1 / RANKS_PER_NAT + 1e-3
     powers, (first, other, *_) = roadmap.powers(4 * FRAMES[:20]), roadmap.roads
     parts = [chosen.gaussian for _, chosen in roadmap.choose([powers[:7], powers[7:]])]
-    chosen, scores = np.vstack(parts).tolist(), powers @ roadmap.table.parameters.T
+    chosen, scores = np.vstack(parts), powers @ roadmap.table.parameters.T
     for before, order, score, earlier in zip(chosen, chosen[1:], scores[1:], scores, strict=False):
-        expected = sorted(before, key=lambda one: -earlier[one])[:20]
-        while len(expected) < 60:
-            leaders = sorted(expected, key=lambda one: -score[one])
-            onward = (near for one in leaders for near in other[first[one] : first[one + 1]])
-            expected.append(next(near for near in onward if near not in expected))
-        assert order == expected
+        assert len(set(order)) == 90 and set(order[:CARRIED]) < set(before)
+        assert earlier[order[:CARRIED]].min() > np.sort(earlier[before])[-CARRIED] - tie
+        for one in order[:50]:
+            if score[one] > np.sort(score[order])[-2] + tie:
+                assert set(other[first[one] : first[one + 1]]) < set(order)
+        for place in range(CARRIED, 90):
+            assert set(other[first[order[place]] : first[order[place] + 1]]) & set(order[:place])
 
 
 @pytest.mark.parametrize("make", SELECTORS)

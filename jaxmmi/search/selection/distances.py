@@ -1,33 +1,15 @@
-"""Distances between diagonal Gaussians.
-
-The C library's exp and erfc take one number at a time. Polynomials in their place let the loop
-over dimensions run on vectors.
-"""
+"""Distances between diagonal Gaussians."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx
 
 from jaxmmi.arrays import inner_kernel, subroutine
+from jaxmmi.search.selection.polynomials import VECTOR, decay, tail
 
-_VECTOR = 8
-_ZERO, _HALF, _ONE, _KNEE, _TINY = np.array([0, 0.5, 1, 3, 1e-12], np.float32)
-_FARTHEST = np.float32(32)  # exp(-32) is nothing beside the terms that it is added to
-_SQUARINGS = 5
+_ZERO, _HALF, _ONE, _TINY = np.array([0, 0.5, 1, 1e-12], np.float32)
 _SMALLEST = np.finfo(np.float64).tiny
-
-
-def _coefficients(fit: Chebyshev) -> Float[np.ndarray, " terms"]:
-    return fit.convert(kind=Polynomial).coef[::-1].astype(np.float32)
-
-
-_TAIL = _coefficients(
-    Chebyshev.interpolate(lambda t: erfcx(_KNEE * (1 / t - 1) / np.sqrt(2)) / (2 * t), 8, (0, 1))
-)
-_DECAY = _coefficients(Chebyshev.interpolate(lambda x: np.exp(-x / 2**_SQUARINGS), 6, (0, 32)))
 
 
 class Shapes(NamedTuple):
@@ -42,30 +24,10 @@ def shapes_of(
     variances: Float[np.ndarray, "gaussians dim"],
     by_overlap: bool,
 ) -> Shapes:
-    padding = [(0, 0), (0, -means.shape[1] % _VECTOR)]
+    padding = [(0, 0), (0, -means.shape[1] % VECTOR)]
     deviations = np.sqrt(np.pad(variances, padding, constant_values=1))
     rows = [np.pad(means, padding), deviations, 1 / deviations, np.log(deviations)]
     return Shapes(np.stack(rows, axis=1, dtype=np.float32), by_overlap)
-
-
-@subroutine
-def _tail(x: float) -> float:
-    """The mass of a standard normal above x ≥ 0, divided by exp(-x²/2)."""
-    t, value = _KNEE / (_KNEE + x), _ZERO
-    for index in range(len(_TAIL)):
-        value = value * t + _TAIL[index]
-    return value * t
-
-
-@subroutine
-def _decay(x: float) -> float:
-    """exp(-x), for x ≥ 0."""
-    x, value = min(x, _FARTHEST), _ZERO
-    for index in range(len(_DECAY)):
-        value = value * x + _DECAY[index]
-    for _ in range(_SQUARINGS):
-        value *= value
-    return value
 
 
 @subroutine
@@ -81,10 +43,10 @@ def _overlap(ratio: float, log_ratio: float, apart: float) -> tuple[float, float
     z_near, z_far = (apart * apart + excess) / root, root / narrowing
     w_near, w_far = ratio * z_near - apart, ratio * z_far + apart
     exponent, far_exponent = _HALF * w_near * w_near, _HALF * w_far * w_far
-    far = _decay(far_exponent - exponent) * (ratio * _tail(z_far) - _tail(w_far))
-    outside, inside = ratio * _tail(z_near) + far, _tail(abs(w_near))
+    far = decay(far_exponent - exponent) * (ratio * tail(z_far) - tail(w_far))
+    outside, inside = ratio * tail(z_near) + far, tail(abs(w_near))
     if w_near > _ZERO:  # h's mean lies between the crossings
-        return _ONE + _decay(exponent) * (outside - inside), _ZERO
+        return _ONE + decay(exponent) * (outside - inside), _ZERO
     return outside + inside, exponent
 
 

@@ -1,131 +1,106 @@
-"""Roadmap's hill climb: Povey and Woodland (1999), section 3.3."""
+"""Roadmap's hill climb: Povey and Woodland (1999), section 3.3.
+
+The paper follows one road at a time, so each step waits for the score of the last. Here Gaussians
+are scored in small waves, which lets the processor overlap their work and finds as much.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxmmi.arrays import NONE, inner_kernel, subroutine
 from jaxmmi.inference.chain import Chain
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.search.selection.distances import shapes_of
-from jaxmmi.search.selection.neighbours import Map, Roads, build_roads, nearest
+from jaxmmi.search.selection.neighbours import Map, build_roads, nearest
 from jaxmmi.search.selection.selector import Chosen, Frames, Selector, Table, gaussian_score
 
-_CARRIED = 20  # the best of one frame, which the next starts from
-_HEAT = 16
-_SLOT_BITS = 24
-_SLOTS = (1 << _SLOT_BITS) - 1
-_STEPS_PER_NAT, _LOWEST = np.array([4096, -1e8], np.float32)
-_CLOSED = np.iinfo(np.int64).min
-
-
-class _Queue(NamedTuple):
-    """The scored Gaussians, as a tournament of two rounds. It has fewer branches than a heap.
-
-    A key is a score with the Gaussian's slot in its low bits.
-    """
-
-    key: Int[np.ndarray, " heats*_HEAT"]
-    winner: Int[np.ndarray, " heats"]
-
-
-@subroutine
-def _enter(queue: _Queue, slot: int, score: float) -> int:
-    key = np.int64(max(score, _LOWEST) * _STEPS_PER_NAT) << _SLOT_BITS | slot
-    queue.key[slot] = key
-    queue.winner[slot // _HEAT] = max(queue.winner[slot // _HEAT], key)
-    return key
-
-
-@subroutine
-def _close(queue: _Queue, slot: int) -> None:
-    queue.key[slot] = winner = _CLOSED
-    heat = queue.key[slot // _HEAT * _HEAT :]
-    for index in range(_HEAT):
-        winner = max(winner, heat[index])
-    queue.winner[slot // _HEAT] = winner
-
-
-@subroutine
-def _best(queue: _Queue) -> int:
-    best = _CLOSED
-    for index in range(len(queue.winner)):
-        best = max(best, queue.winner[index])
-    return best
-
-
-@subroutine
-def _clear(queue: _Queue) -> None:
-    queue.key[:] = _CLOSED
-    queue.winner[:] = _CLOSED
+CARRIED = 20  # the best of one frame, which the next starts from
+_WAVES = 20  # leaders are taken, best first, until this part of the budget waits to be scored
+RANKS_PER_NAT = 2
+_RANKS = 1024  # on both sides of the frame's first score
 
 
 class _Climber(NamedTuple):
-    queue: _Queue
-    scored: Int[np.ndarray, " gaussians"]  # 1 or 0; all 0 between frames
-    carried: Int[np.ndarray, " _CARRIED"]
-    waiting: Int[np.ndarray, " gaussians"]
+    first: Int[np.ndarray, " gaussians+1"]  # the roads
+    other: Int[np.ndarray, " links"]
     shuffled: Int[np.ndarray, " gaussians"]
+    carried: Int[np.ndarray, " CARRIED"]
+    found: Int[np.ndarray, " gaussians+1"]  # a Gaussian's place here is its slot
+    unseen: Int[np.ndarray, " gaussians"]  # 1 or 0; all 1 between frames
+    followed: Int[np.ndarray, " budget"]  # the slots that have led
+    # The queue: a linked list of slots for each rank. It has fewer branches than a heap.
+    head: Int[np.ndarray, " _RANKS"]
+    behind: Int[np.ndarray, " budget"]
 
 
 @subroutine
-def _climb_frame(
-    table: Table,
-    roads: Roads,
-    climber: _Climber,
-    powers: Float[np.ndarray, " powers"],
-    gaussian: Int[np.ndarray, " budget"],
-    score: Float[np.ndarray, " budget"],
-    draw: int,
-) -> int:
-    """Returns where the next random draw comes from."""
-    queue, scored, carried, waiting, shuffled = climber
-    count, ready, leader = 0, len(carried), np.iinfo(np.int64).max
-    for index in range(ready):
-        waiting[index] = carried[index]
-    while True:
-        overtaken = False
-        for index in range(min(ready, len(gaussian) - count)):
-            one = waiting[index]
-            gaussian[count], scored[one] = one, 1
-            score[count] = value = gaussian_score(table, one, powers)
-            count += 1
-            if _enter(queue, count - 1, value) > leader:
-                overtaken = True
-                break
-        if count == len(gaussian):
-            return draw
-        if not overtaken and leader & _SLOTS != _SLOTS:
-            _close(queue, leader & _SLOTS)
-        leader, ready = _best(queue), 0
-        if leader == _CLOSED:  # no road leads on
-            while scored[shuffled[draw]]:
-                draw = (draw + 1) % len(shuffled)
-            waiting[0], ready, leader = shuffled[draw], 1, np.iinfo(np.int64).max
-            continue
-        one = gaussian[leader & _SLOTS]
-        for link in range(np.uint32(roads.first[one]), np.uint32(roads.first[one + 1])):
-            waiting[np.uint32(ready)] = other = np.uint32(roads.other[link])
-            ready += 1 - scored[other]
+def _push(climber: _Climber, slot: int, below: np.float32) -> int:
+    """Gives the rank of a score that is this far `below` the middle one."""
+    rank = below * np.float32(RANKS_PER_NAT) + np.float32(_RANKS // 2)
+    index = np.uint32(min(max(np.float32(0), rank), np.float32(_RANKS - 1)))
+    climber.behind[np.uint32(slot)], climber.head[index] = climber.head[index], slot
+    return np.int64(index)
+
+
+@subroutine
+def _pop(climber: _Climber, rank: int) -> tuple[int, int]:
+    """The best slot and its rank, given that there is one, and none better than `rank`."""
+    while climber.head[np.uint32(rank)] == NONE:
+        rank += 1
+    slot = np.uint32(climber.head[np.uint32(rank)])
+    climber.head[np.uint32(rank)] = climber.behind[slot]
+    return slot, rank
+
+
+@subroutine
+def _find(climber: _Climber, gaussian: int, count: int) -> int:
+    """Put a Gaussian after the `count` found, unless it is among them. Gives the new count."""
+    climber.found[np.uint32(count)] = gaussian
+    count += climber.unseen[gaussian]
+    climber.unseen[gaussian] = 0
+    return count
 
 
 @inner_kernel
-def _climb(table: Table, roads: Roads, climber: _Climber, frames: Frames, chosen: Chosen) -> None:
-    queue, draw = climber.queue, 0
+def _climb(table: Table, climber: _Climber, frames: Frames, chosen: Chosen) -> None:
+    found, budget, draw = climber.found, chosen.score.shape[1], 0
     for frame in range(len(frames)):
-        gaussian, score = chosen.gaussian[frame], chosen.score[frame]
-        _clear(queue)
-        draw = _climb_frame(table, roads, climber, frames[frame], gaussian, score, draw)
-        for slot in range(len(gaussian)):
-            climber.scored[gaussian[slot]] = 0
-            if queue.key[slot] == _CLOSED:
-                _enter(queue, slot, score[slot])
-        for rank in range(len(climber.carried)):
-            slot = _best(queue) & _SLOTS
-            climber.carried[rank] = gaussian[slot]
-            _close(queue, slot)
+        powers, score = frames[frame], chosen.score[frame]
+        climber.head[:] = NONE
+        count, scored, led, rank = 0, 0, 0, _RANKS
+        for gaussian in climber.carried:
+            count = _find(climber, gaussian, count)
+        while True:
+            new = range(np.uint32(scored), np.uint32(min(count, budget)))
+            for slot in new:
+                score[slot] = gaussian_score(table, found[slot], powers)
+            for slot in new:
+                rank = min(rank, _push(climber, slot, score[0] - score[slot]))
+            if count >= budget:
+                break
+            scored = count
+            while led < scored and count <= scored + budget // _WAVES:
+                leader, rank = _pop(climber, rank)
+                climber.followed[led], gaussian = leader, found[leader]
+                led += 1
+                for link in range(climber.first[gaussian], climber.first[gaussian + 1]):
+                    count = _find(climber, climber.other[link], count)
+            while count == led:  # no road leads on
+                draw = (draw + 1) % len(climber.shuffled)
+                count = _find(climber, climber.shuffled[draw], count)
+
+        for slot in range(budget):
+            chosen.gaussian[frame, slot] = found[slot]
+        for slot in range(count):
+            climber.unseen[found[slot]] = 1
+        for leader in climber.followed[:led]:
+            rank = min(rank, _push(climber, leader, score[0] - score[leader]))
+        for place in range(len(climber.carried)):
+            leader, rank = _pop(climber, rank)
+            climber.carried[place] = found[leader]
 
 
 class Roadmap(Selector):
@@ -144,16 +119,19 @@ class Roadmap(Selector):
         self.roads = build_roads(self.nearest)
 
     def choose(self, chunks: Iterable[Frames]) -> Iterator[tuple[Frames, Chosen]]:
-        shuffled = np.random.default_rng(0).permutation(self.count).astype(np.int32)
-        heats = -(-self.budget // _HEAT)
+        shuffled = np.random.default_rng(0).permutation(self.count).astype(np.uint32)
         climber = _Climber(
-            _Queue(np.empty(heats * _HEAT, np.int64), np.empty(heats, np.int64)),
-            scored=np.zeros(self.count, np.int8),
-            carried=shuffled[: min(_CARRIED, -(-self.budget // 2))].copy(),
-            waiting=np.full(self.count, NONE, np.int32),
+            first=self.roads.first.astype(np.uint32),
+            other=self.roads.other.astype(np.uint32),
             shuffled=shuffled,
+            carried=shuffled[: min(CARRIED, -(-self.budget // 2))].copy(),
+            found=np.empty(self.count + 1, np.uint32),
+            unseen=np.ones(self.count, np.int8),
+            followed=np.empty(self.budget, np.uint32),
+            head=np.empty(_RANKS, np.int32),
+            behind=np.empty(self.budget, np.int32),
         )
         for frames in chunks:
             chosen = self.room_for(frames)
-            _climb(self.table, self.roads, climber, frames, chosen)
+            _climb(self.table, climber, frames, chosen)
             yield frames, chosen

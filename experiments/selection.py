@@ -1,0 +1,241 @@
+"""Gaussian selection for frame discrimination, with a run's ML model and training speech.
+
+loss      each selector's loss against the share that it scores, and how good the lists are
+speed     Roadmap's time beside the exact form's, on synthetic models of several sizes
+training  whole iterations of lattice MMI, the exact form and Roadmap
+"""
+
+import argparse
+import io
+import json
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
+
+from experiments.benchmark import timed_run
+from jaxmmi.cli.main import exit_status
+from jaxmmi.criteria.mmi import MMI
+from jaxmmi.errors import InputError
+from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.features.projection import project
+from jaxmmi.formats.atomic import write_bytes
+from jaxmmi.inference.chain import Chain, ChainBatch, ChainSums
+from jaxmmi.inference.pack_transcripts import pack_transcripts, state_path
+from jaxmmi.models.acoustic import AcousticModel, Emission
+from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
+from jaxmmi.recipe.features import Joined
+from jaxmmi.recipe.frame_hypotheses import HARMLESS_LOSS, log_priors
+from jaxmmi.recipe.frame_selection import SELECTORS, budget_for
+from jaxmmi.recipe.recogniser import open_recogniser
+from jaxmmi.recipe.runtime import start_runtime
+from jaxmmi.search.selection.distances import distances, shapes_of
+from jaxmmi.search.selection.roadmap import Roadmap
+from jaxmmi.search.selection.selector import Everything
+from jaxmmi.training.frame_objective import FrameObjective
+from jaxmmi.training.loop import History, State
+from jaxmmi.training.objective import empty_counts
+from jaxmmi.training.shards import Shards
+from jaxmmi.training.timing import Stopwatch
+from jaxmmi.updates.splitting import grow
+
+_SHARES = (0.01, 0.02, 0.03, 0.04, 0.05, 0.07, 0.1)
+_NAMES = {"roadmap": "Roadmap", "divergence": "Roadmap by divergence", "vq": "Two-level VQ"}
+_CHECKED_LISTS = 1000
+_SIZES = (1000, 10_000, 77_000)
+_STATES, _WIDEST = 1250, 12  # a synthetic model gains Gaussians in each state first, then states
+_METHODS = {
+    "lattice": (),
+    "exact": ("hypotheses.name=frame", "frame.selection=exact"),
+    "roadmap": ("hypotheses.name=frame", "frame.selection=roadmap"),
+}
+
+
+class Sample(NamedTuple):
+    mixtures: GaussianMixtures
+    occupancy: Float[np.ndarray, " states"]
+    frames: Float[np.ndarray, "frames dim"]
+    batch: ChainBatch  # the same frames, as one utterance
+
+    @property
+    def chain(self) -> Chain:
+        return Chain(log_priors(self.occupancy))
+
+
+def read_sample(run: Path, seconds: float) -> Sample:
+    """From the start of the first training shard. A whole one is a fair sample of speakers."""
+    recogniser, history = open_recogniser(run, "ml"), History(run / "stages/ml")
+    if not isinstance(recogniser.model.emission, GaussianMixtures) or not history.lines:
+        raise InputError("needs a model of Gaussians, and the stages that made it", run)
+    like = State(recogniser.model, recogniser.tying, np.zeros(1), np.zeros(1))
+    state = history.state(len(history.lines), like)
+    (joined,) = Shards(run / "stages/shards/train", Joined).read(0)
+    parts = np.split(joined.frames, joined.ends[:-1])
+    frames = np.vstack([project(part, recogniser.front_end.projection) for part in parts])
+    frames, hmms = frames[: max(round(seconds * FRAMES_PER_SECOND), 1)], state.tying.hmms
+    zeros = np.zeros(len(frames), np.int32)
+    any_path = state_path(zeros[:1], np.array([len(frames)]), zeros, hmms.states.shape[1])
+    spoken = pack_transcripts([frames], [any_path], hmms)
+    batch = ChainBatch(spoken, np.zeros_like(spoken.utterance))
+    return Sample(state.model.emission, state.occupancy, frames, batch)
+
+
+def recall(roadmap: Roadmap) -> float:
+    """The share of the true nearest that are in their lists, by all pairs, on a sample."""
+    shapes, lists = shapes_of(roadmap.means, roadmap.variances, True), roadmap.nearest.other
+    everyone, held = np.arange(roadmap.count), []
+    for one in np.random.default_rng(1).permutation(everyone)[:_CHECKED_LISTS]:
+        others = np.delete(everyone, one)
+        true = others[np.argsort(distances(shapes, one, others))[: lists.shape[1]]]
+        held.append(np.isin(true, lists[one]).mean())
+    return float(np.mean(held))
+
+
+def loss_against_share(sample: Sample, plot: Path | None) -> Iterator[str]:
+    count = count_gaussians(sample.mixtures)
+    exact = Everything(sample.mixtures, sample.chain).log_likelihood(sample.frames)
+    yield f"Loss in log-likelihood a frame: {count:,} Gaussians, {len(sample.frames):,} frames"
+    yield f"{'Share scored':24}" + "".join(f"{share:9.0%}" for share in _SHARES)
+    curves: dict[str, list[float]] = {}
+    for name, label in _NAMES.items():
+        selector, curves[label] = SELECTORS[name](sample.mixtures, sample.chain, count), []
+        for share in _SHARES:
+            selector.budget = budget_for(count, share)
+            curves[label].append(exact - selector.log_likelihood(sample.frames))
+        yield f"{label:24}" + "".join(f"{loss:9.4f}" for loss in curves[label])
+        if name == "roadmap" and isinstance(selector, Roadmap):
+            held, links = recall(selector), len(selector.roads.other) / count
+    yield f"The lists hold {held:.2%} of the true nearest. A Gaussian has {links:.1f} roads."
+    if plot:
+        _plot(curves, count, plot)
+
+
+def _plot(curves: dict[str, list[float]], gaussians: int, path: Path) -> None:
+    figure = Figure((6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for (name, losses), marker in zip(curves.items(), "os^", strict=True):
+        axes.semilogy(100 * np.array(_SHARES), losses, marker=marker, markersize=4, label=name)
+    axes.axhline(HARMLESS_LOSS, color="grey", linestyle=":", label="The paper's harmless loss")
+    axes.set(xlabel=f"Share of the {gaussians:,} Gaussians scored, %", ylabel="Loss a frame")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, fontsize="small", loc="lower left")
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix[1:], dpi=100)
+    write_bytes(path, image.getvalue())
+
+
+def resized(sample: Sample, states: int, mix: int) -> Sample:
+    """Synthetic: the states repeat with their means shifted, and keep their heaviest Gaussians."""
+    count = sample.mixtures.num_states
+    old, parent = grow(sample.mixtures, np.full(count, mix)), np.arange(states) % count
+    heaviest = parent[:, None], np.argsort(-old.weights, axis=1)[parent, :mix]
+    weights, means, variances = (x[heaviest] for x in (old.weights, old.means, old.variances))
+    noise = np.random.default_rng(0).standard_normal(means.shape, np.float32)
+    means += 0.3 * np.sqrt(variances) * noise * (np.arange(states) >= count)[:, None, None]
+    mixtures = GaussianMixtures(weights / weights.sum(axis=1, keepdims=True), means, variances)
+    return sample._replace(mixtures=mixtures, occupancy=sample.occupancy[parent])
+
+
+@eqx.filter_jit
+def _exact_statistics(objective: FrameObjective, emission: Emission, batch: ChainBatch) -> tuple:
+    emission, negative = emission.prepared(), jax.numpy.array([[0.0, 0.0], [0.0, 1.0]])
+    total = empty_counts(AcousticModel(emission, negative), 2).emission
+    return objective.add_chain(emission, total, batch, ChainSums(negative, 0 * negative))
+
+
+def _cpu_seconds(work: Callable[[], object]) -> float:
+    """Of a second call, which has nothing to compile."""
+    for _ in range(2):
+        stopwatch = Stopwatch()
+        jax.block_until_ready(work())
+    return stopwatch.read()["cpu_s"]
+
+
+def speed(real: Sample, sizes: Sequence[int]) -> Iterator[str]:
+    yield f"Synthetic models on {len(real.frames):,} real frames. The denominator's CPU µs a frame:"
+    yield "Gaussians  Exact, in JAX  Exact, on the host  Roadmap  Its lists, s  Share    Loss"
+    SELECTORS["roadmap"](resized(real, 50, 1).mixtures, real.chain, 1)  # compiles
+    for size in sizes:
+        mix = min(max(round(size / _STATES), 1), _WIDEST)
+        mixtures, _, frames, batch = sample = resized(real, max(size // mix, 1), mix)
+        count, objective = count_gaussians(mixtures), FrameObjective(MMI(), chain=sample.chain)
+        exact, stopwatch = Everything(mixtures, sample.chain), Stopwatch()
+        roadmap = SELECTORS["roadmap"](mixtures, sample.chain, budget_for(count, None))
+        lists = stopwatch.read()["cpu_s"]
+        passes = [
+            partial(_exact_statistics, objective, mixtures, batch),
+            *(partial(each.statistics, frames, objective.negligible) for each in (exact, roadmap)),
+        ]
+        device, host, climb = (1e6 * _cpu_seconds(work) / len(frames) for work in passes)
+        loss = exact.log_likelihood(frames) - roadmap.log_likelihood(frames)
+        yield (
+            f"{count:9,}{device:15.1f}{host:20.1f}{climb:9.1f}{lists:14.1f}"
+            f"{roadmap.budget / count:7.1%}{loss:8.4f}"
+        )
+
+
+def training(
+    corpus: str, donor: Path, out: Path, methods: Sequence[str], words: Sequence[str]
+) -> Iterator[str]:
+    """Each method's cost is that of its lattices, if any, and of its iterations."""
+    yield "Method    CPU s  Of which lattices  Dev WER  Worst loss"
+    for name in methods:
+        common = ["--from", str(donor), "train.iterations=4", "train.evaluate_every=0", *words]
+        lattices = timed_run(corpus, out / name, [*common, *_METHODS[name]]).get(
+            "lattices_cpu_s", 0
+        )
+        lines = map(json.loads, (out / name / "metrics.jsonl").read_text().splitlines())
+        iterations = [line for line in lines if line["stage"] == "discriminative"]
+        cost = lattices + sum(line["cpu_s"] for line in iterations)
+        wer = json.loads((out / name / "results.json").read_text())["final"]["dev"]["wer"]
+        loss = max(line.get("selection_loss", 0) for line in iterations)
+        yield f"{name:8}{cost:7.0f}{lattices:19.0f}{wer:9.2f}{loss:12.4f}"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="python -m experiments.selection",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parts = parser.add_subparsers(dest="part", required=True)
+    loss, timing, whole = (parts.add_parser(name) for name in ("loss", "speed", "training"))
+    for part in (loss, timing, whole):
+        part.add_argument("--run", required=True, type=Path, help="a run with its ML model")
+    for part, seconds in ((loss, 160), (timing, 40)):
+        part.add_argument("--seconds", type=float, default=seconds, help="of speech, up to a shard")
+    loss.add_argument("--plot", type=Path, help="a .png or .svg file to write")
+    timing.add_argument("--gaussians", type=int, nargs="+", default=_SIZES)
+    whole.add_argument("--corpus", required=True)
+    whole.add_argument("--out", required=True, type=Path)
+    whole.add_argument("--method", choices=_METHODS, action="append", help="by default, all")
+    whole.epilog = "Other arguments go to `jaxmmi train`: give those that made the run."
+    arguments, words = parser.parse_known_args(argv)
+    if words and arguments.part != "training":
+        parser.error(f"unrecognized arguments: {' '.join(words)}")
+
+    def lines() -> Iterator[str]:
+        if arguments.part == "training":
+            methods = arguments.method or list(_METHODS)
+            return training(arguments.corpus, arguments.run, arguments.out, methods, words)
+        start_runtime(1)
+        sample = read_sample(arguments.run, arguments.seconds)
+        if arguments.part == "speed":
+            return speed(sample, arguments.gaussians)
+        return loss_against_share(sample, arguments.plot)
+
+    def show() -> None:
+        for line in lines():
+            print(line, flush=True)
+
+    return exit_status(show)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
