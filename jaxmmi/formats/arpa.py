@@ -15,6 +15,7 @@ from jaxtyping import Float, Int, Shaped
 from jaxmmi.arrays import offsets
 from jaxmmi.errors import InputError
 from jaxmmi.formats.atomic import replacing
+from jaxmmi.formats.bulk import in_bulk
 from jaxmmi.formats.text import read_text
 from jaxmmi.language.ngram import Listing, NgramModel, from_listings, is_marker
 
@@ -37,6 +38,7 @@ def is_arpa(text: str) -> bool:
     return _HEADER.search(text.encode()) is not None
 
 
+@in_bulk()
 def read_arpa(path: Path) -> NgramModel:
     # As bytes, only ASCII spaces separate fields: a word may hold any other kind.
     data = read_text(path).encode()

@@ -32,6 +32,7 @@ from jaxmmi.formats import (
     table_layout,
 )
 from jaxmmi.formats.audio import find_audio
+from jaxmmi.formats.bulk import in_bulk
 from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.recordings import file_ids
@@ -69,6 +70,7 @@ LAYOUTS = (
 )
 
 
+@in_bulk()
 def read_corpus(path: Path, run_commands: bool = False, prefers_features: bool = False) -> Corpus:
     """The splits that a corpus names, with the words as its transcripts have them."""
     if not path.exists():

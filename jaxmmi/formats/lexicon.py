@@ -2,10 +2,12 @@
 
 import math
 import re
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.errors import InputError
+from jaxmmi.formats.bulk import in_bulk
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines
 from jaxmmi.language.lexicon import MARKERS, SILENCE_NAME, UNKNOWN, Lexicon, build_lexicon
@@ -25,6 +27,7 @@ class _Entry(NamedTuple):
     fields: list[str]  # probabilities, if any, then phones
 
 
+@in_bulk()
 def read_lexicon(path: Path) -> Lexicon:
     """Read lines of the form `WORD [output] probability PHONE ...`; the middle two are optional."""
     entries = []
@@ -64,11 +67,11 @@ def _parse_entry(text: str, path: Path, line: int) -> _Entry:
     word, rest = (*text.split(maxsplit=1), "")[:2]
     if rest.startswith("[") and "]" not in rest:
         raise Problem(f"the output symbol of {word} has no closing ]", "add it", path, line)
-    word = _VARIANT_NUMBER.sub("", word)
+    word = _VARIANT_NUMBER.sub("", word) if word[-1] == ")" else word
     if word.startswith(("\\'", '\\"')):  # HTK's escape for a leading quote
         word = word[1:]
     word = UNKNOWN if word.upper() == UNKNOWN else word
-    return _Entry(line, word, _OUTPUT_SYMBOL.sub("", rest).split())
+    return _Entry(line, word, list(map(sys.intern, _OUTPUT_SYMBOL.sub("", rest).split())))
 
 
 def _has_probabilities(entries: list[_Entry]) -> bool:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 
 from jaxmmi.language.lexicon import MARKERS, UNKNOWN
 
@@ -25,8 +26,9 @@ class Spelling:
         self._folded.setdefault(_fold(UNKNOWN), UNKNOWN)
         cased = self._words - {UNKNOWN}
         self._lower = sum(map(str.islower, cased)) > sum(map(str.isupper, cased))
+        self.word = cache(self._word)
 
-    def word(self, token: str) -> str | None:
+    def _word(self, token: str) -> str | None:
         """The word that a token stands for, or None if it stands for no word."""
         if token in self._words and token.lower() not in MARKERS:
             return token
