@@ -10,9 +10,14 @@ import numpy as np
 from jaxtyping import Float, UInt8
 
 from jaxmmi.errors import InputError
+from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.formats.atomic import write_bytes
 from jaxmmi.formats.htk_names import split_names, utterance_name
 from jaxmmi.formats.problems import Problem, Unsupported, report
 from jaxmmi.formats.text import read_lines
+
+FRAME_PERIOD = 10_000_000 // FRAMES_PER_SECOND
+"""In HTK's unit of time, 100 ns."""
 
 _BASE_KINDS = (
     *("WAVEFORM", "LPC", "LPREFC", "LPCEPSTRA", "LPDELCEP", "IREFC"),
@@ -137,3 +142,11 @@ def _header(data: UInt8[np.ndarray, " bytes"], path: Path) -> tuple[str, int, in
         if size == len(data) and row_bytes and code & _BASE_BITS < len(_BASE_KINDS):
             return order, rows, row_bytes, code
     raise InputError("cut short, or not an HTK feature file: its header and size disagree", path)
+
+
+def write_htk_features(path: Path, frames: Float[np.ndarray, "frames dim"], kind: str) -> None:
+    """Big-endian and uncompressed, with no checksum."""
+    base, *qualifiers = kind.split("_")
+    code = _BASE_KINDS.index(base) + sum(_QUALIFIERS[letter] for letter in qualifiers)
+    header = struct.pack(">IIHH", len(frames), FRAME_PERIOD, 4 * frames.shape[1], code)
+    write_bytes(path, header + frames.astype(">f4").tobytes())

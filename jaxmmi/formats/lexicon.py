@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from jaxmmi.errors import InputError
 from jaxmmi.formats.bulk import in_bulk
+from jaxmmi.formats.htk_names import unescape
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines
 from jaxmmi.language.lexicon import MARKERS, SILENCE_NAME, UNKNOWN, Lexicon, build_lexicon
@@ -18,6 +19,7 @@ _VARIANT_NUMBER = re.compile(r"(?<=.)\(\d+\)$")
 _OUTPUT_SYMBOL = re.compile(r"^\[[^\]]*\]")
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]", re.IGNORECASE)
+_HTK_ESCAPE = re.compile(r"""^\\['"]|\\[\\0-3]""")  # a leading quote, a backslash or a byte
 _SHORT_PAUSE = "sp"
 
 
@@ -28,7 +30,7 @@ class _Entry(NamedTuple):
 
 
 @in_bulk()
-def read_lexicon(path: Path) -> Lexicon:
+def read_lexicon(path: Path, keep_stress: bool = False) -> Lexicon:
     """Read lines of the form `WORD [output] probability PHONE ...`; the middle two are optional."""
     entries = []
     for number, line in read_lines(path):
@@ -41,7 +43,7 @@ def read_lexicon(path: Path) -> Lexicon:
     symbols = {field for entry in entries for field in entry.fields}
     silences = sorted(symbol for symbol in symbols if symbol.upper() == SILENCE_NAME)
     silence = silences[0] if silences else SILENCE_NAME
-    renamed = _without_stress(symbols) | dict.fromkeys(silences, silence)
+    renamed = ({} if keep_stress else _without_stress(symbols)) | dict.fromkeys(silences, silence)
 
     words: dict[str, dict[tuple[str, ...], float]] = {}
     for entry in entries:
@@ -68,8 +70,8 @@ def _parse_entry(text: str, path: Path, line: int) -> _Entry:
     if rest.startswith("[") and "]" not in rest:
         raise Problem(f"the output symbol of {word} has no closing ]", "add it", path, line)
     word = _VARIANT_NUMBER.sub("", word) if word[-1] == ")" else word
-    if word.startswith(("\\'", '\\"')):  # HTK's escape for a leading quote
-        word = word[1:]
+    if "\\" in word and _HTK_ESCAPE.search(word):
+        word = unescape(word.encode())
     word = UNKNOWN if word.upper() == UNKNOWN else word
     return _Entry(line, word, list(map(sys.intern, _OUTPUT_SYMBOL.sub("", rest).split())))
 

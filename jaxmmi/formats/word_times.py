@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import write_text
-from jaxmmi.formats.htk_features_writer import FRAME_PERIOD
+from jaxmmi.formats.htk_features import FRAME_PERIOD
 from jaxmmi.formats.htk_names import file_stem
 from jaxmmi.formats.mlf import label, write_mlf
 

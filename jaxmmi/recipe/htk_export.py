@@ -13,7 +13,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.formats.arpa import write_arpa
 from jaxmmi.formats.atomic import write_text
 from jaxmmi.formats.htk_contexts import SHORT_PAUSE
-from jaxmmi.formats.htk_features_writer import write_htk_features
+from jaxmmi.formats.htk_features import write_htk_features
 from jaxmmi.formats.htk_model import HtkModel, write_hmm_list, write_htk_model
 from jaxmmi.formats.htk_names import file_stem
 from jaxmmi.formats.htk_naming import Names, name_parts, write_dictionary

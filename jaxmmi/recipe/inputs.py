@@ -74,7 +74,7 @@ def read_inputs(name: str, settings: Settings) -> Inputs:
         settings.data.lexicon or corpus.lexicon,
         settings.data.lm or corpus.language_model,
     )
-    lexicon = read_lexicon(Path(lexicon_path)) if lexicon_path else None
+    lexicon = read_lexicon(Path(lexicon_path), settings.htk.has_model) if lexicon_path else None
 
     def optional(path: Path | str | None) -> LanguageModel | None:
         return read_language_model(Path(path), lexicon) if path else None

@@ -15,8 +15,7 @@ from tiny_lattices import check_invariants
 
 from jaxmmi.errors import InputError
 from jaxmmi.formats.htk_config import read_htk_config
-from jaxmmi.formats.htk_features import ScriptEntry, read_htk_features
-from jaxmmi.formats.htk_features_writer import write_htk_features
+from jaxmmi.formats.htk_features import ScriptEntry, read_htk_features, write_htk_features
 from jaxmmi.formats.htk_model import read_htk_model
 from jaxmmi.formats.htk_names import escape, file_stem, quote, split_names
 from jaxmmi.formats.htk_trees import read_trees

@@ -120,3 +120,11 @@ def test_any_tying_comes_back(tmp_path, shape, seed):
     for ours, theirs in zip(lexicon.pronunciations, back.lexicon.pronunciations, strict=True):
         assert theirs.phones == tuple(number[phone] for phone in ours.phones)
         assert theirs.log_probability == pytest.approx(ours.log_probability, abs=1e-6)
+
+
+def test_a_dictionary_keeps_its_stress_and_loses_its_escapes(tmp_path):
+    (tmp_path / "dict").write_text("CAF\\303\\211 ae1 ey0 sp\n\\'EM ae0 sp\n")
+    lexicon = read_lexicon(tmp_path / "dict", keep_stress=True)
+    system = system_of(tmp_path, "sil sp ae0 ae1 ey0", lexicon=lexicon)
+    assert system.lexicon.words == ("'EM", "CAFÉ")
+    assert system.lexicon.phones == ("sil", "ae0", "ae1", "ey0")
