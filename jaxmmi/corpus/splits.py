@@ -4,7 +4,7 @@ import hashlib
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import replace
 from pathlib import PurePath
 from typing import NamedTuple
@@ -33,6 +33,24 @@ def split_named(name: str) -> str | None:
 def part_name(path: PurePath) -> str:
     """The first name along a path that stands for a split, or else nothing."""
     return next((name for name in path.parts if split_named(name)), "")
+
+
+def originals(parts: Sequence[tuple[str, Set[str]]], root: PurePath) -> list[int]:
+    """Of parts' names and IDs, the indices of those that do not repeat another of their split.
+
+    Recipes keep subsets and copies beside a part, such as train_10k and train_sp beside train.
+    """
+    kept: list[int] = []
+    for index in sorted(range(len(parts)), key=lambda index: len(parts[index][0])):
+        name, ids = parts[index]
+        for other, theirs in (parts[each] for each in kept):
+            is_akin = name.startswith(other) and split_named(name) == (split_named(other) or "")
+            if is_akin and 2 * len(ids & theirs) > min(len(ids), len(theirs)):
+                logger.warning("%s: ignoring %s, which repeats %s", root, name, other)
+                break
+        else:
+            kept.append(index)
+    return sorted(kept)
 
 
 def hold_out(corpus: Corpus, share: float, seed: int) -> Corpus:

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 from jaxmmi.corpus.corpus import WHOLE, KaldiMatrix, Part, Place, Reading, Span, Utterance
+from jaxmmi.corpus.splits import originals
 from jaxmmi.formats.folders import find_files, or_compressed, subfolders
 from jaxmmi.formats.kaldi_features import list_archive, parse_location
 from jaxmmi.formats.locating import Locator, unlisted
@@ -16,17 +17,32 @@ _AUDIO, _FEATURES = "wav.scp", "feats.scp"
 _CHANNELS = {"0": 0, "1": 1, "A": 0, "B": 1}
 
 _Sources = dict[str, tuple[Path, Span | KaldiMatrix, Place]]
+_Lines = dict[str, tuple[Place, str]]
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
     """One part for each data directory: `root` itself, or those in it or in its `data/`."""
     if root.is_file():
         sources = _lone_file(root, reading)
-        return [_part(root.parent, sources, reading)] if sources else []
+        return [_part(root.parent, sources, _text(root.parent, reading))] if sources else []
     for folders in ([root], subfolders(root), subfolders(root / "data")):
         if found := [each for each in folders if _file(each, _AUDIO) or _file(each, _FEATURES)]:
-            return [_part(folder, _sources(folder, reading), reading) for folder in found]
+            return _parts(root, found, reading)
     return []
+
+
+def _parts(root: Path, folders: list[Path], reading: Reading) -> list[Part]:
+    """Copies are left unread, as their audio often comes from commands that change its speed."""
+    texts = [_text(folder, reading) for folder in folders]
+    if reading.needs_words and not any(_file(folder, "text") for folder in folders):
+        raise Problem("has no file named text", "add one, with lines of `ID WORD ...`", folders[0])
+    listings = [(folder.name, text.keys()) for folder, text in zip(folders, texts, strict=True)]
+    chosen = ((folders[index], texts[index]) for index in originals(listings, root))
+    return [_part(folder, _sources(folder, reading), text) for folder, text in chosen]
+
+
+def _text(folder: Path, reading: Reading) -> _Lines:
+    return read_keyed(path) if reading.needs_words and (path := _file(folder, "text")) else {}
 
 
 def _file(folder: Path, name: str) -> Path | None:
@@ -61,11 +77,8 @@ def _is_at_hand(listing: Path, reading: Reading) -> bool:
     return False
 
 
-def _part(folder: Path, sources: _Sources, reading: Reading) -> Part:
-    text, utt2spk = _file(folder, "text") if reading.needs_words else None, _file(folder, "utt2spk")
-    if reading.needs_words and not text:
-        raise Problem("has no file named text", "add one, with lines of `ID WORD ...`", folder)
-    lines = read_keyed(text) if text else {}
+def _part(folder: Path, sources: _Sources, lines: _Lines) -> Part:
+    utt2spk = _file(folder, "utt2spk")
     speakers = read_speakers(utt2spk) if utt2spk else _speakers_by_line(folder)
 
     def utterance(name: str) -> Utterance:

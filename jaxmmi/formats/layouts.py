@@ -20,7 +20,7 @@ from jaxmmi.corpus.corpus import (
     Span,
     Utterance,
 )
-from jaxmmi.corpus.splits import overlaps, split_named
+from jaxmmi.corpus.splits import originals, overlaps, split_named
 from jaxmmi.errors import InputError
 from jaxmmi.formats import (
     htk_layout,
@@ -143,20 +143,8 @@ def _whole(file: Path) -> Span | HtkFrames:
 
 
 def _without_copies(parts: list[Part], root: Path) -> list[Part]:
-    """Recipes keep subsets and copies beside a part, such as train_10k and train_hires."""
-    kept: list[tuple[Part, set[str]]] = []
-    for part in sorted(parts, key=lambda part: len(part.name)):
-        ids, split = {each.id for each in part.listed}, split_named(part.name)
-        for other, theirs in kept:
-            is_akin = (
-                part.name.startswith(other.name) and split and split == split_named(other.name)
-            )
-            if is_akin and 2 * len(ids & theirs) > min(len(ids), len(theirs)):
-                logger.warning("%s: ignoring %s, which repeats %s", root, part.name, other.name)
-                break
-        else:
-            kept.append((part, ids))
-    return [part for part in parts if any(part is other for other, _ in kept)]
+    listings = [(part.name, {each.id for each in part.listed}) for part in parts]
+    return [parts[index] for index in originals(listings, root)]
 
 
 def _fill_splits(parts: list[Part], root: Path) -> tuple[dict[str, list[Utterance]], list[Skipped]]:

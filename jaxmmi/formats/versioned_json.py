@@ -24,10 +24,10 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps({"format": FORMAT, **content}, indent=1) + "\n")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, remedy: str = "restore it, or remove it") -> dict[str, Any]:
     try:
         content = json.loads(read_text(path))
     except json.JSONDecodeError as error:
-        raise InputError(f"is damaged ({error.msg})", path, error.lineno) from None
+        raise InputError(f"is damaged ({error.msg}); {remedy}", path, error.lineno) from None
     check_format(content, path)
     return content

@@ -123,7 +123,7 @@ def stage_folder(run: Path, name: str) -> Path:
 
 def stage_record(run: Path, name: str) -> dict[str, Any] | None:
     path = stage_folder(run, name) / _RECORD
-    return read_json(path) if path.exists() else None
+    return read_json(path, "remove its folder to redo this stage") if path.exists() else None
 
 
 def _remove_cut_shards(folder: Path) -> None:

@@ -27,7 +27,8 @@ def test_kaldi_segments_speakers_and_gaps(tmp_path, caplog):
         "data/train/segments": "a r1 0.5 1.5\nb r1 2 -1\nc r2 1 2\nd r9 0 1\ne r1 3 4",
         "data/train/text": "a ONE\nb\tTWO  THREE\nc FOUR\nd FIVE\nf SIX",
         "data/train/spk2utt": "ann a b",
-        "data/train_hires/wav.scp": "a audio/2.sph",
+        "data/train_hires/wav.scp": "a sox audio/2.sph -t wav - speed 0.9 |",
+        "data/dev/wav.scp": "i audio/2.sph",
         "data/train_hires/text": "a ONE",
         "data/eval92/wav.scp": "g audio/2.sph\nh audio/lost.wav",
         "data/eval92/text": "g SEVEN\nh EIGHT",
@@ -41,7 +42,7 @@ def test_kaldi_segments_speakers_and_gaps(tmp_path, caplog):
     ]
     assert [each.within for each in corpus.train] == [Span(0.5, 1.5), Span(2), Span(11, 12, 1)]
     assert [each.id for each in corpus.test] == ["g", "h"]
-    assert reasons(corpus) == {"d": "missing", "e": "transcript", "f": "missing"}
+    assert reasons(corpus) == {"d": "missing", "e": "transcript", "f": "missing", "i": "transcript"}
     assert "ignoring train_hires, which repeats train" in caplog.text
     assert "speakers in both train and test, which lowers errors: ann" in caplog.text
     assert re.search("recordings in both train and test.*2.sph", caplog.text)
