@@ -7,6 +7,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,12 +22,24 @@ _KEY = re.compile(r'"([^"\\]{1,80})"\s*:')
 _OBJECT = re.compile(r'^[ \t]*(\[\s*)?\{\s*"', re.MULTILINE)
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _DELIMITERS = "\t,;|"
+_RECORDS_SAMPLED = 20
 _TITLE_LINES = 20  # that may stand above a header
 
 
 def json_keys(head: str) -> set[str]:
     """The names of fields at any depth, in the start of a file; none if it is not JSON."""
     return set(_KEY.findall(head)) if _OBJECT.search(head) else set()
+
+
+def record_keys(head: str) -> set[str]:
+    """The names of the first records' own fields; or of any, if no record can be read."""
+    keys: set[str] = set()
+    for count, start in enumerate(islice(_OBJECT.finditer(head), _RECORDS_SAMPLED)):
+        if not count or start[0].startswith("{"):
+            with suppress(ValueError, RecursionError):
+                keys.update(json.JSONDecoder().raw_decode(head, head.index("{", start.start()))[0])
+    is_one_document = re.match(r"\s*\{\s*\n", head)  # too long to read, such as a report
+    return keys if keys or is_one_document else json_keys(head)
 
 
 def read_json_records(path: Path) -> Iterator[tuple[Place, Record]]:

@@ -22,9 +22,9 @@ from jaxmmi.formats.records import (
     as_text,
     field_name,
     find_header,
-    json_keys,
     read_json_records,
     read_rows,
+    record_keys,
 )
 from jaxmmi.formats.text import read_head
 
@@ -102,7 +102,7 @@ def _find_tables(root: Path, reading: Reading) -> dict[Path, Header | None]:
     tables: dict[Path, Header | None] = {}
     for path in find_near(root, SUFFIXES):
         head = read_head(path)
-        if keys := json_keys(head):
+        if keys := record_keys(head):
             tables |= {path: None} if is_wanted(set(map(field_name, keys))) else {}
         elif header := find_header(head, is_wanted):
             tables[path] = header

@@ -167,6 +167,8 @@ def test_a_plain_folder(tmp_path):
         "README.txt": "About",
         "lexicon.txt": "",
         "docs/plan.txt": "",
+        "check.json": json.dumps({"words": 5, "problems": [{"file": "a"}]}, indent=2),
+        "long.json": json.dumps({"words": 5, "problems": [{"file": "a"}] * 9000}, indent=2),
         "Test/ann/5.txt": "five",
     }
     audio = ["ann/1.WAV", "Zoë B/1.flac", "top.wav", "ann/mute.wav", "Test/ann/5.mp3", ".DS_Store"]

@@ -10,6 +10,7 @@ import soundfile
 from command_line import TINY, jaxmmi, outcome, results, snapshot
 from corpus_writers import WRITERS, make, write_corpus
 
+from jaxmmi.corpus import synthesis
 from jaxmmi.formats.layouts import read_corpus
 from jaxmmi.recipe.recogniser import model_path
 
@@ -72,3 +73,25 @@ def test_one_file_decodes_a_listing_and_ids_stay_inside_the_output(
     expected = [line.split() for line in (finished / "hyp/final.test.txt").read_text().splitlines()]
     assert printed == [[name, *words] for name, (_, *words) in zip(names, expected, strict=True)]
     assert [path.parent for path in tmp_path.rglob("*.lat")] == [out] * len(names)
+
+
+def test_a_minute_of_german_words_at_8_khz_needs_no_settings(tmp_path, capsys):
+    """Synthetic, with no lexicon or language model, and with some words of only a few frames."""
+    random, folder, run = np.random.default_rng(0), tmp_path / "in", tmp_path / "run"
+    spoken = {"zwölf": "TWO", "fünf": "FIVE", "sechs": "SIX", "ö": "OH"}
+    voice = synthesis.draw_voice(random)._replace(snr_db=25)
+    for number, word in enumerate(20 * list(spoken)):
+        name = f"{'test' if number % 19 < 3 else 'train'}/anna/{number}"
+        samples = synthesis.speak([spoken[word]], voice, random)[::2]
+        middle, half = len(samples) // 2, {0: 100, 3: 200, 4: 200, 7: 300}.get(number, 10**6)
+        make(folder, {f"{name}.txt": f"{word.capitalize()}!"})
+        soundfile.write(
+            folder / f"{name}.wav", samples[max(middle - half, 0) : middle + half], 8000
+        )
+    assert jaxmmi("train", "--corpus", folder, "--out", run) == 0
+    said, found = capsys.readouterr().err, results(run)
+    assert "letters serve as phones" in said and "the training transcripts give one" in said
+    assert found["skipped"] == [{"id": "4", "reason": "has 3 frames; its words need 15"}]
+    assert found["final"]["test"]["words"] == 15 and found["final"]["test"]["errors"] <= 3
+    hypotheses = (run / "hyp/final.test.txt").read_text().splitlines()
+    assert hypotheses[:2] == ["0", "1 FÜNF"]
