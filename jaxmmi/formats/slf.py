@@ -223,11 +223,12 @@ def _mark_phones(
 def with_hmmirest_weights(slf: SlfLattice) -> SlfLattice:
     """Put all that HMMIRest adds to the acoustic score into `language`, under neutral scales.
 
-    It charges the word penalty on markers too, and nothing on the arcs out of the start node.
+    It charges the word penalty on markers too, and nothing on the arcs that no phone precedes.
     """
     lattice = slf.lattice
     weights = graph_scores(lattice, slf.scales) + slf.scales.word_penalty * slf.marker
-    language = np.where(lattice.source == 0, 0.0, weights).astype(np.float32)
+    is_first = lattice.time[lattice.source] == lattice.time[0]
+    language = np.where(is_first, 0.0, weights).astype(np.float32)
     lattice = lattice._replace(language=language, pronunciation=np.zeros_like(language))
     return slf._replace(lattice=lattice, scales=Scales())
 

@@ -14,6 +14,7 @@ MAX_ENTRIES = 2_000_000
 
 # Far above any real score or time, and small enough for a path's sum to stay finite in float32.
 MAX_NUMBER = 1e30
+MAX_SCALE = 1e6
 
 _SHORT_NAMES = {
     "UTTERANCE": "U",
@@ -116,6 +117,9 @@ def _header(fields: dict[str, str]) -> dict[str, float]:
     if "S" in fields:
         raise ValueError("sub-lattices are not supported")
     header = {name: _number(fields, name) for name in _NUMERIC_HEADER if name in fields}
+    for name in ("acscale", "lmscale", "prscale"):
+        if abs(header.get(name, 0)) > MAX_SCALE:
+            raise ValueError(f"{name}={fields[name]} is over the limit of {MAX_SCALE:g}")
     header |= {name: _integer(fields, name) for name in _INTEGER_HEADER if name in fields}
     if max(header.get("N", 0), header.get("L", 0)) > MAX_ENTRIES:
         raise ValueError(f"the lattice has more than the limit of {MAX_ENTRIES:,} nodes or arcs")

@@ -129,6 +129,7 @@ def many_wide_states():
         (model, many_wide_states()),
         (lattice, LATTICE.replace(b"N=4", b"N=999999999999")),
         (lattice, LATTICE.replace(b"L=4", b"L=1999999")),
+        (lattice, LATTICE.replace(b"acscale=1", b"acscale=1e20").replace(b"a=-3", b"a=-1e20")),
         (lattice, LATTICE.replace(b"t=0.30", b"t=1e20")),
     ],
     ids=lambda value: "",

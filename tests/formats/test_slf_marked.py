@@ -59,7 +59,9 @@ def test_every_path_keeps_its_words_phones_and_weight(tmp_path, seed, denominato
     again = relabel(with_hmmirest_weights(read_slf(path)), *indices)
     expected = sorted(paths_of(lattice, SCALES))
     text = gzip.decompress(path.read_bytes()).decode()
-    for found in map(sorted, (paths_in_hmmirest(text), paths_of(again, Scales()))):
+    theirs, ours = sorted(paths_in_hmmirest(text)), sorted(paths_of(again, Scales()))
+    np.testing.assert_allclose([each[2] for each in ours], [each[2] for each in theirs], atol=1e-3)
+    for found in theirs, ours:
         assert [each[:2] for each in found] == [each[:2] for each in expected]
         # HMMIRest has nowhere to take the weight of a lone phone from.
         weights = ([w for _, phones, w in paths if len(phones) > 1] for paths in (found, expected))
