@@ -31,8 +31,8 @@ from jaxmmi.inference.pack_transcripts import pack_transcripts, state_path
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 from jaxmmi.recipe.features import Joined
-from jaxmmi.recipe.frame_hypotheses import HARMLESS_LOSS, log_priors
-from jaxmmi.recipe.frame_selection import SELECTORS, budget_for
+from jaxmmi.recipe.frame_hypotheses import log_priors
+from jaxmmi.recipe.frame_selection import HARMLESS_LOSS, SELECTORS, budget_for, widen
 from jaxmmi.recipe.recogniser import open_recogniser
 from jaxmmi.recipe.runtime import start_runtime
 from jaxmmi.search.selection.distances import distances, shapes_of
@@ -168,12 +168,12 @@ def speed(real: Sample, sizes: Sequence[int]) -> Iterator[str]:
         exact, stopwatch = Everything(mixtures, sample.chain), Stopwatch()
         roadmap = SELECTORS["roadmap"](mixtures, sample.chain, budget_for(count, None))
         lists = stopwatch.read()["cpu_s"]
+        loss = widen(roadmap, frames, exact.log_likelihood(frames))
         passes = [
             partial(_exact_statistics, objective, mixtures, batch),
             *(partial(each.statistics, frames, objective.negligible) for each in (exact, roadmap)),
         ]
         device, host, climb = (1e6 * _cpu_seconds(work) / len(frames) for work in passes)
-        loss = exact.log_likelihood(frames) - roadmap.log_likelihood(frames)
         yield (
             f"{count:9,}{device:15.1f}{host:20.1f}{climb:9.1f}{lists:14.1f}"
             f"{roadmap.budget / count:7.1%}{loss:8.4f}"
@@ -184,7 +184,7 @@ def training(
     corpus: str, donor: Path, out: Path, methods: Sequence[str], words: Sequence[str]
 ) -> Iterator[str]:
     """Each method's cost is that of its lattices, if any, and of its iterations."""
-    yield "Method    CPU s  Of which lattices  Dev WER  Worst loss"
+    yield "Method    CPU s  Of which lattices  Dev WER  Largest share  Worst loss"
     for name in methods:
         common = ["--from", str(donor), "train.iterations=4", "train.evaluate_every=0", *words]
         lattices = timed_run(corpus, out / name, [*common, *_METHODS[name]]).get(
@@ -195,7 +195,8 @@ def training(
         cost = lattices + sum(line["cpu_s"] for line in iterations)
         wer = json.loads((out / name / "results.json").read_text())["final"]["dev"]["wer"]
         loss = max(line.get("selection_loss", 0) for line in iterations)
-        yield f"{name:8}{cost:7.0f}{lattices:19.0f}{wer:9.2f}{loss:12.4f}"
+        share = max(line.get("share_scored", 1) for line in iterations)
+        yield f"{name:8}{cost:7.0f}{lattices:19.0f}{wer:9.2f}{share:15.1%}{loss:12.4f}"
 
 
 def main(argv: Sequence[str] | None = None) -> int:

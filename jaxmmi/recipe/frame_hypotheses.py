@@ -13,13 +13,20 @@ from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.inference.chain import Chain, ChainBatch
 from jaxmmi.inference.pack_transcripts import pack_transcripts
 from jaxmmi.models.acoustic import AcousticModel, Tensor
-from jaxmmi.models.gaussians import count_gaussians
+from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 from jaxmmi.recipe.aligned import AlignedShards, Aligner
-from jaxmmi.recipe.frame_selection import SELECTORS, SelectedBatches, budget_for, chosen_method
+from jaxmmi.recipe.frame_selection import (
+    HARMLESS_LOSS,
+    SELECTORS,
+    SelectedBatches,
+    budget_for,
+    chosen_method,
+    widen,
+)
 from jaxmmi.recipe.hypotheses import Hypotheses, ModelOf, Setup
 from jaxmmi.recipe.numerators import aligned_states, numerator_paths
 from jaxmmi.recipe.settings_frame import NO_PHONES
-from jaxmmi.search.selection.selector import Everything
+from jaxmmi.search.selection.selector import Everything, Selector
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.frame_objective import FrameObjective, SelectedObjective
 from jaxmmi.training.loop import Metrics
@@ -27,8 +34,6 @@ from jaxmmi.training.objective import Objective
 from jaxmmi.training.shards import Shards
 
 logger = logging.getLogger(__name__)
-
-HARMLESS_LOSS = 0.01  # in log-likelihood per frame: the paper's section 3.4
 
 
 def log_priors(occupancy: Float[Tensor, " states"]) -> Float[np.ndarray, " states"]:
@@ -63,7 +68,7 @@ class FrameDiscrimination(Hypotheses):
         kind = SelectedObjective if self._on_host else FrameObjective
         common = {field.name: getattr(base, field.name) for field in fields(Objective)}
         self.objective = kind(**common, chain=_make_chain(setup))
-        self._aligned_at, self._warned = 0, False
+        self._aligned_at, self._share, self._loss, self._warned = 0, 1.0, 0.0, False
 
     def prepare(self, iteration: int, model_of: ModelOf) -> tuple[Objective, StoredBatches]:
         settings = self._settings.hypotheses
@@ -74,28 +79,35 @@ class FrameDiscrimination(Hypotheses):
             self._aligned_at, self._stored = due, self._numerators(due, model_of(due))
         if not self._on_host:
             return self.objective, self._stored
-        self._emission = model_of(iteration).emission
-        budget = budget_for(count_gaussians(self._emission), self._settings.frame.share)
-        self._selector = SELECTORS[self._selection](self._emission, self.objective.chain, budget)
-        batches = SelectedBatches(self._stored, self._selector, self.objective.negligible)
-        return self.objective, batches
+        selector = self._selector(model_of(iteration).emission)
+        return self.objective, SelectedBatches(self._stored, selector, self.objective.negligible)
 
     def metrics(self) -> Metrics:
-        if self._selection == "exact":
-            return {"selection": "exact", "share_scored": 1.0, "selection_loss": 0.0}
-        frames = np.vstack([part for _, part in self.setup.data.read("train", self.sample[0])])
-        exact = Everything(self._emission, self.objective.chain).log_likelihood(frames)
-        loss = exact - self._selector.log_likelihood(frames)
-        share = self._selector.budget / self._selector.count
-        if loss > HARMLESS_LOSS and not self._warned:
+        if self._loss > HARMLESS_LOSS and not self._warned:
             self._warned = True
             logger.warning(
                 "Scoring %.1f%% of the Gaussians loses %.3f in log-likelihood a frame, which may "
-                "harm training. A larger frame.share, or frame.selection=exact, cures this.",
-                100 * share,
-                loss,
+                "harm training. A larger frame.share, or none, cures this.",
+                100 * self._share,
+                self._loss,
             )
-        return {"selection": self._selection, "share_scored": share, "selection_loss": loss}
+        measured = {"share_scored": self._share, "selection_loss": self._loss}
+        return {"selection": self._selection, **measured}
+
+    def _selector(self, mixtures: GaussianMixtures) -> Selector:
+        """It depends on nothing but the model, so a resumed run makes the same one."""
+        chain, share = self.objective.chain, self._settings.frame.share
+        if self._selection == "exact":
+            return Everything(mixtures, chain)
+        budget = budget_for(count_gaussians(mixtures), share)
+        selector = SELECTORS[self._selection](mixtures, chain, budget)
+        sample = np.vstack([part for _, part in self.setup.data.read("train", self.sample[0])])
+        exact = Everything(mixtures, chain).log_likelihood(sample)
+        self._loss = (
+            exact - selector.log_likelihood(sample) if share else widen(selector, sample, exact)
+        )
+        self._share = selector.budget / selector.count
+        return selector
 
     def _numerators(self, iteration: int, model: AcousticModel) -> StoredBatches:
         data, tying, root = self.setup.data, self.setup.start.tying, self.setup.folder / "frame"

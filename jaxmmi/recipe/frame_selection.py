@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.criteria.mmi import MMI
@@ -19,7 +20,7 @@ from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 from jaxmmi.recipe.settings import Settings
 from jaxmmi.recipe.settings_frame import Selection, against_selection
 from jaxmmi.search.selection.roadmap import Roadmap
-from jaxmmi.search.selection.selector import Everything, Selector
+from jaxmmi.search.selection.selector import Selector
 from jaxmmi.search.selection.shortlists import Shortlists
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.frame_objective import SelectedBatch
@@ -28,15 +29,17 @@ from jaxmmi.training.shards import in_parallel
 MakeSelector = Callable[[GaussianMixtures, Chain, int], Selector]
 
 SELECTORS: dict[str, MakeSelector] = {
-    "exact": lambda mixtures, chain, _: Everything(mixtures, chain),
     "roadmap": partial(Roadmap, parallel=in_parallel),
     "divergence": partial(Roadmap, by_overlap=False, parallel=in_parallel),
     "vq": Shortlists,
 }
 
+HARMLESS_LOSS = 0.01  # in log-likelihood per frame: the paper's section 3.4
+_GROWTH = 1.1
+
 # From `python -m experiments.selection`:
 _ROADMAP_FROM = 2000  # Gaussians; with fewer, the exact form is as fast on a CPU
-_BUDGET_PER_ROOT = 4.7  # times the root of their number, which keeps the loss under 0.01
+_BUDGET_PER_ROOT = 4.7  # times the root of their number, is about what an ML model needs
 
 
 class Method(NamedTuple):
@@ -72,6 +75,18 @@ def budget_for(gaussians: int, share: float | None) -> int:
     return min(max(math.floor(wanted), 1), gaussians)
 
 
+def widen(selector: Selector, sample: Float[np.ndarray, "frames dim"], exact: float) -> float:
+    """Raise the budget until the loss on the sample is harmless, and give that loss.
+
+    Training makes the Gaussians harder to find, so later iterations need more.
+    """
+    while (loss := exact - selector.log_likelihood(sample)) > HARMLESS_LOSS:
+        if selector.budget == selector.count:
+            break
+        selector.budget = min(math.ceil(_GROWTH * selector.budget), selector.count)
+    return loss
+
+
 class SelectedBatches(StoredBatches):
     """Chain batches. Threads select their Gaussians as they are read, so nothing is stored."""
 
@@ -84,7 +99,7 @@ class SelectedBatches(StoredBatches):
         spoken, real = batch.spoken, batch.spoken.utterance > 0
         totals, counts = self._selector.statistics(spoken.features[real], self._negligible)
         by_utterance = np.bincount(spoken.utterance[real], totals, len(spoken.frames))
-        return SelectedBatch(*batch, by_utterance.astype(np.float32), counts)
+        return SelectedBatch(spoken, batch.state, by_utterance.astype(np.float32), counts)
 
     def groups(self, devices: int, chosen: Sequence[int] = ()) -> Iterator[Any]:
         batches = in_parallel(self.read, chosen or self.filled)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmmi.criteria.mmi import MMI
 from jaxmmi.criteria.mpe import ExpectedAccuracy
-from jaxmmi.inference.batch import Batch, Floats
+from jaxmmi.inference.batch import Batch, Floats, Ints
 from jaxmmi.inference.chain import Chain, ChainSums
 from jaxmmi.inference.segments import (
     segment_posteriors,
@@ -99,7 +99,7 @@ class SelectedBatch(NamedTuple):
     """A `ChainBatch`, with what the host found from the Gaussians that it selected."""
 
     spoken: Batch
-    state: Any
+    state: Ints
     log_total: Floats  # [utterances]
     counts: Floats  # [states, mix, 2*dim+1]
 

@@ -13,10 +13,11 @@ from jaxmmi.criteria.mce import MCE
 from jaxmmi.criteria.mmi import MMI
 from jaxmmi.errors import InputError
 from jaxmmi.recipe.defaults import with_method_defaults
-from jaxmmi.recipe.frame_selection import chosen_method
+from jaxmmi.recipe.frame_selection import SELECTORS, chosen_method, widen
 from jaxmmi.recipe.overrides import apply, read_assignments
 from jaxmmi.recipe.pipeline import open_pipeline
 from jaxmmi.recipe.settings import Settings
+from jaxmmi.search.selection.selector import Everything
 
 
 def settings_for(*words):
@@ -64,6 +65,15 @@ def test_a_resumed_run_equals_an_unbroken_one_and_reports_its_loss(train, caplog
     assert resumed_lines[1]["selection_loss"] == lines[1]["selection_loss"] > 0.01
     assert 0.04 < lines[1]["share_scored"] <= 0.05
     assert "A larger frame.share" in caplog.text
+
+
+def test_the_default_budget_grows_until_the_loss_is_harmless(finished):
+    sample = selection.read_sample(finished, seconds=2)
+    roadmap = SELECTORS["roadmap"](sample.mixtures, sample.chain, 2)
+    exact = Everything(sample.mixtures, sample.chain).log_likelihood(sample.frames)
+    assert widen(roadmap, sample.frames, exact) <= 0.01
+    assert exact - roadmap.log_likelihood(sample.frames) <= 0.01
+    assert 2 < roadmap.budget < roadmap.count
 
 
 def test_the_experiment_plots_losses_that_fall(finished, tmp_path):

@@ -13,10 +13,12 @@ from tiny_models import HMMS, random_frames, random_model, state_scores, state_s
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.criteria.mmi import MMI
 from jaxmmi.criteria.mpe import ExpectedAccuracy
-from jaxmmi.inference.chain import Chain, ChainBatch
+from jaxmmi.inference.chain import Chain, ChainBatch, ChainSums
 from jaxmmi.inference.pack_transcripts import pack_transcripts, state_path, trellis
+from jaxmmi.models.discrete import Codebook, DiscreteDistributions
 from jaxmmi.recipe.frame_hypotheses import log_priors
 from jaxmmi.training.frame_objective import FrameObjective
+from jaxmmi.training.objective import empty_counts
 
 MODEL, SCALE, BOOST = random_model(0), 0.7, 0.4
 PRIORS = log_priors(np.array([30, 5, 12, 0, 7, 21, 9.0]))
@@ -119,6 +121,23 @@ def test_the_objective_is_differentiable_with_a_baum_welch_numerator():
     np.testing.assert_allclose(counts.transitions.sum((1, 2, 3)), [6, 0], rtol=1e-5)
 
 
+def test_a_discrete_model_is_scored_and_counted():
+    random, frames = np.random.default_rng(0), np.vstack(FEATURES)
+    book = Codebook(np.eye(2, dtype=np.float32), random_frames(9, 5))
+    probabilities = random.dirichlet(np.ones(5), 7).astype(np.float32)
+    emission = DiscreteDistributions((book,), (probabilities,), np.ones(1, np.float32)).prepared()
+    spoken = np.float32(BATCH.spoken.frames > 0)[:, None]
+    total = empty_counts(replace(MODEL, emission=emission), 1).emission
+    accumulate = eqx.filter_jit(Chain(PRIORS).accumulate)
+    counts, sums = accumulate(emission, total, BATCH, ChainSums(spoken, 0 * spoken), 8, 0.0)
+
+    codes = ((frames[:, None] - book.codewords) ** 2).sum(axis=2).argmin(axis=1)
+    joint = np.exp(PRIORS)[:, None] * probabilities
+    assert sums.log_total[1:].sum() == pytest.approx(np.log(joint.sum(0)[codes]).sum(), rel=1e-5)
+    assert counts.table[0].sum() == pytest.approx(len(frames), rel=1e-5)
+    np.testing.assert_allclose(counts.table[0], np.bincount(codes) * joint / joint.sum(0), 1e-4)
+
+
 def test_a_state_with_no_data_has_a_finite_prior():
     assert np.isfinite(PRIORS).all() and np.exp(PRIORS).sum() == pytest.approx(1)
 
@@ -128,7 +147,9 @@ def test_the_step_suits_an_accelerator(monkeypatch):
     objective = objective_for(MMI())
     objective = replace(objective, chain=replace(objective.chain, chunk_cells=1 << 21))
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    step = jax.jit(lambda model: objective.statistics(model.prepared(), BATCH, False)[1].value)
+    step = jax.jit(lambda model: objective.statistics(model.prepared(), BATCH, False))
     text = step.lower(MODEL).as_text()
     assert "f64" not in text and "callback" not in text
-    assert step(MODEL).sum() == pytest.approx(true_value(MMI(), MODEL), rel=1e-4)
+    sums = jax.jit(lambda model: objective.chain.sums(model.emission, BATCH))(MODEL)
+    true = [logsumexp(SCALE * state_scores(MODEL, x) + PRIORS, axis=1).sum() for x in FEATURES]
+    np.testing.assert_allclose(sums.log_total[1:], true, rtol=1e-5)

@@ -31,7 +31,9 @@ def shapes_of(
 
 
 @subroutine
-def _overlap(ratio: float, log_ratio: float, apart: float) -> tuple[float, float]:
+def _overlap(
+    ratio: np.float32, log_ratio: np.float32, apart: np.float32
+) -> tuple[np.float32, np.float32]:
     """∫ min(g, h) as `factor` exp(-`exponent`), so that distant means do not underflow.
 
     g's deviation is `ratio` ≤ 1 times h's, and the means are `apart` of h's deviations. The two

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxmmi.arrays import NONE, inner_kernel, subroutine
+from jaxmmi.arrays import NONE, Index, inner_kernel, subroutine
 from jaxmmi.inference.chain import Chain
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.search.selection.distances import shapes_of
@@ -37,16 +37,16 @@ class _Climber(NamedTuple):
 
 
 @subroutine
-def _push(climber: _Climber, slot: int, below: np.float32) -> int:
+def _push(climber: _Climber, slot: Index, below: np.float32) -> int:
     """Gives the rank of a score that is this far `below` the middle one."""
     rank = below * np.float32(RANKS_PER_NAT) + np.float32(_RANKS // 2)
     index = np.uint32(min(max(np.float32(0), rank), np.float32(_RANKS - 1)))
     climber.behind[np.uint32(slot)], climber.head[index] = climber.head[index], slot
-    return np.int64(index)
+    return int(np.int64(index))
 
 
 @subroutine
-def _pop(climber: _Climber, rank: int) -> tuple[int, int]:
+def _pop(climber: _Climber, rank: int) -> tuple[Index, int]:
     """The best slot and its rank, given that there is one, and none better than `rank`."""
     while climber.head[np.uint32(rank)] == NONE:
         rank += 1

@@ -32,7 +32,7 @@ class Chosen(NamedTuple):
 
 
 @subroutine
-def gaussian_score(table: Table, gaussian: int, powers: Float[np.ndarray, " powers"]) -> float:
+def gaussian_score(table: Table, gaussian: int, powers: Float[np.ndarray, " powers"]) -> np.float32:
     row, score = table.parameters[gaussian], np.float32(0)
     for index in range(len(table.vectors) * VECTOR):
         score += row[index] * powers[index]
