@@ -1,6 +1,7 @@
 import kaldi_native_fbank as knf
 import numpy as np
 import pytest
+from kaldi_frames import kaldi_frames
 
 from jaxmmi.features.deltas import add_deltas
 from jaxmmi.features.mfcc import mfcc
@@ -8,15 +9,7 @@ from jaxmmi.formats.audio import read_audio
 
 
 def kaldi_mfcc(samples, rate):
-    options = knf.MfccOptions()
-    options.use_energy = False
-    options.frame_opts.dither = 0
-    options.frame_opts.samp_freq = rate
-    options.mel_opts.num_bins = 23
-    computer = knf.OnlineMfcc(options)
-    computer.accept_waveform(rate, (samples * 32768).tolist())
-    computer.input_finished()
-    return np.array([computer.get_frame(at) for at in range(computer.num_frames_ready)])
+    return kaldi_frames(knf.OnlineMfcc, knf.MfccOptions(), samples, rate)
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 22050])

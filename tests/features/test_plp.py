@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
+from kaldi_frames import kaldi_frames
 
 from jaxmmi.features.plp import plp
 
@@ -10,13 +11,7 @@ from jaxmmi.features.plp import plp
 def band_energies(samples, rate):
     options = knf.FbankOptions()
     options.use_log_fbank = False
-    options.frame_opts.dither = 0
-    options.frame_opts.samp_freq = rate
-    options.mel_opts.num_bins = 23
-    computer = knf.OnlineFbank(options)
-    computer.accept_waveform(rate, (samples * 32768).tolist())
-    computer.input_finished()
-    return [np.array(computer.get_frame(at), float) for at in range(computer.num_frames_ready)]
+    return kaldi_frames(knf.OnlineFbank, options, samples, rate)
 
 
 def from_the_definition(energies, rate):
