@@ -91,7 +91,7 @@ def write_recogniser(path: Path, recogniser: Recogniser) -> None:
     if type(emission) is discrete.DiscreteDistributions:
         codebooks = len(emission.codebooks)
         header |= {"format": _DISCRETE_FORMAT, "emission": "discrete", "codebooks": codebooks}
-    write_archive(path, arrays, header)
+    write_archive(path, arrays, header, checksum=True)
 
 
 def read_recogniser(path: Path, like: Emission | None = None) -> Recogniser:
