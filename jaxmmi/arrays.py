@@ -6,6 +6,9 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from jaxtyping import Int
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 NONE = -1
 """An absent index: no word, no HMM, no state."""
@@ -38,6 +41,22 @@ def subroutine(function: Function) -> Function:
         _OPTIONS | _NO_ALLOCATION | {"no_cpython_wrapper": True, "forceinline": True}
     )
     return cast(Function, numba.njit(**options)(function))
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """In compiled code: start to bring an element into the cache. Any index is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = context.make_array(signature.args[0])(context, builder, values[0]).data
+        step = context.cast(builder, values[1], signature.args[1], numba.intp)
+        address = builder.bitcast(builder.gep(first, [step]), cgutils.voidptr_t)
+        options = [cgutils.int32_t(value) for value in (0, 3, 1)]  # to read, to keep, and data
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *options])
+
+    return numba.void(array, index), emit
 
 
 def offsets(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " groups+1"]:

@@ -138,7 +138,7 @@ def _add_link(graph: Graph, parts: Composition, place: Index, state: Index, labe
 
 @subroutine
 def expand(graph: Graph, parts: Composition, number: Index) -> bool:
-    """Give a node its units and jumps. False if the graph is full."""
+    """Give a node its units, best lookahead first, and its jumps. False if the graph is full."""
     network, node, used = parts.network, graph.nodes[number], graph.used[0]
     first_unit, end_unit = network.first_unit[node.place], network.first_unit[node.place + 1]
     first_jump, end_jump = network.first_jump[node.place], network.first_jump[node.place + 1]
@@ -155,7 +155,11 @@ def expand(graph: Graph, parts: Composition, number: Index) -> bool:
             place = np.int64(network.exit_target[way])
             best = max(best, _add_link(graph, parts, place, state, np.int64(NONE)))
         if used.links > first_link:
-            unit = graph.units[used.units]
+            slot = used.units
+            while slot > node.first_unit and graph.units[slot - 1].lookahead < np.float32(best):
+                graph.units[slot] = graph.units[slot - 1]
+                slot -= 1
+            unit = graph.units[slot]
             used.units += 1
             unit.hmm, unit.lookahead, unit.token = network.unit_hmm[source], best, 0
             unit.first_link, unit.end_link = first_link, used.links

@@ -47,7 +47,7 @@ class _Workspace(threading.local):
 
     def search(self, graph: Graph, parts: Composition, acoustics: Acoustics, beams: Beams) -> Found:
         size = len(acoustics.positions)
-        if not len(self._tokens.exits):
+        if not len(self._tokens.ways):
             self._tokens = empty_tokens(_FIRST_TOKENS, size)
         while True:
             was_empty, capacity = graph.used["nodes"][0] == 0, len(graph.nodes)
@@ -60,7 +60,7 @@ class _Workspace(threading.local):
                 growth = 4 if capacity < _LARGE_GRAPH else 2 if was_empty else 1
                 graph = empty_graph(parts.network, growth * capacity)
             elif status == TOKENS_FULL:
-                self._tokens = empty_tokens(4 * len(self._tokens.exits), size)
+                self._tokens = empty_tokens(4 * len(self._tokens.ways), size)
             else:
                 self._grow_trace(4 * len(self._steps))
 

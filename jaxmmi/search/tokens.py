@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxmmi.arrays import NONE, Index, at, inner_kernel, subroutine
+from jaxmmi.arrays import NONE, Index, at, inner_kernel, prefetch, subroutine
 from jaxmmi.search.acoustics import Acoustics, state_score
 from jaxmmi.search.graph import Composition, Graph, expand, find_node, record_type
 from jaxmmi.search.network import TAIL
@@ -20,9 +20,10 @@ DONE, GRAPH_FULL, TOKENS_FULL, TRACE_FULL = range(4)
 VISIT = record_type("node time", "score")
 STEP = record_type("source target link hmm", "score")
 CURSOR = record_type("time first_visit visits steps tokens", "floor best")
-EXIT = record_type("unit origin", "score")
+WAY = record_type("unit origin", "score")
 
 _BINS = 64
+_AHEAD = 4
 _RECOVERY = 1.1  # how much a narrowed beam lets in, so that it can widen again
 _NEVER: Any = np.float32(-np.inf)
 _LOWEST: Any = np.finfo(np.float32).min
@@ -41,7 +42,7 @@ class Tokens(NamedTuple):
 
     current: Shaped[np.ndarray, " tokens"]
     following: Shaped[np.ndarray, " tokens"]
-    exits: Shaped[np.ndarray, " tokens"]
+    ways: Shaped[np.ndarray, " tokens"]  # into HMMs, or out of them
     histogram: Int[np.ndarray, " bins"]
 
 
@@ -58,7 +59,7 @@ def empty_tokens(capacity: int, size: int) -> Tokens:
     fields = [("unit", np.uint32), ("matrix", np.uint32), ("best", np.float32)]
     token = np.dtype([*fields, *[(name, kind, (n,)) for name, kind, n in each]], align=True)
     current, following = np.empty((2, capacity), token)
-    return Tokens(current, following, np.empty(capacity, EXIT), np.empty(_BINS, np.int32))
+    return Tokens(current, following, np.empty(capacity, WAY), np.empty(_BINS + 1, np.int32))
 
 
 @subroutine
@@ -111,6 +112,8 @@ def _jump(graph: Graph, parts: Composition, trace: Trace, width: float) -> int:
         # A tail has no jumps, so the last round only has new nodes to expand.
         first, end = end if rank == TAIL else cursor.first_visit, cursor.visits
         for number in range(first, end):
+            coming = graph.nodes[at(trace.visits[at(min(number + _AHEAD, end - 1))].node)]
+            prefetch(graph.links, coming.first_jump)
             visit = trace.visits[at(number)]
             node = graph.nodes[at(visit.node)]
             if node.first_unit == NONE and not expand(graph, parts, np.int64(visit.node)):
@@ -144,12 +147,13 @@ def _advance(
     """Take the tokens within the beam on to `frame`, and list those that can leave before it."""
     size, cursor = len(acoustics.positions), trace.cursor[0]
     shift, floor, best, kept, exits = cursor.best, cursor.floor, _NEVER, 0, 0
-    lowest = max(np.float32(shift - beam), _LOWEST)
+    lowest, last = max(np.float32(shift - beam), _LOWEST), cursor.tokens - 1
     for number in range(cursor.tokens):
+        prefetch(graph.units, tokens.current[at(min(number + 4 * _AHEAD, last))].unit)
         old, new = tokens.current[at(number)], tokens.following[at(kept)]
         if old.best < lowest:
             continue
-        leaving, way_out = _best_way(acoustics, old, size + 1), tokens.exits[at(exits)]
+        leaving, way_out = _best_way(acoustics, old, size + 1), tokens.ways[at(exits)]
         way_out.unit, way_out.score, way_out.origin = old.unit, leaving[0] - shift, leaving[1]
         exits += leaving[0] - shift > floor
         own_best = _NEVER
@@ -169,7 +173,15 @@ def _advance(
 
 @subroutine
 def _leave(graph: Graph, exits: Shaped[np.ndarray, " exits"], trace: Trace, width: float) -> int:
+    last = len(exits) - 1
     for number in range(len(exits)):
+        # A large graph is not in the cache, and each of these reads depends on the one before.
+        prefetch(graph.units, exits[at(min(number + 3 * _AHEAD, last))].unit)
+        prefetch(
+            graph.links, graph.units[at(exits[at(min(number + 2 * _AHEAD, last))].unit)].first_link
+        )
+        coming = graph.units[at(exits[at(min(number + _AHEAD, last))].unit)]
+        prefetch(graph.nodes, graph.links[at(coming.first_link)].target)
         way_out = exits[number]
         unit = graph.units[at(way_out.unit)]
         links = range(np.int64(unit.first_link), np.int64(unit.end_link))
@@ -181,44 +193,77 @@ def _leave(graph: Graph, exits: Shaped[np.ndarray, " exits"], trace: Trace, widt
 
 
 @subroutine
-def _enter(
-    graph: Graph, acoustics: Acoustics, tokens: Shaped[np.ndarray, " n"], trace: Trace, beam: float
+def _entry_score(acoustics: Acoustics, hmm: Index, position: int, frame: Index) -> float:
+    move = acoustics.log_transitions[at(acoustics.transition[hmm]), 0, position + 1]
+    if move == _NEVER:
+        return _NEVER
+    return move + state_score(acoustics, frame, at(acoustics.states[hmm, position]))
+
+
+@subroutine
+def _list_entries(
+    graph: Graph, acoustics: Acoustics, out: Shaped[np.ndarray, " n"], trace: Trace, beam: float
 ) -> int:
-    """Start the HMMs of the last frame's visits. Most fall outside the beam, and get no token."""
-    cursor, size = trace.cursor[0], len(acoustics.positions)
-    count, floor, best, frame = cursor.tokens, cursor.floor, cursor.best, at(cursor.time)
-    for number in range(cursor.first_visit, cursor.visits):
+    """The HMMs of the last frame's visits that start within the beam. NONE if `out` is full.
+
+    Most do not, and which is too random to branch on.
+    """
+    cursor, count = trace.cursor[0], 0
+    floor, lowest, frame, end = cursor.floor, cursor.best - beam, at(cursor.time), cursor.visits
+    for number in range(cursor.first_visit, end):
+        coming = graph.nodes[at(trace.visits[at(min(number + _AHEAD, end - 1))].node)]
+        prefetch(graph.units, coming.first_unit)
+        prefetch(graph.units, coming.first_unit + 3)  # in the next cache line
         visit = trace.visits[at(number)]
         node, arrival = graph.nodes[at(visit.node)], visit.score
-        if count + node.end_unit - node.first_unit > len(tokens):
-            return TOKENS_FULL
+        if count + node.end_unit - node.first_unit > len(out):
+            return NONE
         for index in range(node.first_unit, node.end_unit):
-            unit = graph.units[at(index)]
-            entry, hmm = arrival + unit.lookahead, at(unit.hmm)
+            unit, way_in, best = graph.units[at(index)], out[at(count)], _NEVER
+            hmm, entry = at(unit.hmm), arrival + unit.lookahead
             if entry < floor:
-                continue
-            matrix = at(acoustics.transition[hmm])
-            for position in range(size):
-                move = acoustics.log_transitions[matrix, 0, position + 1]
-                if move == _NEVER:
-                    continue
-                state = at(acoustics.states[hmm, position])
-                score = entry + move + state_score(acoustics, frame, state)
-                if score < best - beam:
-                    continue
-                if unit.token >= count or tokens[at(unit.token)].unit != index:
-                    token, unit.token = tokens[at(count)], count
-                    token.unit, token.matrix, token.best = index, matrix, _NEVER
-                    for each in range(size):
-                        token.state[each] = max(acoustics.states[hmm, each], 0)
-                        token.score[each] = _NEVER
-                    count += 1
-                token = tokens[at(unit.token)]
-                old, origin = token.score[position], token.origin[position]
-                token.origin[position] = number if score > old else origin
-                token.score[position] = score if score > old else old
-                token.best = score if score > token.best else token.best
+                break
+            for position in range(len(acoustics.positions)):
+                score = _entry_score(acoustics, hmm, position, frame)
                 best = score if score > best else best
+            way_in.unit, way_in.origin, way_in.score = index, number, entry
+            count += entry + best >= lowest
+    return count
+
+
+@subroutine
+def _enter(graph: Graph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float) -> int:
+    """Start HMMs, in the tokens that they have or in new ones."""
+    cursor, size, active = trace.cursor[0], len(acoustics.positions), tokens.current
+    count, best, frame = cursor.tokens, cursor.best, at(cursor.time)
+    entries = _list_entries(graph, acoustics, tokens.ways, trace, beam)
+    if entries == NONE or count + entries > len(active):
+        return TOKENS_FULL
+    for number in range(entries):
+        way_in = tokens.ways[number]
+        unit = graph.units[at(way_in.unit)]
+        hmm = at(unit.hmm)
+        for position in range(size):
+            score = way_in.score + _entry_score(acoustics, hmm, position, frame)
+            if score == _NEVER or score < best - beam:
+                continue
+            if unit.token >= count or active[at(unit.token)].unit != way_in.unit:
+                token, unit.token = active[at(count)], count
+                token.unit, token.matrix, token.best = (
+                    way_in.unit,
+                    acoustics.transition[hmm],
+                    _NEVER,
+                )
+                for each in range(size):
+                    token.state[each] = max(acoustics.states[hmm, each], 0)
+                    token.score[each] = _NEVER
+                count += 1
+            token = active[at(unit.token)]
+            old, origin = token.score[position], token.origin[position]
+            token.origin[position] = way_in.origin if score > old else origin
+            token.score[position] = score if score > old else old
+            token.best = score if score > token.best else token.best
+            best = score if score > best else best
     cursor.tokens, cursor.best = count, best
     return DONE
 
@@ -230,10 +275,10 @@ def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) 
         return beams.beam
     for bucket in range(_BINS):
         tokens.histogram[bucket] = 0
+    scale = np.float32(_BINS / beams.beam)
     for token in range(count):
-        depth = (best - tokens.current[token].best) * (_BINS / beams.beam)
-        if depth < _BINS:
-            tokens.histogram[at(depth)] += 1
+        depth = (best - tokens.current[at(token)].best) * scale
+        tokens.histogram[at(depth if depth < _BINS else np.float32(_BINS))] += 1
     kept = 0
     for bucket in range(_BINS):
         kept += tokens.histogram[bucket]
@@ -262,7 +307,7 @@ def pass_tokens(
         if status != DONE or time == last:
             break
         recovered = np.float32(min(beams.beam, _RECOVERY * beam))
-        status = _enter(graph, acoustics, tokens.current, trace, recovered)
+        status = _enter(graph, acoustics, tokens, trace, recovered)
         if status != DONE:
             break
         beam = _beam_for_max_active(tokens, cursor.tokens, cursor.best, beams)
@@ -271,8 +316,8 @@ def pass_tokens(
         # On the last frame any way to finish is worth having.
         cursor.floor = -beam if time + 1 < last else _NEVER
         exits = _advance(graph, acoustics, tokens, trace, beam, min(time + 1, last - 1))
-        tokens = Tokens(tokens.following, tokens.current, tokens.exits, tokens.histogram)
-        status = _leave(graph, tokens.exits[:exits], trace, width)
+        tokens = Tokens(tokens.following, tokens.current, tokens.ways, tokens.histogram)
+        status = _leave(graph, tokens.ways[:exits], trace, width)
         if status != DONE:
             break
     return status
