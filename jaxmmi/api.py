@@ -11,9 +11,8 @@ from jaxmmi.inference.batch import Batch
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.decoding import adjusted, decode_recordings, recordings_for
-from jaxmmi.recipe.defaults import with_method_defaults
 from jaxmmi.recipe.overrides import apply, read_assignments
-from jaxmmi.recipe.parts import MakeEmission, OwnParts, make_objective
+from jaxmmi.recipe.parts import MakeEmission, OwnParts
 from jaxmmi.recipe.pipeline import open_pipeline
 from jaxmmi.recipe.recogniser import open_recogniser
 from jaxmmi.recipe.run_folder import check_run
@@ -77,9 +76,5 @@ def open_problem(
         TemporaryDirectory(prefix="jaxmmi-") as folder,
         open_pipeline(str(corpus), Path(folder), settings, Path(run), OwnParts(criterion)) as copy,
     ):
-        model, batches = copy.first_batches()
-        yield Problem(
-            make_objective(with_method_defaults(settings), criterion),
-            model,
-            map(batches.read, batches.filled),
-        )
+        state, objective, _, batches, *_ = copy.first_work()
+        yield Problem(objective, state.model, map(batches.read, batches.filled))

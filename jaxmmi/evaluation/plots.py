@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from html import escape
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.style
@@ -14,12 +15,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxmmi.evaluation.tables import printable
+from jaxmmi.formats.atomic import replacing
 
 GREY = "#66707c"
 COLOURS = ("#1d5fb4", "#c8560a", "#1b8a5a", "#9b3fb5", "#b8960c", "#17a2b8", "#d1366f", "#1b222b")
 
 _WIDTH, _HEIGHT, _ROW = 3.8, 2.5, 0.42  # inches
 _MOST_MARKERS, _LONGEST_LABEL = 30, 52
+_PANELS_ACROSS = 3
 _STEPS = [1, 2, 5, 10]
 _STYLE: dict[str, Any] = {
     "svg.fonttype": "none",  # the browser draws the text, which is faster and smaller
@@ -61,21 +64,42 @@ def line_chart(title: str, lines: Sequence[Line], across: str = "Iteration") -> 
         return ""
     with _drawing(title):
         axes = Figure(figsize=(_WIDTH, _HEIGHT)).add_axes((0.18, 0.18, 0.79, 0.74))
-        for line in lines:
-            marked = "o-" if len(line.points) <= _MOST_MARKERS else "-"
-            style, width = ("--", 1) if line.dashed else (marked, 1.5)
-            axes.plot(*zip(*line.points.items(), strict=True), style, c=line.colour, lw=width)
-            if line.ringed is not None and line.ringed in line.points:
-                ring: dict[str, Any] = {"markersize": 10, "fillstyle": "none", "c": line.colour}
-                axes.plot(line.ringed, line.points[line.ringed], "o", **ring)
-        whole = all(isinstance(value, int) for line in lines for value in line.points.values())
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=_STEPS))
-        axes.yaxis.set_major_locator(
-            MaxNLocator(5, integer=whole, min_n_ticks=1 if whole else 2, steps=_STEPS)
-        )
-        axes.grid(axis="y")
-        axes.set_xlabel(across)
+        _draw_lines(axes, lines, across)
         return _figure(title, axes, legend(lines))
+
+
+def write_panels(
+    path: Path, panels: Mapping[str, Sequence[Line]], across: str = "Iteration"
+) -> None:
+    """Line charts by their titles, as one PNG that stands without a page."""
+    columns = min(len(panels), _PANELS_ACROSS)
+    rows = -(-len(panels) // columns)
+    with _drawing(path.name), replacing(path) as partial:
+        figure = Figure(figsize=(_WIDTH * columns, 1.15 * _HEIGHT * rows), layout="constrained")
+        for number, (title, lines) in enumerate(panels.items(), 1):
+            axes = figure.add_subplot(rows, columns, number)
+            _draw_lines(axes, lines, across)
+            axes.set_title(title, loc="left", fontsize=10)
+            axes.legend(fontsize=8, frameon=False)
+        figure.savefig(partial, format="png", dpi=80)
+
+
+def _draw_lines(axes: Axes, lines: Sequence[Line], across: str) -> None:
+    for line in lines:
+        marked = "o-" if len(line.points) <= _MOST_MARKERS else "-"
+        style, width = ("--", 1) if line.dashed else (marked, 1.5)
+        points = zip(*line.points.items(), strict=True)
+        axes.plot(*points, style, c=line.colour, lw=width, label=line.label)
+        if line.ringed in line.points:
+            ring: dict[str, Any] = {"markersize": 10, "fillstyle": "none", "c": line.colour}
+            axes.plot(line.ringed, line.points[line.ringed], "o", **ring)
+    whole = all(isinstance(value, int) for line in lines for value in line.points.values())
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=_STEPS))
+    axes.yaxis.set_major_locator(
+        MaxNLocator(5, integer=whole, min_n_ticks=1 if whole else 2, steps=_STEPS)
+    )
+    axes.grid(axis="y")
+    axes.set_xlabel(across)
 
 
 def legend(lines: Sequence[Line]) -> str:

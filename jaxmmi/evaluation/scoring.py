@@ -33,14 +33,14 @@ class Score(ErrorRate):
 
 def count_errors(reference: Sequence[str | int], hypothesis: Sequence[str | int]) -> int:
     """The fewest substitutions, insertions and deletions that turn one into the other."""
-    return _edits(reference, hypothesis)[0]
+    return count_edits(reference, hypothesis)[0]
 
 
 def score(
     references: Transcripts, hypotheses: Transcripts, speakers: Mapping[str, str] | None = None
 ) -> Score:
     """Score every reference. One with no hypothesis counts as deletions."""
-    edits = [_edits(words, hypotheses.get(name, ())) for name, words in references.items()]
+    edits = [count_edits(words, hypotheses.get(name, ())) for name, words in references.items()]
     errors, substitutions, insertions, deletions = np.array(edits, np.int64).reshape(-1, 4).T
     words = np.array([len(words) for words in references.values()], np.int64)
     sentence_errors = int(np.count_nonzero(errors))
@@ -91,7 +91,7 @@ def bootstrap_interval(
     return np.percentile(rates, [2.5, 97.5]).tolist()
 
 
-def _edits(
+def count_edits(
     reference: Sequence[str | int], hypothesis: Sequence[str | int]
 ) -> tuple[int, int, int, int]:
     """The number of errors, then of substitutions, insertions and deletions."""

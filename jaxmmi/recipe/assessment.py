@@ -12,6 +12,7 @@ from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.data import Data
+from jaxmmi.recipe.finished import rescored_name
 from jaxmmi.recipe.held_out import HeldOut
 from jaxmmi.recipe.inputs import LanguageModel
 from jaxmmi.recipe.recogniser import model_path, recognition_grammar, write_recogniser
@@ -19,6 +20,7 @@ from jaxmmi.recipe.rescoring import Lattices
 from jaxmmi.recipe.results import Recognised, System
 from jaxmmi.recipe.run_folder import Key, RunFolder
 from jaxmmi.recipe.tuning import Choice
+from jaxmmi.training.hosts import on_first_host, seen_by_all
 
 logger = logging.getLogger(__name__)
 
@@ -33,8 +35,8 @@ class Decoded(NamedTuple):
 
 def _once(folder: Path, find: Callable[[], Recognised]) -> Recognised:
     path = folder / "words.json"
-    if not path.exists():
-        write_json(path, find()._asdict())
+    if not seen_by_all(path.exists()):
+        on_first_host(write_json, path, find()._asdict())
     stored = read_json(path)
     return Recognised(Scales(*stored["scales"]), stored["words"])
 
@@ -64,7 +66,7 @@ class Assessment:
 
     def save(self, name: str, model: AcousticModel, dev: Decoded) -> None:
         recogniser = self._held_out.recogniser(model, dev.recognised.scales)
-        write_recogniser(model_path(self._run.folder, name), recogniser)
+        on_first_host(write_recogniser, model_path(self._run.folder, name), recogniser)
 
     def test(self, name: str, model: AcousticModel, dev: Decoded, iteration: int) -> System:
         """Save a model with the scales that the development set chose, and test it with them."""
@@ -75,7 +77,7 @@ class Assessment:
             words = _once(stage.folder, lambda: self._recognised("test", lattices, scales))
         test = Decoded(lattices, words, stage.key)
         rescored = [
-            self._rescore(f"{name}_rescored_{number}", lm, dev, test)
+            self._rescore(rescored_name(name, number), lm, dev, test)
             for number, lm in enumerate(data.inputs.rescoring_lms, 1)
         ]
         return System(model, iteration, {"dev": dev.recognised, "test": words}, rescored)

@@ -6,8 +6,12 @@ from typing import TypeVar
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.recipe.overrides import apply, flatten
 from jaxmmi.recipe.settings import Settings
+from jaxmmi.recipe.settings_htk import OFF
 
 Value = TypeVar("Value")
+
+EDITION = 2
+"""Of the defaults. A run keeps the edition that it began with, so that it resumes as it was."""
 
 _SHARDS = 32  # enough to keep several cores busy on a small corpus
 _LARGE_VOCABULARY = 2000
@@ -38,7 +42,19 @@ def _filled(settings: Settings, defaults: dict[str, object]) -> Settings:
     return apply(settings, {key: value for key, value in defaults.items() if given[key] is None})
 
 
-def with_method_defaults(settings: Settings) -> Settings:
+def _second_edition(settings: Settings, corrective: bool) -> dict[str, object]:
+    changed: dict[str, object] = {}
+    if settings.hypotheses.name == "phone_lattice" and settings.htk.lattices in ("", OFF):
+        changed["hypotheses.refresh"] = "adaptive"
+    if corrective:
+        # Each step sees only the errors of the moment, and a large one trades them for new ones.
+        changed |= {"update.e": 6.0, "update.tau": 0.0}
+        changed |= {"hypotheses.beam": 170.0, "hypotheses.lattice_beam": 30.0}
+        changed |= {} if settings.train.schedule else {"train.iterations": 16}
+    return changed
+
+
+def with_method_defaults(settings: Settings, edition: int = EDITION) -> Settings:
     """Choosing one part gives the settings around it values that suit it."""
     criterion, hypotheses = settings.criterion.name, settings.hypotheses.name
     corrective, optax = hypotheses == "best" and criterion != "mce", settings.update.uses_optax
@@ -59,6 +75,8 @@ def with_method_defaults(settings: Settings) -> Settings:
         "decode.lattice_beam": 90.0,
         "train.iterations": schedule.count("t") if schedule else 8,
     }
+    if edition >= 2:
+        defaults |= _second_edition(settings, corrective)
     for section in (settings.htk, settings.discrete, settings.frame, settings.graph):
         defaults |= section.defaults(settings)
     return _filled(settings, defaults)

@@ -107,7 +107,7 @@ class DiscriminativePlan:
         return True
 
 
-def best_iteration(lines: list[Metrics]) -> int:
-    """The last with the lowest development error; with no measurements, the last of all."""
+def final_iteration(lines: list[Metrics], choice: str) -> int:
+    """The "best" is the last with the lowest development error, if any was measured."""
     measured = [(line["dev_wer"], -line["iteration"]) for line in lines if "dev_wer" in line]
-    return -min(measured)[1] if measured else len(lines)
+    return -min(measured)[1] if measured and choice == "best" else len(lines)

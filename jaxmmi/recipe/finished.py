@@ -18,6 +18,10 @@ def hypothesis_path(folder: Path, model: str, split: str) -> Path:
     return folder / "hyp" / f"{model}.{split}.txt"
 
 
+def rescored_name(model: str, number: int) -> str:
+    return f"{model}_rescored_{number}"
+
+
 def reference_path(folder: Path, split: str) -> Path:
     return folder / "ref" / f"{split}.txt"
 

@@ -14,6 +14,7 @@ from jaxmmi.recipe.recogniser import Decoder, Recogniser, recognition_grammar
 from jaxmmi.recipe.rescoring import Lattices, Rescorer
 from jaxmmi.recipe.tuning import Choice, Grid
 from jaxmmi.search.tokens import Beams
+from jaxmmi.training.hosts import from_all_hosts, own_share
 from jaxmmi.training.shards import Shards, in_parallel
 
 
@@ -59,10 +60,10 @@ class HeldOut:
         groups = self._data.shards["dev"]
         words = sum(len(utterance.words) for utterance in self._data.corpus.dev)
         unheard = words - sum(len(utterance.words) for group in groups for utterance in group)
-        errors = in_parallel(
-            lambda n: self._grid.errors(groups[n], lattices(n)), range(len(groups))
-        )
-        return self._grid.choose(sum(errors, self._grid.errors([], [])) + unheard, words)
+        mine = own_share(range(len(groups)))
+        each = in_parallel(lambda n: self._grid.errors(groups[n], lattices(n)), mine)
+        errors = from_all_hosts(sum(each, self._grid.errors([], []))[None]).sum(axis=0)
+        return self._grid.choose(errors + unheard, words)
 
     def words(self, split: str, lattices: Lattices, scales: Scales) -> dict[str, list[str]]:
         groups, names = self._data.shards[split], self._data.lexicon.words

@@ -27,6 +27,7 @@ from jaxmmi.recipe.run_folder import Key, digest
 from jaxmmi.recipe.settings import Settings
 from jaxmmi.recipe.settings_htk import OFF
 from jaxmmi.recipe.structure import flat_start
+from jaxmmi.training.hosts import on_first_host, seen_by_all
 from jaxmmi.training.loop import State
 
 logger = logging.getLogger(__name__)
@@ -68,12 +69,12 @@ class HtkStart(NamedTuple):
             ]
             return np.bincount(np.concatenate(used), minlength=len(state.occupancy))
 
-        if not (path := folder / "counts.json").exists():
+        if not seen_by_all((path := folder / "counts.json").exists()):
             align = Aligner(data).by(state)
             shards = AlignedShards(data, folder / "work", len(data.shards["train"]), align)
             frames = np.sum(list(shards.summaries(count)), axis=0).tolist()
-            write_json(path, {"frames": frames, "unaligned": shards.failed})
-        remove_folder(folder / "work")
+            on_first_host(write_json, path, {"frames": frames, "unaligned": shards.failed})
+        on_first_host(remove_folder, folder / "work")
         counts = read_json(path)
         return state._replace(occupancy=np.array(counts["frames"], np.float32)), counts["unaligned"]
 

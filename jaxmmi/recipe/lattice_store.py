@@ -18,6 +18,7 @@ from jaxmmi.recipe.hypotheses import ModelOf, Setup
 from jaxmmi.recipe.refresh import Version
 from jaxmmi.recipe.training_lattices import LatticeMaker, training_scales
 from jaxmmi.search.acoustics import Scorer
+from jaxmmi.training.hosts import on_first_host
 from jaxmmi.training.shards import Record, Shards
 
 
@@ -38,7 +39,7 @@ class _Versioned(Shards[Record]):
 
     def complete_each(self, maker: Callable[[Version], Callable[[int], None]], name: str) -> None:
         """Make the missing shards, a version at a time, since each needs a model of its own."""
-        missing = [shard for shard in self._versions if not self._path(shard).exists()]
+        missing = self.lacking(self._versions)
         for version in sorted({self._versions[shard] for shard in missing}):
             due = [shard for shard in missing if self._versions[shard] == version]
             self.make_all(due, maker(version), name)
@@ -84,8 +85,8 @@ class LatticeStore:
         return batches
 
     def keep_only(self, versions: Mapping[int, Version]) -> None:
-        self._graphs(versions).remove_others()
-        self._batches(versions).remove_others()
+        on_first_host(self._graphs(versions).remove_others)
+        on_first_host(self._batches(versions).remove_others)
 
     def _graphs(self, versions: Mapping[int, Version]) -> _Versioned[Grammar]:
         needed = {shard: Version(v.searched) for shard, v in versions.items() if v.marked}

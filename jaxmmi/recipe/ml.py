@@ -23,6 +23,7 @@ from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.ml_schedule import Phase, schedule
 from jaxmmi.training.batches import StoredBatches
+from jaxmmi.training.hosts import on_first_host
 from jaxmmi.training.loop import History, Metrics, State, Work
 from jaxmmi.training.objective import Objective
 from jaxmmi.training.shards import Shards
@@ -70,9 +71,7 @@ class MlPlan:
 
     def prepare(self, iteration: int, state: State) -> Work:
         if phase := self._phases.get(iteration):
-            for earlier in self._work.glob("[0-9]*"):
-                if int(earlier.name) < iteration:
-                    remove_folder(earlier)
+            on_first_host(self._remove_work_before, iteration)
             align = self._aligner.by(state) if iteration > 1 else self._aligner.evenly()
             folder, count = self._work / str(iteration), self._sample if phase.sample else self._all
             self._aligned = AlignedShards(self._data, folder / "alignments", count, align)
@@ -102,6 +101,11 @@ class MlPlan:
 
     def resumes_after(self, iteration: int) -> bool:
         return iteration == self.iterations or iteration + 1 in self._phases
+
+    def _remove_work_before(self, iteration: int) -> None:
+        for earlier in self._work.glob("[0-9]*"):
+            if int(earlier.name) < iteration:
+                remove_folder(earlier)
 
     def _update(self, state: State) -> Update:
         settings = self._data.settings

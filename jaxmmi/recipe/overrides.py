@@ -107,14 +107,17 @@ def to_toml(settings: object) -> str:
     return tomli_w.dumps(document)
 
 
+def shipped_configs() -> Path:
+    package = Path(__file__).resolve().parents[1]
+    in_wheel, in_checkout = package / "configs", package.parent / "configs"
+    return in_wheel if in_wheel.is_dir() else in_checkout
+
+
 def _find_config(config: str) -> Path:
     path = Path(config)
     if path.name != config or path.is_file():
         return path
-    package = Path(__file__).resolve().parents[1]
-    in_wheel, in_checkout = package / "configs", package.parent / "configs"
-    folder = in_wheel if in_wheel.is_dir() else in_checkout
-    known = {file.stem: file for file in sorted(folder.glob("*.toml"))}
+    known = {file.stem: file for file in sorted(shipped_configs().glob("*.toml"))}
     if config not in known:
         raise InputError(f"{config!r} is not a file or a known config ({', '.join(known)})")
     return known[config]

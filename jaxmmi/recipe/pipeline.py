@@ -11,6 +11,7 @@ from typing import Any
 from jaxmmi.corpus.corpus import Skipped
 from jaxmmi.errors import InputError
 from jaxmmi.formats.atomic import remove_folder, write_text
+from jaxmmi.formats.versioned_json import read_json
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.assessment import Assessment, Decoded
@@ -18,7 +19,7 @@ from jaxmmi.recipe.corpora import locate_corpus
 from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import with_method_defaults
 from jaxmmi.recipe.dependencies import DISCRIMINATIVE, LATTICES, ML
-from jaxmmi.recipe.discriminative import HYPOTHESES, DiscriminativePlan, best_iteration
+from jaxmmi.recipe.discriminative import HYPOTHESES, DiscriminativePlan, final_iteration
 from jaxmmi.recipe.event_log import EventLog
 from jaxmmi.recipe.first_model import FirstModel, open_first_model
 from jaxmmi.recipe.fragments import in_fragments
@@ -33,15 +34,16 @@ from jaxmmi.recipe.origin import write_origin
 from jaxmmi.recipe.overrides import to_toml
 from jaxmmi.recipe.parts import OwnParts, fingerprint
 from jaxmmi.recipe.results import write_results
-from jaxmmi.recipe.run_folder import Key, RunFolder, digest, open_run
+from jaxmmi.recipe.run_folder import Key, RunFolder, defaults_edition, digest, open_run
 from jaxmmi.recipe.runtime import start_runtime
 from jaxmmi.recipe.settings import Settings
 from jaxmmi.recipe.skipping import NO_NUMERATOR, check_skipped
 from jaxmmi.recipe.training_lattices import LatticeMaker, lattice_quality, without_numerator
 from jaxmmi.search.acoustics import Scorer
-from jaxmmi.training.batches import StoredBatches
-from jaxmmi.training.loop import History, Metrics, State, train
+from jaxmmi.training.hosts import host_number, leaving_on_failure, on_first_host
+from jaxmmi.training.loop import History, Metrics, State, Work, train
 from jaxmmi.training.shards import Shards
+from jaxmmi.training.stopping import heeding_sigterm
 
 logger = logging.getLogger(__name__)
 
@@ -62,9 +64,9 @@ class Pipeline:
         self._metrics: dict[str, list[Metrics]] = {}
         self._quality: dict[str, Any] = {}
         self._faults: dict[str, str] = {}  # of the utterances that lack a numerator lattice
-        logged = data.settings.train.tensorboard
+        logged = data.settings.train.tensorboard and host_number() == 0
         self._events = EventLog(run.folder / "tensorboard") if logged else None
-        write_text(run.folder / "config.toml", to_toml(data.settings))
+        on_first_host(write_text, run.folder / "config.toml", to_toml(data.settings))
         self.ml, self.ml_key = self._import_ml(data, htk) if htk else self._train_ml(data)
         self._uncut = data.projected(self.ml.projection)
         self._start = first.starting(self.ml) if first else self.ml
@@ -92,19 +94,21 @@ class Pipeline:
         }
         failed = self._unaligned + [name for line in lines[1] for name in line["unaligned"]]
         skipped = [Skipped(name, self._faults.get(name, NO_NUMERATOR)) for name in failed]
-        return write_results(self._run.folder, data, ml, final, lines[0] + lines[1], skipped, facts)
+        folder = self._run.folder
+        on_first_host(write_results, folder, data, ml, final, lines[0] + lines[1], skipped, facts)
+        return read_json(folder / "results.json")
 
-    def first_batches(self) -> tuple[AcousticModel, StoredBatches]:
+    def first_work(self) -> Work:
         """What discriminative training starts from."""
         lattices, _ = self._make_lattices()
         folder = self._run.folder / "first-batches"
         plan = DiscriminativePlan(self.data, self._start, self._own, lattices, folder)
-        return plan.initial.model, plan.prepare(1, plan.initial).batches
+        return plan.prepare(1, plan.initial)
 
     def _log(self, stage: str, lines: list[Metrics]) -> None:
         self._metrics[stage] = lines
         text = "".join(json.dumps(line) + "\n" for part in self._metrics.values() for line in part)
-        write_text(self._run.folder / "metrics.jsonl", text)
+        on_first_host(write_text, self._run.folder / "metrics.jsonl", text)
         if self._events:
             self._events.write(stage, lines)
 
@@ -114,7 +118,7 @@ class Pipeline:
             plan, history = MlPlan(data, stage.folder), History(stage.folder)
             train(plan, plan.initial, history, self._devices, partial(self._log, "ml"))
             history.keep_last_checkpoint()
-            remove_folder(stage.folder / "work")
+            on_first_host(remove_folder, stage.folder / "work")
         self._log("ml", history.lines)
         last = history.lines[-1]
         self._unaligned: list[str] = last["unaligned"]
@@ -164,10 +168,10 @@ class Pipeline:
             plan = DiscriminativePlan(data, self._start, own, lattices, stage.folder, judge)
             log = partial(self._log, "discriminative")
             train(plan, plan.initial, plan.history, self._devices, log)
-            remove_folder(stage.folder / "work")
+            on_first_host(remove_folder, stage.folder / "work")
         lines = plan.history.lines[: plan.iterations]
         log(lines)
-        best = best_iteration(lines)
+        best = final_iteration(lines, data.settings.train.final)
         return plan.model_after(best), best, {**stage.key, "final iteration": best}
 
 
@@ -181,9 +185,27 @@ def open_pipeline(
     check: Callable[[Data], None] = lambda data: None,
 ) -> Iterator[Pipeline]:
     """Check all the input, then take the run folder and get as far as the ML model."""
-    folder = locate_corpus(corpus)
-    settings, own = with_method_defaults(with_htk_files(settings, folder)), own or OwnParts()
-    devices = start_runtime(settings.train.devices)
+    folder, own = locate_corpus(corpus), own or OwnParts()
+    settings = with_method_defaults(with_htk_files(settings, folder), defaults_edition(out))
+    devices = start_runtime(settings.train.devices, settings.train.distributed)
+    with leaving_on_failure():
+        first = _check_method(settings, own, out)
+        inputs, htk = read_inputs(corpus, settings), None
+        if settings.htk.has_model:
+            htk, inputs, settings = open_htk_start(inputs, settings)
+        if settings.hypotheses.name == "graph" or settings.diagnostics.exact_gap:
+            check_graph_size(inputs, settings)
+        donor = donor or (first.run if first and first.run.is_dir() else None)
+        with open_run(out, donor) as run, heeding_sigterm():
+            check(data := Data(inputs, settings, run))
+            pipeline = Pipeline(data, run, devices, own, first, htk)
+            place = str(folder.absolute()) if folder == Path(corpus).expanduser() else corpus
+            on_first_host(write_origin, out, place, pipeline.ml, htk.system.names if htk else None)
+            yield pipeline
+
+
+def _check_method(settings: Settings, own: OwnParts, out: Path) -> FirstModel | None:
+    """Returns the model that `train.init` names."""
     if settings.update.uses_optax:
         make_optimiser(settings.update)
     elif own.emission:
@@ -191,14 +213,4 @@ def open_pipeline(
     first = open_first_model(settings.train.init)
     if first and first.run == out.resolve():
         raise InputError("train.init is in this run, which training would overwrite", out)
-    inputs, htk = read_inputs(corpus, settings), None
-    if settings.htk.has_model:
-        htk, inputs, settings = open_htk_start(inputs, settings)
-    if settings.hypotheses.name == "graph" or settings.diagnostics.exact_gap:
-        check_graph_size(inputs, settings)
-    with open_run(out, donor or (first.run if first and first.run.is_dir() else None)) as run:
-        check(data := Data(inputs, settings, run))
-        pipeline = Pipeline(data, run, devices, own, first, htk)
-        place = str(folder.absolute()) if folder == Path(corpus).expanduser() else corpus
-        write_origin(out, place, pipeline.ml, htk.system.names if htk else None)
-        yield pipeline
+    return first

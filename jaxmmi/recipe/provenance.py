@@ -16,6 +16,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.recipe.features import CepstrumStore, holds_cepstra
 from jaxmmi.recipe.run_folder import Key, RunFolder, digest, stage_folder, stage_record
+from jaxmmi.training.hosts import on_first_host
 
 logger = logging.getLogger(__name__)
 
@@ -45,7 +46,7 @@ def open_cepstra(
             name = held
             break
         name = stamp
-    write_json(run.folder / _FILES, {"name": name, "stamp": stamp})
+    on_first_host(write_json, run.folder / _FILES, {"name": name, "stamp": stamp})
     with run.stage("features", {"@audio": name}, settings) as stage:
         return CepstrumStore(stage.folder, utterances, rate, kind), stage.key
 
@@ -77,7 +78,7 @@ def split_keys(
             break
         if noted is None and stage_record(folder, "ml"):
             break
-    write_json(run.folder / _SPLITS, first)
+    on_first_host(write_json, run.folder / _SPLITS, first)
     was = first["heard"]
     return first["features"], {
         split: {} if now == was[split] else {f"@{split} audio": now} for split, now in heard.items()

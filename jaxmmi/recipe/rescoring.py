@@ -42,8 +42,7 @@ class Rescorer:
             pairs = [LatticePair(lattice, NO_PATH) for lattice in lattices(shard)]
             shards.write(shard, [pack_lattices(features, pairs, hmms, Scales(), 1.0)])
 
-        missing = [shard for shard in shards.missing(count) if only is None or shard in only]
-        shards.make_all(missing, pack, f"Packing {split}")
+        shards.make_all(shards.lacking(only or range(count)), pack, f"Packing {split}")
         self._batches = StoredBatches(shards, count, only=only)
 
     def __call__(self, model: AcousticModel, shard: int) -> list[Lattice]:

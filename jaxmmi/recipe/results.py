@@ -24,7 +24,7 @@ from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.recipe.data import Data
-from jaxmmi.recipe.finished import hypothesis_path, reference_path
+from jaxmmi.recipe.finished import hypothesis_path, reference_path, rescored_name
 from jaxmmi.recipe.inputs import LanguageModel
 from jaxmmi.recipe.overrides import flatten
 
@@ -108,6 +108,9 @@ def write_results(
         for split in SCORED:
             hypotheses[name, split] = system.recognised[split].words
             write_transcripts(hypothesis_path(folder, name, split), hypotheses[name, split])
+            for number, rescored in enumerate(system.rescored, 1):
+                path = hypothesis_path(folder, rescored_name(name, number), split)
+                write_transcripts(path, rescored[split].words)
     results["final"]["iteration"] = final.iteration
     corpus, rescorings = data.corpus, (ml.rescored, final.rescored, data.inputs.rescoring_lms)
     regime = data.settings.hypotheses.refresh

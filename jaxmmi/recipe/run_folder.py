@@ -6,7 +6,7 @@ import logging
 import os
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,9 @@ from jaxmmi.errors import InputError
 from jaxmmi.formats.archive import is_whole
 from jaxmmi.formats.atomic import PARTIAL, is_full, remove_folder
 from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.recipe.defaults import EDITION
 from jaxmmi.recipe.siblings import taking_turns
+from jaxmmi.training.hosts import on_any_host, on_first_host, seen_by_all
 from jaxmmi.training.timing import Stopwatch
 
 logger = logging.getLogger(__name__)
@@ -58,10 +60,19 @@ class RunFolder:
         A dependency whose name starts with "@" is an input or a stage, and any other a setting.
         """
         wanted = json.loads(json.dumps({k: v for part in depends for k, v in part.items()}))
+        folder = stage_folder(self.folder, name)
         with taking_turns(self.folder, name, digest(wanted)) as siblings:
-            yield from self._stage(name, wanted, siblings)
+            on_first_host(self._begin, name, wanted, siblings)
+            record, before = seen_by_all((read_json(folder / _RECORD), _listing(folder)))
+            stopwatch = Stopwatch()
+            yield Stage(folder, {f"@{name}": digest(wanted)})
+            if on_any_host(not record["finished"] or _listing(folder) != before):
+                spent = {key: record[key] + seconds for key, seconds in stopwatch.read().items()}
+                record |= spent | {"finished": True}
+                on_first_host(write_json, folder / _RECORD, record)
+        self.times[name] = {key: round(record[key], 2) for key in ("cpu_s", "wall_s")}
 
-    def _stage(self, name: str, wanted: dict[str, Any], siblings: list[Path]) -> Iterator[Stage]:
+    def _begin(self, name: str, wanted: dict[str, Any], siblings: list[Path]) -> None:
         folder, record = stage_folder(self.folder, name), stage_record(self.folder, name)
         if record and record["depends"] != wanted:
             logger.info("Redoing %s, because %s", name, _changes(record["depends"], wanted))
@@ -74,13 +85,6 @@ class RunFolder:
             record = {"depends": wanted, "finished": False, "cpu_s": 0.0, "wall_s": 0.0}
             write_json(folder / _RECORD, record)
         _remove_cut_shards(folder)
-        before, stopwatch = _listing(folder), Stopwatch()
-        yield Stage(folder, {f"@{name}": digest(wanted)})
-        if not record["finished"] or _listing(folder) != before:
-            spent = {key: record[key] + seconds for key, seconds in stopwatch.read().items()}
-            record |= spent | {"finished": True}
-            write_json(folder / _RECORD, record)
-        self.times[name] = {key: round(record[key], 2) for key in ("cpu_s", "wall_s")}
 
     def _borrow(
         self, name: str, wanted: dict[str, Any], siblings: list[Path]
@@ -148,29 +152,35 @@ def _changes(old: Mapping[str, object], new: Mapping[str, object]) -> str:
     )
 
 
+def defaults_edition(folder: Path) -> int:
+    """The one that the run began with, or will. The first release noted none."""
+    marker = folder / _MARKER
+    return read_json(marker).get("defaults", 1) if marker.is_file() else EDITION
+
+
+def _take(folder: Path, held: ExitStack) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        ours = {_LOCK, f".{_MARKER}{PARTIAL}", ".DS_Store"}
+        if not (folder / _MARKER).exists() and {path.name for path in folder.iterdir()} - ours:
+            raise InputError("holds other files; give a new or empty folder, or a run", folder)
+        edition = defaults_edition(folder)
+        held.enter_context(FileLock(folder / _LOCK).acquire(blocking=False))
+    except Timeout:
+        raise InputError("is in use by another process", folder) from None
+    except OSError as error:
+        raise InputError(f"cannot be a run folder: {error.strerror or error}", folder) from error
+    write_json(folder / _MARKER, {"defaults": edition})
+
+
 @contextmanager
 def open_run(folder: Path, donor: Path | None = None) -> Iterator[RunFolder]:
     """Start a run folder or resume one, and keep other processes out of it."""
     if donor:
         check_run(donor)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if (folder / _MARKER).exists():
-            check_run(folder)
-        elif {path.name for path in folder.iterdir()} - {
-            _LOCK,
-            f".{_MARKER}{PARTIAL}",
-            ".DS_Store",
-        }:
-            raise InputError("holds other files; give a new or empty folder, or a run", folder)
-        lock = FileLock(folder / _LOCK).acquire(blocking=False)
-    except Timeout:
-        raise InputError("is in use by another process", folder) from None
-    except OSError as error:
-        raise InputError(f"cannot be a run folder: {error.strerror or error}", folder) from error
-    with lock:
+    with ExitStack() as held:
         try:
-            write_json(folder / _MARKER, {})
+            on_first_host(_take, folder, held)
             yield RunFolder(folder, donor)
         except (OSError, InputError) as error:
             if not is_full(error):

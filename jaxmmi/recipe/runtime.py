@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxmmi.recipe.cache import cache_folder
 from jaxmmi.training.devices import use_devices
+from jaxmmi.training.hosts import join_hosts
 
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX, _ARENA_MAX = -1, -2, -4, -8  # mallopt's parameters
 
@@ -24,8 +25,10 @@ def _keep_freed_memory() -> None:
         mallopt(_TOP_PAD, 64 << 20)
 
 
-def start_runtime(devices: int | None = None) -> int:
-    """Returns the number of devices to train on."""
+def start_runtime(devices: int | None = None, distributed: bool = False) -> int:
+    """Returns the number of this host's devices to train on."""
+    if distributed:
+        join_hosts()
     if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

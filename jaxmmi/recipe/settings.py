@@ -128,6 +128,7 @@ class TrainSettings:
     split_share: Annotated[float, Range(above=0, high=1)] = 0.414
     evaluate_every: Whole = 1
     final: Literal["best", "last"] = "best"
+    distributed: bool = False
     tensorboard: bool = False
     evaluate_by: Literal["decoding", "rescoring"] | None = None
     devices: Annotated[int, Range(low=1, high=1024)] | None = None

@@ -103,7 +103,9 @@ class _Entry:
         self.settings: Settings | None = None
         self._refusal: Failure | None = None
         try:
-            self.settings = apply(Settings(), values)
+            if (settings := apply(Settings(), values)).train.distributed:
+                raise InputError("a sweep gives each run one host; divide it with --job instead")
+            self.settings = settings
         except InputError as error:
             self._refusal = Failure(str(error), True)
 

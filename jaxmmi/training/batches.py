@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.inference.batch import Batch, capacity_for, stack
+from jaxmmi.training.hosts import host_count, host_number, on_first_host
 from jaxmmi.training.shards import Shards, in_parallel
 
 _HEADROOM = 1.25
@@ -45,7 +46,7 @@ class StoredBatches:
             room = read_json(room_file)["capacity"] if room_file.exists() else (0,)
             if (needed > room).any():
                 room = _roomy(needed, room)
-                write_json(room_file, {"capacity": room})
+                on_first_host(write_json, room_file, {"capacity": room})
             self.capacity = tuple(room)
 
     def read(self, shard: int) -> Batch:
@@ -62,11 +63,16 @@ class StoredBatches:
         return (self.groups(devices, order[at : at + size]) for at in range(0, len(order), size))
 
     def groups(self, devices: int, chosen: Sequence[int] = ()) -> Iterator[Batch]:
-        """Stacks of one batch for each device: of the `chosen` shards, or of all."""
+        """Stacks of one batch for each device: this host's share of the `chosen` shards, or of
+        all. Every host gets as many stacks, so some may be empty."""
         chosen = chosen or self.filled
 
         def load(first: int) -> Batch:
-            group = chosen[first : first + devices]
-            return stack([self.shards.read(shard)[0] for shard in group], devices, self.capacity)
+            mine = chosen[first + host_number() * devices :][:devices]
+            group = stack([self._batch(n) for n in mine or chosen[:1]], devices, self.capacity)
+            return group if mine else jax.tree.map(np.zeros_like, group)
 
-        return in_parallel(load, range(0, len(chosen), devices), threads=1)
+        return in_parallel(load, range(0, len(chosen), devices * host_count()), threads=1)
+
+    def _batch(self, shard: int) -> Batch:
+        return self.shards.read(shard)[0]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxmmi.errors import InputError
 from jaxmmi.formats.atomic import PARTIAL, remove_folder
 from jaxmmi.formats.versioned_json import FORMAT, check_format
+from jaxmmi.training.hosts import on_first_host
 
 Tree = TypeVar("Tree")
 
@@ -33,11 +34,16 @@ def save_checkpoint(folder: Path, tree: object) -> None:
     from orbax.checkpoint import v1 as orbax  # slow to import, and decoding does without it
 
     partial = folder.with_name(f".{folder.name}{PARTIAL}").absolute()
-    remove_folder(partial)
+    on_first_host(remove_folder, partial)
     try:
+        # Every host calls this, and Orbax has the first one write.
         orbax.save(partial / "new", named_arrays(tree), custom_metadata={"format": FORMAT})
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be written: {error}", folder) from error
+    on_first_host(_put_in_place, partial, folder)
+
+
+def _put_in_place(partial: Path, folder: Path) -> None:
     remove_folder(folder)
     (partial / "new").rename(folder)
     remove_folder(partial)

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import Batch
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.training.hosts import from_all_hosts
 from jaxmmi.training.objective import Objective, Outcome, empty_counts
 
 _AXIS = "devices"
@@ -94,4 +95,4 @@ def accumulate(
             outcomes.append(jax.device_get(running.popleft()))
     outcomes += jax.device_get(list(running))
     counts = jax.device_get(_finish(so_far))
-    return counts, jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)
+    return counts, from_all_hosts(jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes))

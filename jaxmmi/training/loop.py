@@ -1,5 +1,6 @@
 """The one training loop. A `Plan` says what each iteration trains on, and how."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -14,12 +15,16 @@ from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.tying import Tying
 from jaxmmi.training.batches import StoredBatches
-from jaxmmi.training.checkpoints import load_checkpoint, save_checkpoint
+from jaxmmi.training.checkpoints import is_intact, load_checkpoint, save_checkpoint
+from jaxmmi.training.hosts import on_first_host
 from jaxmmi.training.objective import Objective
 from jaxmmi.training.progress import track
 from jaxmmi.training.step import NonFiniteModel, Result, step
+from jaxmmi.training.stopping import stop_if_asked
 from jaxmmi.training.timing import Stopwatch
 from jaxmmi.updates.update import Update
+
+logger = logging.getLogger(__name__)
 
 Metrics = dict[str, Any]
 
@@ -67,6 +72,13 @@ class History:
     def __init__(self, folder: Path) -> None:
         self._folder, self._path = folder, folder / "history.json"
         self.lines: list[Metrics] = read_json(self._path)["lines"] if self._path.exists() else []
+        committed = len(self.lines)
+        while self.lines and not is_intact(self.checkpoint(len(self.lines))):
+            self.lines.pop()
+        if (kept := len(self.lines)) < committed:
+            damaged = self.checkpoint(committed)
+            logger.warning("%s is damaged or missing: going on from iteration %d", damaged, kept)
+            self.commit()
 
     def checkpoint(self, iteration: int) -> Path:
         return self._folder / f"checkpoint-{iteration:04}"
@@ -76,11 +88,11 @@ class History:
 
     def commit(self) -> None:
         """A checkpoint counts from here on. One that a killed run left behind is written again."""
-        write_json(self._path, {"lines": self.lines})
+        on_first_host(write_json, self._path, {"lines": self.lines})
 
     def keep_last_checkpoint(self) -> None:
         for iteration in range(len(self.lines)):
-            remove_folder(self.checkpoint(iteration))
+            on_first_host(remove_folder, self.checkpoint(iteration))
 
 
 def train(
@@ -117,3 +129,4 @@ def train(
         if plan.resumes_after(iteration):
             history.commit()
             on_commit(history.lines)
+        stop_if_asked()

@@ -3,12 +3,15 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from jaxmmi.formats.archive import open_archive, read_record, record_arrays, write_archive
 from jaxmmi.training.devices import cores
+from jaxmmi.training.hosts import own_share, seen_by_all
 from jaxmmi.training.progress import track
+from jaxmmi.training.stopping import asked_to_stop, stop_if_asked
 
 Item = TypeVar("Item")
 Record = TypeVar("Record")
@@ -42,7 +45,10 @@ class Shards(Generic[Record]):
         return self.folder / f"{shard:06}.safetensors"
 
     def missing(self, count: int) -> list[int]:
-        return [shard for shard in range(count) if not self._path(shard).exists()]
+        return self.lacking(range(count))
+
+    def lacking(self, shards: Iterable[int]) -> list[int]:
+        return seen_by_all([shard for shard in shards if not self._path(shard).exists()])
 
     def complete(self, count: int, make: Callable[[int], None], description: str) -> None:
         """Call `make` for each shard that is missing. A file appears whole or not at all."""
@@ -50,8 +56,12 @@ class Shards(Generic[Record]):
 
     @staticmethod
     def make_all(shards: Sequence[int], make: Callable[[int], None], description: str) -> None:
-        for _ in track(in_parallel(make, shards), description, len(shards)):
+        """Each host makes its share."""
+        mine = own_share(shards)
+        until_stopped = takewhile(lambda _: not asked_to_stop.is_set(), mine)
+        for _ in track(in_parallel(make, until_stopped), description, len(mine)):
             pass
+        stop_if_asked()
 
     def write(self, shard: int, records: Sequence[Record], **notes: Any) -> None:
         arrays: dict[str, Any] = {}

@@ -1,0 +1,97 @@
+"""Hosts that run the same program over one shared folder. A lone host pays nothing for this.
+
+Every host must make the same calls here, in the same order, from its main thread.
+"""
+
+import atexit
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+from jaxtyping import PyTree
+
+from jaxmmi.errors import InputError
+
+Value = TypeVar("Value")
+Arguments = ParamSpec("Arguments")
+
+_BY_HAND = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
+_LOST = "jaxmmi: lost contact with another host. Finished work is kept; the same commands resume"
+
+
+def join_hosts() -> None:
+    """JAX finds the others under SLURM and Open MPI and on a TPU pod, unless they are named."""
+    if jax.distributed.is_initialized():
+        return
+    address, count, number = map(os.environ.get, _BY_HAND)
+    jax.config.update("jax_enable_preemption_service", False)  # it would take SIGTERM for itself
+    try:
+        if address and count and number:
+            by_hand = address, int(count), int(number)
+            jax.distributed.initialize(*by_hand, cluster_detection_method="deactivate")
+        else:
+            jax.distributed.initialize()
+    except (ValueError, RuntimeError) as error:
+        remedy = f"start it with srun or mpirun, or set {', '.join(_BY_HAND)}"
+        raise InputError(f"train.distributed found no hosts to join ({error}); {remedy}") from None
+
+
+def host_count() -> int:
+    return jax.process_count() if jax.distributed.is_initialized() else 1
+
+
+def host_number() -> int:
+    return jax.process_index() if host_count() > 1 else 0
+
+
+def own_share(items: Sequence[Value]) -> Sequence[Value]:
+    return items[host_number() :: host_count()]
+
+
+def from_all_hosts(arrays: PyTree) -> PyTree:
+    """Each array of every host, joined along the first axis."""
+    return process_allgather(arrays, tiled=True) if host_count() > 1 else arrays
+
+
+def on_any_host(flag: bool) -> bool:
+    return bool(from_all_hosts(np.array([flag])).any())
+
+
+def meet() -> None:
+    on_any_host(False)
+
+
+def seen_by_all(found: Value) -> Value:
+    """What was just read from the folder, once no host can still be reading it."""
+    meet()
+    return found
+
+
+def on_first_host(
+    change: Callable[Arguments, object], *args: Arguments.args, **kwargs: Arguments.kwargs
+) -> None:
+    """Change the folder once, while the others wait."""
+    meet()
+    if host_number() == 0:
+        change(*args, **kwargs)
+    meet()
+
+
+@contextmanager
+def leaving_on_failure() -> Iterator[None]:
+    """JAX waits for all hosts at exit, and those would be waiting for this one in a sum."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        if host_count() == 1:
+            raise
+        status = {InputError: 2, KeyboardInterrupt: 130}.get(type(error), 1)
+        atexit.register(lambda: (sys.stdout.flush(), sys.stderr.flush(), os._exit(status)))
+        if any(sign in str(error) for sign in ("Gloo", "NCCL", "UNAVAILABLE")):
+            raise SystemExit(_LOST) from error
+        raise
