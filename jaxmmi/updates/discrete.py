@@ -1,5 +1,6 @@
 """The ML and discriminative updates of discrete distributions, and of their codebook exponents."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -30,7 +31,7 @@ def smoothed(counts: Float[Tensor, "states codewords"], frames: float) -> Rows:
 
 
 def exponent_gradient(
-    emission: DiscreteDistributions, surplus: list[Rows]
+    emission: DiscreteDistributions, surplus: Sequence[Rows]
 ) -> Float[Array, " codebooks"]:
     """∂F/∂λ_k = κα Σ (num - den) log b_k, over states and codewords. This leaves out κα."""
     pairs = zip(surplus, emission.probabilities, strict=True)
@@ -121,7 +122,7 @@ class DiscreteEbw(Update):
         return above_floor(fixed_point(old, numerator + inertia, denominator + inertia))
 
     def _exponents(
-        self, old: DiscreteDistributions, surplus: list[Rows]
+        self, old: DiscreteDistributions, surplus: Sequence[Rows]
     ) -> Float[Tensor, " codebooks"]:
         """A step along the gradient per frame in dispute, so that one rate suits any criterion."""
         disputed = jnp.abs(surplus[0]).sum() / 2
