@@ -11,17 +11,16 @@ from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.features.projection import project
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.inference.batch import Batch
-from jaxmmi.inference.layout import Graph
-from jaxmmi.inference.pack_transcripts import Moves, pack_transcripts, state_path, trellis
+from jaxmmi.inference.pack_transcripts import pack_transcripts
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.discrete import DiscreteDistributions, blank
 from jaxmmi.models.gaussians import count_gaussians
-from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.recipe import quantising, structure
-from jaxmmi.recipe.aligned import Aligned, AlignedShards, Aligner
+from jaxmmi.recipe.aligned import AlignedShards, Aligner
 from jaxmmi.recipe.data import Data
 from jaxmmi.recipe.defaults import settled
 from jaxmmi.recipe.ml_schedule import Phase, schedule
+from jaxmmi.recipe.numerators import numerator_paths
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.hosts import on_first_host
 from jaxmmi.training.loop import History, Metrics, State, Work
@@ -36,7 +35,6 @@ from jaxmmi.updates.update import Update
 _SAMPLE_SECONDS = 3600
 _FRAMES_PER_GAUSSIAN = 20
 _TRANSITION_FLOOR = 0.01
-_BAUM_WELCH_SLACK = 10  # frames by which a phone's boundaries may leave their alignment
 _WIDTH_STEP = 4  # room for spare Gaussians costs less than compiling the step for every size
 
 
@@ -131,24 +129,13 @@ class MlPlan:
         return structure.with_groups(state, groups) if phase.groups else state
 
     def _pack(self, batches: Shards[Batch], state: State, phase: Phase) -> StoredBatches:
-        tying = state.tying
-        allowed = np.asarray(state.model.transitions)[tying.hmms.transition] > 0
-
-        def paths(aligned: Aligned) -> tuple[Moves, Graph]:
-            utterance, _, alignment = aligned
-            hmm, times = alignment.hmms(tying), offsets(alignment.duration)
-            if phase.groups:
-                hmm += self._data.groups[utterance.speaker] * tying.hmms_per_group
-            if not phase.baum_welch:
-                return state_path(hmm, alignment.duration, alignment.state, STATES_PER_PHONE)
-            earliest = np.maximum(times[:-1] - _BAUM_WELCH_SLACK, 0)
-            latest = np.minimum(times[1:] + _BAUM_WELCH_SLACK, times[-1])
-            return trellis(hmm, earliest, latest, allowed)
+        groups = self._data.groups if phase.groups else {}
 
         def make(shard: int) -> None:
             aligned = self._aligned.read(shard)
             features = [project(each.features, state.projection) for each in aligned]
-            parts = features, list(map(paths, aligned)), tying.hmms
+            paths = [numerator_paths(each, state, groups, phase.baum_welch) for each in aligned]
+            parts = features, paths, state.tying.hmms
             batches.write(shard, [pack_transcripts(*parts)] if aligned else [])
 
         batches.complete(self._aligned.count, make, "Packing")
