@@ -16,7 +16,7 @@ NONE = -1
 Index = int | np.integer
 """Numba compiles a function again for each width of integer, so callers cast to one."""
 
-at = np.uint32
+at: Any = np.uint32
 """Marks an index as not negative. Numba checks a signed one, and a tight loop feels that."""
 
 Function = TypeVar("Function", bound=Callable)
@@ -43,8 +43,7 @@ def subroutine(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
     """In compiled code: start to bring an element into the cache. Any index is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -57,6 +56,9 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, *options])
 
     return numba.void(array, index), emit
+
+
+prefetch = cast(Callable[[np.ndarray, Index], None], intrinsic(_prefetch))
 
 
 def offsets(counts: Int[np.ndarray, " groups"]) -> Int[np.ndarray, " groups+1"]:

@@ -90,7 +90,7 @@ def _draw_lines(axes: Axes, lines: Sequence[Line], across: str) -> None:
         style, width = ("--", 1) if line.dashed else (marked, 1.5)
         points = zip(*line.points.items(), strict=True)
         axes.plot(*points, style, c=line.colour, lw=width, label=line.label)
-        if line.ringed in line.points:
+        if line.ringed is not None and line.ringed in line.points:
             ring: dict[str, Any] = {"markersize": 10, "fillstyle": "none", "c": line.colour}
             axes.plot(line.ringed, line.points[line.ringed], "o", **ring)
     whole = all(isinstance(value, int) for line in lines for value in line.points.values())

@@ -25,7 +25,8 @@ WAY = record_type("unit origin", "score")
 _BINS = 64
 _AHEAD = 4
 _RECOVERY = 1.1  # how much a narrowed beam lets in, so that it can widen again
-_NEVER: Any = np.float32(-np.inf)
+_single: Any = np.float32
+_NEVER = _single(-np.inf)
 _LOWEST: Any = np.finfo(np.float32).min
 
 
@@ -84,7 +85,7 @@ def _cross(
             link.target = find_node(graph, np.int64(link.place), np.int64(link.state))
             if link.target == NONE:
                 return GRAPH_FULL
-        target, total = link.target, np.float32(score + link.weight)
+        target, total = link.target, _single(score + link.weight)
         node = graph.nodes[at(target)]
         if first_visit <= node.visit < visits and trace.visits[at(node.visit)].node == target:
             visit = trace.visits[at(node.visit)]
@@ -147,7 +148,7 @@ def _advance(
     """Take the tokens within the beam on to `frame`, and list those that can leave before it."""
     size, cursor = len(acoustics.positions), trace.cursor[0]
     shift, floor, best, kept, exits = cursor.best, cursor.floor, _NEVER, 0, 0
-    lowest, last = max(np.float32(shift - beam), _LOWEST), cursor.tokens - 1
+    lowest, last = max(_single(shift - beam), _LOWEST), cursor.tokens - 1
     for number in range(cursor.tokens):
         prefetch(graph.units, tokens.current[at(min(number + 4 * _AHEAD, last))].unit)
         old, new = tokens.current[at(number)], tokens.following[at(kept)]
@@ -275,10 +276,10 @@ def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) 
         return beams.beam
     for bucket in range(_BINS):
         tokens.histogram[bucket] = 0
-    scale = np.float32(_BINS / beams.beam)
+    scale = _single(_BINS / beams.beam)
     for token in range(count):
         depth = (best - tokens.current[at(token)].best) * scale
-        tokens.histogram[at(depth if depth < _BINS else np.float32(_BINS))] += 1
+        tokens.histogram[at(depth if depth < _BINS else _single(_BINS))] += 1
     kept = 0
     for bucket in range(_BINS):
         kept += tokens.histogram[bucket]
@@ -297,7 +298,7 @@ def pass_tokens(
     trace: Trace,
 ) -> int:
     """Search one utterance, filling `trace`. Returns DONE, or which array was too small."""
-    cursor, start, width = trace.cursor[0], trace.visits[0], np.float32(beams.lattice_beam)
+    cursor, start, width = trace.cursor[0], trace.visits[0], _single(beams.lattice_beam)
     cursor.time, cursor.first_visit, cursor.visits, cursor.steps, cursor.tokens = 0, 0, 1, 0, 0
     cursor.floor, cursor.best, trace.offset[0] = _NEVER, _NEVER, 0.0
     start.node, start.time, start.score = find_node(graph, np.int64(0), parts.grammar.start), 0, 0
@@ -306,7 +307,7 @@ def pass_tokens(
         status = _jump(graph, parts, trace, width)
         if status != DONE or time == last:
             break
-        recovered = np.float32(min(beams.beam, _RECOVERY * beam))
+        recovered = _single(min(beams.beam, _RECOVERY * beam))
         status = _enter(graph, acoustics, tokens, trace, recovered)
         if status != DONE:
             break
