@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from experiments.charts import Chart, charts_html, write_charts
 from experiments.claims import Claim, findings, write_findings
 from experiments.measures import NotMeasured, Runs
+from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
 from jaxmmi.errors import InputError
 from jaxmmi.recipe.overrides import apply, read_assignments, shipped_configs
@@ -31,7 +32,7 @@ class Study(NamedTuple):
             prog=f"python -m experiments.{self.name}", description=f"Retest {self.title}."
         )
         add = parser.add_argument
-        add("--corpus", required=True, help="a folder, `demo` (synthetic) or `an4` (downloaded)")
+        add_corpus_options(parser)
         add("--out", required=True, type=Path, metavar="DIR", help="the same one again resumes")
         add("--quick", action="store_true", help="fewer and shorter runs")
         add("--only", metavar="RUN,RUN", help="just these runs")
@@ -57,10 +58,8 @@ class Study(NamedTuple):
         }
 
     def _run(self, arguments: argparse.Namespace) -> None:
-        planned, out = (
-            self.planned(arguments.quick, arguments.only, arguments.overrides),
-            arguments.out,
-        )
+        own, out = self.planned(arguments.quick, arguments.only, arguments.overrides), arguments.out
+        planned = {name: {**each, **corpus_settings(arguments)} for name, each in own.items()}
         for assignments in planned.values():
             apply(Settings(), assignments)
         first = {name: each for name, each in planned.items() if name not in self.following}

@@ -5,6 +5,7 @@ import logging
 from collections import Counter
 from pathlib import Path
 
+from jaxmmi.cli.corpus_options import add_run_commands
 from jaxmmi.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--format", choices=("ctm", "textgrid", "mlf"), default="ctm", help="default: ctm")
     add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
     add("--lexicon", type=Path, metavar="F", help="pronunciations of words that the model lacks")
-    add("--run-commands", action="store_true", help="let a shell run the commands in wav.scp")
+    add_run_commands(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

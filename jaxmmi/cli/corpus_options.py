@@ -18,3 +18,10 @@ def add_run_commands(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="run the shell commands in wav.scp or a manifest; only for data that you trust",
     )
+
+
+def corpus_settings(arguments: argparse.Namespace) -> dict[str, object]:
+    """The settings that these options stand for."""
+    files = {"data.lexicon": arguments.lexicon, "data.lm": arguments.lm}
+    given: dict[str, object] = {key: str(path.absolute()) for key, path in files.items() if path}
+    return given | ({"data.run_commands": True} if arguments.run_commands else {})

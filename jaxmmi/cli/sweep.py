@@ -4,15 +4,14 @@ import argparse
 import re
 from pathlib import Path
 
+from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_corpus_options(parser)
     add = parser.add_argument
-    add("--corpus", required=True, help="a folder, `demo` (synthetic) or `an4` (downloaded)")
     add("--out", required=True, type=Path, metavar="DIR", help="the sweep's folder")
-    add("--lexicon", type=Path, metavar="F", help="in place of the corpus's own")
-    add("--lm", type=Path, metavar="F", help="an ARPA model, in place of the corpus's own")
     add("--config", metavar="NAME|FILE", help="the settings that every run starts from")
     add("--grid", type=Path, metavar="FILE", help="settings in TOML, with a list for each to vary")
     add("--from", dest="donor", type=Path, metavar="RUN", help="reuse this run's equal stages")
@@ -31,8 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.recipe.grid import read_grid
 
     fixed, points = read_grid(arguments.config, arguments.grid, arguments.overrides)
-    files = {"data.lexicon": arguments.lexicon, "data.lm": arguments.lm}
-    given = {key: str(path.absolute()) for key, path in files.items() if path}
+    given = corpus_settings(arguments)
     runs = {name: {**fixed, **given, **point} for name, point in points.items()}
 
     from jaxmmi.cli.closing import print_ranking

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from jaxmmi.cli.corpus_options import add_corpus_options
+from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,11 +19,8 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.recipe.overrides import apply, read_assignments
     from jaxmmi.recipe.settings import Settings
 
-    files = {"data.lexicon": arguments.lexicon, "data.lm": arguments.lm}
     assignments = read_assignments(arguments.config, arguments.overrides)
-    assignments |= {key: str(path.absolute()) for key, path in files.items() if path}
-    assignments |= {"data.run_commands": True} if arguments.run_commands else {}
-    settings = apply(Settings(), assignments)
+    settings = apply(Settings(), assignments | corpus_settings(arguments))
 
     from jaxmmi.cli.closing import print_closing_table
     from jaxmmi.recipe.pipeline import open_pipeline

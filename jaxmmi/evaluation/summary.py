@@ -38,6 +38,8 @@ def significance(comparison: Comparison) -> str:
 def criterion_name(results: Results) -> str:
     """The criterion as papers write it."""
     name = results["criterion"]
+    if name == "mmi" and results.get("hypotheses") == "frame":
+        return "FD"
     return {"boosted_mmi": "bMMI", "smbr": "sMBR"}.get(name, name.upper())
 
 

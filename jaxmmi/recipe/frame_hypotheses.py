@@ -29,6 +29,7 @@ from jaxmmi.recipe.settings_frame import NO_PHONES
 from jaxmmi.search.selection.selector import Everything, Selector
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.frame_objective import FrameObjective, SelectedObjective
+from jaxmmi.training.hosts import on_first_host, seen_by_all
 from jaxmmi.training.loop import Metrics
 from jaxmmi.training.objective import Objective
 from jaxmmi.training.shards import Shards
@@ -112,8 +113,8 @@ class FrameDiscrimination(Hypotheses):
     def _numerators(self, iteration: int, model: AcousticModel) -> StoredBatches:
         data, tying, root = self.setup.data, self.setup.start.tying, self.setup.folder / "frame"
         folder, count = root / str(iteration), len(data.shards["train"])
-        for earlier in set(root.glob("[0-9]*")) - {folder}:
-            remove_folder(earlier)
+        for earlier in seen_by_all(set(root.glob("[0-9]*")) - {folder}):
+            on_first_host(remove_folder, earlier)
         # The data's features are already projected.
         state = self.setup.start._replace(model=model, projection=NO_PROJECTION)
         aligned = AlignedShards(data, folder / "alignments", count, self._aligner.by(state))

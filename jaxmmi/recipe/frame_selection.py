@@ -101,7 +101,8 @@ class SelectedBatches(StoredBatches):
         by_utterance = np.bincount(spoken.utterance[real], totals, len(spoken.frames))
         return SelectedBatch(spoken, batch.state, by_utterance.astype(np.float32), counts)
 
-    def groups(self, devices: int, chosen: Sequence[int] = ()) -> Iterator[Any]:
-        batches = in_parallel(self.read, chosen or self.filled)
-        while group := list(islice(batches, devices)):
+    def _stacks(self, turns: Sequence[Sequence[int]], devices: int) -> Iterator[Any]:
+        batches = in_parallel(self.read, [shard for turn in turns for shard in turn])
+        for turn in turns:
+            group = list(islice(batches, len(turn)))
             yield stack(group, devices, tuple(map(len, jax.tree.leaves(group[0]))))

@@ -89,6 +89,7 @@ class Pipeline:
         lines = self._metrics["ml"], self._metrics.get("discriminative", [])
         facts = {
             "criterion": type(criterion).__name__ if criterion else data.settings.criterion.name,
+            "hypotheses": data.settings.hypotheses.name,
             "stages": self._run.times,
             "lattices": self._quality,
         }
@@ -122,7 +123,8 @@ class Pipeline:
         self._log("ml", history.lines)
         last = history.lines[-1]
         self._unaligned: list[str] = last["unaligned"]
-        logger.info("ML model: %d states, %d Gaussians", last["states"], last["gaussians"])
+        size = f", {last['gaussians']} Gaussians" if last["gaussians"] else ""
+        logger.info("ML model: %d states%s", last["states"], size)
         return history.state(plan.iterations, plan.initial), stage.key
 
     def _import_ml(self, data: Data, htk: HtkStart) -> tuple[State, Key]:

@@ -64,15 +64,16 @@ class StoredBatches:
 
     def groups(self, devices: int, chosen: Sequence[int] = ()) -> Iterator[Batch]:
         """Stacks of one batch for each device: this host's share of the `chosen` shards, or of
-        all. Every host gets as many stacks, so some may be empty."""
-        chosen = chosen or self.filled
+        all. Every host gets as many stacks, so its last may be empty."""
+        chosen, stride = chosen or self.filled, devices * host_count()
+        starts = range(host_number() * devices, len(chosen) + host_number() * devices, stride)
+        turns = [chosen[start : start + devices] for start in starts]
+        stacks = self._stacks([turn or chosen[:1] for turn in turns], devices)
+        for turn, stacked in zip(turns, stacks, strict=True):
+            yield stacked if turn else jax.tree.map(np.zeros_like, stacked)
 
-        def load(first: int) -> Batch:
-            mine = chosen[first + host_number() * devices :][:devices]
-            group = stack([self._batch(n) for n in mine or chosen[:1]], devices, self.capacity)
-            return group if mine else jax.tree.map(np.zeros_like, group)
+    def _stacks(self, turns: Sequence[Sequence[int]], devices: int) -> Iterator[Batch]:
+        def load(turn: Sequence[int]) -> Batch:
+            return stack([self.shards.read(shard)[0] for shard in turn], devices, self.capacity)
 
-        return in_parallel(load, range(0, len(chosen), devices * host_count()), threads=1)
-
-    def _batch(self, shard: int) -> Batch:
-        return self.shards.read(shard)[0]
+        return in_parallel(load, turns, threads=1)
