@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmmi.inference.batch import BLOCK, TILE_STATES, Batch, Tiles
 from jaxmmi.inference.semirings import finite
 from jaxmmi.models.acoustic import Emission
+from jaxmmi.models.gaussians import PRECISION
 
 _RUN = 16  # frames of one state whose statistics are taken together
 _RUNS_PER_TILE = 8
@@ -58,7 +59,8 @@ def _runs(
     order = jnp.ravel(tiles.by_state)
     wanted, state = wanted[order], jnp.ravel(tiles.states)[order]
     # Sums of 0s and 1s are exact in any precision, and a product is much faster than a cumsum.
-    up_to = (wanted.astype(jnp.float32) @ jnp.tri(BLOCK, dtype=jnp.float32).T).astype(jnp.int32)
+    lower = jnp.tri(BLOCK, dtype=jnp.float32)
+    up_to = jnp.matmul(wanted.astype(jnp.float32), lower.T, precision=PRECISION).astype(jnp.int32)
     per_strip = up_to[:, -1]
     spare = -jax.ops.segment_sum(per_strip, state, states) % _RUN
     first = jnp.cumsum(per_strip) - per_strip + (jnp.cumsum(spare) - spare)[state]

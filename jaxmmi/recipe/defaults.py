@@ -77,7 +77,7 @@ def with_method_defaults(settings: Settings, edition: int = EDITION) -> Settings
     }
     if edition >= 2:
         defaults |= _second_edition(settings, corrective)
-    for section in (settings.htk, settings.discrete, settings.frame, settings.graph):
+    for section in settings.methods:
         defaults |= section.defaults(settings)
     return _filled(settings, defaults)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
 from jaxmmi.errors import InputError
+from jaxmmi.recipe.conflicts import conflicts
 from jaxmmi.recipe.overrides import Range
 from jaxmmi.recipe.settings_discrete import DiscreteSettings
 from jaxmmi.recipe.settings_frame import FrameSettings
@@ -170,89 +171,13 @@ class Settings:
     graph: GraphSettings = field(default_factory=GraphSettings)
     htk: HtkSettings = field(default_factory=HtkSettings)
 
+    @property
+    def methods(self) -> tuple[HtkSettings, DiscreteSettings, FrameSettings, GraphSettings]:
+        """The sections that bring their own conflicts and defaults. A later one's defaults win."""
+        return self.htk, self.discrete, self.frame, self.graph
+
     def __post_init__(self) -> None:
-        for senseless, reason in (
-            *_conflicts(self),
-            *(
-                c
-                for m in (self.discrete, self.frame, self.graph, self.htk)
-                for c in m.conflicts(self)
-            ),
-        ):
-            if senseless:
-                raise InputError(reason)
-
-
-def _conflicts(settings: Settings) -> list[tuple[object, str]]:
-    features, hypotheses, criterion = settings.features, settings.hypotheses, settings.criterion
-    update, train = settings.update, settings.train
-    spliced = 13 * (2 * features.splice + 1)
-    return [
-        (
-            features.transform != "deltas" and features.dim > spliced,
-            f"features.dim cannot be above {spliced}, the size of the spliced frames",
-        ),
-        (
-            hypotheses.lm and hypotheses.lm_order != 1,
-            "hypotheses.lm names a model, so hypotheses.lm_order cannot be set",
-        ),
-        (
-            hypotheses.name != "nbest" and hypotheses.n not in (None, 1),
-            "hypotheses.n needs hypotheses.name=nbest",
-        ),
-        (
-            hypotheses.name == "looped" and hypotheses.refresh == "marks",
-            "a looped lattice has no times, so there are no marks for hypotheses.refresh=marks",
-        ),
-        (
-            hypotheses.refresh_every > 1
-            and (hypotheses.refresh or ("always" if "best" in hypotheses.name else "never"))
-            not in ("always", "marks"),
-            "hypotheses.refresh_every needs hypotheses.refresh=always or marks",
-        ),
-        (
-            settings.diagnostics.exact_gap
-            and (hypotheses.name, criterion.scale) != ("phone_lattice", "frames")
-            and hypotheses.name != "looped",
-            "diagnostics.exact_gap compares lattices with the whole graph, which scales each "
-            "frame; it needs phone lattices with criterion.scale=frames, or looped ones",
-        ),
-        (
-            hypotheses.name == "best" and criterion.name in ("mpe", "smbr"),
-            f"{criterion.name} averages over hypotheses, and hypotheses.name=best has only one",
-        ),
-        (
-            criterion.exponent not in (None, 1) and "best" not in hypotheses.name,
-            "criterion.exponent acts on word sequences, of which a lattice holds several paths; "
-            "use hypotheses.name=nbest",
-        ),
-        (
-            criterion.boost and criterion.name != "boosted_mmi",
-            "criterion.boost needs criterion.name=boosted_mmi",
-        ),
-        (
-            0 <= (criterion.threshold or -1) < math.inf,
-            "criterion.threshold is a log posterior, so it must be below 0",
-        ),
-        (
-            not update.parts or set(update.parts) - set("tmvw"),
-            f"update.parts takes letters from tmvw, not {update.parts!r}",
-        ),
-        (
-            update.minibatch and not update.uses_optax,
-            f"{update.name} takes its step sizes from the counts of all the data, "
-            "so update.minibatch needs an optax optimiser",
-        ),
-        (
-            update.tau and update.uses_optax,
-            "I-smoothing is part of ebw and gd, so update.tau cannot go with an optax optimiser",
-        ),
-        (
-            train.schedule and set(train.schedule.split("-")) - {"t", "tu"},
-            f"train.schedule is t and tu joined by dashes, as in tu-t-t, not {train.schedule!r}",
-        ),
-        (
-            "u" in train.schedule and update.uses_optax,
-            "an optimiser's state cannot follow a split, so train.schedule needs ebw or gd",
-        ),
-    ]
+        for listing in (conflicts, *(section.conflicts for section in self.methods)):
+            for senseless, reason in listing(self):
+                if senseless:
+                    raise InputError(reason)

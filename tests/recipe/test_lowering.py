@@ -27,7 +27,7 @@ def check_lowering(function, *arguments):
     text = jax.export.export(step, platforms=("tpu", "cuda"))(arrays).mlir_module()
     assert not re.search(r"[x<]f64>|callback", text)
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
-    assert all("HIGHEST, HIGHEST" in line for line in products)
+    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
     return products
 
 
