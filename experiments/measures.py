@@ -11,7 +11,7 @@ from jaxmmi.evaluation.metrics import of_stage
 from jaxmmi.evaluation.run import Run
 from jaxmmi.evaluation.scoring import Transcripts, bootstrap_interval, count_edits, percent
 from jaxmmi.formats.transcripts import read_transcripts
-from jaxmmi.recipe.finished import hypothesis_path
+from jaxmmi.recipe.runs.finished import hypothesis_path
 
 _KINDS = ("errors", "substitutions", "insertions", "deletions")
 

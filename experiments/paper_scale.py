@@ -20,17 +20,22 @@ from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.topology import tie
 from jaxmmi.models.tying import Tying
-from jaxmmi.recipe.data import Data
-from jaxmmi.recipe.discriminative import DiscriminativePlan
-from jaxmmi.recipe.inputs import read_inputs
-from jaxmmi.recipe.overrides import apply, read_assignments
-from jaxmmi.recipe.parts import OwnParts
-from jaxmmi.recipe.recogniser import Decoder, model_path, read_recogniser, recognition_grammar
-from jaxmmi.recipe.run_folder import open_run
+from jaxmmi.recipe.competitors.training_lattices import LatticeMaker
+from jaxmmi.recipe.corpus.data import Data
+from jaxmmi.recipe.corpus.inputs import read_inputs
+from jaxmmi.recipe.discriminative.parts import OwnParts
+from jaxmmi.recipe.discriminative.plan import DiscriminativePlan
+from jaxmmi.recipe.recognition.recogniser import (
+    Decoder,
+    model_path,
+    read_recogniser,
+    recognition_grammar,
+)
+from jaxmmi.recipe.runs.folder import open_run
 from jaxmmi.recipe.runtime import start_runtime
-from jaxmmi.recipe.settings import Settings
-from jaxmmi.recipe.training_lattices import LatticeMaker
 from jaxmmi.search.acoustics import Scorer
+from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.schema import Settings
 from jaxmmi.training.loop import State
 from jaxmmi.training.shards import Shards, in_parallel
 from jaxmmi.training.step import step

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from jaxmmi.formats.arpa import read_arpa, write_arpa
-from jaxmmi.formats.layouts import read_corpus
+from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.language.kneser_ney import estimate
 

@@ -30,10 +30,10 @@ from jaxmmi.inference.chain import Chain, ChainBatch, ChainSums
 from jaxmmi.inference.pack_transcripts import pack_transcripts, state_path
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
-from jaxmmi.recipe.features import Joined
-from jaxmmi.recipe.frame_hypotheses import log_priors
-from jaxmmi.recipe.frame_selection import HARMLESS_LOSS, SELECTORS, budget_for, widen
-from jaxmmi.recipe.recogniser import open_recogniser
+from jaxmmi.recipe.competitors.frame_hypotheses import log_priors
+from jaxmmi.recipe.competitors.frame_selection import HARMLESS_LOSS, SELECTORS, budget_for, widen
+from jaxmmi.recipe.corpus.features import Joined
+from jaxmmi.recipe.recognition.recogniser import open_recogniser
 from jaxmmi.recipe.runtime import start_runtime
 from jaxmmi.search.selection.distances import distances, shapes_of
 from jaxmmi.search.selection.roadmap import Roadmap

@@ -12,9 +12,9 @@ from experiments.measures import NotMeasured, Runs
 from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
 from jaxmmi.errors import InputError
-from jaxmmi.recipe.overrides import apply, read_assignments, shipped_configs
-from jaxmmi.recipe.settings import Settings
 from jaxmmi.recipe.sweep import run_sweep
+from jaxmmi.settings.overrides import apply, read_assignments, shipped_configs
+from jaxmmi.settings.schema import Settings
 
 Assignments = Mapping[str, object]
 

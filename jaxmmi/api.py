@@ -10,13 +10,13 @@ from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.inference.batch import Batch
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.recipe.decoding import adjusted, decode_recordings, recordings_for
-from jaxmmi.recipe.overrides import apply, read_assignments
-from jaxmmi.recipe.parts import MakeEmission, OwnParts
+from jaxmmi.recipe.discriminative.parts import MakeEmission, OwnParts
 from jaxmmi.recipe.pipeline import open_pipeline
-from jaxmmi.recipe.recogniser import open_recogniser
-from jaxmmi.recipe.run_folder import check_run
-from jaxmmi.recipe.settings import Settings
+from jaxmmi.recipe.recognition.decoding import adjusted, decode_recordings, recordings_for
+from jaxmmi.recipe.recognition.recogniser import open_recogniser
+from jaxmmi.recipe.runs.folder import check_run
+from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.schema import Settings
 from jaxmmi.training.objective import Objective
 
 

@@ -24,6 +24,8 @@ def shared():
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
-    """Tests leave the user's cache alone, and start JAX before any command can split the CPU."""
-    os.environ["JAXMMI_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """One for all workers, apart from the user's. JAX starts before a command can split the CPU."""
+    root = tmp_path_factory.getbasetemp()
+    common = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+    os.environ["JAXMMI_CACHE"] = str(common / "cache")
     assert jax.device_count("cpu") == 3

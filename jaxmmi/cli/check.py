@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.recipe.checking import REFUSED, check_corpus
-    from jaxmmi.recipe.settings import DataSettings
+    from jaxmmi.recipe.corpus.checking import REFUSED, check_corpus
+    from jaxmmi.settings.schema import DataSettings
 
     lexicon, lm = (str(path or "") for path in (arguments.lexicon, arguments.lm))
     data = DataSettings(lexicon=lexicon, lm=lm, run_commands=arguments.run_commands)

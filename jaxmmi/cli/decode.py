@@ -37,13 +37,13 @@ def run(arguments: argparse.Namespace) -> None:
     if not math.isfinite(arguments.word_penalty or 0):
         raise InputError("--word-penalty must be a finite number")
 
-    from jaxmmi.formats.slf import lattice_path, write_slf
+    from jaxmmi.formats.htk.slf import lattice_path, write_slf
     from jaxmmi.lattice.compose import rescore
     from jaxmmi.lattice.nbest import nbest
     from jaxmmi.lattice.paths import best_words
     from jaxmmi.lattice.words import word_lattice
-    from jaxmmi.recipe.decoding import adjusted, decode_recordings, recordings_for
-    from jaxmmi.recipe.recogniser import open_recogniser
+    from jaxmmi.recipe.recognition.decoding import adjusted, decode_recordings, recordings_for
+    from jaxmmi.recipe.recognition.recogniser import open_recogniser
 
     names = ("lm", "lm_weight", "word_penalty", "beam", "lattice_beam", "max_active")
     changes = {name: getattr(arguments, name) for name in names}

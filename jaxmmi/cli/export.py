@@ -15,8 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.recipe.htk_export import export
-    from jaxmmi.recipe.recogniser import open_recogniser
+    from jaxmmi.recipe.htk.export import export
+    from jaxmmi.recipe.recognition.recogniser import open_recogniser
 
     recogniser = open_recogniser(arguments.model, arguments.stage)
     htk = export(recogniser, arguments.model, arguments.out, arguments.lattices, arguments.corpus)

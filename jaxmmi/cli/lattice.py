@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxmmi.formats.slf import SlfLattice
+    from jaxmmi.formats.htk.slf import SlfLattice
 
 logger = logging.getLogger(__name__)
 
@@ -82,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _read(arguments: argparse.Namespace) -> Iterator[tuple[str, SlfLattice]]:
     """Each lattice with its ID, as words only, and with the scales that were asked for."""
-    from jaxmmi.formats.slf import find_lattices, read_slf
+    from jaxmmi.formats.htk.slf import find_lattices, read_slf
 
     options = {"language": arguments.lm_weight, "word_penalty": arguments.word_penalty}
     given = {name: value for name, value in options.items() if value is not None}
@@ -94,7 +94,7 @@ def _read(arguments: argparse.Namespace) -> Iterator[tuple[str, SlfLattice]]:
 
 
 def _write(folder: Path, name: str, slf: SlfLattice) -> None:
-    from jaxmmi.formats.slf import lattice_path, write_slf
+    from jaxmmi.formats.htk.slf import lattice_path, write_slf
 
     path = lattice_path(folder, name, ".lat.gz" if slf.path.suffix == ".gz" else ".lat")
     if path.resolve() == slf.path.resolve():
@@ -114,7 +114,7 @@ def _beam(arguments: argparse.Namespace) -> float:
 
 
 def _info(arguments: argparse.Namespace) -> None:
-    from jaxmmi.formats.slf import FRAMES_PER_SECOND
+    from jaxmmi.formats.htk.slf import FRAMES_PER_SECOND
     from jaxmmi.lattice.quality import count_word_arcs
 
     for position, (name, slf) in enumerate(_read(arguments)):
@@ -165,7 +165,7 @@ def _nbest(arguments: argparse.Namespace) -> None:
 def _oracle(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from jaxmmi.formats.slf import is_word, relabel
+    from jaxmmi.formats.htk.slf import is_word, relabel
     from jaxmmi.formats.transcripts import read_transcripts
     from jaxmmi.lattice.quality import count_word_arcs, oracle_errors, oracle_words
 
@@ -194,7 +194,7 @@ def _oracle(arguments: argparse.Namespace) -> None:
 
 def _rescore(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.arpa import read_arpa
-    from jaxmmi.formats.slf import find_lattices, read_slf, relabel
+    from jaxmmi.formats.htk.slf import find_lattices, read_slf, relabel
     from jaxmmi.language.ngram import match, to_grammar
     from jaxmmi.lattice.compose import rescore
     from jaxmmi.lattice.paths import best_words
@@ -233,7 +233,7 @@ def _loop(arguments: argparse.Namespace) -> None:
 def _draw(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.atomic import write_text
     from jaxmmi.formats.dot import looped_to_dot, to_dot
-    from jaxmmi.formats.slf import lattice_path
+    from jaxmmi.formats.htk.slf import lattice_path
     from jaxmmi.lattice.looped import loop
 
     if arguments.beam is not None and not arguments.looped:

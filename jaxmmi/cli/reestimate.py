@@ -34,10 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.formats.htk_config import HtkConfig, read_htk_config
-    from jaxmmi.formats.htk_features import read_script
-    from jaxmmi.formats.htk_model import read_htk_model, write_htk_model
-    from jaxmmi.recipe.reestimate import HtkData, reestimate
+    from jaxmmi.formats.htk.config import HtkConfig, read_htk_config
+    from jaxmmi.formats.htk.features import read_script
+    from jaxmmi.formats.htk.model import read_htk_model, write_htk_model
+    from jaxmmi.recipe.htk.reestimate import HtkData, reestimate
     from jaxmmi.recipe.runtime import start_runtime
 
     if not arguments.update or set(arguments.update) - set("tmvw"):

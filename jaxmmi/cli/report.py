@@ -19,7 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.evaluation.ranking import ranked, standing
     from jaxmmi.evaluation.report import write_report
     from jaxmmi.evaluation.side_by_side import write_comparison
-    from jaxmmi.recipe.finished import read_run
+    from jaxmmi.recipe.runs.finished import read_run
 
     if arguments.out and arguments.out.is_dir():
         raise InputError("is a folder; --out takes the name of the page", arguments.out)

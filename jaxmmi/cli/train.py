@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.recipe.overrides import apply, read_assignments
-    from jaxmmi.recipe.settings import Settings
+    from jaxmmi.settings.overrides import apply, read_assignments
+    from jaxmmi.settings.schema import Settings
 
     assignments = read_assignments(arguments.config, arguments.overrides)
     settings = apply(Settings(), assignments | corpus_settings(arguments))

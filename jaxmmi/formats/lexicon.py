@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxmmi.errors import InputError
 from jaxmmi.formats.bulk import in_bulk
-from jaxmmi.formats.htk_names import unescape
+from jaxmmi.formats.htk.names import unescape
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines
 from jaxmmi.language.lexicon import MARKERS, SILENCE_NAME, UNKNOWN, Lexicon, build_lexicon

@@ -9,7 +9,7 @@ from jaxmmi.corpus.corpus import HtkFrames, KaldiMatrix, Span, Utterance
 from jaxmmi.features.front_end import FRAMES_PER_SECOND, KALDI
 from jaxmmi.features.mfcc import count_frames
 from jaxmmi.formats.audio import MAX_SECONDS, audio_info
-from jaxmmi.formats.htk_features import ScriptEntry, read_htk_features
+from jaxmmi.formats.htk.features import ScriptEntry, read_htk_features
 from jaxmmi.formats.kaldi_features import read_matrix
 from jaxmmi.formats.problems import Unsupported
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import write_text
-from jaxmmi.formats.htk_features import FRAME_PERIOD
-from jaxmmi.formats.htk_names import file_stem
-from jaxmmi.formats.mlf import label, write_mlf
+from jaxmmi.formats.htk.features import FRAME_PERIOD
+from jaxmmi.formats.htk.mlf import label, write_mlf
+from jaxmmi.formats.htk.names import file_stem
 
 
 class Interval(NamedTuple):

@@ -14,32 +14,36 @@ from jaxmmi.formats.atomic import remove_folder, write_text
 from jaxmmi.formats.versioned_json import read_json
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.recipe.assessment import Assessment, Decoded
-from jaxmmi.recipe.corpora import locate_corpus
-from jaxmmi.recipe.data import Data
-from jaxmmi.recipe.defaults import with_method_defaults
-from jaxmmi.recipe.dependencies import DISCRIMINATIVE, LATTICES, ML
-from jaxmmi.recipe.discriminative import HYPOTHESES, DiscriminativePlan, final_iteration
-from jaxmmi.recipe.event_log import EventLog
-from jaxmmi.recipe.first_model import FirstModel, open_first_model
-from jaxmmi.recipe.fragments import in_fragments
-from jaxmmi.recipe.graph_size import check_graph_size
-from jaxmmi.recipe.htk_files import with_htk_files
-from jaxmmi.recipe.htk_lattices import LatticeReader
-from jaxmmi.recipe.htk_start import HtkStart, open_htk_start
-from jaxmmi.recipe.inputs import read_inputs
-from jaxmmi.recipe.ml import MlPlan
-from jaxmmi.recipe.optimisers import make_optimiser
-from jaxmmi.recipe.origin import write_origin
-from jaxmmi.recipe.overrides import to_toml
-from jaxmmi.recipe.parts import OwnParts, fingerprint
-from jaxmmi.recipe.results import write_results
-from jaxmmi.recipe.run_folder import Key, RunFolder, defaults_edition, digest, open_run
+from jaxmmi.recipe.competitors.graph_size import check_graph_size
+from jaxmmi.recipe.competitors.training_lattices import (
+    LatticeMaker,
+    lattice_quality,
+    without_numerator,
+)
+from jaxmmi.recipe.corpus.data import Data
+from jaxmmi.recipe.corpus.inputs import read_inputs
+from jaxmmi.recipe.corpus.named import locate_corpus
+from jaxmmi.recipe.corpus.skipping import NO_NUMERATOR, check_skipped
+from jaxmmi.recipe.discriminative.first_model import FirstModel, open_first_model
+from jaxmmi.recipe.discriminative.optimisers import make_optimiser
+from jaxmmi.recipe.discriminative.parts import OwnParts, fingerprint
+from jaxmmi.recipe.discriminative.plan import HYPOTHESES, DiscriminativePlan, final_iteration
+from jaxmmi.recipe.htk.files import with_htk_files
+from jaxmmi.recipe.htk.lattices import LatticeReader
+from jaxmmi.recipe.htk.origin import write_origin
+from jaxmmi.recipe.htk.start import HtkStart, open_htk_start
+from jaxmmi.recipe.ml.fragments import in_fragments
+from jaxmmi.recipe.ml.plan import MlPlan
+from jaxmmi.recipe.recognition.assessment import Assessment, Decoded
+from jaxmmi.recipe.runs.event_log import EventLog
+from jaxmmi.recipe.runs.folder import Key, RunFolder, defaults_edition, digest, open_run
+from jaxmmi.recipe.runs.results import write_results
 from jaxmmi.recipe.runtime import start_runtime
-from jaxmmi.recipe.settings import Settings
-from jaxmmi.recipe.skipping import NO_NUMERATOR, check_skipped
-from jaxmmi.recipe.training_lattices import LatticeMaker, lattice_quality, without_numerator
 from jaxmmi.search.acoustics import Scorer
+from jaxmmi.settings.defaults import with_method_defaults
+from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML
+from jaxmmi.settings.overrides import to_toml
+from jaxmmi.settings.schema import Settings
 from jaxmmi.training.hosts import host_number, leaving_on_failure, on_first_host
 from jaxmmi.training.loop import History, Metrics, State, Work, train
 from jaxmmi.training.shards import Shards

@@ -7,7 +7,7 @@ import platform
 import jax
 from threadpoolctl import threadpool_limits
 
-from jaxmmi.recipe.cache import cache_folder
+from jaxmmi.recipe.corpus.cache import cache_folder
 from jaxmmi.training.devices import use_devices
 from jaxmmi.training.hosts import join_hosts
 

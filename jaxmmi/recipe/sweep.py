@@ -14,14 +14,14 @@ from jaxmmi.errors import InputError
 from jaxmmi.evaluation.run import Run
 from jaxmmi.formats.text import read_text
 from jaxmmi.formats.versioned_json import read_json, write_json
-from jaxmmi.recipe.corpora import locate_corpus
-from jaxmmi.recipe.finished import read_run
-from jaxmmi.recipe.overrides import apply, flatten
+from jaxmmi.recipe.corpus.named import locate_corpus
 from jaxmmi.recipe.pipeline import open_pipeline
-from jaxmmi.recipe.run_folder import check_run, digest
+from jaxmmi.recipe.runs.finished import read_run
+from jaxmmi.recipe.runs.folder import check_run, digest
+from jaxmmi.recipe.runs.siblings import SWEEP
 from jaxmmi.recipe.runtime import start_runtime
-from jaxmmi.recipe.settings import Settings
-from jaxmmi.recipe.siblings import SWEEP
+from jaxmmi.settings.overrides import apply, flatten
+from jaxmmi.settings.schema import Settings
 
 logger = logging.getLogger(__name__)
 

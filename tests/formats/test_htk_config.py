@@ -1,7 +1,7 @@
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk_config import read_htk_config
+from jaxmmi.formats.htk.config import read_htk_config
 
 
 def read(folder, text):

@@ -19,8 +19,8 @@ from jaxmmi.errors import InputError
 from jaxmmi.formats.archive import open_archive, write_archive
 from jaxmmi.formats.arpa import read_arpa, write_arpa
 from jaxmmi.formats.audio import audio_info, read_audio
+from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.formats.kaldi_features import list_archive, read_matrix
-from jaxmmi.formats.layouts import read_corpus
 from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.formats.problems import listing_problems
 from jaxmmi.formats.transcripts import read_transcripts, write_transcripts

@@ -8,7 +8,7 @@ from tiny_lattices import all_paths, check_invariants, path_words, random_lattic
 
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
-from jaxmmi.formats.slf import (
+from jaxmmi.formats.htk.slf import (
     find_lattices,
     lattice_path,
     read_slf,

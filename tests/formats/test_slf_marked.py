@@ -7,8 +7,8 @@ import pytest
 from tiny_lattices import all_paths, path_words, random_lattice
 
 from jaxmmi.arrays import NONE
-from jaxmmi.formats.slf import read_slf, relabel, with_hmmirest_weights
-from jaxmmi.formats.slf_marked import write_marked_slf
+from jaxmmi.formats.htk.slf import read_slf, relabel, with_hmmirest_weights
+from jaxmmi.formats.htk.slf_marked import write_marked_slf
 from jaxmmi.lattice.lattice import Scales, graph_scores
 
 WORDS, HMMS, SCALES = ["A", "<script>", 'a"b'], ["w", "x", "y", "z"], Scales(12.5, -3.0, 2.0)

@@ -3,8 +3,8 @@
 import pytest
 from praatio import textgrid
 
-from jaxmmi.formats.htk_names import file_stem
-from jaxmmi.formats.mlf import read_mlf
+from jaxmmi.formats.htk.mlf import read_mlf
+from jaxmmi.formats.htk.names import file_stem
 from jaxmmi.formats.word_times import WRITERS, Interval, Times, textgrid_path
 
 AWKWARD = ["<script>", "=1+1", 'a"b', "../x", "'EM", ".", "///", "7", "*/x", "a\\101", "é", "$(x);"]

@@ -3,18 +3,18 @@
 import pytest
 from command_line import TINY, jaxmmi
 
-from jaxmmi.recipe.demo import write_demo
+from jaxmmi.recipe.corpus.cache import cached_folder
+from jaxmmi.recipe.corpus.demo import write_demo
 
 
 @pytest.fixture(scope="session")
-def corpus(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("corpus")
-    write_demo(folder, minutes=3)
-    return folder
+def corpus():
+    return cached_folder("corpus", lambda folder: write_demo(folder, minutes=3))
 
 
 @pytest.fixture(scope="session")
-def finished(corpus, tmp_path_factory):
-    run = tmp_path_factory.mktemp("finished")
-    assert jaxmmi("train", "--corpus", corpus, "--out", run, *TINY) == 0
-    return run
+def finished(corpus):
+    def train(run):
+        assert jaxmmi("train", "--corpus", corpus, "--out", run, *TINY) == 0
+
+    return cached_folder("finished", train)

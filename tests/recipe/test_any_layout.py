@@ -11,8 +11,8 @@ from command_line import TINY, jaxmmi, outcome, results, snapshot
 from corpus_writers import WRITERS, make, write_corpus
 
 from jaxmmi.corpus import synthesis
-from jaxmmi.formats.layouts import read_corpus
-from jaxmmi.recipe.recogniser import model_path
+from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.recipe.recognition.recogniser import model_path
 
 
 @pytest.mark.parametrize("layout", WRITERS)

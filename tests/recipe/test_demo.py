@@ -5,11 +5,11 @@ from scipy.signal import welch
 from jaxmmi.corpus import synthesis
 from jaxmmi.errors import InputError
 from jaxmmi.formats.audio import audio_info
-from jaxmmi.formats.layouts import read_corpus
+from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.recipe.cache import cached_folder
-from jaxmmi.recipe.corpora import locate_corpus
-from jaxmmi.recipe.demo import write_demo
+from jaxmmi.recipe.corpus.cache import cached_folder
+from jaxmmi.recipe.corpus.demo import write_demo
+from jaxmmi.recipe.corpus.named import locate_corpus
 
 
 def test_the_demo_is_a_whole_corpus_that_its_seed_decides(tmp_path):

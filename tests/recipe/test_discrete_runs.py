@@ -10,14 +10,14 @@ from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.formats.archive import open_archive
 from jaxmmi.language.lexicon import SILENCE
-from jaxmmi.recipe.first_model import open_first_model
-from jaxmmi.recipe.fragments import find_cuts
-from jaxmmi.recipe.overrides import apply, read_assignments
-from jaxmmi.recipe.quantising import streams
-from jaxmmi.recipe.recogniser import model_path, read_recogniser
-from jaxmmi.recipe.settings import Settings
-from jaxmmi.recipe.settings_discrete import DiscreteSettings
+from jaxmmi.recipe.discriminative.first_model import open_first_model
+from jaxmmi.recipe.ml.fragments import find_cuts
+from jaxmmi.recipe.ml.quantising import streams
+from jaxmmi.recipe.recognition.recogniser import model_path, read_recogniser
 from jaxmmi.search.alignment import Alignment
+from jaxmmi.settings.discrete import DiscreteSettings
+from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.schema import Settings
 from jaxmmi.training.loop import State
 
 GIVEN = [0.8, 0.6, 1.6, 1.0]
@@ -44,6 +44,23 @@ def test_training_raises_the_objective_from_the_given_exponents(run):
     assert final.exponents.sum() == pytest.approx(sum(GIVEN))
     assert lines[-1]["exponent_delta_cepstra"] == pytest.approx(final.exponents[2])
     assert [len(book.codewords) for book in final.codebooks] == [64, 8, 64, 8]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "criterion.name=mpe update.name=adam",
+        "criterion.name=mce hypotheses.name=nbest",
+        "criterion.name=smbr hypotheses.name=graph",
+        "criterion.name=boosted_mmi hypotheses.name=word_lattice",
+        "hypotheses.name=frame train.fragments=0",
+    ],
+)
+def test_other_criteria_and_competitors_raise_their_objective(run, corpus, tmp_path, words):
+    place = "--corpus", corpus, "--out", tmp_path, "--from", run
+    assert jaxmmi("train", *place, *TINY, *PAPER, "train.iterations=2", *words.split()) == 0
+    first, second = metrics(tmp_path, "discriminative")
+    assert first["objective"] < second["objective"]
 
 
 def test_the_model_file_decodes_and_is_beyond_format_1(run, corpus, capsys):

@@ -8,8 +8,8 @@ import pytest
 import soundfile
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.layouts import read_corpus
-from jaxmmi.recipe import download
+from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.recipe.corpus import download
 
 
 def small_corpus(level=0.25, container="wav"):

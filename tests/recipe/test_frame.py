@@ -12,12 +12,12 @@ from experiments import selection
 from jaxmmi.criteria.mce import MCE
 from jaxmmi.criteria.mmi import MMI
 from jaxmmi.errors import InputError
-from jaxmmi.recipe.defaults import with_method_defaults
-from jaxmmi.recipe.frame_selection import SELECTORS, chosen_method, widen
-from jaxmmi.recipe.overrides import apply, read_assignments
+from jaxmmi.recipe.competitors.frame_selection import SELECTORS, chosen_method, widen
 from jaxmmi.recipe.pipeline import open_pipeline
-from jaxmmi.recipe.settings import Settings
 from jaxmmi.search.selection.selector import Everything
+from jaxmmi.settings.defaults import with_method_defaults
+from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.schema import Settings
 
 
 def settings_for(*words):

@@ -8,13 +8,13 @@ from jax.tree import leaves
 
 from jaxmmi.cli.main import main
 from jaxmmi.criteria.ml import MaximumLikelihood
-from jaxmmi.formats.htk_config import read_htk_config
-from jaxmmi.formats.htk_features import read_htk_features, read_script
-from jaxmmi.formats.htk_model import read_htk_model
-from jaxmmi.formats.mlf import read_mlf
+from jaxmmi.formats.htk.config import read_htk_config
+from jaxmmi.formats.htk.features import read_htk_features, read_script
+from jaxmmi.formats.htk.mlf import read_mlf
+from jaxmmi.formats.htk.model import read_htk_model
 from jaxmmi.inference.batch import capacity_for, stack
 from jaxmmi.inference.pack_transcripts import pack_transcripts, trellis
-from jaxmmi.recipe.reestimate import HtkData, reestimate
+from jaxmmi.recipe.htk.reestimate import HtkData, reestimate
 from jaxmmi.training.objective import Objective
 from jaxmmi.training.step import step
 from jaxmmi.updates.ml import BaumWelch

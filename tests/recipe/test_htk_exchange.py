@@ -9,13 +9,13 @@ import pytest
 from command_line import jaxmmi, metrics, results
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk_model import read_htk_model
+from jaxmmi.formats.htk.model import read_htk_model
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.recipe.htk_export import export
-from jaxmmi.recipe.htk_files import with_htk_files
-from jaxmmi.recipe.overrides import apply
-from jaxmmi.recipe.recogniser import open_recogniser
-from jaxmmi.recipe.settings import Settings
+from jaxmmi.recipe.htk.export import export
+from jaxmmi.recipe.htk.files import with_htk_files
+from jaxmmi.recipe.recognition.recogniser import open_recogniser
+from jaxmmi.settings.overrides import apply
+from jaxmmi.settings.schema import Settings
 
 
 @pytest.fixture(scope="module")

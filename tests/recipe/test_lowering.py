@@ -11,11 +11,11 @@ from command_line import TINY
 from jaxmmi.criteria.ml import MaximumLikelihood
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.discrete import Codebook, uniform
-from jaxmmi.recipe.overrides import apply, read_assignments
-from jaxmmi.recipe.parts import make_update
+from jaxmmi.recipe.discriminative.parts import make_update
 from jaxmmi.recipe.pipeline import open_pipeline
-from jaxmmi.recipe.settings import Settings
 from jaxmmi.search.acoustics import _score_block
+from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.schema import Settings
 from jaxmmi.training.objective import Objective
 from jaxmmi.updates.ml import BaumWelch
 from jaxmmi.updates.update import Statistics

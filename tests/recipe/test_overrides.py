@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.recipe.overrides import Range, apply, flatten, read_assignments, to_toml
+from jaxmmi.settings.overrides import Range, apply, flatten, read_assignments, to_toml
 
 
 @dataclass(frozen=True)

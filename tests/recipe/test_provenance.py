@@ -14,13 +14,13 @@ from jaxmmi.errors import InputError
 from jaxmmi.features.deltas import add_deltas
 from jaxmmi.features.plp import plp
 from jaxmmi.formats.audio import read_audio
-from jaxmmi.formats.layouts import read_recordings
-from jaxmmi.recipe.data import Data
-from jaxmmi.recipe.decoding import open_features
-from jaxmmi.recipe.inputs import read_inputs
-from jaxmmi.recipe.overrides import apply
-from jaxmmi.recipe.run_folder import open_run
-from jaxmmi.recipe.settings import Settings
+from jaxmmi.formats.corpora.layouts import read_recordings
+from jaxmmi.recipe.corpus.data import Data
+from jaxmmi.recipe.corpus.inputs import read_inputs
+from jaxmmi.recipe.recognition.decoding import open_features
+from jaxmmi.recipe.runs.folder import open_run
+from jaxmmi.settings.overrides import apply
+from jaxmmi.settings.schema import Settings
 
 NAMES = ["train/a", "train/b", "train/c", "dev/d", "test/e"]
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results
 
-from jaxmmi.recipe.overrides import apply
-from jaxmmi.recipe.refresh import Schedule, Version
-from jaxmmi.recipe.settings import Settings
+from jaxmmi.recipe.competitors.refresh import Schedule, Version
+from jaxmmi.settings.overrides import apply
+from jaxmmi.settings.schema import Settings
 
 # Thin lattices go stale within a few iterations.
 THIN = (

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results, snapshot
 
-from jaxmmi.formats.layouts import read_recordings
+from jaxmmi.formats.corpora.layouts import read_recordings
 from jaxmmi.lattice.paths import best_path
-from jaxmmi.recipe.decoding import decode_recordings
-from jaxmmi.recipe.recogniser import model_path, read_recogniser
+from jaxmmi.recipe.recognition.decoding import decode_recordings
+from jaxmmi.recipe.recognition.recogniser import model_path, read_recogniser
 
 
 def variant(corpus, finished, run, *settings):

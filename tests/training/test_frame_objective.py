@@ -16,7 +16,7 @@ from jaxmmi.criteria.mpe import ExpectedAccuracy
 from jaxmmi.inference.chain import Chain, ChainBatch, ChainSums
 from jaxmmi.inference.pack_transcripts import pack_transcripts, state_path, trellis
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions
-from jaxmmi.recipe.frame_hypotheses import log_priors
+from jaxmmi.recipe.competitors.frame_hypotheses import log_priors
 from jaxmmi.training.frame_objective import FrameObjective
 from jaxmmi.training.objective import empty_counts
 

@@ -1,0 +1,214 @@
+"""Reading a corpus in whichever layout it has, and finding the recordings to decode."""
+
+import logging
+import os
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxmmi.corpus.corpus import (
+    SPLITS,
+    WHOLE,
+    Corpus,
+    HtkFrames,
+    Part,
+    Reading,
+    Skipped,
+    Span,
+    Utterance,
+)
+from jaxmmi.corpus.splits import originals, overlaps, split_named
+from jaxmmi.errors import InputError
+from jaxmmi.formats.audio import find_audio
+from jaxmmi.formats.bulk import in_bulk
+from jaxmmi.formats.corpora import htk, kaldi, lhotse, librispeech, plain, sphinx, table
+from jaxmmi.formats.corpora.recordings import file_ids
+from jaxmmi.formats.folders import find_files, or_compressed
+from jaxmmi.formats.problems import Problem, report
+from jaxmmi.formats.text import read_head
+from jaxmmi.formats.transcripts import read_speakers
+
+logger = logging.getLogger(__name__)
+
+SYNTHETIC = "SYNTHETIC"
+"""A file of this name at the top of a corpus says that its speech is not real."""
+
+NO_TRANSCRIPT, NO_WORDS = "the audio has no transcript", "the transcript is empty"
+
+
+class Layout(NamedTuple):
+    description: str
+    read_parts: Callable[[Path, Reading], list[Part]]  # gives none for a path in another layout
+    lexicons: tuple[str, ...] = ("lexicon.txt",)  # patterns, the likeliest first
+    folder: str = ""  # of the lexicon and the language models
+    is_listing: bool = True  # it says what the utterances are, where their files alone would not
+
+
+LAYOUTS = (
+    Layout("SphinxTrain (etc/*.fileids)", sphinx.read_parts, ("*.dic",), "etc", False),
+    Layout("LibriSpeech (*.trans.txt)", librispeech.read_parts, is_listing=False),
+    Layout("Kaldi (text, with wav.scp or feats.scp)", kaldi.read_parts),
+    Layout("Lhotse (manifests or cuts)", lhotse.read_parts),
+    Layout(
+        "HTK (train.scp and an MLF)",
+        htk.read_parts,
+        ("dict", "lexicon.txt", "*.dict", "*.dic", "*.dct", "dict.txt"),
+    ),
+    Layout("table (CSV, TSV or JSON Lines)", table.read_parts),
+    Layout("plain folder (audio with .txt or .lab)", plain.read_parts, is_listing=False),
+)
+
+
+@in_bulk()
+def read_corpus(path: Path, run_commands: bool = False, prefers_features: bool = False) -> Corpus:
+    """The splits that a corpus names, with the words as its transcripts have them."""
+    if not path.exists():
+        raise InputError("no such folder", path)
+    for layout in LAYOUTS:
+        if parts := layout.read_parts(path, Reading(run_commands, True, prefers_features)):
+            break
+    else:
+        known = ", ".join(layout.description for layout in LAYOUTS)
+        unknown = Problem("is not a corpus in a known layout", f"use one of these: {known}", path)
+        raise table.lacking_columns(path) or unknown
+
+    splits, skipped = _fill_splits(_without_copies(parts, path), path)
+    _refuse_duplicates(utterance for split in SPLITS for utterance in splits[split])
+    top = path if path.is_dir() else path.parent
+    corpus = Corpus(
+        train=tuple(splits["train"]),
+        dev=tuple(splits["dev"]),
+        test=tuple(splits["test"]),
+        lexicon=_own_lexicon(top / layout.folder, layout.lexicons),
+        language_model=_lowest_order_model(top / layout.folder),
+        skipped=tuple(skipped),
+        synthetic=(top / SYNTHETIC).exists(),
+        layout=layout.description,
+    )
+    for overlap in overlaps(corpus):
+        logger.warning("%s", overlap)
+    return corpus
+
+
+def read_recordings(
+    paths: Sequence[Path],
+    utt2spk: Path | None,
+    run_commands: bool = False,
+    prefers_features: bool = False,
+) -> list[Utterance]:
+    """The utterances in files of audio or features, in folders, and in any layout's listings."""
+    listed: list[Utterance] = []
+    speakers: dict[Path, str | None] = {}
+    for path in paths:
+        if not path.exists():
+            raise InputError("no such file or folder", path)
+        if found := _listed(path, Reading(run_commands, False, prefers_features)):
+            listed += found
+        elif path.is_dir():
+            speakers |= _folder_speakers(path)
+        else:
+            speakers.setdefault(path, None)
+    ids = file_ids(list(speakers))
+    utterances = listed + [
+        Utterance(identifier, speakers[file] or identifier, file, (), _whole(file))
+        for identifier, file in zip(ids, speakers, strict=True)
+    ]
+    _refuse_duplicates(utterances)
+    return utterances if utt2spk is None else _with_speakers(utterances, utt2spk)
+
+
+def _listed(path: Path, reading: Reading) -> list[Utterance]:
+    """From the layouts in which it takes a listing to say what the utterances are."""
+    if path.suffix.lower() == ".fileids":
+        return sphinx.read_fileids(path)
+    for layout in LAYOUTS:
+        if layout.is_listing and (parts := layout.read_parts(path, reading)):
+            return [each for part in _without_copies(parts, path) for each in part.listed]
+    return []
+
+
+def _whole(file: Path) -> Span | HtkFrames:
+    return HtkFrames() if file.suffix.lower() in htk.FEATURE_SUFFIXES else WHOLE
+
+
+def _without_copies(parts: list[Part], root: Path) -> list[Part]:
+    listings = [(part.name, {each.id for each in part.listed}) for part in parts]
+    return [parts[index] for index in originals(listings, root)]
+
+
+def _fill_splits(parts: list[Part], root: Path) -> tuple[dict[str, list[Utterance]], list[Skipped]]:
+    names_training = any(split_named(part.name) == "train" for part in parts)
+    splits: dict[str, list[Utterance]] = {split: [] for split in SPLITS}
+    skipped = []
+    for part in parts:
+        split = split_named(part.name)
+        if split is None and names_training:
+            count = len(part.listed)
+            logger.warning("%s: ignoring %d utterances that are in no named split", root, count)
+            continue
+        split = split if split and len(parts) > 1 else "train"
+        skipped += [Skipped(u.id, NO_TRANSCRIPT, u, split) for u in part.untranscribed]
+        for utterance in part.utterances:
+            # Leaving out a test utterance would flatter the error rate.
+            if split == "train" and not os.path.exists(utterance.audio):  # noqa: PTH110
+                skipped.append(Skipped(utterance.id, "the audio file is missing", utterance))
+            elif split == "train" and not utterance.words:
+                skipped.append(Skipped(utterance.id, NO_WORDS, utterance))
+            else:
+                splits[split].append(utterance)
+    if not splits["train"]:
+        example = f" ({skipped[0]})" if skipped else ""
+        cause = f"has no training utterance with audio and a transcript{example}"
+        report(Problem(cause, "correct the paths, or add a part named train", root))
+    return splits, skipped
+
+
+def _refuse_duplicates(utterances: Iterable[Utterance]) -> None:
+    seen: dict[str, Utterance] = {}
+    for utterance in utterances:
+        if utterance.id in seen:
+            cause = f"duplicate utterance ID {utterance.id}, also in {seen[utterance.id].place}"
+            report(Problem(cause, "remove or rename one of them", *utterance.place))
+        seen.setdefault(utterance.id, utterance)
+
+
+def _own_lexicon(folder: Path, patterns: tuple[str, ...]) -> Path | None:
+    for pattern in patterns:
+        for file in find_files(folder, or_compressed(pattern.lstrip("*")), False):
+            if fnmatch(file.name.lower(), f"{pattern}*"):
+                return file
+    return None
+
+
+def _lowest_order_model(folder: Path) -> Path | None:
+    orders = {}
+    for path in find_files(folder, or_compressed(".arpa", ".lm"), False):
+        if counts := re.findall(r"(?m)^[ \t]*ngram\s+(\d{1,9})\s*=\s*\d", read_head(path)):
+            orders[path] = max(map(int, counts))
+        else:
+            logger.warning("%s: ignored, because it has no ARPA header", path)
+    return min(orders, key=orders.__getitem__, default=None)
+
+
+def _folder_speakers(folder: Path) -> dict[Path, str | None]:
+    """A subfolder is a speaker. Nothing is known of a file at the top."""
+    files = find_audio(folder) or find_files(folder, htk.FEATURE_SUFFIXES)
+    if not files:
+        raise InputError("holds no audio files", folder)
+    return {
+        audio: librispeech.speaker_of(audio)
+        or (None if audio.parent == folder else str(audio.parent))
+        for audio in files
+    }
+
+
+def _with_speakers(utterances: list[Utterance], utt2spk: Path) -> list[Utterance]:
+    speakers = read_speakers(utt2spk)
+    if absent := [utterance.id for utterance in utterances if utterance.id not in speakers]:
+        logger.warning(
+            "%s: no speaker for %d utterances, such as %s", utt2spk, len(absent), absent[0]
+        )
+    return [replace(each, speaker=speakers.get(each.id, each.speaker)) for each in utterances]

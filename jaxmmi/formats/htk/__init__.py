@@ -1,0 +1,1 @@
+"""HTK's files, and the mapping between its names and our tying."""

@@ -1,0 +1,275 @@
+"""Lattices in HTK's Standard Lattice Format (SLF)."""
+
+import graphlib
+import gzip
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import unquote
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxmmi.arrays import NONE
+from jaxmmi.errors import InputError
+from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.formats.atomic import write_bytes
+from jaxmmi.formats.htk.names import escape
+from jaxmmi.formats.htk.slf_fields import Arc, Entries, read_entries
+from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales, graph_scores, rewire, subset
+from jaxmmi.lattice.marks import fit_durations, split_into_phones
+
+NULL = "!NULL"
+MARKERS = frozenset(
+    ["<S>", "</S>", "!ENTER", "!EXIT", "!SENT_START", "!SENT_END", "SENT-START", "SENT-END"]
+)
+"""Labels, in any case, that are words to HTK but that nobody said."""
+
+_NULLS = frozenset([NULL, "<eps>", ""])
+_SUFFIX = re.compile(r"\.(lat|slf)(\.gz|\.xz)?$", re.IGNORECASE)
+
+
+class SlfLattice(NamedTuple):
+    """A lattice with the names that its labels index. Null words and `MARKERS` are NONE."""
+
+    lattice: Lattice
+    words: tuple[str, ...]
+    hmms: tuple[str, ...]
+    scales: Scales
+    utterance: str  # the header's, which HTK makes the path of the feature file; else the file's ID
+    marker: Bool[np.ndarray, " arcs"]  # where one of `MARKERS` stood
+    path: Path
+
+
+def lattice_path(folder: Path, utterance_id: str, suffix: str = ".lat") -> Path:
+    """The file of an utterance, directly inside `folder` whatever the ID holds."""
+    name = re.sub(r'^\.|[\x00-\x1f%/\\:*?"<>|]', lambda m: f"%{ord(m[0]):02X}", utterance_id)
+    return folder / (name + suffix)
+
+
+def lattice_id(path: Path) -> str:
+    """The inverse of `lattice_path`."""
+    return unquote(_SUFFIX.sub("", path.name))
+
+
+def find_lattices(paths: Sequence[Path]) -> dict[str, Path]:
+    """These files, and the lattices directly inside these folders, by ID."""
+    found: dict[str, Path] = {}
+    for path in paths:
+        files = sorted(file for file in path.glob("[!.]*") if _SUFFIX.search(file.name))
+        if path.is_dir() and not files:
+            raise InputError("holds no lattices (*.lat or *.slf, compressed or not)", path)
+        for file in files or [path]:
+            if found.setdefault(lattice_id(file), file) != file:
+                raise InputError(f"has the same ID as {found[lattice_id(file)]}", file)
+    return found
+
+
+def read_slf(path: Path, phones: bool = True) -> SlfLattice:
+    """Read a lattice, without its dead ends. Acoustic scores are multiplied by `acscale`.
+
+    With `phones`, an arc with `d=` marks becomes a chain of HMM arcs, the first of which has the
+    word and all scores. Otherwise, or if the file has no marks, the result is a word lattice.
+    """
+    entries = read_entries(path)
+    lattice, labels = _word_arcs(entries, path)
+    arcs = [entries.arcs[index] for index in lattice.hmm.tolist()]
+    lattice = lattice._replace(hmm=np.full(len(arcs), NONE, np.int32))
+    hmms: tuple[str, ...] = ()
+    if phones and any(arc.marks for arc in arcs):
+        lattice, hmms = _mark_phones(lattice, arcs, entries.header.get("tscale", 1.0), path)
+
+    used = {labels[label] for label in np.unique(lattice.word[lattice.word != NONE])}
+    words = tuple(sorted(filter(is_word, used)))
+    index = {word: position for position, word in enumerate(words)}
+    word = np.array([index.get(label, NONE) for label in [*labels, NULL]], np.int32)
+    marker = np.array([label.upper() in MARKERS for label in [*labels, NULL]])
+    header = entries.header
+    return SlfLattice(
+        lattice=lattice._replace(word=word[lattice.word]),
+        words=words,
+        hmms=hmms,
+        scales=Scales(
+            header.get("lmscale", 1.0), header.get("wdpenalty", 0.0), header.get("prscale", 1.0)
+        ),
+        utterance=entries.utterance or lattice_id(path),
+        marker=marker[lattice.word],
+        path=path,
+    )
+
+
+def is_word(label: str) -> bool:
+    """Whether a label is neither null nor one of `MARKERS`."""
+    return label not in _NULLS and label.upper() not in MARKERS
+
+
+def _word_arcs(entries: Entries, path: Path) -> tuple[Lattice, list[str]]:
+    """The word lattice and its labels, markers included. `hmm` indexes the file's arcs."""
+    if not entries.arcs:
+        return NO_PATH, []
+    nodes, arcs = entries.nodes, entries.arcs
+    order = _topological_order(entries, path)
+    starts, ends = _terminals(entries, path)
+    if any(is_word(nodes[node].word or NULL) for node in starts):
+        # A node's word belongs to the arcs that enter it, so these nodes need one.
+        arcs += [Arc(0, NONE, node, None, "", 0.0, 0.0, 0.0) for node in starts]
+        nodes[NONE], starts = nodes[starts[0]], [NONE]
+    # Several starts become one node, and so do several ends.
+    terminals = {*starts, *ends}
+    kept = [starts[0], *(node for node in order if node not in terminals), ends[0]]
+    number = {node: position for position, node in enumerate(kept)}
+    number |= dict.fromkeys(ends, len(kept) - 1) | dict.fromkeys(starts, 0)
+
+    seconds = np.array([nodes[node].time for node in kept]) * entries.header.get("tscale", 1.0)
+    if not 0 <= seconds.min() <= seconds.max() < 1e6:
+        raise InputError("node times must lie between 0 and a million seconds", path)
+    labels: dict[str, int] = {}
+    words = [labels.setdefault(_label(entries, arc), len(labels)) for arc in arcs]
+    source, target = np.array([(number[arc.source], number[arc.target]) for arc in arcs]).T
+    scores = np.array([(arc.acoustic, arc.language, arc.pronunciation) for arc in arcs], np.float32)
+    unsorted = Lattice(
+        time=np.rint(seconds * FRAMES_PER_SECOND).astype(np.int32),
+        boundary=np.ones(len(kept), bool),
+        source=source,
+        target=target,
+        hmm=np.arange(len(arcs), dtype=np.int32),
+        word=np.array(words, np.int32),
+        acoustic=scores[:, 0] * entries.header.get("acscale", 1.0),
+        language=scores[:, 1],
+        pronunciation=scores[:, 2],
+    )
+    # A start or an end that the header names may have arcs that lead to it or away from it.
+    onward = np.flatnonzero(source < target)
+    lattice = rewire(unsorted, np.arange(len(kept)), onward, source[onward], target[onward])
+    return subset(lattice, np.ones(len(onward), bool)), list(labels)
+
+
+def _label(entries: Entries, arc: Arc) -> str:
+    return arc.word or entries.nodes[arc.target].word or NULL
+
+
+def _topological_order(entries: Entries, path: Path) -> list[int]:
+    if all(arc.source < arc.target for arc in entries.arcs):
+        return sorted(entries.nodes)
+    sorter: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter()
+    for arc in entries.arcs:
+        sorter.add(arc.target, arc.source)
+    try:
+        return list(sorter.static_order())
+    except graphlib.CycleError as error:
+        source, target = error.args[1][:2]
+        line = next(a.line for a in entries.arcs if (a.source, a.target) == (source, target))
+        cause = f"the arc from node {source} to node {target} is on a cycle, and none is allowed"
+        raise InputError(cause, path, line) from None
+
+
+def _terminals(entries: Entries, path: Path) -> tuple[list[int], list[int]]:
+    """The start and end nodes: the header's, or else the likeliest of those with a free side.
+
+    A dead end gives itself away by its time or, failing that, by a word where a marker should be.
+    """
+    nodes, arcs = entries.nodes, entries.arcs
+    sources, targets = {arc.source for arc in arcs}, {arc.target for arc in arcs}
+    opening = {arc.source for arc in arcs if not is_word(arc.word or nodes[arc.source].word or "")}
+    closing = {arc.target for arc in arcs if not is_word(_label(entries, arc))}
+
+    def choose(field: str, ranks: dict[int, tuple[float, bool]]) -> list[int]:
+        if field not in entries.header:
+            best = max(ranks.values())
+            return sorted(node for node in ranks if ranks[node] == best)
+        if (node := int(entries.header[field])) not in nodes:
+            raise InputError(f"the header has {field}={node}, but no such node is defined", path)
+        return [node]
+
+    starts = choose("start", {n: (-nodes[n].time, n in opening) for n in sources - targets})
+    ends = choose("end", {n: (nodes[n].time, n in closing) for n in targets - sources})
+    return starts, ends
+
+
+def _mark_phones(
+    words: Lattice, arcs: list[Arc], time_scale: float, path: Path
+) -> tuple[Lattice, tuple[str, ...]]:
+    names: dict[str, int] = {}
+
+    def parse(marks: str) -> tuple[list[int], list[int]]:
+        phones = [mark.split(",") for mark in marks.strip(":").split(":")]
+        frames = [round(float(phone[1]) * time_scale * FRAMES_PER_SECOND) for phone in phones]
+        if not 0 <= min(frames) <= max(frames) < 2**31:
+            raise ValueError
+        return [names.setdefault(phone[0], len(names)) for phone in phones], frames
+
+    parsed = {"": ([NONE], [0])}  # many arcs have the same marks
+    counts, all_hmms, all_frames = [], [], []
+    gaps = words.time[words.target] - words.time[words.source]
+    for arc, gap in zip(arcs, gaps.tolist(), strict=True):
+        if gap < 0 or (gap and not arc.marks):
+            cause = "ends before it starts" if gap < 0 else "has no d= phone marks, unlike others"
+            raise InputError(f"the arc {cause}", path, arc.line)
+        if arc.marks not in parsed:
+            try:
+                parsed[arc.marks] = parse(arc.marks)
+            except (ValueError, IndexError, OverflowError):
+                cause = f"expected d=:MODEL,SECONDS:MODEL,SECONDS: but found d={arc.marks}"
+                raise InputError(cause, path, arc.line) from None
+        hmms, frames = parsed[arc.marks]
+        counts.append(len(hmms))
+        all_hmms += hmms
+        all_frames += frames if sum(frames) == gap else fit_durations(frames, gap)
+    columns = (np.array(column, np.int32) for column in (counts, all_hmms, all_frames))
+    return split_into_phones(words, *columns), tuple(names)
+
+
+def with_hmmirest_weights(slf: SlfLattice) -> SlfLattice:
+    """Put all that HMMIRest adds to the acoustic score into `language`, under neutral scales.
+
+    It charges the word penalty on markers too, and nothing on the arcs that no phone precedes.
+    """
+    lattice = slf.lattice
+    weights = graph_scores(lattice, slf.scales) + slf.scales.word_penalty * slf.marker
+    is_first = lattice.time[lattice.source] == lattice.time[0]
+    language = np.where(is_first, 0.0, weights).astype(np.float32)
+    lattice = lattice._replace(language=language, pronunciation=np.zeros_like(language))
+    return slf._replace(lattice=lattice, scales=Scales())
+
+
+def relabel(
+    slf: SlfLattice, words: Mapping[str, int] | None = None, hmms: Mapping[str, int] | None = None
+) -> Lattice:
+    """The lattice with the caller's indices for words, HMMs or both."""
+
+    def lookup(kind: str, names: Sequence[str], index: Mapping[str, int]) -> Int[np.ndarray, " _"]:
+        try:
+            return np.array([*(index[name] for name in names), NONE], np.int32)
+        except KeyError as error:
+            raise InputError(f"the {kind} {error} is unknown", slf.path) from None
+
+    lattice = slf.lattice
+    if words is not None:
+        lattice = lattice._replace(word=lookup("word", slf.words, words)[lattice.word])
+    if hmms is not None:
+        lattice = lattice._replace(hmm=lookup("HMM", slf.hmms, hmms)[lattice.hmm])
+    return lattice
+
+
+def write_slf(
+    path: Path, lattice: Lattice, words: Sequence[str], scales: Scales, utterance: str
+) -> None:
+    """Write a word lattice, with words on arcs. A name that ends in `.gz` is compressed."""
+    names = {label: escape(words[label]) for label in set(lattice.word.tolist()) - {NONE}}
+    lines = [
+        "VERSION=1.0",
+        f"UTTERANCE={escape(utterance)}",
+        f"lmscale={scales.language} wdpenalty={scales.word_penalty} prscale={scales.pronunciation}",
+        f"N={len(lattice.time)} L={len(lattice.source)}",
+    ]
+    lines += [f"I={n} t={t / FRAMES_PER_SECOND:.2f}" for n, t in enumerate(lattice.time.tolist())]
+    labels = lattice.source, lattice.target, lattice.word
+    scores = lattice.acoustic, lattice.language, lattice.pronunciation
+    arcs = zip(*(column.tolist() for column in (*labels, *scores)), strict=True)
+    lines += [
+        f"J={arc} S={source} E={target} W={names.get(word, NULL)} a={a:.4f} l={lm:.5f} r={r:.4f}"
+        for arc, (source, target, word, a, lm, r) in enumerate(arcs)
+    ]
+    data = "\n".join([*lines, ""]).encode()
+    write_bytes(path, gzip.compress(data, 6, mtime=0) if path.suffix == ".gz" else data)

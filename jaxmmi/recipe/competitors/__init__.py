@@ -1,0 +1,1 @@
+"""What discriminative training sets against the spoken words."""

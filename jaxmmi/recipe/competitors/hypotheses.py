@@ -1,0 +1,48 @@
+"""What each kind of competitors gives to discriminative training."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+from jaxmmi.inference.pack_lattices import LatticePair
+from jaxmmi.lattice.accuracy import Accuracy
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.recipe.competitors.gap import Probe
+from jaxmmi.recipe.competitors.refresh import Schedule
+from jaxmmi.recipe.corpus.data import Data
+from jaxmmi.training.batches import StoredBatches
+from jaxmmi.training.loop import Metrics, State
+from jaxmmi.training.objective import Objective
+from jaxmmi.training.shards import Shards
+
+ModelOf = Callable[[int], AcousticModel]
+"""Gives the model that an iteration starts from."""
+
+
+class Setup(NamedTuple):
+    data: Data
+    start: State
+    objective: Objective  # the criterion and its scales, as lattices use them
+    lattices: Shards[LatticePair] | None  # the first model's
+    accuracy: Accuracy | None
+    folder: Path  # for files that can be made again
+    lines: list[Metrics]  # of the finished iterations; it grows
+    probe: Probe
+
+
+class Hypotheses(ABC):
+    needs_lattices: ClassVar[bool] = True
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        schedule = Schedule(setup.data.settings, len(setup.data.shards["train"]), False)
+        self.sample = schedule.stalest([], schedule.sample_size)  # of shards, for diagnostics
+
+    @abstractmethod
+    def prepare(self, iteration: int, model_of: ModelOf) -> tuple[Objective, StoredBatches]:
+        """The same whether or not the run was resumed. Each shard notes the IDs that `failed`."""
+
+    def metrics(self) -> Metrics:
+        """What to log about the iteration last prepared."""
+        return {}

@@ -1,0 +1,1 @@
+"""From what a run is given to shards of features."""

@@ -1,0 +1,150 @@
+"""What `jaxmmi check` finds: a corpus's size, and all that training would refuse or skip."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
+from jaxmmi.corpus.splits import hold_out, overlaps
+from jaxmmi.errors import InputError
+from jaxmmi.formats.corpora.layouts import NO_TRANSCRIPT, NO_WORDS, read_corpus
+from jaxmmi.formats.lexicon import read_lexicon
+from jaxmmi.formats.problems import Problem, listing_problems
+from jaxmmi.formats.sources import Description
+from jaxmmi.formats.versioned_json import FORMAT
+from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
+from jaxmmi.language.ngram import match
+from jaxmmi.recipe.corpus.inputs import LanguageModel, read_language_model, spelled
+from jaxmmi.recipe.corpus.named import locate_corpus
+from jaxmmi.recipe.corpus.skipping import Lengths, check_skips
+from jaxmmi.recipe.corpus.survey import survey
+from jaxmmi.settings.schema import DataSettings
+
+REFUSED, SKIPPED, DELETED = "refused", "skipped", "scored as deletions"
+
+_REMEDIES = {
+    NO_TRANSCRIPT: "add its words, or remove it",
+    NO_WORDS: "add its words, or remove it",
+    "the audio file is missing": "correct the path, or remove the utterance",
+}
+
+
+class Finding(NamedTuple):
+    effect: str  # on training
+    file: str | None
+    line: int | None
+    id: str | None
+    cause: str
+    remedy: str
+
+
+class _Findings(list[Finding]):
+    @contextmanager
+    def refusals(self, remedy: str) -> Iterator[None]:
+        """Note the block's errors, with this `remedy` for any that has none of its own."""
+        with listing_problems() as errors:
+            yield
+        for error in errors:
+            told = (
+                (error.fault, error.remedy) if isinstance(error, Problem) else (error.cause, remedy)
+            )
+            file = None if error.path is None else str(error.path)
+            self.append(Finding(REFUSED, file, error.line, None, *told))
+
+    def unusable(self, skipped: Skipped, effect: str, remedy: str) -> None:
+        assert skipped.utterance
+        (file, line), audio = skipped.utterance.place, skipped.utterance.audio
+        cause = skipped.reason if file == audio else f"{skipped.reason} ({audio})"
+        remedy = _REMEDIES.get(skipped.reason, remedy)
+        self.append(Finding(effect, str(file), line, skipped.id, cause, remedy))
+
+
+def check_corpus(name: str, data: DataSettings) -> dict[str, Any]:
+    """Only a corpus that cannot be found raises an error."""
+    folder, found = locate_corpus(name), _Findings()
+    corpus, lexicon, lm = Corpus(()), None, None
+    with found.refusals("correct the file"):
+        corpus = read_corpus(folder, data.run_commands)
+    lexicon_path, lm_path = data.lexicon or corpus.lexicon, data.lm or corpus.language_model
+    with found.refusals("correct the lexicon, or give another with --lexicon"):
+        lexicon = read_lexicon(Path(lexicon_path)) if lexicon_path else None
+    with found.refusals("write the model again, or give another with --lm"):
+        lm = read_language_model(Path(lm_path), lexicon) if lm_path else None
+    corpus = spelled(corpus, lexicon, lm)
+    described = _examine(corpus, lexicon, data, found)
+    rates = Counter(each.rate for each in described.values() if each.rate)
+    return {
+        "format": FORMAT,
+        "layout": corpus.layout or None,
+        "input": next((str(each.form) for each in described.values()), None),
+        "lexicon": str(lexicon_path) if lexicon_path else None,
+        "language_model": str(lm_path) if lm_path else None,
+        **_size(corpus.utterances, described),
+        "splits": {split: _size(getattr(corpus, split), described) for split in SPLITS},
+        "sample_rates": {str(rate): rates[rate] for rate in sorted(rates)},
+        **_vocabulary(corpus.utterances, lexicon, lm),
+        "overlaps": [overlap._asdict() for overlap in overlaps(corpus)],
+        "problems": [each._asdict() for each in sorted(dict.fromkeys(found), key=_order)],
+    }
+
+
+def _order(finding: Finding) -> tuple:
+    return finding.effect != REFUSED, finding.file or "", finding.line or 0
+
+
+def _examine(
+    corpus: Corpus, lexicon: Lexicon | None, data: DataSettings, found: _Findings
+) -> dict[str, Description]:
+    """Open every file, and note what training would do about it."""
+    with found.refusals("correct the file"):
+        _, described, unreadable = survey(corpus.utterances, thorough=True)
+    trained, skipped = {utterance.id for utterance in corpus.train}, list(corpus.skipped)
+    for each in corpus.skipped:
+        found.unusable(each, SKIPPED, "remove it")
+    for each in unreadable:
+        effect = SKIPPED if each.id in trained else DELETED
+        found.unusable(each, effect, "restore the file, or correct or remove the utterance")
+        skipped += [each] if each.id in trained else []
+    lengths = Lengths(lexicon or letter_lexicon({w for u in corpus.train for w in u.words}))
+    for utterance in corpus.train:
+        description = described.get(utterance.id)
+        if description and (fault := lengths.fault(utterance.words, description.frames)):
+            skipped.append(Skipped(utterance.id, fault, utterance))
+            found.unusable(skipped[-1], SKIPPED, "correct its words or its times")
+    lost = {each.id for each in skipped}
+    usable = tuple(utterance for utterance in corpus.train if utterance.id not in lost)
+    if corpus.train:
+        with found.refusals("put right the utterances that are skipped, or add more"):
+            check_skips(usable, skipped)
+            hold_out(Corpus(usable, corpus.dev, corpus.test), data.held_out, 0)
+    for split in ("dev", "test"):
+        with found.refusals("correct their paths"):
+            utterances = getattr(corpus, split)
+            if utterances and not any(each.id in described for each in utterances):
+                raise InputError(f"no audio of the {split} set can be read", *utterances[0].place)
+    return described
+
+
+def _size(utterances: Sequence[Utterance], described: Mapping[str, Description]) -> dict[str, Any]:
+    return {
+        "utterances": len(utterances),
+        "hours": sum(described[u.id].seconds for u in utterances if u.id in described) / 3600,
+        "speakers": len({utterance.speaker for utterance in utterances}),
+        "words": sum(len(utterance.words) for utterance in utterances),
+    }
+
+
+def _vocabulary(
+    utterances: Sequence[Utterance], lexicon: Lexicon | None, lm: LanguageModel | None
+) -> dict[str, dict[str, int]]:
+    """The spoken words that can never be recognised, with their counts."""
+    spoken = dict(Counter(word for each in utterances for word in each.words).most_common())
+    known = set(lexicon.words) if lexicon else set(spoken)
+    said = [word for word in spoken if word in known and word != UNKNOWN]
+    unscored = zip(said, match(said, lm.model.words) < 0, strict=True) if lm else ()
+    return {
+        "unknown_words": {word: count for word, count in spoken.items() if word not in known},
+        "outside_language_model": {word: spoken[word] for word, absent in unscored if absent},
+    }

@@ -1,0 +1,162 @@
+"""Reading and checking everything that a run is given, before any long work."""
+
+import hashlib
+import logging
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxmmi.corpus.corpus import SPLITS, Corpus, Utterance
+from jaxmmi.corpus.splits import limit_hours
+from jaxmmi.errors import InputError
+from jaxmmi.features.front_end import KALDI
+from jaxmmi.formats.arpa import read_arpa
+from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.formats.lexicon import read_lexicon
+from jaxmmi.formats.sources import AUDIO, Form, describe
+from jaxmmi.formats.transcripts import read_speakers
+from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
+from jaxmmi.language.ngram import NgramModel, match
+from jaxmmi.language.spelling import Spelling, spell
+from jaxmmi.recipe.corpus.named import locate_corpus
+from jaxmmi.recipe.corpus.skipping import Lengths, check_skips
+from jaxmmi.recipe.corpus.survey import Survey, survey
+from jaxmmi.settings.overrides import apply
+from jaxmmi.settings.schema import Settings
+
+logger = logging.getLogger(__name__)
+
+_HIGHEST_RATE, _LOWEST_RATE = 16000, 8000
+_MOST_PHONES, _MOST_WHOLE_WORDS = 200, 1000
+
+
+class LanguageModel(NamedTuple):
+    model: NgramModel
+    name: str
+    digest: str
+
+
+def language_model(model: NgramModel, name: str) -> LanguageModel:
+    content = hashlib.sha256("\n".join(model.words).encode())
+    for ngrams in model.ngrams:
+        for array in ngrams:
+            content.update(array.tobytes())
+    return LanguageModel(model, name, content.hexdigest()[:20])
+
+
+def read_language_model(path: Path, lexicon: Lexicon | None) -> LanguageModel:
+    model = read_arpa(path)
+    if lexicon and not any(match(set(lexicon.words) - {UNKNOWN}, model.words) >= 0):
+        raise InputError("has none of the lexicon's words", path)
+    return language_model(model, path.name)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    name: str
+    corpus: Corpus  # spelled as the lexicon is, and without training audio that cannot be opened
+    sample_rate: int
+    lexicon: Lexicon | None
+    lm: LanguageModel | None
+    training_lm: LanguageModel | None
+    rescoring_lms: tuple[LanguageModel, ...]
+    groups: dict[str, str]  # of speakers
+    kind: str = "mfcc"  # of the front end
+
+
+def read_inputs(name: str, settings: Settings) -> Inputs:
+    folder = locate_corpus(name)
+    corpus = read_corpus(folder, settings.data.run_commands)
+    lexicon_path, lm = (
+        settings.data.lexicon or corpus.lexicon,
+        settings.data.lm or corpus.language_model,
+    )
+    lexicon = read_lexicon(Path(lexicon_path), settings.htk.has_model) if lexicon_path else None
+
+    def optional(path: Path | str | None) -> LanguageModel | None:
+        return read_language_model(Path(path), lexicon) if path else None
+
+    model, training_model = optional(lm), optional(settings.hypotheses.lm)
+    rescoring = tuple(read_language_model(Path(path), lexicon) for path in settings.decode.rescore)
+    corpus = spelled(corpus, lexicon, model)
+    groups = read_speakers(Path(settings.model.groups)) if settings.model.groups else {}
+    spoken = {word for utterance in corpus.train for word in utterance.words}
+    units = lexicon or letter_lexicon(spoken)
+    check_units(units, settings if lexicon else for_letters(units, settings))
+    found = survey(corpus.utterances)
+    corpus, kind = _readable(corpus, found, settings.data.hours), feature_kind(found.form, settings)
+    rate = settings.features.sample_rate or _common_rate(corpus.train, found, units)
+    logger.info("Corpus: %s", corpus.layout)
+    logger.info("Lexicon: %s", lexicon_path or "none found, so letters serve as phones")
+    logger.info("Language model: %s", lm or "none found, so the training transcripts give one")
+    title = name if folder != Path(name).expanduser() else folder.resolve().name
+    return Inputs(title, corpus, rate, lexicon, model, training_model, rescoring, groups, kind)
+
+
+def spelled(corpus: Corpus, lexicon: Lexicon | None, lm: LanguageModel | None) -> Corpus:
+    """With its words as the lexicon has them, or else the language model."""
+    spelling = Spelling(lexicon.words if lexicon else lm.model.words if lm else ())
+    splits: dict[str, Any] = {
+        split: tuple(replace(u, words=spell(u.words, spelling)) for u in getattr(corpus, split))
+        for split in SPLITS
+    }
+    return replace(corpus, **splits)
+
+
+def check_units(lexicon: Lexicon, settings: Settings) -> None:
+    if settings.model.context == "whole_word" and len(lexicon.words) > _MOST_WHOLE_WORDS:
+        raise InputError(
+            f"model.context=whole_word is for vocabularies of up to {_MOST_WHOLE_WORDS:,} words, "
+            f"and the lexicon has {len(lexicon.words):,}"
+        )
+    if settings.model.has_trees and len(lexicon.phones) > _MOST_PHONES:
+        raise InputError(
+            f"triphones are limited to {_MOST_PHONES} phones, and the lexicon has "
+            f"{len(lexicon.phones):,}; use model.context=monophone"
+        )
+
+
+def for_letters(lexicon: Lexicon, settings: Settings) -> Settings:
+    """A script with hundreds of letters, such as Chinese, has too many for triphones."""
+    too_many = len(lexicon.phones) > _MOST_PHONES and settings.model.context == "cross_word"
+    return apply(settings, {"model.context": "monophone"}) if too_many else settings
+
+
+def feature_kind(form: Form, settings: Settings) -> str:
+    """The front end's kind. Refuses settings that stored features cannot follow."""
+    features = settings.features
+    if form == AUDIO:
+        return features.kind
+    if features.kind != "mfcc":
+        raise InputError(f"features.kind={features.kind} needs audio, and the corpus is {form}")
+    has_deltas = {"D", "A"} == {"D", "A", "T", "N"} & set(form.kind.split("_"))
+    if features.transform != "deltas" and form.kind != KALDI and not has_deltas:
+        raise InputError(f"features.transform needs HTK features with _D_A, not {form.kind}")
+    return form.kind
+
+
+def _readable(corpus: Corpus, found: Survey, hours: float) -> Corpus:
+    """Keep the training utterances whose files open, up to `hours` of them."""
+    trained = {utterance.id for utterance in corpus.train}
+    skipped = (*corpus.skipped, *(each for each in found.unreadable if each.id in trained))
+    train = tuple(utterance for utterance in corpus.train if utterance.id in found.descriptions)
+    check_skips(train, skipped)
+    if hours < math.inf:
+        train = limit_hours(train, [found.descriptions[each.id].seconds for each in train], hours)
+    return replace(corpus, train=train, skipped=skipped)
+
+
+def _common_rate(train: Sequence[Utterance], found: Survey, lexicon: Lexicon) -> int:
+    """The lowest, so that no recording lacks a band that the others have."""
+    rates = {u: min(found.descriptions[u.id].rate or _HIGHEST_RATE, _HIGHEST_RATE) for u in train}
+    highest = max(rates.values())
+    if narrow := sorted((u for u in train if rates[u] < highest), key=rates.__getitem__):
+        lengths = Lengths(lexicon)
+        for utterance in narrow:
+            with suppress(InputError):  # one that will be skipped has no say
+                if not lengths.fault(utterance.words, describe(utterance, thorough=True).frames):
+                    return max(rates[utterance], _LOWEST_RATE)
+    return max(highest, _LOWEST_RATE)

@@ -1,0 +1,93 @@
+"""Which finished work still holds for the corpus as it is now.
+
+A file's status can say that it is unchanged, but not that it has changed: a copy has new times.
+So when a status differs, the features are computed again and compared with those that are stored.
+"""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+from jaxmmi.corpus.corpus import WHOLE, HtkFrames, Utterance
+from jaxmmi.errors import InputError
+from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.recipe.corpus.features import CepstrumStore, holds_cepstra
+from jaxmmi.recipe.runs.folder import Key, RunFolder, digest, stage_folder, stage_record
+from jaxmmi.training.hosts import on_first_host
+
+logger = logging.getLogger(__name__)
+
+_FILES, _SPLITS = "provenance/files.json", "provenance/splits.json"
+
+
+def open_cepstra(
+    utterances: Sequence[Utterance], rate: int, kind: str, run: RunFolder
+) -> tuple[CepstrumStore, dict[str, str]]:
+    """The features stage, and its key."""
+    settings = {"features.sample_rate": rate} | ({} if kind == "mfcc" else {"features.kind": kind})
+    by_times, stamp = _stamps(utterances)
+    name = by_times
+    for folder in run.sources:
+        record = stage_record(folder, "features")
+        held = record["depends"].get("@audio", "") if record else ""
+        if not record or record["depends"] != {"@audio": held, **settings}:
+            continue
+        # The first release noted nothing but the name, which it made from sizes and times.
+        noted = _note(folder / _FILES)
+        if noted == {"name": held, "stamp": stamp} or (noted is None and held == by_times):
+            name = held
+            break
+        logger.info("The corpus's files may have changed: checking the features in %s", folder)
+        stored = stage_folder(folder, "features")
+        if holds_cepstra(stored, utterances, rate, kind, record["finished"]):
+            name = held
+            break
+        name = stamp
+    on_first_host(write_json, run.folder / _FILES, {"name": name, "stamp": stamp})
+    with run.stage("features", {"@audio": name}, settings) as stage:
+        return CepstrumStore(stage.folder, utterances, rate, kind), stage.key
+
+
+def _stamps(utterances: Sequence[Utterance]) -> tuple[str, str]:
+    """One from sizes and times of modification, and one that an edit or a swap cannot leave."""
+    loose, strict = [], []
+    for utterance in utterances:
+        status = utterance.audio.stat() if os.path.isfile(utterance.audio) else None  # noqa: PTH113
+        is_whole = utterance.within in (WHOLE, HtkFrames())
+        part = [] if is_whole else [repr(astuple(utterance.within))]
+        loose.append([utterance.id, status and (status.st_size, status.st_mtime_ns), *part])
+        strict.append(status and (status.st_ctime_ns, status.st_ino))
+    return digest(loose), digest([loose, strict])
+
+
+def split_keys(
+    features: Key, heard: Mapping[str, str], run: RunFolder
+) -> tuple[Key, dict[str, dict[str, str]]]:
+    """What training depends on, and what else each split does, given a digest of its features.
+
+    Training keeps its key while its own audio stays the same, so new test audio does not redo it.
+    """
+    first: dict[str, Any] = {"features": features, "heard": dict(heard)}
+    for folder in run.sources:
+        noted = _note(folder / _SPLITS)
+        if noted and noted["heard"]["train"] == heard["train"]:
+            first = noted
+            break
+        if noted is None and stage_record(folder, "ml"):
+            break
+    on_first_host(write_json, run.folder / _SPLITS, first)
+    was = first["heard"]
+    return first["features"], {
+        split: {} if now == was[split] else {f"@{split} audio": now} for split, now in heard.items()
+    }
+
+
+def _note(path: Path) -> dict[str, Any] | None:
+    """A damaged one says nothing, which costs a comparison."""
+    try:
+        return {key: value for key, value in read_json(path).items() if key != "format"}
+    except InputError:
+        return {} if path.exists() else None

@@ -1,0 +1,1 @@
+"""The discriminative stage: its parts, its plan and its diagnostics."""

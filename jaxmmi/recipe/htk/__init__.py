@@ -1,0 +1,1 @@
+"""Starting from HTK's files, and writing them."""

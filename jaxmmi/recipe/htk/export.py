@@ -1,0 +1,204 @@
+"""Writing a model, and the data that it was trained on, as HTK's files."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from jaxmmi.corpus.corpus import SPLITS, Skipped, Utterance
+from jaxmmi.errors import InputError
+from jaxmmi.formats.arpa import write_arpa
+from jaxmmi.formats.atomic import write_text
+from jaxmmi.formats.htk.contexts import SHORT_PAUSE
+from jaxmmi.formats.htk.features import write_htk_features
+from jaxmmi.formats.htk.mlf import label, write_mlf
+from jaxmmi.formats.htk.model import HtkModel, write_hmm_list, write_htk_model
+from jaxmmi.formats.htk.names import file_stem
+from jaxmmi.formats.htk.naming import Names, name_parts, write_dictionary
+from jaxmmi.formats.htk.slf_marked import write_marked_slf
+from jaxmmi.formats.versioned_json import read_json
+from jaxmmi.inference.pack_lattices import LatticePair
+from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.models.hmms import HmmSet
+from jaxmmi.recipe.competitors.training_lattices import training_scales
+from jaxmmi.recipe.corpus.data import Data
+from jaxmmi.recipe.corpus.named import locate_corpus
+from jaxmmi.recipe.corpus.skipping import NO_NUMERATOR
+from jaxmmi.recipe.htk.origin import Origin, read_origin, tying_digest
+from jaxmmi.recipe.htk.start import OWN_FEATURES, front_end_id
+from jaxmmi.recipe.pipeline import Pipeline, open_pipeline
+from jaxmmi.recipe.recognition.recogniser import Recogniser
+from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.schema import Settings
+from jaxmmi.training.progress import track
+from jaxmmi.training.shards import Shards
+from jaxmmi.updates.ebw import ExtendedBaumWelch
+
+logger = logging.getLogger(__name__)
+
+_LONGEST_NAME = 130  # in bytes. HTK reads a lattice's words into a buffer that it never checks
+
+
+def _check_fits(recogniser: Recogniser, path: Path) -> None:
+    emission, tying, lexicon = recogniser.model.emission, recogniser.tying, recogniser.lexicon
+    long = [name for name in lexicon.words + lexicon.phones if len(name.encode()) > _LONGEST_NAME]
+    if type(emission) is not GaussianMixtures:
+        what = "discrete distributions over our codebooks (model.emission=discrete)"
+    elif emission.best_only:
+        what = "the maximum approximation (model.mixtures=max)"
+    elif len(tying.hmms.phone) > tying.hmms_per_group:
+        what = "parallel models for groups of speakers (model.groups)"
+    elif long:
+        what = f"a word or phone of over {_LONGEST_NAME} bytes ({long[0][:40]}...)"
+    else:
+        return
+    raise InputError(f"HTK's files cannot hold {what}", path)
+
+
+def _as_htk(recogniser: Recogniser, origin: Origin) -> tuple[HtkModel, Names]:
+    front_end, mixtures = recogniser.front_end, recogniser.model.emission
+    names = origin.names or name_parts(recogniser.tying, recogniser.lexicon, mixtures.num_states)
+    has_pause = recogniser.short_pause or bool(origin.names and SHORT_PAUSE in names.index)
+    count = len(names.hmms) - (not has_pause)
+    floor = origin.variance_floor
+    if floor is None:
+        floor = np.asarray(mixtures.variances)[np.asarray(mixtures.weights) > 0].min(axis=0)
+    plain = not front_end.projection.size
+    own_id = front_end_id(front_end.kind, front_end.sample_rate)
+    return HtkModel(
+        model=recogniser.model,
+        hmms=HmmSet(*(column[:count] for column in recogniser.tying.hmms)),
+        index={name: hmm for name, hmm in names.index.items() if hmm < count},
+        phones=names.phones,
+        variance_floor=floor,
+        kind=front_end.kind if plain and front_end.as_stored else OWN_FEATURES,
+        hmm_names=names.hmms[:count],
+        state_names=names.states,
+        transition_names=names.transitions,
+        set_id=own_id if plain and not front_end.as_stored else names.set_id,
+    ), names
+
+
+def _write_model(recogniser: Recogniser, origin: Origin, out: Path) -> HtkModel:
+    htk, names = _as_htk(recogniser, origin)
+    write_htk_model(out / "model.mmf", htk)
+    write_hmm_list(out / "tiedlist", htk)
+    write_dictionary(out / "dict", recogniser.lexicon, names)
+    return htk
+
+
+def _settings(run: Path) -> Settings:
+    return apply(Settings(), read_assignments(str(run / "config.toml"), []))
+
+
+def _check_apart(out: Path, run: Path, corpus: str | None) -> None:
+    """Someone's own dict, tiedlist or features would be replaced."""
+    sources = [Path(corpus)] if corpus else []
+    if run.is_dir() and (run / "config.toml").is_file():
+        htk = _settings(run).htk
+        sources += [Path(name) for name in (*htk.model, htk.hmm_list) if htk.has_model]
+    for source in sources:
+        if out.resolve() == (source.parent if source.is_file() else source).resolve():
+            raise InputError("holds what the run was made from; export to another folder", out)
+
+
+@contextmanager
+def _reopened(run: Path, corpus: str, scratch: Path) -> Iterator[Pipeline]:
+    """A copy of the run's finished stages, in which lattices are made if it has none."""
+    if not (record := run / "stages" / "ml" / "stage.json").is_file():
+        raise InputError("--lattices needs a run folder with its stages/", run)
+
+    def check(data: Data) -> None:
+        if not data.key.items() <= read_json(record)["depends"].items():
+            cause = f"is not the data that {run} was trained on; run its train command again"
+            raise InputError(cause, locate_corpus(corpus))
+
+    with (
+        TemporaryDirectory(prefix=".jaxmmi-", dir=scratch) as folder,
+        open_pipeline(corpus, Path(folder), _settings(run), run, check=check) as pipeline,
+    ):
+        yield pipeline
+
+
+def _write_configs(settings: Settings, out: Path) -> None:
+    for name, mpe in ("mmi", "FALSE"), ("mpe", "TRUE"):
+        values = {
+            "HNETFILTER": "'gunzip -c $.gz'",
+            "LATPROBSCALE": f"{settings.criterion.acoustic_scale:.10f}",
+            "E": f"{settings.update.e:f}",
+            "MINOCC": f"{settings.update.min_occupancy:f}",
+            "ISMOOTHTAU": f"{settings.update.tau:f}",
+            "ISMOOTHTAUW": f"{ExtendedBaumWelch.tau_weights:f}",
+            "MPE": mpe,
+        }
+        text = "".join(f"{key} = {value}\n" for key, value in values.items())
+        write_text(out / "config" / f"{name}.cfg", text)
+
+
+def _write_data(data: Data, lattices: Shards[LatticePair], htk: HtkModel, out: Path) -> None:
+    scales, words = training_scales(data.settings), data.lexicon.words
+    skipped = list(data.corpus.skipped)
+    written: dict[str, dict[str, Utterance]] = {split: {} for split in SPLITS}
+    shards = [(split, shard) for split in SPLITS for shard in range(len(data.shards[split]))]
+    for split, shard in track(shards, "Exporting"):
+        spoken = data.read(split, shard)
+        pairs = lattices.read(shard) if split == "train" else [None] * len(spoken)
+        for (utterance, features), pair in zip(spoken, pairs, strict=True):
+            stem = file_stem(utterance.id)
+            file = f"{'feat' if pair else 'held_out'}/{stem}.mfc"
+            if pair and not len(pair.numerator.source):
+                skipped.append(Skipped(utterance.id, NO_NUMERATOR))
+                continue
+            if pair:
+                # HTK has no empty lattice. The numerator twice has the posteriors of it once.
+                others = pair.competitors if len(pair.competitors.source) else pair.numerator
+                for side, lattice in ("num", pair.numerator), ("den", others):
+                    path = out / "lat" / side / f"{stem}.lat.gz"
+                    write_marked_slf(
+                        path, lattice, words, htk.hmm_names, scales, file, side == "den"
+                    )
+            write_htk_features(out / file, features, htk.kind)
+            written[split][file] = utterance
+
+    utterances = [each for files in written.values() for _, each in sorted(files.items())]
+    write_mlf(out / "words.mlf", {each.id: map(label, each.words) for each in utterances})
+    speakers = (f"{file_stem(each.id)} {file_stem(each.speaker)}\n" for each in utterances)
+    write_text(out / "utt2spk", "".join(speakers))
+    write_arpa(out / "lm.arpa", data.lm.model)
+    for split, files in written.items():
+        write_text(out / f"{split}.scp", "".join(f"{file}\n" for file in sorted(files)))
+    kept = {each.id for each in utterances}
+    unread = (each for each in data.corpus.dev + data.corpus.test if each.id not in kept)
+    for each in (*skipped, *(Skipped(each.id, "it cannot be read") for each in unread)):
+        logger.warning("left out %s", each)
+
+
+def export(
+    recogniser: Recogniser, source: Path, out: Path, lattices: bool, corpus: str | None = None
+) -> HtkModel:
+    """`source` is the run or file that the model is from; `corpus` replaces the one it records."""
+    _check_fits(recogniser, source)
+    origin = read_origin(source, recogniser.tying)
+    corpus = corpus or origin.corpus
+    _check_apart(out, source, corpus)
+    if lattices and source.is_file():
+        raise InputError("--lattices needs a run folder, and this is a model file", source)
+    if lattices and not corpus:
+        raise InputError("does not record its corpus; give that as --corpus", source)
+    htk = _write_model(recogniser, origin, out)
+    if not (lattices and corpus):
+        return htk
+    with _reopened(source, corpus, out) as pipeline:
+        if tying_digest(pipeline.ml.tying) != tying_digest(recogniser.tying):
+            raise InputError(
+                "has a model older than its stages; run its train command again", source
+            )
+        if origin.variance_floor is None:
+            origin = origin._replace(variance_floor=pipeline.ml.variance_floor)
+            htk = _write_model(recogniser, origin, out)
+        _write_data(pipeline.data, pipeline.lattices()[0], htk, out)
+        _write_configs(pipeline.data.settings, out)
+    return htk

@@ -1,0 +1,126 @@
+"""Someone's HTK system in place of the ML stage."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmmi.corpus.corpus import Skipped
+from jaxmmi.errors import InputError
+from jaxmmi.features.front_end import FROM_AUDIO, KALDI
+from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.formats.htk.model import HtkModel, read_htk_model
+from jaxmmi.formats.htk.trees import read_trees
+from jaxmmi.formats.htk.tying import System, import_system
+from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.language.lexicon import UNKNOWN
+from jaxmmi.recipe.corpus.data import Data
+from jaxmmi.recipe.corpus.inputs import Inputs
+from jaxmmi.recipe.discriminative.parts import fingerprint
+from jaxmmi.recipe.htk.lattices import HtkLattices
+from jaxmmi.recipe.htk.origin import tying_digest
+from jaxmmi.recipe.ml.aligned import Aligned, AlignedShards, Aligner
+from jaxmmi.recipe.ml.structure import flat_start
+from jaxmmi.recipe.runs.folder import Key, digest
+from jaxmmi.settings.htk import OFF
+from jaxmmi.settings.overrides import apply
+from jaxmmi.settings.schema import Settings
+from jaxmmi.training.hosts import on_first_host, seen_by_all
+from jaxmmi.training.loop import State
+
+logger = logging.getLogger(__name__)
+
+OWN_FEATURES = "USER"
+"""The parameter kind under which our own features go to HTK."""
+
+
+def front_end_id(kind: str, sample_rate: int) -> str:
+    """An exported model's <HMMSETID>, which HTK's tools keep. It says what its features are."""
+    return f"jaxmmi-{kind}-{sample_rate}"
+
+
+class HtkStart(NamedTuple):
+    path: Path
+    system: System
+    variance_floor: np.ndarray | None
+    lattices: HtkLattices | None
+
+    @property
+    def key(self) -> Key:
+        floor = None if self.variance_floor is None else self.variance_floor.tolist()
+        parts = fingerprint(self.system.model), tying_digest(self.system.tying), floor
+        return {"@HTK model": digest(parts)}
+
+    def state(self, data: Data, folder: Path) -> tuple[State, list[str]]:
+        """Also the IDs that it cannot align. Aligning them all counts the states' frames."""
+        model, tying = self.system.model, self.system.tying
+        flat, dim = flat_start(data, 1), model.emission.means.shape[-1]
+        if len(flat.variance_floor) != dim:
+            cause = f"is for features of dimension {dim}, not {len(flat.variance_floor)}"
+            raise InputError(cause, self.path)
+        floor = flat.variance_floor if self.variance_floor is None else self.variance_floor
+        state = State(model, tying, floor, np.zeros(model.emission.num_states, np.float32))
+
+        def count(aligned: list[Aligned]) -> np.ndarray:
+            used = [
+                tying.hmms.states[a.hmms(tying).repeat(a.duration), a.state] for *_, a in aligned
+            ]
+            return np.bincount(np.concatenate(used), minlength=len(state.occupancy))
+
+        if not seen_by_all((path := folder / "counts.json").exists()):
+            align = Aligner(data).by(state)
+            shards = AlignedShards(data, folder / "work", len(data.shards["train"]), align)
+            frames = np.sum(list(shards.summaries(count)), axis=0).tolist()
+            on_first_host(write_json, path, {"frames": frames, "unaligned": shards.failed})
+        on_first_host(remove_folder, folder / "work")
+        counts = read_json(path)
+        return state._replace(occupancy=np.array(counts["frames"], np.float32)), counts["unaligned"]
+
+
+def _check_features(htk: HtkModel, inputs: Inputs, path: Path) -> None:
+    if inputs.kind not in (*FROM_AUDIO, KALDI):
+        if htk.kind != inputs.kind:
+            cause = f"is for {htk.kind} features, and the corpus has {inputs.kind}"
+            raise InputError(f"{cause}; convert them with HCopy", path)
+    elif htk.set_id != front_end_id(inputs.kind, inputs.sample_rate):
+        cause = f"is for {htk.kind} features that jaxmmi does not compute"
+        raise InputError(f"{cause}; give a corpus of HTK's feature files", path)
+
+
+def _in_vocabulary(inputs: Inputs, words: set[str]) -> Inputs:
+    """A system with no garbage word cannot train on a word outside its dictionary."""
+    if UNKNOWN in words:
+        return inputs
+    train, skipped = [], list(inputs.corpus.skipped)
+    for utterance in inputs.corpus.train:
+        if unknown := sorted(set(utterance.words) - words):
+            skipped.append(Skipped(utterance.id, f"the dictionary lacks {' '.join(unknown)}"))
+        else:
+            train.append(utterance)
+    corpus = replace(inputs.corpus, train=tuple(train), skipped=tuple(skipped))
+    return replace(inputs, corpus=corpus)
+
+
+def open_htk_start(inputs: Inputs, settings: Settings) -> tuple[HtkStart, Inputs, Settings]:
+    """The system, with the inputs and settings as it needs them."""
+    files, given = list(map(Path, settings.htk.model)), settings.htk
+    htk = read_htk_model(files, Path(given.hmm_list))
+    _check_features(htk, inputs, files[-1])
+    if not inputs.lexicon:
+        raise InputError("needs its dictionary; give that as --lexicon", files[-1])
+    trees = {} if given.trees == OFF else read_trees(Path(given.trees))
+    system = import_system(htk, inputs.lexicon, trees, Path(given.hmm_list))
+    inputs = _in_vocabulary(replace(inputs, lexicon=system.lexicon), set(system.lexicon.words))
+
+    lattices = None if given.lattices == OFF else HtkLattices(Path(given.lattices), system)
+    defaults: dict[str, object] = {}
+    if settings.model.short_pause is None:
+        defaults["model.short_pause"] = system.has_pause
+    if lattices:
+        logger.info("HTK lattices: %s", given.lattices)
+        if settings.criterion.acoustic_scale is None and lattices.language_scale > 1:
+            defaults["criterion.acoustic_scale"] = 1 / lattices.language_scale
+    start = HtkStart(files[-1], system, htk.variance_floor, lattices)
+    return start, inputs, apply(settings, defaults)

@@ -1,0 +1,1 @@
+"""The ML stage, and the alignments that it trains on."""

@@ -1,0 +1,101 @@
+"""The training data, force-aligned to its transcripts."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmmi.corpus.corpus import Skipped, Utterance
+from jaxmmi.features.projection import project
+from jaxmmi.language.grammar import transcript_grammar
+from jaxmmi.language.lexicon import shortest_pronunciations
+from jaxmmi.lattice.lattice import Scales
+from jaxmmi.models.tying import Tying
+from jaxmmi.recipe.corpus.data import Data
+from jaxmmi.recipe.corpus.skipping import NO_NUMERATOR, check_skipped
+from jaxmmi.search.acoustics import Scorer
+from jaxmmi.search.alignment import Alignment, align_states, even_alignment
+from jaxmmi.search.network import build_network
+from jaxmmi.search.searcher import Searcher
+from jaxmmi.search.tokens import Beams
+from jaxmmi.settings.defaults import settled
+from jaxmmi.training.loop import State
+from jaxmmi.training.shards import Shards, in_parallel
+
+Summary = TypeVar("Summary")
+Align = Callable[[Utterance, Float[np.ndarray, "frames dim"]], Alignment | None]
+
+_MAX_ACTIVE = 1000
+
+
+class Aligned(NamedTuple):
+    utterance: Utterance
+    features: Float[np.ndarray, "frames dim"]  # before any projection
+    alignment: Alignment
+
+
+class Aligner:
+    """Keeps its network for as long as the tying stays the same."""
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+        self._tying: Tying | None = None
+
+    def evenly(self) -> Align:
+        data = self._data
+        shortest = shortest_pronunciations(data.lexicon)
+        return lambda utterance, features: even_alignment(
+            [shortest[word] for word in data.labels(utterance.words)], len(features)
+        )
+
+    def by(self, state: State) -> Align:
+        data, tying = self._data, state.tying
+        if tying is not self._tying:
+            pause, beams = (
+                settled(data.settings.model.short_pause),
+                Beams(data.settings.ml.beam, _MAX_ACTIVE),
+            )
+            network = build_network(data.lexicon, tying, data.training_words, pause)
+            self._tying = tying
+            self._searcher = Searcher(network, len(data.lexicon.words), Scales(), beams)
+        scorer = Scorer(state.model, tying.hmms, on_demand=True)
+
+        def align(utterance: Utterance, features: np.ndarray) -> Alignment | None:
+            acoustics = scorer(project(features, state.projection))
+            spoken = transcript_grammar(data.labels(utterance.words))
+            phones = self._searcher.best_phones(acoustics, spoken)
+            return phones and align_states(phones, acoustics, tying)
+
+        return align
+
+
+class AlignedShards:
+    """The first `count` training shards. Aligns whichever the folder lacks."""
+
+    def __init__(self, data: Data, folder: Path, count: int, align: Align) -> None:
+        self._data, self._shards, self.count = data, Shards(folder, Alignment), count
+
+        def make(shard: int) -> None:
+            found = {u.id: align(u, features) for u, features in data.read("train", shard)}
+            failed = [name for name, alignment in found.items() if alignment is None]
+            self._shards.write(shard, list(filter(None, found.values())), failed=failed)
+
+        self._shards.complete(count, make, "Aligning")
+        self.failed = [name for n in range(count) for name in self._shards.notes(n)["failed"]]
+        total = sum(map(len, data.shards["train"][:count]))
+        check_skipped([Skipped(name, NO_NUMERATOR) for name in self.failed], total)
+
+    def read(self, shard: int) -> list[Aligned]:
+        failed = set(self.failed)
+        usable = (each for each in self._data.read("train", shard) if each[0].id not in failed)
+        return [Aligned(*each, a) for each, a in zip(usable, self._shards.read(shard), strict=True)]
+
+    def summaries(self, summarise: Callable[[list[Aligned]], Summary]) -> Iterator[Summary]:
+        """Of each shard that has any aligned utterance."""
+
+        def of(shard: int) -> list[Summary]:
+            return [summarise(aligned)] if (aligned := self.read(shard)) else []
+
+        return (each for found in in_parallel(of, range(self.count)) for each in found)

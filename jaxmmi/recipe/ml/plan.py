@@ -1,0 +1,142 @@
+"""The ML stage: monophones from a flat start, tied triphones, then mixtures or codebooks."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxmmi.arrays import offsets
+from jaxmmi.criteria.ml import MaximumLikelihood
+from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.features.projection import project
+from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.inference.batch import Batch
+from jaxmmi.inference.pack_transcripts import pack_transcripts
+from jaxmmi.models.acoustic import AcousticModel, Emission
+from jaxmmi.models.discrete import DiscreteDistributions, blank
+from jaxmmi.models.gaussians import count_gaussians
+from jaxmmi.recipe.corpus.data import Data
+from jaxmmi.recipe.ml import quantising, structure
+from jaxmmi.recipe.ml.aligned import AlignedShards, Aligner
+from jaxmmi.recipe.ml.numerators import numerator_paths
+from jaxmmi.recipe.ml.schedule import Phase, schedule
+from jaxmmi.settings.defaults import settled
+from jaxmmi.training.batches import StoredBatches
+from jaxmmi.training.hosts import on_first_host
+from jaxmmi.training.loop import History, Metrics, State, Work
+from jaxmmi.training.objective import Objective
+from jaxmmi.training.shards import Shards
+from jaxmmi.training.step import Result
+from jaxmmi.updates.discrete import DiscreteBaumWelch
+from jaxmmi.updates.ml import BaumWelch
+from jaxmmi.updates.splitting import affordable_sizes, grow, with_width
+from jaxmmi.updates.update import Update
+
+_SAMPLE_SECONDS = 3600
+_FRAMES_PER_GAUSSIAN = 20
+_TRANSITION_FLOOR = 0.01
+_WIDTH_STEP = 4  # room for spare Gaussians costs less than compiling the step for every size
+
+
+def _with_emission(state: State, emission: Emission) -> State:
+    return state._replace(model=AcousticModel(emission, state.model.transitions))
+
+
+class MlPlan:
+    name = "ml"
+
+    def __init__(self, data: Data, folder: Path) -> None:
+        self._data, self._work, self._aligner = data, folder / "work", Aligner(data)
+        phases = schedule(data.settings)
+        starts = offsets(np.array([phase.passes for phase in phases])) + 1
+        self._phases = dict(zip(starts.tolist(), phases, strict=False))
+        self.iterations = int(starts[-1] - 1)
+        self._all = len(data.shards["train"])
+        sample = _SAMPLE_SECONDS * FRAMES_PER_SECOND * self._all // data.frames
+        self._sample = min(max(sample, 1), self._all)
+        self._folder, self._flat_start = folder, structure.flat_start(data, self._sample)
+        if data.settings.model.emission == "discrete":
+            self._streams = quantising.streams(data.front_end, data.settings.discrete)
+
+    @property
+    def initial(self) -> State:
+        """The flat start. It is also the structure that the last checkpoint is read into, so it
+        turns discrete when that does."""
+        state, done = self._flat_start, len(History(self._folder).lines)
+        if not any(phase.codebooks for start, phase in self._phases.items() if start <= done):
+            return state
+        return _with_emission(state, blank(self._data.settings.discrete.codebooks))
+
+    def prepare(self, iteration: int, state: State) -> Work:
+        if phase := self._phases.get(iteration):
+            on_first_host(self._remove_work_before, iteration)
+            align = self._aligner.by(state) if iteration > 1 else self._aligner.evenly()
+            folder, count = self._work / str(iteration), self._sample if phase.sample else self._all
+            self._aligned = AlignedShards(self._data, folder / "alignments", count, align)
+            state = self._restructured(state, phase)
+            self._batches = self._pack(Shards(folder / "batches", Batch), state, phase)
+        return Work(state, Objective(MaximumLikelihood()), self._update(state), self._batches)
+
+    def finish(self, iteration: int, state: State, result: Result) -> State:
+        emission, sums = state.model.emission, result.statistics.ml.emission
+        if isinstance(emission, DiscreteDistributions):
+            counts = sums.table[:, : len(emission.codebooks[0].codewords)]
+            if iteration == self.iterations and (given := self._data.settings.discrete.exponents):
+                exponents = np.array(given, np.float32)
+                state = _with_emission(state, replace(emission, exponents=exponents))
+        else:
+            counts = sums.parameters[..., 0]
+            if self.resumes_after(iteration):
+                state = _with_emission(state, with_width(emission, 1))
+        return state._replace(occupancy=counts.sum(axis=1))
+
+    def evaluate(self, iteration: int, state: State) -> Metrics:
+        return {
+            "states": state.model.emission.num_states,
+            "gaussians": count_gaussians(state.model.emission),
+            "unaligned": self._aligned.failed,
+        }
+
+    def resumes_after(self, iteration: int) -> bool:
+        return iteration == self.iterations or iteration + 1 in self._phases
+
+    def _remove_work_before(self, iteration: int) -> None:
+        for earlier in self._work.glob("[0-9]*"):
+            if int(earlier.name) < iteration:
+                remove_folder(earlier)
+
+    def _update(self, state: State) -> Update:
+        settings = self._data.settings
+        if isinstance(state.model.emission, DiscreteDistributions):
+            return DiscreteBaumWelch(settings.discrete.smoothing, _TRANSITION_FLOOR)
+        floors = state.variance_floor, structure.LEAST_OCCUPANCY, _TRANSITION_FLOOR
+        return BaumWelch(*floors, settings.model.variances)
+
+    def _restructured(self, state: State, phase: Phase) -> State:
+        if phase.projection:
+            state = structure.with_projection(state, self._aligned, self._data.settings)
+        if phase.new_trees:
+            state = structure.with_new_trees(state, self._aligned, self._data.settings)
+        if phase.codebooks:
+            first = quantising.first_distributions(state, self._streams, self._data, self._sample)
+            state = _with_emission(state, first)
+        if phase.gaussians:
+            sizes = affordable_sizes(state.occupancy, phase.gaussians, _FRAMES_PER_GAUSSIAN)
+            widest = max(settled(self._data.settings.ml.gaussians), _WIDTH_STEP)
+            width = min(-(-phase.gaussians // _WIDTH_STEP) * _WIDTH_STEP, widest)
+            state = _with_emission(state, with_width(grow(state.model.emission, sizes), width))
+        groups = len(set(self._data.groups.values()))
+        return structure.with_groups(state, groups) if phase.groups else state
+
+    def _pack(self, batches: Shards[Batch], state: State, phase: Phase) -> StoredBatches:
+        groups = self._data.groups if phase.groups else {}
+
+        def make(shard: int) -> None:
+            aligned = self._aligned.read(shard)
+            features = [project(each.features, state.projection) for each in aligned]
+            paths = [numerator_paths(each, state, groups, phase.baum_welch) for each in aligned]
+            parts = features, paths, state.tying.hmms
+            batches.write(shard, [pack_transcripts(*parts)] if aligned else [])
+
+        batches.complete(self._aligned.count, make, "Packing")
+        return StoredBatches(batches, self._aligned.count)

@@ -1,0 +1,54 @@
+"""The steps from a flat start to the final ML model."""
+
+from typing import NamedTuple
+
+from jaxmmi.settings.defaults import settled
+from jaxmmi.settings.schema import Settings
+
+_MONOPHONE_SIZES = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4)
+_FIRST_TREE_SIZES = (1, 2, 4)
+_LAST_SIZE_PHASES = 3
+_DISCRETE_ALIGNMENTS = 2
+
+
+class Phase(NamedTuple):
+    """An alignment, then a change to the model, then passes over that alignment."""
+
+    gaussians: int  # 0 for a discrete model
+    passes: int
+    new_trees: bool = False
+    projection: bool = False
+    groups: bool = False
+    sample: bool = False  # monophones have few parameters, and need only part of a large corpus
+    baum_welch: bool = False
+    codebooks: bool = False  # from here on the model is discrete
+
+
+def _sizes_up_to(gaussians: int) -> list[int]:
+    sizes = [1]
+    while sizes[-1] < gaussians:
+        sizes.append(min(sizes[-1] * 2 if sizes[-1] < 4 else sizes[-1] * 3 // 2, gaussians))
+    return sizes
+
+
+def schedule(settings: Settings) -> list[Phase]:
+    """The trees are grown twice, the second time from the first triphones' better alignments.
+
+    A discrete model takes over the Gaussians' trees, and starts from their alignment.
+    """
+    ml, baum_welch = settings.ml, settings.ml.method == "baum_welch"
+    phases = [Phase(size, min(size, 2), sample=True) for size in _MONOPHONE_SIZES]
+    if settings.model.has_trees:
+        phases += [Phase(size, min(size, 3), size == 1) for size in _FIRST_TREE_SIZES]
+    projection = settings.features.transform != "deltas"
+    phases.append(Phase(1, 1, new_trees=True, projection=projection, baum_welch=baum_welch))
+    sizes, discrete = _sizes_up_to(settled(ml.gaussians)), settings.model.emission == "discrete"
+    for size in sizes[1:] + sizes[-1:] * (0 if discrete else _LAST_SIZE_PHASES - 1):
+        phases.append(Phase(size, settled(ml.passes) if size > 1 else 1, baum_welch=baum_welch))
+    if discrete:
+        # One pass over a fixed state path is all that counting needs.
+        again = Phase(0, settled(ml.passes) if baum_welch else 1, baum_welch=baum_welch)
+        phases += [Phase(0, 1, codebooks=True), *[again] * _DISCRETE_ALIGNMENTS]
+    if settings.model.groups:
+        phases.append(phases[-1]._replace(groups=True))
+    return phases

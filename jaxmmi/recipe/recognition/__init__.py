@@ -1,0 +1,1 @@
+"""Using a trained model: to recognise, to align, and to be judged."""

@@ -1,0 +1,140 @@
+"""A run's result files: the hypotheses, results.json and the report."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxmmi.corpus.corpus import Skipped
+from jaxmmi.evaluation.drift import drift_warning
+from jaxmmi.evaluation.metrics import of_stage
+from jaxmmi.evaluation.report import write_report
+from jaxmmi.evaluation.run import SCORED, Run
+from jaxmmi.evaluation.scoring import score
+from jaxmmi.evaluation.significance import compare
+from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.formats.transcripts import write_transcripts
+from jaxmmi.formats.versioned_json import FORMAT, write_json
+from jaxmmi.language.ngram import perplexity
+from jaxmmi.lattice.lattice import Scales
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import count_gaussians
+from jaxmmi.recipe.corpus.data import Data
+from jaxmmi.recipe.runs.finished import hypothesis_path, reference_path, rescored_name
+from jaxmmi.recipe.corpus.inputs import LanguageModel
+from jaxmmi.settings.overrides import flatten
+
+_PACKAGES = ("jaxmmi", "jax", "jaxlib", "numpy", "numba", "optax", "equinox")
+
+
+class Recognised(NamedTuple):
+    scales: Scales
+    words: dict[str, list[str]]
+
+
+class System(NamedTuple):
+    model: AcousticModel
+    iteration: int
+    recognised: dict[str, Recognised]  # by split
+    rescored: list[dict[str, Recognised]]  # for each of decode.rescore
+
+
+def _references(data: Data, split: str) -> dict[str, tuple[str, ...]]:
+    return {utterance.id: utterance.words for utterance in getattr(data.corpus, split)}
+
+
+def _scores(data: Data, recognised: Mapping[str, Recognised]) -> dict[str, Any]:
+    weight, penalty, _ = recognised["dev"].scales
+    scores: dict[str, Any] = {"lm_weight": weight, "word_penalty": penalty}
+    for split in SCORED:
+        speakers = {utterance.id: utterance.speaker for utterance in getattr(data.corpus, split)}
+        scores[split] = score(_references(data, split), recognised[split].words, speakers)
+    return scores
+
+
+def _before_and_after(
+    data: Data, ml: Mapping[str, Recognised], final: Mapping[str, Recognised], lm: LanguageModel
+) -> dict[str, Any]:
+    facts: dict[str, Any] = {"name": lm.name, "order": lm.model.order}
+    comparison = {}
+    for split in SCORED:
+        references = _references(data, split)
+        comparison[split] = compare(references, ml[split].words, final[split].words)
+        value, words, unknown = perplexity(lm.model, references.values())
+        facts[split] = {"perplexity": value, "unknown_rate": 100 * unknown / max(words, 1)}
+    return {
+        "ml": _scores(data, ml),
+        "final": _scores(data, final),
+        "comparison": comparison,
+        "language_model": facts,
+    }
+
+
+def _versions() -> dict[str, str]:
+    found = {}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):  # a checkout runs without being installed
+            found[package] = metadata.version(package)
+    return found | {
+        "python": platform.python_version(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "device": jax.local_devices()[0].device_kind,
+    }
+
+
+def write_results(
+    folder: Path,
+    data: Data,
+    ml: System,
+    final: System,
+    metrics: list[dict[str, Any]],
+    skipped: Sequence[Skipped],
+    facts: Mapping[str, Any],
+) -> dict[str, Any]:
+    results = {
+        "format": FORMAT,
+        **_before_and_after(data, ml.recognised, final.recognised, data.lm),
+    }
+    references, hypotheses = {split: _references(data, split) for split in SCORED}, {}
+    for split, spoken in references.items():
+        write_transcripts(reference_path(folder, split), spoken)
+    for name, system in {"ml": ml, "final": final}.items():
+        emission = system.model.emission
+        results[name] |= {"states": emission.num_states, "gaussians": count_gaussians(emission)}
+        for split in SCORED:
+            hypotheses[name, split] = system.recognised[split].words
+            write_transcripts(hypothesis_path(folder, name, split), hypotheses[name, split])
+            for number, rescored in enumerate(system.rescored, 1):
+                path = hypothesis_path(folder, rescored_name(name, number), split)
+                write_transcripts(path, rescored[split].words)
+    results["final"]["iteration"] = final.iteration
+    corpus, rescorings = data.corpus, (ml.rescored, final.rescored, data.inputs.rescoring_lms)
+    regime = data.settings.hypotheses.refresh
+    results |= {
+        "drift_warning": drift_warning(of_stage(metrics, "discriminative"), regime) or None,
+        "improved": results["final"]["dev"]["errors"] < results["ml"]["dev"]["errors"],
+        "rescored": [_before_and_after(data, *each) for each in zip(*rescorings, strict=True)],
+        "corpus": {
+            "name": data.inputs.name,
+            "synthetic": corpus.synthetic,
+            "hours": data.frames / FRAMES_PER_SECOND / 3600,
+            "test_seconds": data.test_frames / FRAMES_PER_SECOND,
+            "utterances": len(corpus.train),
+            "speakers": len({utterance.speaker for utterance in corpus.train}),
+            "unknown_words": data.unknown_words,
+        },
+        **facts,
+        "versions": _versions(),
+        "skipped": [
+            {"id": each.id, "reason": each.reason}
+            for each in dict.fromkeys([*corpus.skipped, *skipped])
+        ],
+    }
+    run = Run(folder, results, metrics, flatten(data.settings), references, hypotheses)
+    write_report(folder / "report.html", run)
+    write_json(folder / "results.json", results)
+    return results

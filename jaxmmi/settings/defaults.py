@@ -1,0 +1,95 @@
+"""The settings that follow from the data, or from other settings."""
+
+import math
+from typing import TypeVar
+
+from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.settings.htk import OFF
+from jaxmmi.settings.overrides import apply, flatten
+from jaxmmi.settings.schema import Settings
+
+Value = TypeVar("Value")
+
+EDITION = 2
+"""Of the defaults. A run keeps the edition that it began with, so that it resumes as it was."""
+
+_SHARDS = 32  # enough to keep several cores busy on a small corpus
+_LARGE_VOCABULARY = 2000
+_LARGE_CORPUS = 2 * 3600 * FRAMES_PER_SECOND
+# For a small vocabulary, and for a large one. A small one makes few errors in training, so it needs
+# flatter posteriors and deeper lattices to find competitors, and its search can afford them.
+_BY_VOCABULARY = {
+    "model.short_pause": (True, False),
+    "hypotheses.beam": (260.0, 170.0),
+    "hypotheses.lattice_beam": (200.0, 130.0),
+    "criterion.acoustic_scale": (1 / 25, 1 / 15),
+    "update.e": (1.0, 1.5),
+    "train.evaluate_by": ("decoding", "rescoring"),
+}
+_NEARLY_INFINITE = 100.0
+_ACCURACIES = {"mpe": "phones", "smbr": "state_frames"}
+_TAUS = {"mce": 5.0}
+
+
+def settled(value: Value | None) -> Value:
+    """A setting that the defaults have filled in."""
+    assert value is not None
+    return value
+
+
+def _filled(settings: Settings, defaults: dict[str, object]) -> Settings:
+    given = flatten(settings)
+    return apply(settings, {key: value for key, value in defaults.items() if given[key] is None})
+
+
+def _second_edition(settings: Settings, corrective: bool) -> dict[str, object]:
+    changed: dict[str, object] = {}
+    if settings.hypotheses.name == "phone_lattice" and settings.htk.lattices in ("", OFF):
+        changed["hypotheses.refresh"] = "adaptive"
+    if corrective:
+        # Each step sees only the errors of the moment, and a large one trades them for new ones.
+        changed |= {"update.e": 6.0, "update.tau": 0.0}
+        changed |= {"hypotheses.beam": 170.0, "hypotheses.lattice_beam": 30.0}
+        changed |= {} if settings.train.schedule else {"train.iterations": 16}
+    return changed
+
+
+def with_method_defaults(settings: Settings, edition: int = EDITION) -> Settings:
+    """Choosing one part gives the settings around it values that suit it."""
+    criterion, hypotheses = settings.criterion.name, settings.hypotheses.name
+    corrective, optax = hypotheses == "best" and criterion != "mce", settings.update.uses_optax
+    schedule = settings.train.schedule
+    defaults: dict[str, object] = {
+        "hypotheses.n": 10 if hypotheses == "nbest" else 1,
+        "hypotheses.refresh": "always" if "best" in hypotheses else "never",
+        "criterion.accuracy": _ACCURACIES.get(criterion, "phone_frames"),
+        "criterion.boost": 0.1 if criterion == "boosted_mmi" else 0.0,
+        "criterion.exponent": _NEARLY_INFINITE if corrective else 1.0,
+        # An utterance that is recognised correctly cancels out, and would only add to D.
+        "criterion.threshold": -1e-4 if corrective else math.inf,
+        "criterion.scale": "phones",
+        "update.constant": "gaussian",
+        "update.tau": 0.0 if optax else _TAUS.get(criterion, 50.0),
+        "update.minibatch": 4 if optax else 0,
+        "decode.beam": 210.0,
+        "decode.lattice_beam": 90.0,
+        "train.iterations": schedule.count("t") if schedule else 8,
+    }
+    if edition >= 2:
+        defaults |= _second_edition(settings, corrective)
+    for section in settings.methods:
+        defaults |= section.defaults(settings)
+    return _filled(settings, defaults)
+
+
+def with_data_defaults(settings: Settings, rate: int, frames: int, vocabulary: int) -> Settings:
+    """Model size follows the amount of speech, and the rest the size of the vocabulary."""
+    defaults: dict[str, object] = {
+        "features.sample_rate": rate,
+        "data.shard_seconds": min(max(round(frames / FRAMES_PER_SECOND / _SHARDS), 20), 160),
+        "ml.states": min(max(round(0.045 * frames**0.7), 1), 10_000),
+        "ml.gaussians": round(1.35 * frames**0.12),
+        "ml.passes": 6 if frames < _LARGE_CORPUS else 3,
+    }
+    large = vocabulary > _LARGE_VOCABULARY
+    return _filled(settings, defaults | {key: pair[large] for key, pair in _BY_VOCABULARY.items()})

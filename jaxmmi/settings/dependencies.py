@@ -1,0 +1,36 @@
+"""Which settings a stage depends on."""
+
+from jaxmmi.settings.overrides import flatten
+from jaxmmi.settings.schema import Settings
+
+# The start of their keys, for each stage.
+ML = (
+    *("features.transform", "features.splice", "features.dim", "model.", "ml.", "htk."),
+    *(f"discrete.{key}" for key in ("codewords", "energy_", "second_", "smoothing", "exponents")),
+)
+LATTICES = (
+    *(f"hypotheses.{key}" for key in ("lm_order", "word_penalty", "beam", "max_", "lattice_beam")),
+    "criterion.acoustic_scale",
+)
+DISCRIMINATIVE = (
+    *("criterion.", "update.", "hypotheses.name", "hypotheses.n", "hypotheses.refresh"),
+    *("train.evaluate", "train.schedule", "train.split_share", "seed", "frame.", "graph."),
+    *("diagnostics.", "discrete.train", "discrete.exponent_rate"),
+)
+
+# Settings that the first release lacked. Each is left out while it has its default, which must
+# behave as that release did, so that the stages of its runs still match.
+_LATER = (
+    *("features.kind", "train.fragments", "diagnostics.", "discrete.", "frame.", "graph.", "htk."),
+    *(f"hypotheses.refresh_{key}" for key in ("gap", "sample", "limit")),
+)
+
+
+def dependencies(settings: Settings, prefixes: tuple[str, ...]) -> dict[str, object]:
+    """The settings whose keys start with any of these."""
+    defaults = flatten(Settings())
+    return {
+        key: value
+        for key, value in flatten(settings).items()
+        if key.startswith(prefixes) and not (key.startswith(_LATER) and value == defaults[key])
+    }

@@ -1,0 +1,69 @@
+"""The `graph` section of the settings: looped lattices and the whole recognition graph."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from jaxmmi.settings.htk import OFF
+from jaxmmi.settings.overrides import Range
+
+NEEDS_PHONE_MARKS = (
+    "phone accuracy needs phone boundaries, and a state graph has no times; "
+    "use criterion.name=smbr or criterion.accuracy=phone_frames"
+)
+
+_FREE_TIMES = ("looped", "graph")
+
+
+@dataclass(frozen=True)
+class GraphSettings:
+    language_model: bool = True
+    pair_beam: Annotated[float, Range(low=0, high=math.inf)] | None = None
+    max_states: Annotated[int, Range(low=1)] = 20_000
+
+    def conflicts(self, settings: Any) -> list[tuple[object, str]]:
+        """Combinations that make no sense, each with its reason."""
+        hypotheses, criterion = settings.hypotheses, settings.criterion
+        name, free = hypotheses.name, hypotheses.name in _FREE_TIMES
+        accuracy = criterion.accuracy or ("phones" if criterion.name == "mpe" else None)
+        by_phones = accuracy == "phones" and criterion.name not in ("mmi", "mce")
+        return [
+            (
+                free and criterion.scale == "phones",
+                f"hypotheses.name={name} has no phone boundaries, so it needs "
+                "criterion.scale=frames",
+            ),
+            (
+                by_phones and (free or settings.diagnostics.exact_gap),
+                NEEDS_PHONE_MARKS,
+            ),
+            (
+                name == "graph" and hypotheses.refresh not in (None, "never"),
+                "hypotheses.name=graph has no lattices to refresh",
+            ),
+            (
+                name == "looped" and hypotheses.refresh == "marks",
+                "a looped lattice has no times, so there are no marks for hypotheses.refresh=marks",
+            ),
+            (
+                name == "looped" and settings.htk.lattices not in ("", OFF),
+                f"looped lattices come from our own search, so they need htk.lattices={OFF}",
+            ),
+            (
+                not self.language_model and not free,
+                "graph.language_model=false needs hypotheses.name=looped or graph",
+            ),
+            (
+                self.pair_beam is not None and name != "looped",
+                "graph.pair_beam needs hypotheses.name=looped",
+            ),
+        ]
+
+    def defaults(self, settings: Any) -> dict[str, object]:
+        """Values for settings left at None, which go before the general ones."""
+        if settings.hypotheses.name not in _FREE_TIMES:
+            return {}
+        common: dict[str, object] = {"criterion.scale": "frames", "hypotheses.refresh": "never"}
+        if settings.hypotheses.name == "graph":
+            return common
+        return {**common, "graph.pair_beam": 100.0}
