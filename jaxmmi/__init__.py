@@ -10,6 +10,7 @@ from typing import Any
 _HOMES = {
     "train": "api",
     "decode": "api",
+    "sweep": "api",
     "open_problem": "api",
     "AcousticModel": "models.acoustic",
     "Emission": "models.acoustic",

@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import Batch
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
@@ -15,6 +16,7 @@ from jaxmmi.recipe.pipeline import open_pipeline
 from jaxmmi.recipe.recognition.decoding import adjusted, decode_recordings, recordings_for
 from jaxmmi.recipe.recognition.recogniser import open_recogniser
 from jaxmmi.recipe.runs.folder import check_run
+from jaxmmi.recipe.sweep import run_sweep
 from jaxmmi.settings.overrides import apply, read_assignments
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.objective import Objective
@@ -55,6 +57,26 @@ def decode(
         name: [words[label] for label in best_words(lattice, recogniser.scales)]
         for name, lattice in decode_recordings(recogniser, utterances)
     }
+
+
+def sweep(
+    corpus: str | Path,
+    out: str | Path,
+    runs: Mapping[str, Mapping[str, object]],
+    *,
+    config: str | Path | None = None,
+    reuse: str | Path | None = None,
+) -> dict[str, dict[str, Any]]:
+    """Train with each name's settings, sharing stages. Returns each run's results.json.
+
+    A failed run does not stop the others, and raises its error once they have finished.
+    """
+    common = read_assignments(str(config) if config else None, [])
+    chosen = {name: common | dict(settings) for name, settings in runs.items()}
+    outcome = run_sweep(str(corpus), Path(out), chosen, Path(reuse) if reuse else None)
+    for name, (message, bad_input) in outcome.failed.items():
+        raise (InputError if bad_input else RuntimeError)(f"{name}: {message}")
+    return {name: dict(run.results) for name, run in outcome.finished.items()}
 
 
 class Problem(NamedTuple):

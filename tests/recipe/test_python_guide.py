@@ -23,6 +23,10 @@ def test_own_parts_train_and_decode(corpus, finished, tmp_path, monkeypatch, cap
     for slope in (names["gradient"].emission.means, names["own_gradient"].emission.output):
         assert np.isfinite(slope).all() and np.abs(slope).max() > 0
 
+    assert names["swept"]["E=1"]["final"] == names["shorter"]["final"]
+    bold, cautious = (metrics(tmp_path / f"steps/runs/E={e}")[-1]["objective"] for e in (1, 4))
+    assert bold > cautious
+
     mmi, capped, corrected = (
         [line["objective"] for line in metrics(run, "discriminative")]
         for run in (finished, tmp_path / "capped", tmp_path / "corrected")
