@@ -1,7 +1,8 @@
 """Time and memory, of whole commands. Run it on an otherwise idle machine.
 
 run      a training run from audio to report, and what each part of it cost
-growth   the same at a tenth of the data and at all of it, with one model size
+methods  an iteration of each criterion, and one with fresh lattices, on that run's ML model
+growth   the run at a tenth of the data and at all of it, with one model size
 scale    a synthetic model and lexicon of the size that Valtchev et al. (1997) used
 """
 
@@ -24,6 +25,18 @@ from jaxmmi.formats.versioned_json import read_json, write_json
 Figures = dict[str, float]
 
 _TRAINING_STAGES = ("features", "shards", "ml", "lattices", "discriminative")
+_METHODS = {
+    "mmi": "criterion.name=mmi",
+    "mce": "criterion.name=mce",
+    "mpe": "criterion.name=mpe",
+    "fresh": "hypotheses.refresh=always",
+}
+_ITERATIONS_ALONE = (
+    "criterion.name=mmi",
+    "hypotheses.refresh=never",
+    "train.evaluate_every=0",
+    "diagnostics.gap_every=0",
+)
 
 
 def timed_run(corpus: str, run: Path, words: Sequence[str], cold: bool = False) -> Figures:
@@ -71,6 +84,19 @@ def _parts(run: Path) -> Figures:
     return figures
 
 
+def methods(corpus: str, out: Path, words: Sequence[str]) -> Figures:
+    common = ["--from", str(out / "run"), *words, *_ITERATIONS_ALONE]
+    runs = {name: timed_run(corpus, out / name, [*common, own]) for name, own in _METHODS.items()}
+    if "iteration_cpu_s" not in runs["mmi"]:
+        raise InputError("the first iteration compiles, so train.iterations must be 2 or more")
+    figures = {"gaussians": runs["mmi"]["gaussians"]}
+    for name, run in runs.items():
+        figures[f"{name}_iteration_cpu_s"] = run["iteration_cpu_s"]
+        figures[f"{name}_over_mmi"] = run["iteration_cpu_s"] / runs["mmi"]["iteration_cpu_s"]
+        figures[f"{name}_later_compilations"] = run["later_compilations"]
+    return figures
+
+
 def growth(corpus: str, out: Path, words: Sequence[str]) -> Figures:
     whole = timed_run(corpus, out / "run", words)
     same_model = ["--config", str(out / "run/config.toml"), f"data.hours={whole['hours'] / 10}"]
@@ -90,14 +116,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--corpus", required=True)
     parser.add_argument("--out", required=True, type=Path)
-    parser.add_argument("--part", choices=("run", "growth", "scale"), default="run")
+    parser.add_argument("--part", choices=("run", "methods", "growth", "scale"), default="run")
     parser.add_argument("--cold", action="store_true", help="start with empty caches")
     arguments, words = parser.parse_known_args(argv)
 
     def measure() -> None:
         corpus, out = arguments.corpus, arguments.out
         figures = timed_run(corpus, out / "run", words, arguments.cold)
-        if arguments.part == "growth":
+        if arguments.part == "methods":
+            figures = methods(corpus, out, words)
+        elif arguments.part == "growth":
             figures = growth(corpus, out, words)
         elif arguments.part == "scale":
             from experiments.paper_scale import paper_scale
