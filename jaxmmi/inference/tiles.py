@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -37,10 +38,15 @@ def score_tiles(
     """
     features, (block, states, _) = emission.observations(jnp.asarray(batch.features)), batch.tiles
 
+    def tile(frames: Array, states: Array) -> Array:
+        scores = emission(frames, states)
+        chex.assert_shape(scores, (TILE_STATES, BLOCK), custom_message="give [states, frames]")
+        return scores
+
     def score(group: tuple[Array, Array]) -> Array:
         return jax.lax.cond(
             group[0].any(),
-            lambda: jax.vmap(emission)(features[group[0]], group[1]),
+            lambda: jax.vmap(tile)(features[group[0]], group[1]),
             lambda: jnp.zeros((width, TILE_STATES, BLOCK)),
         )
 

@@ -46,6 +46,8 @@ def _second_edition(settings: Settings, corrective: bool) -> dict[str, object]:
     changed: dict[str, object] = {}
     if settings.hypotheses.name == "phone_lattice" and settings.htk.lattices in ("", OFF):
         changed["hypotheses.refresh"] = "adaptive"
+    if settings.criterion.name in _ACCURACIES:
+        changed["update.e"] = 2.0  # smaller steps than MMI's, or the error swings
     if corrective:
         # Each step sees only the errors of the moment, and a large one trades them for new ones.
         changed |= {"update.e": 6.0, "update.tau": 0.0}

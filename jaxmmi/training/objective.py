@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -103,7 +104,10 @@ class Objective(eqx.Module):
         return totals_from(sums, offset), found
 
     def _value(self, totals: Totals, found: Array) -> tuple[Array, Array]:
-        values = jnp.where(found, self.criterion(totals), 0)
+        values = self.criterion(totals)
+        # A sum or a mean would broadcast, and train on the wrong gradient without a word.
+        chex.assert_shape(values, found.shape, custom_message="give a value for each utterance")
+        values = jnp.where(found, values, 0)
         return values.sum(), values
 
     def signed_weights(

@@ -4,8 +4,10 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from command_line import jaxmmi, metrics, snapshot
 
+from jaxmmi import AcousticModel, Criterion, Emission, GaussianMixtures, open_problem
 from jaxmmi import __all__ as public
 
 GUIDE = (Path(__file__).resolve().parents[2] / "docs/python.md").read_text()
@@ -13,6 +15,28 @@ GUIDE = (Path(__file__).resolve().parents[2] / "docs/python.md").read_text()
 
 def test_the_guide_lists_the_public_names():
     assert sorted(re.findall(r"^\| `(\w+)", GUIDE, re.MULTILINE)) == sorted(public)
+
+
+class Summed(Criterion):
+    def __call__(self, totals):
+        return (totals.numerator - totals.denominator).sum()
+
+
+class Transposed(Emission):
+    mixtures: GaussianMixtures
+    num_states = property(lambda self: self.mixtures.num_states)
+
+    def __call__(self, frames, states):
+        return self.mixtures(frames, states).T
+
+
+def test_own_parts_of_the_wrong_shape_are_told_so(corpus, finished):
+    with open_problem(corpus, finished, criterion=Summed()) as problem:
+        model, batch = problem.model, next(problem.batches)
+        with pytest.raises(AssertionError, match="a value for each utterance"):
+            problem.objective(model, batch)
+        with pytest.raises(AssertionError, match=r"\[states, frames\]"):
+            problem.objective(AcousticModel(Transposed(model.emission), model.transitions), batch)
 
 
 def test_own_parts_train_and_decode(corpus, finished, tmp_path, monkeypatch, capsys):

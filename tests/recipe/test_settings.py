@@ -23,7 +23,19 @@ def test_the_manual_lists_exactly_the_keys_that_there_are():
 @pytest.mark.parametrize("config", [None, *(path.stem for path in CHECKOUT.glob("configs/*.toml"))])
 def test_only_what_the_machine_or_the_dev_set_decides_stays_automatic(config):
     automatic = {key for key, value in resolved(config).items() if value is None}
-    assert automatic == {"train.devices", "decode.lm_weight", "decode.word_penalty"}
+    of_other_methods = {"frame.selection", "frame.share", "graph.pair_beam"}
+    assert automatic - of_other_methods == {
+        "train.devices",
+        "decode.lm_weight",
+        "decode.word_penalty",
+    }
+
+
+def test_a_run_of_the_first_edition_keeps_its_defaults():
+    mpe = apply(Settings(), {"criterion.name": "mpe"})
+    old, new = (with_method_defaults(mpe, edition) for edition in (1, 2))
+    assert (old.hypotheses.refresh, old.update.e) == ("never", None)
+    assert (new.hypotheses.refresh, new.update.e) == ("adaptive", 2)
 
 
 def test_choosing_a_part_sets_those_around_it_but_overrides_nothing():

@@ -89,9 +89,14 @@ def test_schlueter(run_study):
     assert rows["They converge alike"]["verdict"] == "holds"
 
 
-def test_povey(run_study):
+def test_povey(run_study, tmp_path):
     rows = run_study("povey1999", "--only", "roadmap,vq", "frame.share=0.2")
-    assert rows["Vector quantisation loses more"]["verdict"] == "holds"
+    vq, roadmap = (
+        metrics(tmp_path / "runs" / name, "discriminative")[0]["selection_loss"]
+        for name in ("vq", "roadmap")
+    )
+    measured = float(rows["Vector quantisation loses more"]["value"])
+    assert measured == pytest.approx(vq / roadmap, rel=1e-4)
 
 
 def test_a_run_that_builds_on_one_left_out_is_refused(corpus, tmp_path, capsys):

@@ -17,8 +17,8 @@ from jaxmmi.errors import InputError
 from jaxmmi.formats.archive import is_whole
 from jaxmmi.formats.atomic import PARTIAL, is_full, remove_folder
 from jaxmmi.formats.versioned_json import read_json, write_json
-from jaxmmi.settings.defaults import EDITION
 from jaxmmi.recipe.runs.siblings import taking_turns
+from jaxmmi.settings.defaults import EDITION
 from jaxmmi.training.hosts import on_any_host, on_first_host, seen_by_all
 from jaxmmi.training.timing import Stopwatch
 

@@ -24,8 +24,8 @@ from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.recipe.corpus.data import Data
-from jaxmmi.recipe.runs.finished import hypothesis_path, reference_path, rescored_name
 from jaxmmi.recipe.corpus.inputs import LanguageModel
+from jaxmmi.recipe.runs.finished import hypothesis_path, reference_path, rescored_name
 from jaxmmi.settings.overrides import flatten
 
 _PACKAGES = ("jaxmmi", "jax", "jaxlib", "numpy", "numba", "optax", "equinox")
