@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from experiments.benchmark import timed_run
+from experiments.timed_runs import timed_run
 from jaxmmi.cli.main import exit_status
 from jaxmmi.criteria.mmi import MMI
 from jaxmmi.errors import InputError
