@@ -1,5 +1,7 @@
 """Composing a lattice with a grammar: new language scores, or one sentence taken out."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -91,13 +93,15 @@ def _all_but(words: Int[np.ndarray, " n"], vocabulary: Int[np.ndarray, " size"])
     other = count + 1
     final = np.zeros(count + 2, np.float32)
     final[count] = -np.inf
+    chain, size = np.arange(count + 1), len(vocabulary)
+    join = partial(np.concatenate, dtype=np.int32)
     return Grammar(
         start=0,
-        first_arc=np.r_[: count + 1, count, count + len(vocabulary)].astype(np.int32),
-        word=np.r_[words, vocabulary].astype(np.int32),
-        weight=np.zeros(count + len(vocabulary), np.float32),
-        target=np.r_[1 : count + 1, np.full(len(vocabulary), other)].astype(np.int32),
-        backoff_state=np.r_[np.full(count + 1, other), NONE].astype(np.int32),
+        first_arc=join([chain, [count, count + size]]),
+        word=join([words, vocabulary]),
+        weight=np.zeros(count + size, np.float32),
+        target=join([chain[1:], np.full(size, other)]),
+        backoff_state=join([np.full(count + 1, other), [NONE]]),
         backoff_weight=np.zeros(count + 2, np.float32),
         final=final,
     )

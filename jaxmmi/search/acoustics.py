@@ -1,8 +1,9 @@
 """State scores for the search: all of them by matrix product, or only those that it asks for."""
 
 import threading
+from functools import partial
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -77,7 +78,6 @@ def _prepare(emission: Emission) -> Emission:
     return emission.prepared()
 
 
-@eqx.filter_jit
 def _score_block(
     emission: Emission, frames: Float[Tensor, "frames dim"]
 ) -> Float[Array, "frames states"]:
@@ -86,6 +86,15 @@ def _score_block(
     states = jnp.minimum(jnp.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     scores = jax.lax.map(lambda some: emission(jnp.asarray(frames), some), states)
     return scores.reshape(-1, len(frames))[:count].T
+
+
+@partial(jax.jit, static_argnums=0)
+def _score_by_leaves(
+    fixed: tuple[Any, ...], arrays: list[Array | None], frames: Float[Tensor, "frames dim"]
+) -> Float[Array, "frames states"]:
+    """`eqx.filter_jit` would take the emission apart for each block, at the cost of scoring it."""
+    structure, *others = fixed
+    return _score_block(jax.tree.unflatten(structure, eqx.combine(arrays, others)), frames)
 
 
 class _LookUp:
@@ -150,13 +159,17 @@ class Scorer:
     def _all_scores(
         self, features: Float[np.ndarray, "frames dim"]
     ) -> Float[np.ndarray, "frames states"]:
-        if not hasattr(self._thread, "emission"):
+        if not hasattr(self._thread, "score"):
+            leaves, structure = jax.tree.flatten(self._emission)
+            arrays, others = eqx.partition(leaves, eqx.is_array)
             # A device does one thing at a time, so threads are spread over them.
-            arrays, rest = eqx.partition(self._emission, eqx.is_array)
-            self._thread.emission = eqx.combine(jax.device_put(arrays, next(self._devices)), rest)
-        padded = np.pad(features, [(0, -len(features) % _BLOCK_FRAMES), (0, 0)])
+            arrays = jax.device_put(arrays, next(self._devices))
+            self._thread.score = partial(_score_by_leaves, (structure, *others), arrays)
+        frames, dim = features.shape
+        padded = np.zeros((frames + -frames % _BLOCK_FRAMES, dim), features.dtype)
+        padded[:frames] = features
         table = np.empty((len(padded), self._emission.num_states), np.float32)
         for start in range(0, len(padded), _BLOCK_FRAMES):
             block = slice(start, start + _BLOCK_FRAMES)
-            table[block] = _score_block(self._thread.emission, padded[block])
-        return table[: len(features)]
+            table[block] = self._thread.score(padded[block])
+        return table[:frames]

@@ -81,7 +81,7 @@ def trace_lattice(found: Found, beam: float, max_arcs: float, unfinished: bool) 
     network, cursor = parts.network, trace.cursor[0]
     visits, steps = trace.visits[: cursor["visits"]], trace.steps[: cursor["steps"]]
     last = np.arange(cursor["first_visit"], len(visits), dtype=np.int32)
-    nodes = graph.nodes[visits["node"][last]]
+    nodes = graph.nodes.take(visits["node"][last])
     final = parts.grammar.final[nodes["state"]]
     can_end = network.final[nodes["place"]] & (final > -np.inf)
     if can_end.any():
@@ -103,7 +103,7 @@ def trace_lattice(found: Found, beam: float, max_arcs: float, unfinished: bool) 
     if len(kept) > max_arcs:
         beam = np.partition(step_loss[kept], int(max_arcs))[int(max_arcs)]
         kept = kept[step_loss[kept] <= beam]
-    steps, last, final = steps[kept], last[final_loss <= beam], final[final_loss <= beam]
+    steps, last, final = steps.take(kept), last[final_loss <= beam], final[final_loss <= beam]
 
     used = np.flatnonzero(visit_loss <= beam)
     time, place = visits["time"][used], graph.nodes["place"][visits["node"][used]]
@@ -111,7 +111,9 @@ def trace_lattice(found: Found, beam: float, max_arcs: float, unfinished: bool) 
     number = np.empty(len(visits), np.int32)
     number[used[order]] = np.arange(len(used))
 
-    links, start, end = graph.links[steps["link"]], visits[steps["source"]], visits[steps["target"]]
+    # On records, `take` is several times faster than indexing.
+    links = graph.links.take(steps["link"])
+    start, end = visits.take(steps["source"]), visits.take(steps["target"])
     acoustic = trace.offset[end["time"]] - trace.offset[start["time"]]
     acoustic += steps["score"] - links["weight"] - start["score"]
     source = number[np.append(steps["source"], last)]
@@ -120,7 +122,7 @@ def trace_lattice(found: Found, beam: float, max_arcs: float, unfinished: bool) 
     def column(of_steps: np.ndarray, of_endings: np.ndarray | float, dtype: type) -> np.ndarray:
         both: np.ndarray = np.empty(len(source), dtype)
         both[: len(steps)], both[len(steps) :] = of_steps, of_endings
-        return both[by_source]
+        return both.take(by_source)
 
     labelled = np.flatnonzero(links["label"] != NONE)
     word, pronunciation = np.full(len(steps), NONE), np.zeros(len(steps))
