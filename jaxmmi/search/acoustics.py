@@ -19,6 +19,7 @@ from jaxmmi.models.gaussians import NaturalMixtures
 from jaxmmi.models.hmms import HmmSet
 
 _BLOCK_FRAMES = 128
+_BLOCKS_AHEAD = 8  # sent before any is awaited, so that the device does not sleep between them
 _BLOCK_STATES = 128  # on a CPU, this many states' component scores stay in the cache
 _VECTOR = 16  # parameters are padded to whole SIMD vectors
 _NEGLIGIBLE = 12.0  # a component this far below the best changes a score by under 1e-5
@@ -82,8 +83,10 @@ def _score_block(
     emission: Emission, frames: Float[Tensor, "frames dim"]
 ) -> Float[Array, "frames states"]:
     count = emission.num_states
-    width = min(count, _BLOCK_STATES) if jax.default_backend() == "cpu" else count
-    states = jnp.minimum(jnp.arange(-(-count // width) * width), count - 1).reshape(-1, width)
+    groups = -(-count // _BLOCK_STATES) if jax.default_backend() == "cpu" else 1
+    # Equal groups, so that the last is not mostly padding.
+    width = min(count, -(-count // (groups * _VECTOR)) * _VECTOR)
+    states = jnp.minimum(jnp.arange(groups * width), count - 1).reshape(groups, width)
     scores = jax.lax.map(lambda some: emission(jnp.asarray(frames), some), states)
     return scores.reshape(-1, len(frames))[:count].T
 
@@ -168,8 +171,10 @@ class Scorer:
         frames, dim = features.shape
         padded = np.zeros((frames + -frames % _BLOCK_FRAMES, dim), features.dtype)
         padded[:frames] = features
-        table = np.empty((len(padded), self._emission.num_states), np.float32)
-        for start in range(0, len(padded), _BLOCK_FRAMES):
-            block = slice(start, start + _BLOCK_FRAMES)
-            table[block] = self._thread.score(padded[block])
-        return table[:frames]
+        blocks = padded.reshape(-1, _BLOCK_FRAMES, dim)
+        table = np.empty((*blocks.shape[:2], self._emission.num_states), np.float32)
+        for first in range(0, len(blocks), _BLOCKS_AHEAD):
+            sent = [*map(self._thread.score, blocks[first : first + _BLOCKS_AHEAD])]
+            for number, scores in enumerate(sent, first):
+                table[number] = scores
+        return table.reshape(-1, table.shape[2])[:frames]

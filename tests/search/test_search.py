@@ -181,3 +181,12 @@ def test_results_do_not_depend_on_threads_or_on_room(monkeypatch):
     with ThreadPoolExecutor(3) as pool:
         for lattice in pool.map(lambda _: cramped.lattice(world.acoustics()), range(6)):
             assert all(map(np.array_equal, lattice, expected))
+
+
+@pytest.mark.parametrize(("states", "count"), [(7, 0), (129, 128), (282, 1100)])
+def test_scores_made_in_blocks_are_those_of_the_formula(states, count):
+    model, hmms = random_model(0, states), World(0).tying.hmms
+    frames = random_frames(0, count)
+    table = Scorer(model, hmms, on_demand=False)(frames).table
+    assert table.shape == (count, states)
+    np.testing.assert_allclose(table, state_scores(model, frames), rtol=1e-4, atol=1e-4)
