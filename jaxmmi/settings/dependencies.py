@@ -10,7 +10,7 @@ ML = (
 )
 LATTICES = (
     *(f"hypotheses.{key}" for key in ("lm_order", "word_penalty", "beam", "max_", "lattice_beam")),
-    "criterion.acoustic_scale",
+    *("hypotheses.numerator_beam", "criterion.acoustic_scale"),
 )
 DISCRIMINATIVE = (
     *("criterion.", "update.", "hypotheses.name", "hypotheses.n", "hypotheses.refresh"),
@@ -23,6 +23,7 @@ DISCRIMINATIVE = (
 _LATER = (
     *("features.kind", "train.fragments", "diagnostics.", "discrete.", "frame.", "graph.", "htk."),
     *(f"hypotheses.refresh_{key}" for key in ("gap", "sample", "limit")),
+    "hypotheses.numerator_beam",
 )
 
 

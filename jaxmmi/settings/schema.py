@@ -84,6 +84,7 @@ class HypothesisSettings:
     max_active: Count = 2000
     lattice_beam: Width | None = None
     max_arcs_per_frame: Width = 30.0
+    numerator_beam: NonNegative = 0.0
 
 
 @dataclass(frozen=True)

@@ -86,6 +86,18 @@ def test_stale_lattices_overstate_the_objective(runs):
     assert column(runs["adaptive"], "lattice_age")[-1] < 3
 
 
+def test_a_numerator_with_its_own_beam_is_that_of_a_wide_search(corpus, finished, tmp_path):
+    def numerator(beam, own):
+        run = tmp_path / f"{beam}-{own}"
+        words = f"hypotheses.beam={beam}", f"hypotheses.numerator_beam={own}", "train.iterations=1"
+        place = "--corpus", corpus, "--out", run, "--from", finished
+        assert jaxmmi("train", *place, *TINY, *THIN, *words) == 0
+        return column(run, "numerator_loglik")[0]
+
+    wide = pytest.approx(numerator(600, 0), abs=1e-5)
+    assert numerator(30, 600) == wide != numerator(30, 0)
+
+
 def test_new_lattices_cause_no_new_compiling(runs):
     assert column(runs["always"], "compilations")[1:] == [0] * 4
     assert column(runs["adaptive"], "compilations")[1:] == [0] * 4

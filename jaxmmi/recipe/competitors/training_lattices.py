@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,14 +52,17 @@ class LatticeMaker:
         settings, self._data = data.settings.hypotheses, data
         self._grammar = training_grammar(data)
         words = np.unique(self._grammar.word).tolist()
-        self._searcher = Searcher(
+        searcher = partial(
+            Searcher,
             build_network(data.lexicon, tying, words, settled(data.settings.model.short_pause)),
             len(data.lexicon.words),
             training_scales(data.settings),
-            Beams(settled(settings.beam), settings.max_active, settled(settings.lattice_beam)),
-            self._grammar,
-            settings.max_arcs_per_frame,
+            max_arcs_per_frame=settings.max_arcs_per_frame,
         )
+        beams = Beams(settled(settings.beam), settings.max_active, settled(settings.lattice_beam))
+        self._searcher = self._aligner = searcher(beams, self._grammar)
+        if settings.numerator_beam > beams.beam:
+            self._aligner = searcher(beams._replace(beam=settings.numerator_beam))
 
     def recognise(self, acoustics: Acoustics, within: Grammar | None = None) -> Lattice:
         return self._searcher.lattice(acoustics, within)
@@ -69,7 +73,7 @@ class LatticeMaker:
         """The pair to train on, and the lattice of the recognition itself."""
         words = self._data.labels(utterance.words)
         recognised = self.recognise(acoustics, within)
-        numerator = self._searcher.lattice(acoustics, transcript_grammar(words, self._grammar))
+        numerator = self._aligner.lattice(acoustics, transcript_grammar(words, self._grammar))
         return LatticePair(numerator, without_sentence(recognised, words)), recognised
 
     def write_all(self, shards: Shards[LatticePair], scorer: Scorer) -> None:
