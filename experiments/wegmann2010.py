@@ -31,11 +31,22 @@ def climb(name: str) -> Figure:
     return lambda runs: last(name, "dev_wer")(runs) - min(curve(runs, name, "dev_wer").values())
 
 
-def gaps_agree(runs: Runs) -> float:
-    searched, exact = (list(curve(runs, "exact_gap", key).values()) for key in ("gap", "exact_gap"))
-    if len(exact) < 3:
-        raise NotMeasured("too few gaps to correlate")
-    return float(np.corrcoef(searched, exact)[0, 1])
+def gaps_agree(key: str) -> Figure:
+    def figure(runs: Runs) -> float:
+        searched, exact = (
+            [*curve(runs, "exact_gap", each).values()] for each in (key, f"exact_{key}")
+        )
+        if len(exact) < 3:
+            raise NotMeasured("too few gaps to correlate")
+        return float(np.corrcoef(searched, exact)[0, 1])
+
+    return figure
+
+
+def two_gaps(title: str, key: str) -> Chart:
+    return Chart(
+        title, {"fresh search": ("exact_gap", key), "graph": ("exact_gap", f"exact_{key}")}
+    )
 
 
 def ends(sentence: str, figure: str, name: str, better: bool) -> Claim:
@@ -142,7 +153,14 @@ CLAIMS = [
         "The gap from a fresh search follows that from the whole graph",
         "ours",
         "Their correlation over the iterations",
-        plain(gaps_agree),
+        plain(gaps_agree("gap")),
+        above=0.8,
+    ),
+    Claim(
+        "It does as a share of the loss",
+        "ours",
+        "The correlation of the relative gaps",
+        plain(gaps_agree("relative_gap")),
         above=0.8,
     ),
 ]
@@ -150,7 +168,8 @@ CHARTS = [
     across("Objective", "objective", REGIMES),
     across("Gap", "gap", REGIMES),
     across("Development WER, %", "dev_wer", REGIMES),
-    Chart("Two gaps", {"fresh search": ("exact_gap", "gap"), "graph": ("exact_gap", "exact_gap")}),
+    two_gaps("Two gaps", "gap"),
+    two_gaps("Two gaps as shares of the loss", "relative_gap"),
     across("Gap as a share of the loss", "relative_gap", STALE),
     across("Development WER of other settings, %", "dev_wer", STALE),
     Chart("Training WER, %", {key.upper(): ("never", f"train_wer_{key}") for key in "abc"}),

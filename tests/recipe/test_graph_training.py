@@ -21,6 +21,7 @@ def test_fresh_looped_lattices_raise_an_objective_that_the_whole_graph_bounds(
     assert first["objective"] < second["objective"] < 0
     assert first["utterances"] == metrics(finished, "discriminative")[0]["utterances"]
     assert second["lattice_age"] == 0 and second["exact_gap"] > 0
+    assert 0 < second["exact_relative_gap"] < 1
 
 
 def test_a_graph_that_is_too_large_is_refused_before_any_work(corpus, tmp_path, capsys):

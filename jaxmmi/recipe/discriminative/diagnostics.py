@@ -6,6 +6,7 @@ from functools import cached_property
 from jaxmmi.evaluation.drift import drift_warning
 from jaxmmi.evaluation.movement import movement
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.recipe.competitors.gap import Gap, gap_between
 from jaxmmi.recipe.competitors.graph_hypotheses import WholeGraph
 from jaxmmi.recipe.competitors.hypotheses import Hypotheses
 from jaxmmi.recipe.competitors.lattice_hypotheses import PhoneLattices
@@ -26,7 +27,7 @@ class Diagnostics:
         metrics = self._hypotheses.metrics()
         metrics |= movement(self._setup.start.model, before, after, each_state=costly)
         if self._settings.diagnostics.exact_gap and "gap" in metrics:
-            metrics["exact_gap"] = self._exact_gap(before)
+            metrics["exact_gap"], metrics["exact_relative_gap"] = self._exact_gap(before)
         return metrics | (self._training_errors(after) if costly else {})
 
     def guard(self, line: Metrics) -> None:
@@ -36,10 +37,11 @@ class Diagnostics:
             logger.warning("%s", warning)
             self._warned = True
 
-    def _exact_gap(self, model: AcousticModel) -> float:
+    def _exact_gap(self, model: AcousticModel) -> Gap:
         lattices = self._hypotheses
         assert isinstance(lattices, PhoneLattices), "only lattices have a gap"
-        return lattices.value_on_sample() - self._whole_graph.value(model, lattices.sample)
+        true = self._whole_graph.value(model, lattices.sample)
+        return gap_between(lattices.objective, lattices.value_on_sample(), true)
 
     @cached_property
     def _whole_graph(self) -> WholeGraph:
