@@ -21,7 +21,10 @@ _DIAGNOSTICS: dict[str, dict[str, str]] = {
         "denominator_loglik": "Denominator",
     },
     "Approximation gap": {"gap": "Against a fresh search", "exact_gap": "Against the whole graph"},
-    "Gap, as a share of the loss": {"relative_gap": ""},
+    "Gap, as a share of the loss": {
+        "relative_gap": "Against a fresh search",
+        "exact_relative_gap": "Against the whole graph",
+    },
     "Lattice age, in iterations": {"lattice_age": ""},
     "Shards refreshed": {"refreshed_shards": ""},
     "Training WER, %": {
