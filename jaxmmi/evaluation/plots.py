@@ -75,12 +75,13 @@ def write_panels(
     columns = min(len(panels), _PANELS_ACROSS)
     rows = -(-len(panels) // columns)
     with _drawing(path.name), replacing(path) as partial:
-        figure = Figure(figsize=(_WIDTH * columns, 1.15 * _HEIGHT * rows), layout="constrained")
+        figure = Figure(figsize=(_WIDTH * columns, 1.35 * _HEIGHT * rows), layout="constrained")
         for number, (title, lines) in enumerate(panels.items(), 1):
             axes = figure.add_subplot(rows, columns, number)
             _draw_lines(axes, lines, across)
             axes.set_title(title, loc="left", fontsize=10)
-            axes.legend(fontsize=8, frameon=False)
+            below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22)}
+            axes.legend(fontsize=8, frameon=False, ncols=3, columnspacing=1, **below)
         figure.savefig(partial, format="png", dpi=80)
 
 
