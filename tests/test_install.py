@@ -32,7 +32,10 @@ def from_wheel(tmp_path_factory):
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
 def test_a_git_url_installs_what_the_wheel_does(from_wheel, tmp_path):
-    clone, ignore = tmp_path / "clone", shutil.ignore_patterns(".git", ".venv", "runs")
+    def ignore(folder, _):
+        return (".git", ".venv", "runs") if folder == str(CHECKOUT) else ()
+
+    clone = tmp_path / "clone"
     shutil.copytree(CHECKOUT, clone, ignore=ignore)
     git = ["git", "-C", str(clone), "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Everything"]):
