@@ -3,14 +3,14 @@
 from typing import TypeVar
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmmi.inference.batch import BLOCK, TILE_STATES, Batch, Tiles
 from jaxmmi.inference.semirings import finite
 from jaxmmi.models.acoustic import Emission
-from jaxmmi.models.gaussians import PRECISION
 
 _RUN = 16  # frames of one state whose statistics are taken together
 _RUNS_PER_TILE = 8
@@ -58,24 +58,58 @@ def score_tiles(
     return jnp.where(block[:, None, None] > 0, scores - best[block, None], 0), offset
 
 
-def _runs(
-    wanted: Bool[Array, "strips BLOCK"], tiles: Tiles, states: int
-) -> tuple[Int[Array, "runs _RUN"], Array]:
-    """The wanted cells in runs that each have one state, padded with cell 0; and how many runs."""
-    order = jnp.ravel(tiles.by_state)
-    wanted, state = wanted[order], jnp.ravel(tiles.states)[order]
-    # Sums of 0s and 1s are exact in any precision, and a product is much faster than a cumsum.
-    lower = jnp.tri(BLOCK, dtype=jnp.float32)
-    up_to = jnp.matmul(wanted.astype(jnp.float32), lower.T, precision=PRECISION).astype(jnp.int32)
-    per_strip = up_to[:, -1]
-    spare = -jax.ops.segment_sum(per_strip, state, states) % _RUN
-    first = jnp.cumsum(per_strip) - per_strip + (jnp.cumsum(spare) - spare)[state]
-    room = wanted.size + min(states, len(order)) * _RUN
-    place = jnp.where(wanted, first[:, None] + up_to - 1, room)
-    # Unsigned, because XLA would repeat the arithmetic of signed indices for every feature.
-    cell = (order[:, None] * BLOCK + jnp.arange(BLOCK)).astype(jnp.uint32)
-    cells = jnp.zeros(room, jnp.uint32).at[place.astype(jnp.uint32)].set(cell)
-    return cells.reshape(-1, _RUN), (per_strip.sum() + spare.sum()) // _RUN
+class _Runs(eqx.Module):
+    """The wanted cells in order of state, in runs that each have one state.
+
+    A strip is one state of a tile. Listing the cells would take a scatter over all of them, wanted
+    or not. So this lists the strips that have any, and a run finds its own cells by counting bits.
+    """
+
+    count: Int[Array, ""]
+    strip: Int[Array, " strips"]
+    wanted: UInt32[Array, " strips"]  # a bit for each frame
+    first: Int[Array, " strips"]  # its first place in the runs
+    starts: UInt32[Array, " runs"]  # a bit for each place that is a strip's first
+    earlier: Int[Array, " runs"]  # how many strips start in earlier runs
+
+    def __init__(self, wanted: Bool[Array, "strips BLOCK"], tiles: Tiles, states: int) -> None:
+        order, one = jnp.ravel(tiles.by_state), jnp.uint32(1)
+        bits = (wanted << jnp.arange(BLOCK, dtype=jnp.uint32)).sum(axis=1)[order]
+        state, cells = jnp.ravel(tiles.states)[order], _count_bits(bits)
+        spare = -jax.ops.segment_sum(cells, state, states) % _RUN
+        first = jnp.cumsum(cells) - cells + (jnp.cumsum(spare) - spare)[state]
+        place = jnp.where(cells > 0, jnp.cumsum(cells > 0) - 1, len(order))
+        self.count = (cells.sum() + spare.sum()) // _RUN
+        self.strip, self.wanted, self.first = (
+            jnp.zeros_like(values).at[place].set(values) for values in (order, bits, first)
+        )
+        starts = jnp.where(cells > 0, one << (first % _RUN).astype(jnp.uint32), 0)
+        room = wanted.size // _RUN + min(states, len(order))
+        self.starts = jax.ops.segment_sum(starts, first // _RUN, room)
+        self.earlier = jnp.cumsum(_count_bits(self.starts)) - _count_bits(self.starts)
+
+    def cells(self, runs: Int[Array, " n"]) -> UInt32[Array, "n _RUN"]:
+        """Padded with cell 0. Unsigned, or XLA would repeat sign checks for every feature."""
+        runs, within = runs[:, None], jnp.arange(_RUN)
+        up_to = (jnp.uint32(2) << within.astype(jnp.uint32)) - 1
+        listed = self.earlier[runs] + _count_bits(self.starts[runs] & up_to) - 1
+        listed = listed.astype(jnp.uint32)
+        bits, rank = self.wanted[listed], runs * _RUN + within - self.first[listed]
+        cells = self.strip[listed].astype(jnp.uint32) * BLOCK + _find_bit(bits, rank)
+        return jnp.where((rank < _count_bits(bits)) & (runs < self.count), cells, 0)
+
+
+def _count_bits(bits: UInt32[Array, "*shape"]) -> Int[Array, "*shape"]:
+    return jax.lax.population_count(bits).astype(jnp.int32)
+
+
+def _find_bit(bits: UInt32[Array, "*shape"], rank: Int[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+    """The place of the set bit that has `rank` others below it, by bisection."""
+    place = jnp.zeros_like(bits)
+    for step in (16, 8, 4, 2, 1):
+        below = _count_bits(bits & ((jnp.uint32(1) << (place + step)) - 1))
+        place = jnp.where(below <= rank, place + step, place)
+    return place
 
 
 def accumulate_cells(
@@ -95,18 +129,21 @@ def accumulate_cells(
     frames = frames.reshape(-1, frames.shape[-1])
     block, states = jnp.asarray(batch.tiles.block, jnp.uint32), jnp.ravel(batch.tiles.states)
     wanted = (occupancy > negligible).any(axis=1).at[: TILE_STATES * BLOCK].set(False)
-    runs, count = _runs(wanted.reshape(-1, BLOCK), batch.tiles, emission.num_states)
-    groups = _in_groups(runs, width * _RUNS_PER_TILE)
+    runs = _Runs(wanted.reshape(-1, BLOCK), batch.tiles, emission.num_states)
+    size = width * _RUNS_PER_TILE
 
-    def frames_of(group: Array | int) -> Array:
-        cells = groups[group]
+    def cells_of(group: Array | int) -> Array:
+        return runs.cells(group * size + jnp.arange(size))
+
+    def frames_of(cells: Array) -> Array:
         return frames[block[cells // (TILE_STATES * BLOCK)] * BLOCK + cells % BLOCK]
 
-    # Fetching one step ahead keeps XLA from fusing the gather into its readers, which is slower.
-    def add(group: Array, carried: tuple[Prepared, Array]) -> tuple[Prepared, Array]:
-        cells = groups[group]
+    # Working ahead keeps XLA from fusing each gather into its readers, which is slower.
+    def add(group: Array, carried: tuple[Prepared, Array, Array, Array]) -> tuple:
+        total, seen, cells, coming = carried
         weights = jnp.where(cells[..., None] > 0, occupancy[cells], 0).swapaxes(1, 2)[:, :, None]
-        total = emission.accumulate(*carried, states[cells[:, :1] // BLOCK], weights)
-        return total, frames_of(group + 1)
+        total = emission.accumulate(total, seen, states[cells[:, :1] // BLOCK], weights)
+        return total, frames_of(coming), coming, cells_of(group + 2)
 
-    return jax.lax.fori_loop(0, -(-count // groups.shape[1]), add, (total, frames_of(0)))[0]
+    start = total, frames_of(cells_of(0)), cells_of(0), cells_of(1)
+    return jax.lax.fori_loop(0, -(-runs.count // size), add, start)[0]
