@@ -1,10 +1,14 @@
 """The best path of a lattice, and pruning relative to it."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import kernel
-from jaxmmi.lattice.lattice import Lattice, Scales, arc_scores, best_scores, subset
+from jaxmmi.arrays import NONE, kernel
+from jaxmmi.lattice.lattice import Lattice, Scales, arc_scores, best_scores, outgoing, subset
+
+_POINTS_AT_ONCE = 36  # bounds the memory for a long recording
 
 
 @kernel
@@ -42,6 +46,51 @@ def best_words(lattice: Lattice, scales: Scales) -> Int[np.ndarray, " words"]:
     """The words of the best path."""
     labels = lattice.word[best_path(lattice, scales)]
     return labels[labels >= 0]
+
+
+@kernel
+def _trace_each(
+    first_out: Int[np.ndarray, " nodes+1"],
+    target: Int[np.ndarray, " arcs"],
+    word: Int[np.ndarray, " arcs"],
+    parts: Float[np.ndarray, "3 arcs"],
+    scales: Float[np.ndarray, "3 points"],
+    backward: Float[np.ndarray, "nodes points"],
+    choice: Int[np.ndarray, "nodes points"],
+    said: Int[np.ndarray, "points nodes"],
+) -> None:
+    """The points are the inner loop, so that the processor takes several at once."""
+    end = len(backward) - 1
+    for node in range(end - 1, -1, -1):
+        for arc in range(first_out[node], first_out[node + 1]):
+            acoustic, language, pronunciation = parts[0, arc], parts[1, arc], parts[2, arc]
+            after, is_word = target[arc], word[arc] >= 0
+            for n in range(len(said)):
+                graph = scales[0, n] * language + scales[2, n] * pronunciation
+                score = acoustic + (graph + scales[1, n] * is_word) + backward[after, n]
+                better = score > backward[node, n]
+                choice[node, n] = arc if better else choice[node, n]
+                backward[node, n] = score if better else backward[node, n]
+    for n in range(len(said)):
+        node = count = 0
+        while node < end and backward[node, n] > -np.inf:
+            said[n, count], node = word[choice[node, n]], target[choice[node, n]]
+            count += said[n, count] >= 0
+        said[n, count] = NONE
+
+
+def best_words_under(lattice: Lattice, points: Sequence[Scales]) -> Iterator[tuple[int, ...]]:
+    """`best_words` under each of many scales."""
+    parts = np.stack([lattice.acoustic, lattice.language, lattice.pronunciation])
+    graph = outgoing(lattice), lattice.target, lattice.word, parts
+    for first in range(0, len(points), _POINTS_AT_ONCE):
+        scales = np.array(points[first : first + _POINTS_AT_ONCE], float).T.copy()
+        backward = np.full((len(lattice.time), scales.shape[1]), -np.inf)
+        backward[-1] = 0
+        choice, said = np.empty(backward.shape, np.int32), np.empty(backward.T.shape, np.int32)
+        _trace_each(*graph, scales, backward, choice, said)
+        for labels, count in zip(said, (said == NONE).argmax(axis=1), strict=True):
+            yield tuple(labels[:count].tolist())
 
 
 def prune(lattice: Lattice, scales: Scales, beam: float, max_arcs: int | None = None) -> Lattice:

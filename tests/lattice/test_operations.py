@@ -16,7 +16,7 @@ from jaxmmi.arrays import NONE, offsets
 from jaxmmi.language.grammar import Grammar, transcript_grammar, word_weights
 from jaxmmi.lattice.compose import rescore, without_sentence
 from jaxmmi.lattice.lattice import NO_PATH, Scales, arc_scores, subset, union
-from jaxmmi.lattice.paths import best_path, best_words, prune
+from jaxmmi.lattice.paths import best_path, best_words, best_words_under, prune
 from jaxmmi.lattice.quality import count_word_arcs, oracle_errors, oracle_words
 from jaxmmi.lattice.words import word_lattice
 
@@ -79,6 +79,15 @@ def test_best_path(lattice):
     best = max(all_paths(lattice), key=lambda path: scores[path].sum())
     assert best_path(lattice, SCALES).tolist() == best
     assert tuple(best_words(lattice, SCALES)) == path_words(lattice, best)
+
+
+def test_best_words_under_many_scales(lattice):
+    points = [Scales(weight, penalty, 2.0) for weight in range(9) for penalty in range(-6, 7, 3)]
+    paths = all_paths(lattice)
+    for scales, words in zip(points, best_words_under(lattice, points), strict=True):
+        scores = arc_scores(lattice, scales)
+        assert words == path_words(lattice, max(paths, key=lambda path: scores[path].sum()))
+    assert set(best_words_under(NO_PATH, points)) == {()}
 
 
 @pytest.mark.parametrize("beam", [0.0, 6.0, np.inf])

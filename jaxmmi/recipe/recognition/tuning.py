@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.evaluation.scoring import count_errors
 from jaxmmi.lattice.lattice import Lattice, Scales
-from jaxmmi.lattice.paths import best_words
+from jaxmmi.lattice.paths import best_words_under
 from jaxmmi.settings.schema import Settings
 
 _LM_WEIGHTS = (8.0, 10.0, 11.0, 12.0, 13.0, 14.0, 15.0, 16.0, 18.0, 20.0, 23.0)
@@ -45,7 +45,7 @@ class Grid:
     ) -> Int[np.ndarray, " points"]:
         total = np.zeros(len(self._points), int)
         for utterance, lattice in zip(utterances, lattices, strict=True):
-            found = [tuple(best_words(lattice, scales).tolist()) for scales in self._points]
+            found = list(best_words_under(lattice, self._points))
             errors = {
                 labels: count_errors(utterance.words, [self._words[label] for label in labels])
                 for labels in set(found)
