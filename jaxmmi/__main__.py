@@ -1,3 +1,3 @@
-from jaxmmi.cli.main import main
+from jaxmmi.cli.main import script
 
-raise SystemExit(main())
+raise SystemExit(script())

@@ -1,6 +1,7 @@
 """The `jaxmmi` command: picks a subcommand and turns its outcome into an exit status."""
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -74,3 +75,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parse = command.parse_args if command._subparsers else command.parse_intermixed_args
     arguments = parse(words[1:])
     return exit_status(lambda: module.run(arguments))
+
+
+def script() -> int:
+    """`main` as a whole process. JAX and Numba make many objects that are never garbage,
+    and Python would look through them many times as it starts and once more as it ends."""
+    gc.set_threshold(20_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
