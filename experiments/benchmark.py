@@ -1,7 +1,11 @@
-"""Time and memory, of whole commands. Run it on an otherwise idle machine.
+"""Time and memory, alone or in turns with HTK and Kaldi. Run it on an otherwise idle machine.
 
-run      a training run from audio to report, and what each part of it cost
-methods  an iteration of each criterion, and one with fresh lattices, on that run's ML model
+run      a training run from audio to report, and what each part of it cost (beside Kaldi)
+search   decoding and training lattices at several beams, with their errors (beside Kaldi)
+methods  an iteration of each criterion, and one with fresh lattices (beside HTK)
+kernels  each dense kernel's share of the machine's rate for a matrix product
+cores    the run on all cores and on one
+start    --help, and decoding one short file
 growth   the run at a tenth of the data and at all of it, with one model size
 scale    a synthetic model and lexicon of the size that Valtchev et al. (1997) used
 """
@@ -9,77 +13,104 @@ scale    a synthetic model and lexicon of the size that Valtchev et al. (1997) u
 import argparse
 import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from experiments.htk_peer import beside_htk, find_programs
-from experiments.timed_runs import ITERATIONS_ALONE, Figures, timed_iterations, timed_run
+from experiments.speed import commands, common_corpus
+from experiments.speed.htk_peer import Htk
+from experiments.speed.iterations import iterations
+from experiments.speed.kaldi_peer import Kaldi
+from experiments.speed.searches import searches
+from experiments.speed.table import US, Row, as_text, write_picture, write_table
+from experiments.speed.timed_runs import Bench, in_own_process
+from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
+from jaxmmi.errors import InputError
+from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.schema import Settings
 
-_METHODS = {
-    "mmi": ("criterion.name=mmi",),
-    "mce": ("criterion.name=mce",),
-    "mpe": ("criterion.name=mpe",),
-    "fresh": ("criterion.name=mmi", "hypotheses.refresh=always"),
-}
+_PARTS = ("run", "search", "methods", "kernels", "cores", "start", "growth", "scale")
 
 
-def methods(corpus: str, out: Path, words: Sequence[str]) -> Figures:
-    runs = {
-        name: timed_iterations(corpus, out / name, out / "run", [*words, *ITERATIONS_ALONE, *own])
-        for name, own in _METHODS.items()
+def _with_jax(part: str, bench: Bench) -> list[Row]:
+    from experiments.speed.kernels import kernels
+    from experiments.speed.paper_scale import paper_scale
+
+    if part == "kernels":
+        return kernels(bench)
+    return [Row("A synthetic system", US, [paper_scale(bench.corpus, bench.run)])]
+
+
+def _bench(arguments: argparse.Namespace) -> Bench:
+    """Beside Kaldi, it is on the files that Kaldi reads."""
+    given = (f"{key}={value}" for key, value in corpus_settings(arguments).items())
+    corpus, config, words = arguments.corpus, arguments.config, [*arguments.overrides, *given]
+    settings = apply(Settings(), read_assignments(config, words))
+    if arguments.kaldi:
+        folder = arguments.out.absolute() / common_corpus.NAME
+        if not folder.exists():
+            in_own_process(common_corpus.write_common_corpus, corpus, folder, settings)
+        corpus = str(folder)
+        words += f"data.lm={folder}/lm.arpa", f"data.lexicon={folder}/dict/lexicon.txt"
+        words.append("data.hours=inf")
+    words += ["--config", config] if config else []
+    return Bench(corpus, arguments.out, words, arguments.turns, arguments.cold)
+
+
+def _measure(arguments: argparse.Namespace) -> None:
+    part, out = arguments.part, arguments.out
+    if arguments.turns < 1:
+        raise InputError("--turns must be 1 or more")
+    if arguments.htk_system and not arguments.htk:
+        raise InputError("--htk-system needs --htk")
+    htk = Htk.find(arguments.htk) if arguments.htk else None
+    kaldi = Kaldi.find(arguments.kaldi) if arguments.kaldi else None
+    bench = _bench(arguments)
+    bench.whole_run(0)
+    parts: dict[str, Callable[[], list[Row]]] = {
+        "run": lambda: commands.whole_runs(bench, kaldi),
+        "search": lambda: searches(bench, kaldi),
+        "methods": lambda: iterations(bench, htk, arguments.htk_system),
+        "cores": lambda: commands.on_cores(bench),
+        "start": lambda: commands.start_up(bench),
+        "growth": lambda: commands.growth(bench),
     }
-    figures = {"gaussians": runs["mmi"]["gaussians"]}
-    for name, run in runs.items():
-        figures[f"{name}_iteration_cpu_s"] = run["iteration_cpu_s"]
-        figures[f"{name}_over_mmi"] = run["iteration_cpu_s"] / runs["mmi"]["iteration_cpu_s"]
-    return figures
-
-
-def growth(corpus: str, out: Path, words: Sequence[str]) -> Figures:
-    whole = timed_run(corpus, out / "run", words)
-    same_model = ["--config", str(out / "run/config.toml"), f"data.hours={whole['hours'] / 10}"]
-    tenth = timed_run(corpus, out / "tenth", [*words, *same_model])
-    compared = ("hours", "gaussians", "training_cpu_s", "iteration_cpu_s", "peak_mb")
-    figures = {f"tenth_{name}": tenth[name] for name in compared}
-    return figures | {f"{name}_ratio": whole[name] / tenth[name] for name in compared}
+    rows = parts[part]() if part in parts else in_own_process(_with_jax, part, bench)
+    if htk and part != "methods":
+        rows += parts["methods"]()
+    write_table(out / f"{part}.csv", rows)
+    write_picture(out / f"{part}.png", rows)
+    peers = " and ".join(sorted({row.system for row in rows} - {US}))
+    said = f"{peers} ran in turns with us." if peers else "No peer was timed."
+    print(f"{platform.machine()}, {os.cpu_count()} cores. {said}\n{as_text(rows)}")
+    print(f"\nTable: {out / part}.csv\nPicture: {out / part}.png")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="python -m experiments.benchmark",
         description=__doc__,
-        epilog="Other arguments go to `jaxmmi train`. The parts share the run in OUT/run.",
+        epilog="The parts share the run in OUT/run. A whole run that is timed is not made again.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
     )
-    parser.add_argument("--corpus", required=True)
-    parser.add_argument("--out", required=True, type=Path)
-    parser.add_argument("--part", choices=("run", "methods", "growth", "scale"), default="run")
-    parser.add_argument("--cold", action="store_true", help="start with empty caches")
-    parser.add_argument("--htk", type=Path, metavar="DIR", help="also time HTK's programs in DIR")
-    arguments, words = parser.parse_known_args(argv)
-
-    def measure() -> None:
-        corpus, out = arguments.corpus, arguments.out
-        programs = arguments.htk and find_programs(arguments.htk)
-        figures = timed_run(corpus, out / "run", words, arguments.cold)
-        if arguments.part == "methods":
-            figures = methods(corpus, out, words)
-        elif arguments.part == "growth":
-            figures = growth(corpus, out, words)
-        elif arguments.part == "scale":
-            from experiments.paper_scale import paper_scale
-
-            figures = paper_scale(corpus, out / "run")
-        if programs:
-            figures |= beside_htk(programs, corpus, out, words)
-        peers = "HTK was timed in turns with us." if programs else "No peer was timed."
-        print(f"{platform.machine()}, {os.cpu_count()} cores. {peers}")
-        for name, value in figures.items():
-            print(f"{name:32}{value:12,.3f}")
-
-    return exit_status(measure)
+    add_corpus_options(parser)
+    add = parser.add_argument
+    add("--out", required=True, type=Path, metavar="DIR")
+    add("--part", choices=_PARTS, default="run")
+    add("--turns", type=int, default=3, metavar="N", help="how often to time each work")
+    add("--cold", action="store_true", help="compile the host's kernels too, as after installing")
+    add("--kaldi", type=Path, metavar="DIR", help="a built Kaldi, with its egs/wsj")
+    add("--htk", type=Path, metavar="DIR", help="a built HTK")
+    add(
+        "--htk-system",
+        type=Path,
+        metavar="DIR",
+        help="HTK's own lattices, to set fresh ones against",
+    )
+    add("--config", metavar="NAME|FILE", help="as for `jaxmmi train`")
+    add("overrides", nargs="*", metavar="key=value", help="as for `jaxmmi train`")
+    arguments = parser.parse_intermixed_args(argv)
+    return exit_status(lambda: _measure(arguments))
 
 
 if __name__ == "__main__":

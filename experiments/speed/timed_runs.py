@@ -1,22 +1,30 @@
-"""The time and memory of whole commands, each in a process of its own."""
+"""The time and memory of whole commands, each in a process of its own.
+
+A child's peak memory is never less than its parent's, so the timing process imports no JAX.
+"""
 
 import json
+import multiprocessing
 import os
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import NamedTuple, TypeVar
 
+from experiments.speed.table import Figures
 from jaxmmi.errors import InputError
+from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.formats.versioned_json import read_json, write_json
 
-Figures = dict[str, float]
+Value = TypeVar("Value")
 
 JAXMMI = (sys.executable, "-m", "jaxmmi")
-ITERATIONS_ALONE = (
+_ITERATIONS_ALONE = (
     "hypotheses.refresh=never",
     "train.evaluate_every=0",
     "diagnostics.gap_every=0",
@@ -24,41 +32,92 @@ ITERATIONS_ALONE = (
 _TRAINING_STAGES = ("features", "shards", "ml", "lattices", "discriminative")
 
 
+def megabytes(peak: int) -> float:
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 def timed(
-    command: Sequence[str | Path], folder: Path | None = None, variables: Mapping[str, str] = {}
+    command: Sequence[str | Path],
+    folder: Path | None = None,
+    variables: Mapping[str, str] = {},
+    output: Path | None = None,
 ) -> Figures:
-    start = time.perf_counter()
-    process = subprocess.Popen(command, cwd=folder, env=os.environ | variables, stdout=sys.stderr)
-    _, status, usage = os.wait4(process.pid, 0)
+    """The CPU time is that of the command and all its children; the memory, the largest one's."""
+    with ExitStack() as files:
+        stdout = files.enter_context(output.open("w")) if output else sys.__stderr__
+        start = time.perf_counter()
+        process = subprocess.Popen(command, cwd=folder, env=os.environ | variables, stdout=stdout)
+        _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
     if status:
-        raise InputError(f"this failed: {' '.join(map(str, command))}")
+        raise InputError(f"this failed: {' '.join(map(str, command))}", folder)
     return {
         "cpu_s": usage.ru_utime + usage.ru_stime,
         "wall_s": time.perf_counter() - start,
-        "peak_mb": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
+        "peak_mb": megabytes(usage.ru_maxrss),
     }
 
 
-def timed_run(corpus: str, run: Path, words: Sequence[str], cold: bool = False) -> Figures:
-    """Train, unless this run is timed already. A `cold` one has nothing compiled or cached."""
-    if (run / "benchmark.json").exists():
-        return read_json(run / "benchmark.json")["figures"]
-    if run.exists():
-        raise InputError("holds part of a run, which would flatter the figures; remove it", run)
-    command = [*JAXMMI, "train", "--corpus", corpus, "--out", str(run), *words]
-    with TemporaryDirectory() as empty:
-        caches = dict.fromkeys(("JAXMMI_CACHE", "NUMBA_CACHE_DIR"), empty) if cold else {}
-        figures = timed(command, variables=caches) | _parts(run)
-    write_json(run / "benchmark.json", {"figures": figures})
+def in_own_process(work: Callable[..., Value], *arguments: object) -> Value:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def once(folder: Path, measure: Callable[[], Figures]) -> Figures:
+    """Time the work that fills a folder, unless it is timed already."""
+    if (record := folder / "benchmark.json").exists():
+        return read_json(record)["figures"]
+    if folder.exists():
+        raise InputError("holds part of a run, which would flatter the figures; remove it", folder)
+    figures = measure()
+    write_json(record, {"figures": figures})
     return figures
 
 
-def timed_iterations(corpus: str, run: Path, donor: Path, words: Sequence[str]) -> Figures:
-    """A run on the donor's ML model and lattices, for the cost of its later iterations."""
-    figures = timed_run(corpus, run, ["--from", str(donor), *words])
-    if "iteration_cpu_s" not in figures:
-        raise InputError("the first iteration compiles, so train.iterations must be 2 or more")
-    return figures
+class Bench(NamedTuple):
+    """What every part is given."""
+
+    corpus: str
+    out: Path
+    words: Sequence[str]  # for `jaxmmi train`
+    turns: int
+    cold: bool = False
+
+    @property
+    def run(self) -> Path:
+        """The first turn's, whose models the other parts use."""
+        return self.folder("run", 0)
+
+    def folder(self, name: str, turn: int) -> Path:
+        return self.out / (f"{name}-{turn + 1}" if turn else name)
+
+    def train(self, run: Path, *words: str, variables: Mapping[str, str] = {}) -> Figures:
+        command = [*JAXMMI, "train", "--corpus", self.corpus, "--out", str(run), *self.words]
+        return once(run, lambda: timed([*command, *words], variables=variables) | _parts(run))
+
+    def whole_run(self, turn: int) -> Figures:
+        """A new corpus has new shapes, so each turn begins with nothing in JAX's cache."""
+        return self.train(self.folder("run", turn), variables=self._caches(turn))
+
+    def again_compiled(self) -> Figures:
+        return self.train(self.out / "run-compiled", variables=self._caches(0))
+
+    def _caches(self, turn: int) -> dict[str, str]:
+        folder = self.folder("compiled", turn).absolute()
+        if not self.folder("run", turn).exists():
+            remove_folder(folder)
+        names = ["JAX_COMPILATION_CACHE_DIR", *["NUMBA_CACHE_DIR"] * self.cold]
+        every_program = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        return dict.fromkeys(names, str(folder)) | every_program
+
+    def iteration(self, run: Path, *words: str) -> Figures:
+        """The median after the first, from the first run's ML model and lattices."""
+        whole = self.train(run, "--from", str(self.run), *_ITERATIONS_ALONE, *words)
+        if "iteration_cpu_s" not in whole:
+            raise InputError("the first iteration compiles, so train.iterations must be 2 or more")
+        kept = "peak_mb", "first_iteration_cpu_s", "later_compilations", "gaussians", "hours"
+        times = {name: whole[f"iteration_{name}"] for name in ("cpu_s", "wall_s")}
+        return times | {name: whole[name] for name in kept}
 
 
 def _parts(run: Path) -> Figures:
@@ -70,6 +129,7 @@ def _parts(run: Path) -> Figures:
     figures = {f"{name}_cpu_s": seconds for name, seconds in cpu.items()} | {
         "training_cpu_s": sum(cpu.get(name, 0) for name in _TRAINING_STAGES) - evaluation,
         "hours": results["corpus"]["hours"],
+        "states": results["ml"]["states"],
         "gaussians": results["ml"]["gaussians"],
     }
     if later := iterations[1:]:
@@ -78,6 +138,7 @@ def _parts(run: Path) -> Figures:
         figures["first_iteration_cpu_s"] = iterations[0]["cpu_s"]
         figures["later_compilations"] = sum(line["compilations"] for line in later)
     for model in ("ml", "final") if iterations else ("ml",):
-        figures[f"{model}_test_wer"] = results[model]["test"]["wer"]
         figures[f"{model}_real_time"] = cpu[f"{model}_test"] / results["corpus"]["test_seconds"]
+        figures[f"{model}_dev_wer"] = results[model]["dev"]["wer"]
+        figures[f"{model}_test_wer"] = results[model]["test"]["wer"]
     return figures

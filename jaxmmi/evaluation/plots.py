@@ -123,17 +123,34 @@ def dot_chart(title: str, rows: Sequence[Dots], across: str, rule: float | None 
         axes = Figure(figsize=(_WIDTH, height)).add_axes(box)
         if rule is not None:
             axes.plot([rule, rule], [-1, len(rows)], "--", c=GREY, lw=1)
-        for n, (label, values, interval) in enumerate(rows):
-            axes.plot(interval, [n] * len(interval), c=COLOURS[0], alpha=0.4, lw=3)
-            axes.plot(values, [n] * len(values), "o", c=COLOURS[0], markersize=5, alpha=0.85)
-            place = axes.get_yaxis_transform()
-            axes.text(0, n - 0.25, _shortened(label), transform=place, fontsize=9)
-        axes.set(ylim=(len(rows) - 0.6, -0.7), xlabel=across)
-        axes.set_yticks(range(len(rows)), [""] * len(rows))
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
-        axes.spines["left"].set_visible(False)
-        axes.grid(axis="y")
+        _draw_dots(axes, rows, across)
         return _figure(title, axes)
+
+
+def write_dot_panels(path: Path, panels: Mapping[str, Sequence[Dots]], across: str) -> None:
+    """Dot charts by their titles, one above the other in a PNG."""
+    heights = [_ROW * len(rows) + 0.2 for rows in panels.values()]
+    with _drawing(path.name), replacing(path) as partial:
+        size = 1.6 * _WIDTH, sum(heights) + 0.8 * len(panels)
+        figure = Figure(figsize=size, layout="constrained")
+        places = figure.add_gridspec(len(panels), height_ratios=heights)
+        for number, (title, rows) in enumerate(panels.items()):
+            axes = figure.add_subplot(places[number])
+            _draw_dots(axes, rows, across)
+            axes.set_title(title, loc="left", fontsize=10)
+        figure.savefig(partial, format="png", dpi=80)
+
+
+def _draw_dots(axes: Axes, rows: Sequence[Dots], across: str) -> None:
+    for n, (label, values, interval) in enumerate(rows):
+        axes.plot(interval, [n] * len(interval), c=COLOURS[0], alpha=0.4, lw=3)
+        axes.plot(values, [n] * len(values), "o", c=COLOURS[0], markersize=5, alpha=0.85)
+        axes.text(0, n - 0.25, _shortened(label), transform=axes.get_yaxis_transform(), fontsize=9)
+    axes.set(ylim=(len(rows) - 0.6, -0.7), xlabel=across)
+    axes.set_yticks(range(len(rows)), [""] * len(rows))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=_STEPS))
+    axes.spines["left"].set_visible(False)
+    axes.grid(axis="y")
 
 
 def _shortened(label: str) -> str:

@@ -64,15 +64,7 @@ class Objective(eqx.Module):
         self, model: AcousticModel, batch: Batch, transitions: bool
     ) -> tuple[AcousticModel, Outcome]:
         """A prepared model's counts on a batch, with a first axis for the criterion's sets."""
-        terms, offset = self._terms(model, batch)
-        scores, within = segment_posteriors(terms, batch, self.viterbi)
-        weights, outcome = self.signed_weights(
-            lambda scores: self._totals(scores, offset, batch),
-            self._scale * scores,
-            batch.frames,
-            batch.reference,
-        )
-
+        within, weights, outcome = self._weigh(model, batch)
         counts = empty_counts(model, self.criterion.sets)
         occupancy = state_occupancy(within, weights, batch)
         emission = accumulate_cells(
@@ -82,6 +74,22 @@ class Objective(eqx.Module):
         if transitions:
             moves = transition_counts(within, weights, batch, model.transitions.shape)
         return AcousticModel(emission, moves), outcome
+
+    def occupancy(self, model: AcousticModel, batch: Batch) -> Float[Array, "cells sets"]:
+        return state_occupancy(*self._weigh(model, batch)[:2], batch)
+
+    def _weigh(
+        self, model: AcousticModel, batch: Batch
+    ) -> tuple[Terms, Float[Array, "segments sets"], Outcome]:
+        """The posteriors within each segment, and the segment's own weights."""
+        terms, offset = self._terms(model, batch)
+        scores, within = segment_posteriors(terms, batch, self.viterbi)
+        return within, *self.signed_weights(
+            lambda scores: self._totals(scores, offset, batch),
+            self._scale * scores,
+            batch.frames,
+            batch.reference,
+        )
 
     @property
     def _scale(self) -> float:

@@ -1,0 +1,77 @@
+"""Whole commands: beside Kaldi, on one core, on a tenth of the data, and at their shortest."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from experiments.speed.kaldi_peer import Kaldi
+from experiments.speed.reopened import reopened
+from experiments.speed.table import US, Row, beside
+from experiments.speed.timed_runs import JAXMMI, Bench, in_own_process, timed
+from jaxmmi.errors import InputError
+
+_WHOLE = "Audio to a scored model"
+
+
+def whole_runs(bench: Bench, kaldi: Kaldi | None) -> list[Row]:
+    ours, theirs = [], []
+    for turn in range(bench.turns):
+        ours.append(bench.whole_run(turn))
+        if kaldi:
+            theirs.append(kaldi.whole_run(bench.folder("kaldi", turn), bench.run))
+    row, peer = Row(_WHOLE, US, ours), Row(_WHOLE, "Kaldi", theirs)
+    rows = [row]
+    if kaldi:
+        rows = beside(row.with_ratio("times_as_fast_training", peer, "training_cpu_s"), peer)
+    compiled = bench.again_compiled()
+    compiled["compiling_cpu_s"] = ours[0]["cpu_s"] - compiled["cpu_s"]
+    return [*rows, Row(_WHOLE, US, [compiled], "compiled beforehand")]
+
+
+@contextmanager
+def _on_one_core() -> Iterator[None]:
+    if not hasattr(os, "sched_setaffinity"):
+        raise InputError("keeping a run to one core needs Linux")
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def on_cores(bench: Bench) -> list[Row]:
+    every, one = [], []
+    for turn in range(bench.turns):
+        every.append(bench.whole_run(turn))
+        with _on_one_core():
+            one.append(bench._replace(out=bench.out / "one-core").whole_run(turn))
+    row, alone = Row(_WHOLE, US, every, "all cores"), Row(_WHOLE, US, one, "one core")
+    return [row.with_ratio("times_as_fast_in_wall_time", alone, "wall_s"), alone]
+
+
+def _shortest_recording(bench: Bench) -> str:
+    with reopened(bench) as pipeline:
+        shortest, _ = min(pipeline.data.read("test", 0), key=lambda each: len(each[1]))
+    return str(shortest.audio)
+
+
+def start_up(bench: Bench) -> list[Row]:
+    audio = in_own_process(_shortest_recording, bench)
+    commands = {"--help": ["--help"], "decode": ["decode", "--model", str(bench.run), audio]}
+    rows = []
+    for name, words in commands.items():
+        command, output = [*JAXMMI, *words], bench.out / "printed.txt"
+        first, *later = (timed(command, output=output) for _ in range(bench.turns + 1))
+        turns = [turn | {"first_wall_s": first["wall_s"]} for turn in later]
+        rows.append(Row("Start-up", US, turns, name))
+    return rows
+
+
+def growth(bench: Bench) -> list[Row]:
+    whole = bench.whole_run(0)
+    same_model = "--config", str(bench.run / "config.toml"), f"data.hours={whole['hours'] / 10}"
+    tenth = bench._replace(out=bench.out / "tenth", words=[*bench.words, *same_model]).whole_run(0)
+    compared = ("hours", "gaussians", "training_cpu_s", "iteration_cpu_s", "peak_mb")
+    whole |= {f"{name}_ratio": whole[name] / tenth[name] for name in compared}
+    return [Row(_WHOLE, US, [whole], "all the data"), Row(_WHOLE, US, [tenth], "a tenth")]

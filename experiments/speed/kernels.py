@@ -1,0 +1,80 @@
+"""The dense kernels' arithmetic a CPU second, as a share of what a plain matrix product reaches.
+
+Only the multiplications and additions that the result needs are counted: no padding, and no exp.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from experiments.speed.reopened import reopened
+from experiments.speed.table import US, Row
+from experiments.speed.timed_runs import Bench
+from jaxmmi.errors import InputError
+from jaxmmi.inference.batch import BLOCK, TILE_STATES
+from jaxmmi.inference.tiles import accumulate_cells, score_tiles
+from jaxmmi.models.gaussians import PRECISION, NaturalMixtures
+from jaxmmi.search.acoustics import Scorer
+from jaxmmi.training.objective import empty_counts
+from jaxmmi.training.timing import Stopwatch
+
+_SIDE = 1024
+_LEAST_SECONDS = 0.3
+
+
+def _cpu_seconds(call: Callable[[], object]) -> float:
+    jax.block_until_ready(call())
+    stopwatch, calls = Stopwatch(), 0
+    while not calls or stopwatch.read()["cpu_s"] < _LEAST_SECONDS:
+        jax.block_until_ready(call())
+        calls += 1
+    return stopwatch.read()["cpu_s"] / calls
+
+
+def kernels(bench: Bench) -> list[Row]:
+    with reopened(bench) as pipeline:
+        work, speech = pipeline.first_work(), [x for _, x in pipeline.data.read("train", 0)]
+        batch = jax.device_put(work.batches.read(work.batches.filled[0]))
+    model, objective = work.state.model.prepared(), work.objective
+    if not isinstance(emission := model.emission, NaturalMixtures):
+        raise InputError("the kernels are those of Gaussian mixtures")
+    states, *a_state = emission.parameters.shape
+    a_score, sets, width = 2 * math.prod(a_state), objective.criterion.sets, objective.tile_width
+    occupancy = eqx.filter_jit(objective.occupancy)(model, batch)
+    total = empty_counts(model, sets).emission
+    scorer = Scorer(work.state.model, work.state.tying.hmms, on_demand=False)
+    square = np.random.default_rng(0).random((_SIDE, _SIDE), np.float32)
+    on_device = jax.device_put(square)
+    add = partial(accumulate_cells, width=width, negligible=objective.negligible)
+    scored, added = eqx.filter_jit(score_tiles), eqx.filter_jit(add)
+    timed: dict[str, tuple[float, Callable[[], object]]] = {
+        "A square product, BLAS": (2 * _SIDE**3, lambda: square @ square),
+        "A square product, XLA": (
+            2 * _SIDE**3,
+            lambda: jax.numpy.matmul(on_device, on_device, precision=PRECISION),
+        ),
+        "All scores, for the search": (
+            a_score * states * sum(map(len, speech)),
+            lambda: [scorer(features).table for features in speech],
+        ),
+        "Scores by tile": (
+            a_score * int(np.count_nonzero(batch.tiles.block)) * TILE_STATES * BLOCK,
+            lambda: scored(emission, batch, width),
+        ),
+        "Statistics": (
+            a_score * (1 + sets) * int((occupancy > objective.negligible).any(axis=1).sum()),
+            lambda: added(emission, total, batch, occupancy),
+        ),
+    }
+    turns: dict[str, list] = {name: [] for name in timed}
+    for _ in range(bench.turns):
+        seconds = {name: _cpu_seconds(call) for name, (_, call) in timed.items()}
+        rates = {name: timed[name][0] / seconds[name] / 1e9 for name in timed}
+        best = max(rate for name, rate in rates.items() if name.startswith("A square"))
+        for name, rate in rates.items():
+            turns[name].append({"cpu_s": seconds[name], "gflops": rate, "share": rate / best})
+    return [Row("Dense kernels", US, each, name) for name, each in turns.items()]

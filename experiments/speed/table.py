@@ -1,0 +1,93 @@
+"""What a benchmark found: on the terminal, as a spreadsheet and as a picture."""
+
+import statistics
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+Figures = dict[str, float]
+
+US = "jaxmmi"
+
+
+class Row(NamedTuple):
+    work: str
+    system: str
+    turns: Sequence[Figures]
+    setting: str = ""
+
+    def values(self, name: str) -> list[float]:
+        return [turn[name] for turn in self.turns if name in turn]
+
+    def median(self, name: str) -> float:
+        return statistics.median(self.values(name))
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(name for turn in self.turns for name in turn))
+
+    def with_ratio(self, name: str, other: "Row", figure: str = "cpu_s") -> "Row":
+        """With the other's figure over its own, turn by turn."""
+        pairs = zip(self.turns, other.turns, strict=True)
+        return self._replace(turns=[own | {name: its[figure] / own[figure]} for own, its in pairs])
+
+
+def beside(ours: Row, theirs: Row) -> list[Row]:
+    return [ours.with_ratio("times_as_fast", theirs), theirs]
+
+
+def at_equal_error(ours: Sequence[Row], theirs: Sequence[Row], error: str) -> list[Row]:
+    """Set each of the peer's searches against our cheapest that makes no more errors."""
+    rows = [*ours]
+    for row in theirs:
+        as_good = [own for own in ours if own.median(error) <= row.median(error)]
+        cheapest = min(as_good, key=lambda own: own.median("cpu_s"), default=None)
+        if cheapest:
+            pairs = zip(row.turns, cheapest.turns, strict=True)
+            turns = [its | {"over_ours": its["cpu_s"] / own["cpu_s"]} for its, own in pairs]
+            row = row._replace(turns=turns)
+        rows.append(row)
+    return rows
+
+
+def _title(row: Row) -> str:
+    return ", ".join(filter(None, (row.work, row.system, row.setting)))
+
+
+def as_text(rows: Sequence[Row]) -> str:
+    lines = []
+    for row in rows:
+        lines.append(f"\n{_title(row)}")
+        for name in row.names:
+            least, most = min(row.values(name)), max(row.values(name))
+            spread = f"  ({least:,.3f} to {most:,.3f})" if least < most else ""
+            lines.append(f"  {name:32}{row.median(name):12,.3f}{spread}")
+    return "\n".join(lines)
+
+
+def write_table(path: Path, rows: Sequence[Row]) -> None:
+    from jaxmmi.evaluation.spreadsheet import write_csv
+
+    lines = [
+        {"work": row.work, "system": row.system, "setting": row.setting, "figure": name}
+        | {"median": row.median(name), "least": min(values), "most": max(values)}
+        | {"turns": len(values)}
+        for row in rows
+        for name in row.names
+        if (values := row.values(name))
+    ]
+    write_csv(path, lines)
+
+
+def write_picture(path: Path, rows: Sequence[Row]) -> None:
+    """A panel for each work, with a dot for each turn."""
+    from jaxmmi.evaluation.plots import Dots, write_dot_panels
+
+    panels = defaultdict(list)
+    for row in rows:
+        errors = [f"{name} {row.median(name):.1f}" for name in row.names if name.endswith("wer")]
+        label = ", ".join(filter(None, (row.system, row.setting, *errors[-1:])))
+        if seconds := row.values("cpu_s"):
+            panels[row.work].append(Dots(label, seconds, (0, row.median("cpu_s"))))
+    write_dot_panels(path, panels, "CPU seconds")

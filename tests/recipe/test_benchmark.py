@@ -1,0 +1,68 @@
+"""The benchmark, without its peers. Nothing here asserts a time."""
+
+import csv
+
+import pytest
+from command_line import TINY, results
+
+from experiments import benchmark
+from experiments.speed.common_corpus import write_common_corpus
+from experiments.speed.table import US, Row, at_equal_error, beside
+from jaxmmi.formats.audio import read_audio
+from jaxmmi.recipe.corpus.inputs import read_inputs
+from jaxmmi.settings.overrides import apply
+from jaxmmi.settings.schema import Settings
+
+
+def test_ratios_are_taken_turn_by_turn():
+    ours, theirs = ([{"cpu_s": s} for s in seconds] for seconds in ((1, 4, 2), (3, 8, 10)))
+    row, _ = beside(Row("work", US, ours), Row("work", "HTK", theirs))
+    assert row.values("times_as_fast") == [3, 2, 5]
+
+
+def test_a_peer_meets_our_cheapest_search_that_is_as_good():
+    def ladder(system, *rungs):
+        return [Row("work", system, [{"cpu_s": cpu, "wer": wer}]) for cpu, wer in rungs]
+
+    ours, theirs = ladder(US, (1, 40), (2, 30), (4, 29)), ladder("Kaldi", (6, 35), (8, 29), (9, 28))
+    rows = at_equal_error(ours, theirs, "wer")
+    assert [row.values("over_ours") for row in rows[3:]] == [[3], [2], []]
+
+
+def test_both_sides_get_the_same_speech(corpus, tmp_path):
+    first = read_inputs(str(corpus), Settings())
+    words = "".join(f"-1 {word.lower()}\n" for word in ("<s>", "</s>", *first.lexicon.words))
+    count = len(first.lexicon.words) + 2
+    (tmp_path / "lm").write_text(f"\\data\\\nngram 1={count}\n\n\\1-grams:\n{words}\n\\end\\\n")
+    folder = tmp_path / "corpus"
+    write_common_corpus(str(corpus), folder, apply(Settings(), {"data.lm": str(tmp_path / "lm")}))
+
+    files = {"data.lm": str(folder / "lm.arpa"), "data.lexicon": str(folder / "dict/lexicon.txt")}
+    second = read_inputs(str(folder), apply(Settings(), files))
+    assert set(first.lexicon.words) <= set(second.lm.model.words)
+    for split in ("train", "dev", "test"):
+        before, after = (
+            sorted((u.words, len(read_audio(u.audio, 16000))) for u in getattr(each.corpus, split))
+            for each in (first, second)
+        )
+        assert before == after
+
+
+def test_alone_it_says_so_and_writes_a_table_and_a_picture(corpus, finished, tmp_path, capfd):
+    place = ["--corpus", str(corpus), "--out", str(tmp_path), "--part", "kernels", "--turns", "1"]
+    assert benchmark.main([*place, *TINY]) == 0
+    assert "No peer was timed." in capfd.readouterr().out
+    assert results(tmp_path / "run")["final"]["test"] == results(finished)["final"]["test"]
+    with (tmp_path / "kernels.csv").open() as file:
+        shares = {r["setting"]: r["median"] for r in csv.DictReader(file) if r["figure"] == "share"}
+    assert {"Statistics", "Scores by tile", "All scores, for the search"} < set(shares)
+    assert "1" in shares.values()
+    assert (tmp_path / "kernels.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("peer", "program"), [("htk", "HMMIRest"), ("kaldi", "gmm-latgen-faster")])
+def test_a_peer_that_is_not_built_stops_it_before_any_work(peer, program, tmp_path, capsys):
+    words = ["--corpus", "demo", "--out", str(tmp_path / "out"), f"--{peer}", str(tmp_path)]
+    assert benchmark.main(words) == 2
+    assert f"has no program {program}" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
