@@ -14,6 +14,7 @@ import argparse
 import os
 import platform
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from experiments.speed import commands, common_corpus
@@ -22,7 +23,7 @@ from experiments.speed.iterations import iterations
 from experiments.speed.kaldi_peer import Kaldi
 from experiments.speed.searches import searches
 from experiments.speed.table import US, Row, as_text, write_picture, write_table
-from experiments.speed.timed_runs import Bench, in_own_process
+from experiments.speed.timed_runs import Bench, in_own_process, once
 from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
 from jaxmmi.errors import InputError
@@ -48,8 +49,8 @@ def _bench(arguments: argparse.Namespace) -> Bench:
     settings = apply(Settings(), read_assignments(config, words))
     if arguments.kaldi:
         folder = arguments.out.absolute() / common_corpus.NAME
-        if not folder.exists():
-            in_own_process(common_corpus.write_common_corpus, corpus, folder, settings)
+        write = partial(in_own_process, common_corpus.write_common_corpus, corpus, folder, settings)
+        once(folder, [corpus, config, *words], lambda: write() or {})
         corpus = str(folder)
         words += f"data.lm={folder}/lm.arpa", f"data.lexicon={folder}/dict/lexicon.txt"
         words.append("data.hours=inf")

@@ -121,6 +121,11 @@ def rise(name: str, metric: str) -> Figure:
     return figure
 
 
+def climb(name: str) -> Figure:
+    """From the lowest development error to the last."""
+    return lambda runs: last(name, "dev_wer")(runs) - min(curve(runs, name, "dev_wer").values())
+
+
 def cost(name: str) -> Figure:
     """CPU seconds of the first lattices and all the iterations, without their evaluation."""
 

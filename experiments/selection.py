@@ -7,7 +7,6 @@ training  whole iterations of lattice MMI, the exact form and Roadmap
 
 import argparse
 import io
-import json
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -19,10 +18,11 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from experiments.timed_runs import timed_run
+from experiments.speed.timed_runs import Bench
 from jaxmmi.cli.main import exit_status
 from jaxmmi.criteria.mmi import MMI
 from jaxmmi.errors import InputError
+from jaxmmi.evaluation.metrics import of_stage
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.features.projection import project
 from jaxmmi.formats.atomic import write_bytes
@@ -34,6 +34,7 @@ from jaxmmi.recipe.competitors.frame_hypotheses import log_priors
 from jaxmmi.recipe.competitors.frame_selection import HARMLESS_LOSS, SELECTORS, budget_for, widen
 from jaxmmi.recipe.corpus.features import Joined
 from jaxmmi.recipe.recognition.recogniser import open_recogniser
+from jaxmmi.recipe.runs.finished import read_run
 from jaxmmi.recipe.runtime import start_runtime
 from jaxmmi.search.selection.distances import distances, shapes_of
 from jaxmmi.search.selection.roadmap import Roadmap
@@ -187,13 +188,11 @@ def training(
     yield "Method    CPU s  Of which lattices  Dev WER  Largest share  Worst loss"
     for name in methods:
         common = ["--from", str(donor), "train.iterations=4", "train.evaluate_every=0", *words]
-        lattices = timed_run(corpus, out / name, [*common, *_METHODS[name]]).get(
-            "lattices_cpu_s", 0
-        )
-        lines = map(json.loads, (out / name / "metrics.jsonl").read_text().splitlines())
-        iterations = [line for line in lines if line["stage"] == "discriminative"]
+        figures = Bench(corpus, out, common, turns=1).train(out / name, *_METHODS[name])
+        run, lattices = read_run(out / name), figures.get("lattices_cpu_s", 0)
+        iterations = of_stage(run.metrics, "discriminative")
         cost = lattices + sum(line["cpu_s"] for line in iterations)
-        wer = json.loads((out / name / "results.json").read_text())["final"]["dev"]["wer"]
+        wer = run.results["final"]["dev"]["wer"]
         loss = max(line.get("selection_loss", 0) for line in iterations)
         share = max(line.get("share_scored", 1) for line in iterations)
         yield f"{name:8}{cost:7.0f}{lattices:19.0f}{wer:9.2f}{share:15.1%}{loss:12.4f}"

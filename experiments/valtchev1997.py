@@ -5,11 +5,10 @@ from experiments.claims import Claim
 from experiments.measures import (
     Figure,
     change,
-    curve,
+    climb,
     gain,
     gain_beyond,
     iteration_cost,
-    last,
     plain,
     ratio,
     rise,
@@ -93,12 +92,7 @@ CLAIMS = [
         "The held-out error turns upwards",
         "after iteration 6",
         "Last development error less the lowest",
-        plain(
-            lambda runs: (
-                last("long", "dev_wer")(runs) - min(curve(runs, "long", "dev_wer").values())
-            ),
-            "points",
-        ),
+        plain(climb("long"), "points"),
         above=0.5,
     ),
     *(

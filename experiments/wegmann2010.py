@@ -9,6 +9,7 @@ from experiments.measures import (
     NotMeasured,
     Runs,
     change,
+    climb,
     cost,
     curve,
     difference,
@@ -24,11 +25,6 @@ BOTH = ("dev", "test")
 REGIMES = ("never", "marks", "always", "adaptive", "graph")
 STALE = ("never", "e0.5", "e1.5", "e2", "thin", "thin_adaptive", "mpe", "ml")
 ON_BOTH = "on the development and test sets together"
-
-
-def climb(name: str) -> Figure:
-    """From the lowest development error to the last."""
-    return lambda runs: last(name, "dev_wer")(runs) - min(curve(runs, name, "dev_wer").values())
 
 
 def gaps_agree(key: str) -> Figure:

@@ -15,9 +15,10 @@ from jaxmmi.recipe.discriminative.parts import MakeEmission, OwnParts
 from jaxmmi.recipe.pipeline import open_pipeline
 from jaxmmi.recipe.recognition.decoding import adjusted, decode_recordings, recordings_for
 from jaxmmi.recipe.recognition.recogniser import open_recogniser
+from jaxmmi.recipe.runs.finished import run_settings
 from jaxmmi.recipe.runs.folder import check_run
 from jaxmmi.recipe.sweep import run_sweep
-from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.overrides import apply, overridden, read_assignments
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.objective import Objective
 
@@ -37,7 +38,7 @@ def train(
     `criterion` replaces the one in the settings. `emission` makes the emission model to train from
     the ML model's, and needs an optax optimiser.
     """
-    assignments = read_assignments(str(config) if config else None, []) | dict(settings or {})
+    assignments = overridden(read_assignments(str(config) if config else None, []), settings or {})
     chosen, own = apply(Settings(), assignments), OwnParts(criterion, emission)
     with open_pipeline(str(corpus), Path(out), chosen, Path(reuse) if reuse else None, own) as run:
         return run.run()
@@ -72,7 +73,7 @@ def sweep(
     A failed run does not stop the others, and raises its error once they have finished.
     """
     common = read_assignments(str(config) if config else None, [])
-    chosen = {name: common | dict(settings) for name, settings in runs.items()}
+    chosen = {name: overridden(common, settings) for name, settings in runs.items()}
     outcome = run_sweep(str(corpus), Path(out), chosen, Path(reuse) if reuse else None)
     for name, (message, bad_input) in outcome.failed.items():
         raise (InputError if bad_input else RuntimeError)(f"{name}: {message}")
@@ -93,7 +94,7 @@ def open_problem(
 ) -> Iterator[Problem]:
     """A finished run's ML model and training lattices. The run is left as it is."""
     check_run(Path(run))
-    settings = apply(Settings(), read_assignments(str(Path(run) / "config.toml"), []))
+    settings = run_settings(Path(run))
     with (
         TemporaryDirectory(prefix="jaxmmi-") as folder,
         open_pipeline(str(corpus), Path(folder), settings, Path(run), OwnParts(criterion)) as copy,

@@ -22,8 +22,8 @@ from jaxmmi.language.lexicon import UNKNOWN
 _SCRIPTS = "egs/wsj/s5"
 _MONOPHONE_SECONDS = 2400  # its recipes start on the shortest utterances
 _SMALL_VOCABULARY = 2000
-_WEIGHTS = range(8, 21, 2)
-_EVALUATION = ("graph", "final_dev", "final_test")
+_WEIGHTS = range(8, 21)
+_EVALUATION = ("graph", "final_dev", "final_test", "scoring")
 
 
 def word_error(references: Path, hypotheses: Path) -> float:
@@ -58,17 +58,18 @@ class Kaldi(NamedTuple):
             raise InputError("Kaldi failed, as its end says", work / "benchmark.log") from None
 
     def whole_run(self, work: Path, ours: Path) -> Figures:
-        """With the size and boost of our run. `work` lies beside the common corpus."""
-        return once(work, lambda: self._whole_run(work, ours))
+        """With a model of the size of `ours`. `work` lies beside the common corpus."""
+        return once(work, str(self.scripts), lambda: self._whole_run(work, ours))
 
     def _whole_run(self, work: Path, ours: Path) -> Figures:
         self._lay_out(work)
         stages = {name: self.run(work, *commands) for name, commands in _stages(work, ours).items()}
+        errors = {w: word_error(work / "dev/text", work / f"final/dev/{w}.txt") for w in _WEIGHTS}
+        weight = min(errors, key=errors.__getitem__)
+        stages["scoring"] = self.run(work, _best_words("test", weight))
         total: Counter[str] = Counter()
         for taken in stages.values():
             total.update(taken)
-        errors = {w: word_error(work / "dev/text", work / f"final/dev/{w}.txt") for w in _WEIGHTS}
-        weight = min(errors, key=errors.__getitem__)
         sizes = dict(line.rsplit(maxsplit=1) for _, line in read_lines(work / "sizes.txt"))
         return {
             **total,
@@ -98,6 +99,13 @@ class Kaldi(NamedTuple):
         (work / "shortest.txt").write_text("".join(f"{name}\n" for name in sorted(chosen)))
 
 
+def _best_words(split: str, weight: int) -> str:
+    return (
+        f"gunzip -c final/{split}/lat.*.gz | lattice-best-path --lm-scale={weight} ark:- ark,t:- | "
+        f"int2sym.pl -f 2- lang/words.txt > final/{split}/{weight}.txt"
+    )
+
+
 def _stages(work: Path, ours: Path) -> dict[str, list[str]]:
     def jobs(split: str) -> str:
         speakers = len(read_transcripts(work / split / "spk2utt"))
@@ -108,20 +116,12 @@ def _stages(work: Path, ours: Path) -> dict[str, list[str]]:
     decoding = "--beam 20" if small else ""
     lattices = "" if small else "--beam 11 --max-active 3000 --lattice-beam 6"
 
-    def decode(split: str) -> list[str]:
-        return [
-            f"steps/decode.sh {jobs(split)} {decoding} --skip-scoring true graph {split} "
-            f"final/{split}",
-            *(
-                f"gunzip -c final/{split}/lat.*.gz | lattice-best-path --lm-scale={weight} ark:- "
-                f"ark,t:- | int2sym.pl -f 2- lang/words.txt > final/{split}/{weight}.txt"
-                for weight in _WEIGHTS
-            ),
-        ]
+    def decode(split: str) -> str:
+        options = f"{jobs(split)} {decoding} --skip-scoring true"
+        return f"steps/decode.sh {options} graph {split} final/{split}"
 
     results, train = read_json(ours / "results.json"), jobs("train")
     size = "{states} {gaussians}".format(**results["ml"])
-    boost = 0.1 if results["criterion"] == "boosted_mmi" else 0
     return {
         "features": [
             command
@@ -143,13 +143,13 @@ def _stages(work: Path, ours: Path) -> dict[str, list[str]]:
             f"steps/align_si.sh {train} --use-graphs true train lang ml aligned",
             f"steps/make_denlats.sh {train} {lattices} train lang ml lattices",
         ],
-        "discriminative": [f"steps/train_mmi.sh --boost {boost} train lang aligned lattices final"],
+        "discriminative": ["steps/train_mmi.sh --boost 0.1 train lang aligned lattices final"],
         "graph": [
             "cp -r lang lang_test",
             "arpa2fst --disambig-symbol='#0' --read-symbol-table=lang/words.txt "
             f"../{NAME}/lm.arpa lang_test/G.fst",
             "utils/mkgraph.sh lang_test ml graph",
         ],
-        "final_dev": decode("dev"),
-        "final_test": decode("test"),
+        "final_dev": [decode("dev"), *(_best_words("dev", weight) for weight in _WEIGHTS)],
+        "final_test": [decode("test")],
     }

@@ -4,18 +4,17 @@ The model and lexicon are synthetic, blown up from a trained run's so that the s
 speech still meets realistic competition. They measure time and memory, never error rates.
 """
 
-import resource
-import sys
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from experiments.speed.timed_runs import own_peak
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.language.lexicon import Lexicon, Pronunciation
-from jaxmmi.language.ngram import with_words
+from jaxmmi.language.ngram_grammar import with_words
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.topology import tie
@@ -31,11 +30,10 @@ from jaxmmi.recipe.recognition.recogniser import (
     read_recogniser,
     recognition_grammar,
 )
+from jaxmmi.recipe.runs.finished import run_settings
 from jaxmmi.recipe.runs.folder import open_run
 from jaxmmi.recipe.runtime import start_runtime
 from jaxmmi.search.acoustics import Scorer
-from jaxmmi.settings.overrides import apply, read_assignments
-from jaxmmi.settings.schema import Settings
 from jaxmmi.training.loop import State
 from jaxmmi.training.shards import Shards, in_parallel
 from jaxmmi.training.step import step
@@ -80,8 +78,7 @@ def _larger_lexicon(lexicon: Lexicon, added: int, random: np.random.Generator) -
 
 def paper_scale(corpus: str, trained: Path) -> dict[str, float]:
     """CPU seconds per second of speech, and what the paper's 66 hours would take at that rate."""
-    words = [f"data.hours={_SAMPLE_HOURS}"]
-    settings = apply(Settings(), read_assignments(str(trained / "config.toml"), words))
+    settings = run_settings(trained, f"data.hours={_SAMPLE_HOURS}")
     devices, random = start_runtime(), np.random.default_rng(0)
     small = read_recogniser(model_path(trained, "ml"))
     model, tying = _larger_model(small.model, small.tying, random)
@@ -115,12 +112,11 @@ def paper_scale(corpus: str, trained: Path) -> dict[str, float]:
         frames = sum(lattice.time[-1] for lattice in in_parallel(decoder, speech))
         rates["decoding"] = stopwatch.read()["cpu_s"] / (frames / FRAMES_PER_SECOND)
 
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "gaussians": int((model.emission.weights > 0).sum()),
         "words": len(np.unique(grammar.word)),
         **{f"{name}_real_time": rate for name, rate in rates.items()},
         "lattices_66_hours_cpu_h": PAPER_HOURS * rates["lattices"],
         "iteration_66_hours_cpu_h": PAPER_HOURS * rates["iteration"],
-        "peak_mb": peak / (2**20 if sys.platform == "darwin" else 2**10),
+        **own_peak(),
     }

@@ -7,8 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from experiments.speed.timed_runs import Bench
-from jaxmmi.settings.overrides import apply, read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.runs.finished import run_settings
 
 if TYPE_CHECKING:
     from jaxmmi.recipe.pipeline import Pipeline
@@ -19,9 +18,8 @@ def reopened(bench: Bench) -> Iterator["Pipeline"]:
     """It borrows the run's stages, and leaves the run as it is."""
     from jaxmmi.recipe.pipeline import open_pipeline
 
-    settings = apply(Settings(), read_assignments(str(bench.run / "config.toml"), []))
     with (
         TemporaryDirectory(dir=bench.out) as folder,
-        open_pipeline(bench.corpus, Path(folder), settings, bench.run) as pipeline,
+        open_pipeline(bench.corpus, Path(folder), run_settings(bench.run), bench.run) as pipeline,
     ):
         yield pipeline

@@ -1,6 +1,5 @@
-"""Decoding and lattice generation with the ML model, at several beams, in turns with Kaldi."""
+"""Decoding and lattice generation at several beams, in turns with Kaldi."""
 
-import resource
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,7 @@ from typing import NamedTuple
 from experiments.speed.kaldi_peer import Kaldi, word_error
 from experiments.speed.reopened import reopened
 from experiments.speed.table import US, Figures, Row, at_equal_error
-from experiments.speed.timed_runs import Bench, in_own_process, megabytes
+from experiments.speed.timed_runs import Bench, in_own_process, own_peak
 from jaxmmi.evaluation.scoring import percent, score
 from jaxmmi.formats.text import read_lines
 from jaxmmi.formats.transcripts import read_transcripts
@@ -34,12 +33,8 @@ _ITS_DECODING = Rung(9, 1500), Rung(11, 3000), Rung(13, 7000)
 _ITS_LATTICES = Rung(9, 1500, 4), Rung(11, 3000, 6), Rung(13, 5000, 7)
 
 
-def _peak() -> Figures:
-    return {"peak_mb": megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)}
-
-
 def _our_decoding(bench: Bench, rung: Rung) -> Figures:
-    """From stored features to the best words of the development set, with the network's making."""
+    """The final model's best words for the development set, from stored features."""
     from jaxmmi.lattice.paths import best_words
     from jaxmmi.recipe.recognition.decoding import adjusted
     from jaxmmi.recipe.recognition.recogniser import Decoder, open_recogniser
@@ -48,19 +43,19 @@ def _our_decoding(bench: Bench, rung: Rung) -> Figures:
 
     with reopened(bench) as pipeline:
         data = pipeline.data
-        ml = adjusted(open_recogniser(bench.run, "ml"), None, None, None, **rung._asdict())
+        final = adjusted(open_recogniser(bench.run, "final"), None, None, None, **rung._asdict())
         start = Stopwatch()
-        Decoder(ml)(data.read("dev", 0)[0][1])
-        start_up, stopwatch, decoder = start.read()["cpu_s"], Stopwatch(), Decoder(ml)
+        Decoder(final)(data.read("dev", 0)[0][1])
+        start_up, stopwatch, decoder = start.read()["cpu_s"], Stopwatch(), Decoder(final)
         speech = (each for n in range(len(data.shards["dev"])) for each in data.read("dev", n))
-        found = in_parallel(lambda u: (u[0].id, best_words(decoder(u[1]), ml.scales)), speech)
-        heard = {name: [ml.lexicon.words[label] for label in labels] for name, labels in found}
-        taken = stopwatch.read() | _peak() | {"start_up_cpu_s": start_up}
+        found = in_parallel(lambda u: (u[0].id, best_words(decoder(u[1]), final.scales)), speech)
+        heard = {name: [final.lexicon.words[label] for label in labels] for name, labels in found}
+        taken = stopwatch.read() | own_peak() | {"start_up_cpu_s": start_up}
     return taken | {"wer": score({u.id: u.words for u in data.corpus.dev}, heard)["wer"]}
 
 
 def _our_lattices(bench: Bench, rung: Rung) -> Figures:
-    """The competitors of a sample of the training set, written to disk."""
+    """The ML model's competitors for a sample of the training set, written to disk."""
     from jaxmmi.lattice.lattice import Lattice
     from jaxmmi.lattice.quality import count_word_arcs, oracle_errors
     from jaxmmi.recipe.competitors.training_lattices import LatticeMaker
@@ -84,7 +79,7 @@ def _our_lattices(bench: Bench, rung: Rung) -> Figures:
 
         stopwatch = Stopwatch()
         shards.make_all(range(len(sample)), make, "Lattices")
-        taken = stopwatch.read() | _peak() | {"start_up_cpu_s": start_up}
+        taken = stopwatch.read() | own_peak() | {"start_up_cpu_s": start_up}
     utterances = [utterance for shard in sample for utterance in shard]
     (bench.out / "sample.txt").write_text("".join(sorted(f"{u.id}\n" for u in utterances)))
     lattices = [lattice for shard in range(len(sample)) for lattice in shards.read(shard)]
@@ -96,20 +91,28 @@ def _our_lattices(bench: Bench, rung: Rung) -> Figures:
     }
 
 
-def _features(split: str) -> str:
-    return (
-        f"'ark,s,cs:apply-cmvn --utt2spk=ark:{split}/utt2spk scp:{split}/cmvn.scp "
-        f"scp:{split}/feats.scp ark:- | add-deltas ark:- ark:- |'"
-    )
+def _its_search(kaldi: Kaldi, work: Path, split: str, search: str, output: str) -> Figures:
+    """Less its start-up, which is what it takes over the shortest utterance."""
+
+    def over(part: str) -> Figures:
+        return kaldi.run(
+            work,
+            f"{search} 'ark,s,cs:apply-cmvn --utt2spk=ark:{part}/utt2spk scp:{part}/cmvn.scp "
+            f"scp:{part}/feats.scp ark:- | add-deltas ark:- ark:- |' {output}",
+        )
+
+    kaldi.run(work, f"utils/subset_data_dir.sh --shortest {split} 1 one")
+    start, whole = over("one"), over(split)
+    net = {name: whole[name] - start[name] for name in ("cpu_s", "wall_s")}
+    return whole | net | {"start_up_cpu_s": start["cpu_s"]}
 
 
 def _its_decoding(kaldi: Kaldi, work: Path, weight: float, rung: Rung) -> Figures:
-    taken = kaldi.run(
-        work,
+    search = (
         f"gmm-decode-faster --beam={rung.beam} --max-active={rung.max_active} "
-        f"--acoustic-scale={1 / weight} --allow-partial ml/final.mdl graph/HCLG.fst "
-        f"{_features('dev')} ark,t:heard.int",
+        f"--acoustic-scale={1 / weight} --allow-partial final/final.mdl graph/HCLG.fst"
     )
+    taken = _its_search(kaldi, work, "dev", search, "ark,t:heard.int")
     kaldi.run(work, "int2sym.pl -f 2- lang/words.txt heard.int > heard.txt")
     return taken | {"wer": word_error(work / "dev/text", work / "heard.txt")}
 
@@ -120,12 +123,12 @@ def _its_lattices(kaldi: Kaldi, work: Path, rung: Rung) -> Figures:
         "utils/subset_data_dir.sh --utt-list ../sample.txt train sample",
         "sym2int.pl --map-oov $(cat lang/oov.int) -f 2- lang/words.txt sample/text > said.int",
     )
-    taken = kaldi.run(
-        work,
+    search = (
         f"gmm-latgen-faster --beam={rung.beam} --max-active={rung.max_active} "
         f"--lattice-beam={rung.lattice_beam} --acoustic-scale=0.1 --max-mem=20000000 ml/final.mdl "
-        f"lattices/dengraph/HCLG.fst {_features('sample')} ark:sample.lat",
+        "lattices/dengraph/HCLG.fst"
     )
+    taken = _its_search(kaldi, work, "sample", search, "ark:sample.lat")
     kaldi.run(
         work,
         "lattice-oracle ark:sample.lat ark:said.int ark,t:oracle.int",

@@ -38,13 +38,18 @@ def beside(ours: Row, theirs: Row) -> list[Row]:
 
 
 def at_equal_error(ours: Sequence[Row], theirs: Sequence[Row], error: str) -> list[Row]:
-    """Set each of the peer's searches against our cheapest that makes no more errors."""
+    """At each of the peer's error rates, the cheapest search of either side that reaches it."""
+
+    def cheapest(rows: Sequence[Row], most: float) -> Row | None:
+        as_good = (row for row in rows if row.median(error) <= most)
+        return min(as_good, key=lambda row: row.median("cpu_s"), default=None)
+
     rows = [*ours]
     for row in theirs:
-        as_good = [own for own in ours if own.median(error) <= row.median(error)]
-        cheapest = min(as_good, key=lambda own: own.median("cpu_s"), default=None)
-        if cheapest:
-            pairs = zip(row.turns, cheapest.turns, strict=True)
+        if (match := cheapest(ours, row.median(error))) and cheapest(
+            theirs, row.median(error)
+        ) is row:
+            pairs = zip(row.turns, match.turns, strict=True)
             turns = [its | {"over_ours": its["cpu_s"] / own["cpu_s"]} for its, own in pairs]
             row = row._replace(turns=turns)
         rows.append(row)

@@ -3,9 +3,9 @@
 A child's peak memory is never less than its parent's, so the timing process imports no JAX.
 """
 
-import json
 import multiprocessing
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -18,8 +18,10 @@ from typing import NamedTuple, TypeVar
 
 from experiments.speed.table import Figures
 from jaxmmi.errors import InputError
+from jaxmmi.evaluation.metrics import of_stage
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.recipe.runs.finished import read_run
 
 Value = TypeVar("Value")
 
@@ -32,8 +34,12 @@ _ITERATIONS_ALONE = (
 _TRAINING_STAGES = ("features", "shards", "ml", "lattices", "discriminative")
 
 
-def megabytes(peak: int) -> float:
+def _megabytes(peak: int) -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def own_peak() -> Figures:
+    return {"peak_mb": _megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)}
 
 
 def timed(
@@ -54,7 +60,7 @@ def timed(
     return {
         "cpu_s": usage.ru_utime + usage.ru_stime,
         "wall_s": time.perf_counter() - start,
-        "peak_mb": megabytes(usage.ru_maxrss),
+        "peak_mb": _megabytes(usage.ru_maxrss),
     }
 
 
@@ -63,14 +69,16 @@ def in_own_process(work: Callable[..., Value], *arguments: object) -> Value:
         return pool.submit(work, *arguments).result()
 
 
-def once(folder: Path, measure: Callable[[], Figures]) -> Figures:
-    """Time the work that fills a folder, unless it is timed already."""
-    if (record := folder / "benchmark.json").exists():
-        return read_json(record)["figures"]
+def once(folder: Path, asked: object, work: Callable[[], Figures]) -> Figures:
+    """Do the work that fills a folder, unless it has been done as it is `asked` now."""
+    if (path := folder / "benchmark.json").exists():
+        if (record := read_json(path)).get("asked", asked) != asked:
+            raise InputError("was made with other arguments; give another --out", folder)
+        return record["figures"]
     if folder.exists():
         raise InputError("holds part of a run, which would flatter the figures; remove it", folder)
-    figures = measure()
-    write_json(record, {"figures": figures})
+    figures = work()
+    write_json(path, {"asked": asked, "figures": figures})
     return figures
 
 
@@ -92,8 +100,9 @@ class Bench(NamedTuple):
         return self.out / (f"{name}-{turn + 1}" if turn else name)
 
     def train(self, run: Path, *words: str, variables: Mapping[str, str] = {}) -> Figures:
-        command = [*JAXMMI, "train", "--corpus", self.corpus, "--out", str(run), *self.words]
-        return once(run, lambda: timed([*command, *words], variables=variables) | _parts(run))
+        asked = ["--corpus", self.corpus, *self.words, *words]
+        command = [*JAXMMI, "train", "--out", str(run), *asked]
+        return once(run, [self.cold, *asked], lambda: _parts(run, timed(command, None, variables)))
 
     def whole_run(self, turn: int) -> Figures:
         """A new corpus has new shapes, so each turn begins with nothing in JAX's cache."""
@@ -120,14 +129,15 @@ class Bench(NamedTuple):
         return times | {name: whole[name] for name in kept}
 
 
-def _parts(run: Path) -> Figures:
-    results = read_json(run / "results.json")
+def _parts(folder: Path, whole: Figures) -> Figures:
+    results = (run := read_run(folder)).results
     cpu = {name: times["cpu_s"] for name, times in results["stages"].items()}
-    lines = map(json.loads, (run / "metrics.jsonl").read_text().splitlines())
-    iterations = [line for line in lines if line["stage"] == "discriminative"]
+    iterations = of_stage(run.metrics, "discriminative")
     evaluation = sum(line.get("dev_cpu_s", 0) for line in iterations)
-    figures = {f"{name}_cpu_s": seconds for name, seconds in cpu.items()} | {
-        "training_cpu_s": sum(cpu.get(name, 0) for name in _TRAINING_STAGES) - evaluation,
+    evaluation += sum(seconds for name, seconds in cpu.items() if name not in _TRAINING_STAGES)
+    figures = whole | {f"{name}_cpu_s": seconds for name, seconds in cpu.items()}
+    figures |= {
+        "training_cpu_s": whole["cpu_s"] - evaluation,
         "hours": results["corpus"]["hours"],
         "states": results["ml"]["states"],
         "gaussians": results["ml"]["gaussians"],

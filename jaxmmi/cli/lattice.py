@@ -195,7 +195,8 @@ def _oracle(arguments: argparse.Namespace) -> None:
 def _rescore(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.arpa import read_arpa
     from jaxmmi.formats.htk.slf import find_lattices, read_slf, relabel
-    from jaxmmi.language.ngram import match, to_grammar
+    from jaxmmi.language.ngram import match
+    from jaxmmi.language.ngram_grammar import to_grammar
     from jaxmmi.lattice.compose import rescore
     from jaxmmi.lattice.paths import best_words
 

@@ -16,11 +16,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.settings.overrides import apply, read_assignments
+    from jaxmmi.settings.overrides import apply, overridden, read_assignments
     from jaxmmi.settings.schema import Settings
 
     assignments = read_assignments(arguments.config, arguments.overrides)
-    settings = apply(Settings(), assignments | corpus_settings(arguments))
+    settings = apply(Settings(), overridden(assignments, corpus_settings(arguments)))
 
     from jaxmmi.cli.closing import print_closing_table
     from jaxmmi.recipe.pipeline import open_pipeline

@@ -57,20 +57,18 @@ class Dots(NamedTuple):
     interval: Sequence[float] = ()
 
 
-def line_chart(title: str, lines: Sequence[Line], across: str = "Iteration") -> str:
+def line_chart(title: str, lines: Sequence[Line]) -> str:
     """Nothing, if no line has a point. The browser lays out the legend, so labels can be long."""
     lines = [line for line in lines if line.points]
     if not lines:
         return ""
     with _drawing(title):
         axes = Figure(figsize=(_WIDTH, _HEIGHT)).add_axes((0.18, 0.18, 0.79, 0.74))
-        _draw_lines(axes, lines, across)
+        _draw_lines(axes, lines)
         return _figure(title, axes, legend(lines))
 
 
-def write_panels(
-    path: Path, panels: Mapping[str, Sequence[Line]], across: str = "Iteration"
-) -> None:
+def write_panels(path: Path, panels: Mapping[str, Sequence[Line]]) -> None:
     """Line charts by their titles, as one PNG that stands without a page."""
     columns = min(len(panels), _PANELS_ACROSS)
     rows = -(-len(panels) // columns)
@@ -78,14 +76,14 @@ def write_panels(
         figure = Figure(figsize=(_WIDTH * columns, 1.35 * _HEIGHT * rows), layout="constrained")
         for number, (title, lines) in enumerate(panels.items(), 1):
             axes = figure.add_subplot(rows, columns, number)
-            _draw_lines(axes, lines, across)
+            _draw_lines(axes, lines)
             axes.set_title(title, loc="left", fontsize=10)
             below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22)}
             axes.legend(fontsize=8, frameon=False, ncols=3, columnspacing=1, **below)
         figure.savefig(partial, format="png", dpi=80)
 
 
-def _draw_lines(axes: Axes, lines: Sequence[Line], across: str) -> None:
+def _draw_lines(axes: Axes, lines: Sequence[Line]) -> None:
     for line in lines:
         marked = "o-" if len(line.points) <= _MOST_MARKERS else "-"
         style, width = ("--", 1) if line.dashed else (marked, 1.5)
@@ -100,7 +98,7 @@ def _draw_lines(axes: Axes, lines: Sequence[Line], across: str) -> None:
         MaxNLocator(5, integer=whole, min_n_ticks=1 if whole else 2, steps=_STEPS)
     )
     axes.grid(axis="y")
-    axes.set_xlabel(across)
+    axes.set_xlabel("Iteration")
 
 
 def legend(lines: Sequence[Line]) -> str:

@@ -19,6 +19,10 @@ class Problem(InputError):
         super().__init__(f"{fault}; {remedy}", path, line)
         self.fault, self.remedy = fault, remedy
 
+    def __reduce__(self) -> tuple:
+        """So that it can pass between processes."""
+        return type(self), (self.fault, self.remedy, self.path, self.line)
+
 
 class Unsupported(Problem):
     """Sound input that jaxmmi cannot take. Unlike a damaged utterance, it is never skipped."""

@@ -18,7 +18,6 @@ from jaxmmi.recipe.competitors.graph_size import check_graph_size
 from jaxmmi.recipe.competitors.training_lattices import (
     LatticeMaker,
     lattice_quality,
-    without_numerator,
 )
 from jaxmmi.recipe.corpus.data import Data
 from jaxmmi.recipe.corpus.inputs import read_inputs
@@ -158,7 +157,7 @@ class Pipeline:
                 maker.write_all(shards, Scorer(start.model, start.tying.hmms, bool(given)))
         notes = [shards.notes(shard) for shard in range(count)]
         reason = given.fault if given else NO_NUMERATOR
-        self._faults = {each.id: reason for each in without_numerator(notes)}
+        self._faults = {name: reason for note in notes for name in note["failed"]}
         check_skipped([Skipped(*each) for each in self._faults.items()], len(data.corpus.train))
         self._quality = lattice_quality(notes)
         return shards, stage.key
@@ -169,7 +168,10 @@ class Pipeline:
         lattices, key = self._make_lattices()
         judged_on = ml_dev.key if data.settings.train.evaluate_every else {}
         depends = key, judged_on, own.key(self._start.model), data.depends(*DISCRIMINATIVE)
-        with self._run.stage("discriminative", *depends) as stage:
+        # The ML stage covers this setting, unless HTK's model stands in for it.
+        trellis = self._htk and not lattices and data.settings.ml.method != "viterbi"
+        numerators = data.depends("ml.method") if trellis else {}
+        with self._run.stage("discriminative", *depends, numerators) as stage:
             judge = partial(self.assessment.judge, ml_dev, stage.folder / "work" / "dev")
             plan = DiscriminativePlan(data, self._start, own, lattices, stage.folder, judge)
             log = partial(self._log, "discriminative")

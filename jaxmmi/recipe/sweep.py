@@ -166,7 +166,8 @@ class _Entry:
 
 def _files_under(folder: Path, but: Path) -> list[Path]:
     folder, but = folder.resolve(), but.resolve()
-    return [folder, *sorted(path for path in folder.rglob("*") if not path.is_relative_to(but))]
+    apart = folder != but and folder.is_relative_to(but)  # the corpus is inside the sweep's folder
+    return [folder, *sorted(p for p in folder.rglob("*") if apart or not p.is_relative_to(but))]
 
 
 def _stamp(paths: Iterable[Path]) -> str:

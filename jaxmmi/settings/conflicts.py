@@ -48,8 +48,8 @@ def conflicts(settings: Any) -> list[tuple[object, str]]:
             "criterion.boost needs criterion.name=boosted_mmi",
         ),
         (
-            0 <= (criterion.threshold or -1) < math.inf,
-            "criterion.threshold is a log posterior, so it must be below 0",
+            0 < (criterion.threshold or 0) < math.inf,
+            "criterion.threshold is a log posterior, so it cannot be above 0",
         ),
         (
             not update.parts or set(update.parts) - set("tmvw"),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.sweep_report import Point, point_name
-from jaxmmi.settings.overrides import apply, flatten, read_assignments
+from jaxmmi.settings.overrides import apply, flatten, overridden, read_assignments
 from jaxmmi.settings.schema import Settings
 
 _MOST_RUNS = 10_000
@@ -32,12 +32,12 @@ def read_grid(config: str | None, file: Path | None, words: Sequence[str]) -> Gr
     """From a config, then a file in which a list is a choice of values, then `key=a,b,c` words."""
     choices = {key: [value] for key, value in read_assignments(config, []).items()}
     listed = read_assignments(str(file.absolute()), []) if file else {}
-    for key, value in listed.items():
-        choices.pop(key, None)  # a key remembers its file and line, for messages
-        choices[key] = value if isinstance(value, list) else [value]
-    for key, text in read_assignments(None, words).items():
-        choices.pop(key, None)
-        choices[key] = [value.strip() for value in _COMMA_OUTSIDE_BRACKETS.split(str(text))]
+    lists = {key: value if isinstance(value, list) else [value] for key, value in listed.items()}
+    typed: dict[str, list] = {
+        key: [value.strip() for value in _COMMA_OUTSIDE_BRACKETS.split(str(text))]
+        for key, text in read_assignments(None, words).items()
+    }
+    choices = overridden(overridden(choices, lists), typed)
     checked = {key: _checked(key, values, file) for key, values in choices.items()}
     axes = {key: values for key, values in checked.items() if len(values) > 1}
     if (count := math.prod(map(len, axes.values()))) > _MOST_RUNS:

@@ -6,7 +6,7 @@ import math
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -16,6 +16,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.formats.text import read_text
 
 Settings = TypeVar("Settings")
+Value = TypeVar("Value")
 
 FORMAT = 1
 AUTO = "auto"
@@ -69,10 +70,13 @@ def read_assignments(config: str | None, overrides: Sequence[str]) -> dict[str, 
         key, equals, value = (part.strip() for part in word.partition("="))
         if not (key and equals):
             raise InputError(f"expected a setting as key=value, but found {word!r}")
-        # Assigning alone would keep the file's key, and blame the file for this value.
-        assignments.pop(key, None)
-        assignments[key] = value
+        assignments = overridden(assignments, {key: value})
     return assignments
+
+
+def overridden(base: Mapping[str, Value], changes: Mapping[str, Value]) -> dict[str, Value]:
+    """`|` would keep a file's key, and so blame the file for the new value."""
+    return {key: value for key, value in base.items() if key not in changes} | dict(changes)
 
 
 def apply(settings: Settings, assignments: Mapping[str, object]) -> Settings:
@@ -233,9 +237,9 @@ def _convert(value: object, hint: Any, bounds: Range) -> object:
             raise ValueError("true or false")
         return _BOOLEANS[str(value).lower()]
     if hint is str:
-        if not isinstance(value, str):
+        if not isinstance(value, str | PurePath):
             raise ValueError("text in quotes")
-        return value
+        return str(value)
     return _number(value, hint, bounds)
 
 

@@ -90,7 +90,8 @@ def leaving_on_failure() -> Iterator[None]:
     except (Exception, KeyboardInterrupt) as error:
         if host_count() == 1:
             raise
-        status = {InputError: 2, KeyboardInterrupt: 130}.get(type(error), 1)
+        known = (InputError, 2), (KeyboardInterrupt, 130)
+        status = next((status for kind, status in known if isinstance(error, kind)), 1)
         atexit.register(lambda: (sys.stdout.flush(), sys.stderr.flush(), os._exit(status)))
         if any(sign in str(error) for sign in ("Gloo", "NCCL", "UNAVAILABLE")):
             raise SystemExit(_LOST) from error

@@ -14,6 +14,8 @@ from jaxmmi.updates.update import Moments, ratio
 PerGaussian = Float[Array, "states mix"]
 RuleName = Literal["gaussian", "phone", "phone_floored", "state", "global"]
 
+_LEAST_COUNT = 1.0  # Schlüter's 1/β
+
 
 def least_constant(difference: Moments, variances: Float[Tensor, "states mix dim"]) -> PerGaussian:
     """Dmin, above which every new variance is positive: Valtchev et al. (1997), inequality 12.
@@ -34,7 +36,6 @@ class ConstantRule(eqx.Module):
     state_phone: Int[Tensor, " states"]
     e: float = 2.0
     factor: float = 2.0  # times Dmin; Schlüter's h
-    least_count: float = 1.0  # Schlüter's 1/β
 
     def __call__(
         self,
@@ -53,7 +54,7 @@ class ConstantRule(eqx.Module):
                 occupancy = jnp.maximum(numerator, denominator)
                 return self._largest_in_phone(jnp.maximum(safe, occupancy))
             case "state":  # Schlüter and Macherey
-                needed = jnp.maximum(least, self.least_count - (numerator - denominator))
+                needed = jnp.maximum(least, _LEAST_COUNT - (numerator - denominator))
                 largest = ratio(needed, mixtures.weights).max(axis=1, keepdims=True)
                 return self.factor * largest * mixtures.weights
             case "global":  # Valtchev

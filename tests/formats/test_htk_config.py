@@ -19,7 +19,7 @@ def test_comments_prefixes_quotes_and_includes(tmp_path):
     assert sorted(config.keys()) == ["E", "HNETFILTER", "LATPROBSCALE", "MINOCC", "MPE"]
     assert [config.number(key, 8) for key in ("E", "MINOCC", "LATPROBSCALE", "X")] == [2, 3, 0.5, 8]
     assert config.flag("MPE", False)
-    assert config.text("HNETFILTER", "") == "gunzip -c #.gz"
+    assert config.settings["HNETFILTER"].value == "gunzip -c #.gz"
 
 
 def test_errors_name_the_line(tmp_path):

@@ -7,7 +7,8 @@ import pytest
 from jaxmmi.formats.arpa import read_arpa
 from jaxmmi.language.grammar import word_weights
 from jaxmmi.language.kneser_ney import estimate
-from jaxmmi.language.ngram import Listing, from_listings, perplexity, to_grammar, with_words
+from jaxmmi.language.ngram import Listing, from_listings, perplexity
+from jaxmmi.language.ngram_grammar import to_grammar, with_words
 
 WORDS = ("<s>", "</s>", "a", "b", "c")
 

@@ -1,5 +1,7 @@
 """`jaxmmi align`, on synthetic words whose places are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import soundfile
@@ -7,6 +9,9 @@ from command_line import jaxmmi
 from praatio import textgrid
 
 from jaxmmi.corpus import synthesis
+from jaxmmi.language.lexicon import build_lexicon
+from jaxmmi.recipe.recognition.aligning import with_more_words
+from jaxmmi.recipe.recognition.recogniser import open_recogniser
 
 WORDS = sorted(synthesis.PRONUNCIATIONS)[:4]
 
@@ -73,3 +78,12 @@ def test_new_words_from_a_model_file_as_textgrids(finished, spoken, tmp_path):
 def test_it_leaves_the_corpus_alone(finished, spoken, capsys):
     assert jaxmmi("align", "--model", finished, "--corpus", spoken[0], "--out", spoken[0]) == 2
     assert "overwritten" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("vowel", ["AH0", "AH"])
+def test_added_words_keep_their_stress_only_if_the_model_has_it(finished, tmp_path, vowel):
+    lexicon = build_lexicon({"A": {(vowel,): 0.0}})
+    recogniser = replace(open_recogniser(finished, "ml"), lexicon=lexicon)
+    (tmp_path / "more").write_text("UH AH0\n")
+    more = with_more_words(recogniser, tmp_path / "more").lexicon
+    assert [more.phones[phone] for phone in more.pronunciations[-1].phones] == [vowel]

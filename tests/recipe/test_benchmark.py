@@ -8,7 +8,10 @@ from command_line import TINY, results
 from experiments import benchmark
 from experiments.speed.common_corpus import write_common_corpus
 from experiments.speed.table import US, Row, at_equal_error, beside
+from experiments.speed.timed_runs import in_own_process
+from jaxmmi.errors import InputError
 from jaxmmi.formats.audio import read_audio
+from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.recipe.corpus.inputs import read_inputs
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
@@ -24,9 +27,9 @@ def test_a_peer_meets_our_cheapest_search_that_is_as_good():
     def ladder(system, *rungs):
         return [Row("work", system, [{"cpu_s": cpu, "wer": wer}]) for cpu, wer in rungs]
 
-    ours, theirs = ladder(US, (1, 40), (2, 30), (4, 29)), ladder("Kaldi", (6, 35), (8, 29), (9, 28))
-    rows = at_equal_error(ours, theirs, "wer")
-    assert [row.values("over_ours") for row in rows[3:]] == [[3], [2], []]
+    theirs = ladder("Kaldi", (6, 35), (8, 29), (9, 28), (20, 29))
+    rows = at_equal_error(ladder(US, (1, 40), (2, 30), (4, 29)), theirs, "wer")
+    assert [row.values("over_ours") for row in rows[3:]] == [[3], [2], [], []]
 
 
 def test_both_sides_get_the_same_speech(corpus, tmp_path):
@@ -58,6 +61,8 @@ def test_alone_it_says_so_and_writes_a_table_and_a_picture(corpus, finished, tmp
     assert {"Statistics", "Scores by tile", "All scores, for the search"} < set(shares)
     assert "1" in shares.values()
     assert (tmp_path / "kernels.png").read_bytes().startswith(b"\x89PNG")
+    assert benchmark.main([*place, *TINY, "seed=1"]) == 2
+    assert "was made with other arguments" in capfd.readouterr().err
 
 
 @pytest.mark.parametrize(("peer", "program"), [("htk", "HMMIRest"), ("kaldi", "gmm-latgen-faster")])
@@ -66,3 +71,9 @@ def test_a_peer_that_is_not_built_stops_it_before_any_work(peer, program, tmp_pa
     assert benchmark.main(words) == 2
     assert f"has no program {program}" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_fault_in_the_corpus_reaches_the_user_from_another_process(tmp_path):
+    (tmp_path / "lexicon").write_text("WORD\n")
+    with pytest.raises(InputError, match="lexicon, line 1: the word WORD has no phones; add"):
+        in_own_process(read_lexicon, tmp_path / "lexicon")

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.settings.overrides import Range, apply, flatten, read_assignments, to_toml
+from jaxmmi.settings.overrides import Range, apply, flatten, overridden, read_assignments, to_toml
 
 
 @dataclass(frozen=True)
@@ -109,3 +109,14 @@ def test_configs_by_name(tmp_path, monkeypatch):
     assert read_assignments("an4_best", ["seed=1"])["seed"] == "1"
     with pytest.raises(InputError, match=r"known config \(.*an4_best"):
         read_assignments("an5", [])
+
+
+def test_a_path_is_text(tmp_path):
+    assert apply(Settings(), {"label": tmp_path}).label == str(tmp_path)
+
+
+def test_a_file_is_not_blamed_for_a_value_that_overrides_it(tmp_path):
+    (tmp_path / "c.toml").write_text("seed = 1")
+    assignments = overridden(read_assignments(str(tmp_path / "c.toml"), []), {"seed": "x"})
+    with pytest.raises(InputError, match=r"^seed must be"):
+        apply(Settings(), assignments)

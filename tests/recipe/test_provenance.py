@@ -155,3 +155,13 @@ def test_kaldi_features_get_deltas_and_others_are_refused(noise):
     for given, cause in [(stored, "f is kaldi .* 8"), (noise / "test", "e is audio")]:
         with pytest.raises(InputError, match=f"{cause}, but the model takes kaldi .* dimension 7"):
             open_features(data.front_end, read_recordings([given], None)).__enter__()
+
+
+def test_a_cut_shard_is_removed_at_any_depth(tmp_path):
+    with open_run(tmp_path) as run:
+        with run.stage("ml") as stage:
+            cut = stage.folder / "work/3/alignments/000000.safetensors"
+            cut.parent.mkdir(parents=True)
+            cut.write_bytes(b"cut")
+        with run.stage("ml"):
+            assert cut.parent.exists() and not cut.exists()

@@ -1,6 +1,7 @@
 """The examples of docs/python.md, as they are printed."""
 
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -62,3 +63,11 @@ def test_own_parts_train_and_decode(corpus, finished, tmp_path, monkeypatch, cap
 
     assert jaxmmi("decode", "--model", "corrected", corpus / "test") == 2
     assert "holds a Corrected" in capsys.readouterr().err
+
+
+def test_a_run_of_many_hosts_opens_on_one(corpus, finished, tmp_path):
+    config = shutil.copytree(finished, tmp_path / "run") / "config.toml"
+    assert "distributed = false" in (text := config.read_text())
+    config.write_text(text.replace("distributed = false", "distributed = true"))
+    with open_problem(corpus, config.parent) as problem:
+        assert next(problem.batches).frames.any()

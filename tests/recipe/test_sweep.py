@@ -257,3 +257,13 @@ def test_sweep_of_real_runs_with_tensorboard(corpus, finished, tmp_path):
 def test_references_score_as_the_results_say(finished, capsys):
     assert jaxmmi("score", finished / "ref/test.txt", finished / "hyp/ml.test.txt", "--json") == 0
     assert json.loads(capsys.readouterr().out)["wer"] == results(finished)["ml"]["test"]["wer"]
+
+
+@pytest.mark.parametrize(("corpus", "out"), [("exp/data", "exp"), ("data", "data/exp")])
+def test_the_corpus_is_watched_wherever_the_sweep_lies(tmp_path, corpus, out):
+    audio, written = tmp_path / corpus / "a.wav", tmp_path / out / "results.csv"
+    for path in (audio, written):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    watched = sweep._files_under(tmp_path / corpus, but=tmp_path / out)
+    assert audio in watched and written not in watched

@@ -13,7 +13,8 @@ from jaxmmi.arrays import NONE
 from jaxmmi.language.grammar import transcript_grammar
 from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.lexicon import Lexicon, Pronunciation
-from jaxmmi.language.ngram import perplexity, to_grammar
+from jaxmmi.language.ngram import perplexity
+from jaxmmi.language.ngram_grammar import to_grammar
 from jaxmmi.lattice.lattice import Scales, arc_scores
 from jaxmmi.lattice.paths import best_path, best_words, prune
 from jaxmmi.models.topology import tie

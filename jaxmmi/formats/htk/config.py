@@ -41,9 +41,6 @@ class HtkConfig:
     def keys(self) -> list[str]:
         return list(self.settings)
 
-    def text(self, key: str, default: str) -> str:
-        return self.settings[key].value if key in self.settings else default
-
     def number(self, key: str, default: float) -> float:
         if key not in self.settings:
             return default

@@ -15,7 +15,7 @@ from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import write_bytes
-from jaxmmi.formats.htk.names import escape
+from jaxmmi.formats.htk.names import escape, percent_encoded
 from jaxmmi.formats.htk.slf_fields import Arc, Entries, read_entries
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales, graph_scores, rewire, subset
 from jaxmmi.lattice.marks import fit_durations, split_into_phones
@@ -44,7 +44,7 @@ class SlfLattice(NamedTuple):
 
 def lattice_path(folder: Path, utterance_id: str, suffix: str = ".lat") -> Path:
     """The file of an utterance, directly inside `folder` whatever the ID holds."""
-    name = re.sub(r'^\.|[\x00-\x1f%/\\:*?"<>|]', lambda m: f"%{ord(m[0]):02X}", utterance_id)
+    name = percent_encoded(utterance_id, r'^\.|[\x00-\x1f%/\\:*?"<>|]')
     return folder / (name + suffix)
 
 

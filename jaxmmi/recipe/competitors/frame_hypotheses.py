@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxmmi.errors import InputError
 from jaxmmi.features.projection import NO_PROJECTION
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.inference.chain import Chain, ChainBatch
@@ -23,6 +22,7 @@ from jaxmmi.recipe.competitors.frame_selection import (
     widen,
 )
 from jaxmmi.recipe.competitors.hypotheses import Hypotheses, ModelOf, Setup
+from jaxmmi.recipe.competitors.refresh import last_due
 from jaxmmi.recipe.ml.aligned import AlignedShards, Aligner
 from jaxmmi.recipe.ml.numerators import aligned_states, numerator_paths
 from jaxmmi.search.selection.selector import Everything, Selector
@@ -44,16 +44,10 @@ def log_priors(occupancy: Float[Tensor, " states"]) -> Float[np.ndarray, " state
 
 
 def _make_chain(setup: Setup) -> Chain:
-    criterion, start, units = setup.objective.criterion, setup.start, None
-    if setup.accuracy:
-        accuracy, count = setup.data.settings.criterion.accuracy, len(start.occupancy)
-        if accuracy == "phones":
-            raise InputError(NO_PHONES)
-        by_phone = start.tying.hmms.state_phones(count)
-        units = by_phone if accuracy == "phone_frames" else np.arange(count, dtype=np.int32)
+    criterion, start = setup.objective.criterion, setup.start
     power = criterion.exponent
     priors, scale = power * log_priors(start.occupancy), power * setup.objective.acoustic_scale
-    return Chain(priors, scale, power * criterion.boost, units)
+    return Chain(priors, scale, power * criterion.boost, setup.accuracy_units(NO_PHONES))
 
 
 class FrameDiscrimination(Hypotheses):
@@ -73,9 +67,7 @@ class FrameDiscrimination(Hypotheses):
 
     def prepare(self, iteration: int, model_of: ModelOf) -> tuple[Objective, StoredBatches]:
         settings = self._settings.hypotheses
-        due = iteration - (iteration - 1) % settings.refresh_every
-        if settings.refresh == "never":
-            due = 1
+        due = 1 if settings.refresh == "never" else last_due(iteration, settings.refresh_every)
         if due != self._aligned_at:
             self._aligned_at, self._stored = due, self._numerators(due, model_of(due))
         if not self._on_host:

@@ -13,7 +13,6 @@ from jaxmmi.arrays import NONE
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.criteria.mmi import MMI
 from jaxmmi.criteria.mpe import ExpectedAccuracy
-from jaxmmi.errors import InputError
 from jaxmmi.inference.pack_graphs import (
     GraphBatch,
     Graphs,
@@ -75,13 +74,7 @@ class _Parts:
         return self.unfold(transcript_grammar(words, self.grammar))
 
     def objective(self, shared: Graphs | None = None) -> GraphObjective:
-        base, start, units = self._setup.objective, self._setup.start, None
-        if self._setup.accuracy:
-            accuracy, count = self._settings.criterion.accuracy, start.model.emission.num_states
-            if accuracy == "phones":
-                raise InputError(NEEDS_PHONE_MARKS)
-            by_state = accuracy == "state_frames"
-            units = np.arange(count) if by_state else start.tying.hmms.state_phones(count)
+        base, units = self._setup.objective, self._setup.accuracy_units(NEEDS_PHONE_MARKS)
         common = {field.name: getattr(base, field.name) for field in fields(Objective)}
         common |= {"scale_frames": True, "viterbi": False}
         return GraphObjective(**common, shared=shared, units=units)
@@ -187,8 +180,7 @@ class WholeGraph(Hypotheses):
             batches = [pack_graphs(usable, self._states)] if usable else []
             self._shards.write(shard, batches, failed=failed)
 
-        missing = set(self._shards.missing(len(data.shards["train"])))
-        self._shards.make_all(sorted(missing.intersection(shards)), make, "State graphs")
+        self._shards.make_all(self._shards.lacking(sorted(set(shards))), make, "State graphs")
 
     @cached_property
     def _aligner(self) -> Searcher:

@@ -5,6 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+from jaxtyping import Int
+
+from jaxmmi.errors import InputError
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.lattice.accuracy import Accuracy
 from jaxmmi.models.acoustic import AcousticModel
@@ -29,6 +33,19 @@ class Setup(NamedTuple):
     folder: Path  # for files that can be made again
     lines: list[Metrics]  # of the finished iterations; it grows
     probe: Probe
+
+    def accuracy_units(self, refusal: str) -> Int[np.ndarray, " states"] | None:
+        """Where there are no phone marks, a frame is right if its state has the aligned unit."""
+        if not self.accuracy:
+            return None
+        accuracy, count = (
+            self.data.settings.criterion.accuracy,
+            self.start.model.emission.num_states,
+        )
+        if accuracy == "phones":
+            raise InputError(refusal)
+        by_phone = self.start.tying.hmms.state_phones(count)
+        return by_phone if accuracy == "phone_frames" else np.arange(count, dtype=np.int32)
 
 
 class Hypotheses(ABC):

@@ -18,6 +18,10 @@ class Version(NamedTuple):
     marked: int = 0  # found the phone boundaries again, within the word graph; 0 if none has
 
 
+def last_due(iteration: int, every: int) -> int:
+    return iteration - (iteration - 1) % every
+
+
 class Schedule:
     """Adaptive refreshing goes round the shards in a seeded order, so the next are the stalest."""
 
@@ -32,11 +36,11 @@ class Schedule:
     def versions(self, iteration: int, refreshed: Sequence[int]) -> list[Version]:
         """Each shard's, given how many shards each iteration from the first has refreshed."""
         regime = self._settings.refresh
-        last_due = iteration - (iteration - 1) % self._settings.refresh_every
-        searched = np.full(len(self._order), last_due if regime == "always" else 1)
+        due = last_due(iteration, self._settings.refresh_every)
+        searched = np.full(len(self._order), due if regime == "always" else 1)
         for earlier, count in enumerate(refreshed):
             searched[self.stalest(refreshed[:earlier], count)] = earlier + 1
-        marked = last_due if regime == "marks" and last_due > 1 else 0
+        marked = due if regime == "marks" and due > 1 else 0
         return [Version(n, iteration if self._always_marks else marked) for n in searched.tolist()]
 
     def stalest(self, refreshed: Sequence[int], count: int) -> list[int]:

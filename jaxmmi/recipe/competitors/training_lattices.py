@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxmmi.corpus.corpus import Skipped, Utterance
+from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.language.grammar import Grammar, transcript_grammar
 from jaxmmi.language.kneser_ney import estimate
-from jaxmmi.language.ngram import to_grammar, with_words
+from jaxmmi.language.ngram_grammar import to_grammar, with_words
 from jaxmmi.lattice.compose import without_sentence
 from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.lattice.quality import count_word_arcs, oracle_errors
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.corpus.data import Data
-from jaxmmi.recipe.corpus.skipping import NO_NUMERATOR
 from jaxmmi.search.acoustics import Acoustics, Scorer
 from jaxmmi.search.network import build_network
 from jaxmmi.search.searcher import Searcher
@@ -121,7 +120,3 @@ def lattice_quality(notes: Sequence[dict[str, Any]]) -> dict[str, dict[str, floa
             "oracle_ser": 100 * total["sentence_errors"] / max(total["sentences"], 1),
         }
     return quality
-
-
-def without_numerator(notes: Sequence[dict[str, Any]]) -> list[Skipped]:
-    return [Skipped(name, NO_NUMERATOR) for note in notes for name in note["failed"]]

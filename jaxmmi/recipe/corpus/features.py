@@ -88,9 +88,7 @@ def holds_cepstra(
 class CepstrumStore:
     """It depends on the audio alone, so it outlives changes to transcripts, splits and models."""
 
-    def __init__(
-        self, folder: Path, utterances: Sequence[Utterance], rate: int, kind: str = "mfcc"
-    ) -> None:
+    def __init__(self, folder: Path, utterances: Sequence[Utterance], rate: int, kind: str) -> None:
         """Computes whatever the folder lacks."""
         self._shards, groups = Shards(folder, Cepstra), _groups(utterances)
         self._shards.complete(

@@ -114,7 +114,7 @@ def check_units(lexicon: Lexicon, settings: Settings) -> None:
         )
     if settings.model.has_trees and len(lexicon.phones) > _MOST_PHONES:
         raise InputError(
-            f"triphones are limited to {_MOST_PHONES} phones, and the lexicon has "
+            f"diphones and triphones are limited to {_MOST_PHONES} phones, and the lexicon has "
             f"{len(lexicon.phones):,}; use model.context=monophone"
         )
 

@@ -19,7 +19,6 @@ from jaxmmi.formats.htk.model import HtkModel, write_hmm_list, write_htk_model
 from jaxmmi.formats.htk.names import file_stem
 from jaxmmi.formats.htk.naming import Names, name_parts, write_dictionary
 from jaxmmi.formats.htk.slf_marked import write_marked_slf
-from jaxmmi.formats.versioned_json import read_json
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import HmmSet
@@ -31,7 +30,8 @@ from jaxmmi.recipe.htk.origin import Origin, read_origin, tying_digest
 from jaxmmi.recipe.htk.start import OWN_FEATURES, front_end_id
 from jaxmmi.recipe.pipeline import Pipeline, open_pipeline
 from jaxmmi.recipe.recognition.recogniser import Recogniser
-from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.recipe.runs.finished import run_settings
+from jaxmmi.recipe.runs.folder import stage_record
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.progress import track
 from jaxmmi.training.shards import Shards
@@ -90,15 +90,11 @@ def _write_model(recogniser: Recogniser, origin: Origin, out: Path) -> HtkModel:
     return htk
 
 
-def _settings(run: Path) -> Settings:
-    return apply(Settings(), read_assignments(str(run / "config.toml"), []))
-
-
 def _check_apart(out: Path, run: Path, corpus: str | None) -> None:
     """Someone's own dict, tiedlist or features would be replaced."""
     sources = [Path(corpus)] if corpus else []
     if run.is_dir() and (run / "config.toml").is_file():
-        htk = _settings(run).htk
+        htk = run_settings(run).htk
         sources += [Path(name) for name in (*htk.model, htk.hmm_list) if htk.has_model]
     for source in sources:
         if out.resolve() == (source.parent if source.is_file() else source).resolve():
@@ -108,17 +104,17 @@ def _check_apart(out: Path, run: Path, corpus: str | None) -> None:
 @contextmanager
 def _reopened(run: Path, corpus: str, scratch: Path) -> Iterator[Pipeline]:
     """A copy of the run's finished stages, in which lattices are made if it has none."""
-    if not (record := run / "stages" / "ml" / "stage.json").is_file():
+    if not (record := stage_record(run, "ml")):
         raise InputError("--lattices needs a run folder with its stages/", run)
 
     def check(data: Data) -> None:
-        if not data.key.items() <= read_json(record)["depends"].items():
+        if not data.key.items() <= record["depends"].items():
             cause = f"is not the data that {run} was trained on; run its train command again"
             raise InputError(cause, locate_corpus(corpus))
 
     with (
         TemporaryDirectory(prefix=".jaxmmi-", dir=scratch) as folder,
-        open_pipeline(corpus, Path(folder), _settings(run), run, check=check) as pipeline,
+        open_pipeline(corpus, Path(folder), run_settings(run), run, check=check) as pipeline,
     ):
         yield pipeline
 

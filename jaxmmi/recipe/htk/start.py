@@ -22,6 +22,7 @@ from jaxmmi.recipe.discriminative.parts import fingerprint
 from jaxmmi.recipe.htk.lattices import HtkLattices
 from jaxmmi.recipe.htk.origin import tying_digest
 from jaxmmi.recipe.ml.aligned import Aligned, AlignedShards, Aligner
+from jaxmmi.recipe.ml.numerators import aligned_states
 from jaxmmi.recipe.ml.structure import flat_start
 from jaxmmi.recipe.runs.folder import Key, digest
 from jaxmmi.settings.htk import OFF
@@ -64,9 +65,7 @@ class HtkStart(NamedTuple):
         state = State(model, tying, floor, np.zeros(model.emission.num_states, np.float32))
 
         def count(aligned: list[Aligned]) -> np.ndarray:
-            used = [
-                tying.hmms.states[a.hmms(tying).repeat(a.duration), a.state] for *_, a in aligned
-            ]
+            used = [aligned_states(each, tying, {}) for each in aligned]
             return np.bincount(np.concatenate(used), minlength=len(state.occupancy))
 
         if not seen_by_all((path := folder / "counts.json").exists()):

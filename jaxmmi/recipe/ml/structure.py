@@ -15,6 +15,7 @@ from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.topology import STATES_PER_PHONE, initial_transitions, monophones, tie
 from jaxmmi.recipe.corpus.data import Data
 from jaxmmi.recipe.ml.aligned import Aligned, AlignedShards
+from jaxmmi.recipe.ml.numerators import aligned_states
 from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.loop import State
@@ -70,9 +71,7 @@ def with_projection(state: State, shards: AlignedShards, settings: Settings) -> 
 
     def scatters(aligned: list[Aligned]) -> Float[np.ndarray, "classes 1+spliced 1+spliced"]:
         frames = np.vstack([splice(each.features, settings.features.splice) for each in aligned])
-        label = np.concatenate(
-            [tying.hmms.states[a.hmms(tying).repeat(a.duration), a.state] for *_, a in aligned]
-        )
+        label = np.concatenate([aligned_states(each, tying, {}) for each in aligned])
         frames = np.insert(frames, 0, 1, axis=1)[np.argsort(label, kind="stable")]
         parts = np.split(frames, offsets(np.bincount(label, minlength=classes))[1:-1])
         return np.stack([part.T @ part for part in parts])

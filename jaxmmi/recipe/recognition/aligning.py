@@ -34,7 +34,10 @@ _SCALES = Scales()
 
 def with_more_words(recogniser: Recogniser, path: Path) -> Recogniser:
     """Add the words of a lexicon file that the model lacks. Its grammar never gives them."""
-    own, more = recogniser.lexicon, read_lexicon(path)
+    own, more = recogniser.lexicon, read_lexicon(path, keep_stress=True)
+    known = {phone.casefold() for phone in own.phones}
+    if not any(phone[-1].isdigit() and phone.casefold() in known for phone in more.phones):
+        more = read_lexicon(path)
     index = {phone.casefold(): number for number, phone in enumerate(own.phones)}
     index |= {phone: number for number, phone in enumerate(own.phones)}
     phones = [index.get(phone, index.get(phone.casefold(), NONE)) for phone in more.phones]

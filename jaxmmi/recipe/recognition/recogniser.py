@@ -12,7 +12,8 @@ from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.formats.archive import open_archive, read_record, record_arrays, write_archive
 from jaxmmi.language.grammar import Grammar
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, Pronunciation
-from jaxmmi.language.ngram import NgramModel, to_grammar
+from jaxmmi.language.ngram import NgramModel
+from jaxmmi.language.ngram_grammar import to_grammar
 from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.models import discrete
 from jaxmmi.models.acoustic import AcousticModel, Emission
@@ -105,7 +106,7 @@ def read_recogniser(path: Path, like: Emission | None = None) -> Recogniser:
         elif header["emission"] == "discrete":
             like = discrete.blank(header["codebooks"])
         elif type(like).__qualname__ != header["emission"]:
-            cause = f"holds a {header['emission']}; pass `emission` to jaxmmi.decode in Python"
+            cause = f"holds a {header['emission']}; give jaxmmi.decode its run and `emission`"
             raise InputError(cause, path)
         assert like is not None
         template = AcousticModel(like, blank)

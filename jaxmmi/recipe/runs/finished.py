@@ -9,7 +9,8 @@ from jaxmmi.evaluation.run import SCORED, Run
 from jaxmmi.formats.text import read_lines
 from jaxmmi.formats.transcripts import read_transcripts
 from jaxmmi.formats.versioned_json import read_json
-from jaxmmi.settings.overrides import read_assignments
+from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.schema import Settings
 
 _RESULTS = ("ml", "final", "comparison", "criterion", "corpus", "stages", "skipped")
 
@@ -24,6 +25,13 @@ def rescored_name(model: str, number: int) -> str:
 
 def reference_path(folder: Path, split: str) -> Path:
     return folder / "ref" / f"{split}.txt"
+
+
+def run_settings(folder: Path, *words: str) -> Settings:
+    """A run's settings, to open it again on this host, whatever it was trained on."""
+    here = "train.distributed=false", "train.devices=auto"
+    config = str(folder.absolute() / "config.toml")
+    return apply(Settings(), read_assignments(config, [*here, *words]))
 
 
 def read_run(folder: Path) -> Run:

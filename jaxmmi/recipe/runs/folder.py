@@ -132,7 +132,7 @@ def stage_record(run: Path, name: str) -> dict[str, Any] | None:
 
 def _remove_cut_shards(folder: Path) -> None:
     """A power cut or a broken copy can leave them. A stage makes whichever shards it lacks."""
-    for path in (*folder.glob("[0-9]*.safetensors"), *folder.glob("*/[0-9]*.safetensors")):
+    for path in list(folder.rglob("[0-9]*.safetensors")):
         if not is_whole(path):
             logger.warning("%s is damaged or cut short: making it again", path)
             path.unlink()

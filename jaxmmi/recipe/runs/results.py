@@ -94,7 +94,7 @@ def write_results(
     metrics: list[dict[str, Any]],
     skipped: Sequence[Skipped],
     facts: Mapping[str, Any],
-) -> dict[str, Any]:
+) -> None:
     results = {
         "format": FORMAT,
         **_before_and_after(data, ml.recognised, final.recognised, data.lm),
@@ -137,4 +137,3 @@ def write_results(
     run = Run(folder, results, metrics, flatten(data.settings), references, hypotheses)
     write_report(folder / "report.html", run)
     write_json(folder / "results.json", results)
-    return results
