@@ -158,7 +158,7 @@ def test_kaldi_features_get_deltas_and_others_are_refused(noise):
 
 
 def test_a_cut_shard_is_removed_at_any_depth(tmp_path):
-    with open_run(tmp_path) as run:
+    with open_run(tmp_path / "run") as run:
         with run.stage("ml") as stage:
             cut = stage.folder / "work/3/alignments/000000.safetensors"
             cut.parent.mkdir(parents=True)
