@@ -1,6 +1,7 @@
 """Mixtures of diagonal Gaussians."""
 
 from dataclasses import replace
+from functools import reduce
 
 import equinox as eqx
 import jax
@@ -44,8 +45,10 @@ class NaturalMixtures(Emission):
         scores = self.components(frames, states)
         if self.best_only:
             return scores.max(axis=1)
-        top = jax.lax.stop_gradient(scores.max(axis=1))
-        return top + jnp.log(jnp.exp(scores - top[:, None]).sum(axis=1))
+        # Written out, the whole is one loop over the scores. Reductions would make several.
+        parts = jnp.unstack(scores, axis=1)
+        top = jax.lax.stop_gradient(reduce(jnp.maximum, parts))
+        return top + jnp.log(reduce(jnp.add, (jnp.exp(part - top) for part in parts)))
 
     def accumulate(
         self,
