@@ -14,5 +14,5 @@ class GradientDescent(ExtendedBaumWelch):
     ) -> Float[Array, "states mix dim"]:
         """σ′² = σ² + 2σ⁴ / (n + D) · ∂F/∂σ², which is EBW's variance plus (μ′ - μ)²."""
         count, _, second = difference
-        gradient = (second - count * variances) / (2 * variances**2)
-        return ratio(2 * variances**2, count + constant) * gradient + variances
+        # The 2σ⁴ cancels. The step size alone overflows where a Gaussian has next to no data.
+        return variances + ratio(second - count * variances, count + constant)

@@ -89,7 +89,7 @@ def new_variances(
 
     With no count a variance stays. Also gives how many were floored.
     """
-    total = pooled(counts, over)
+    total, estimates = pooled(counts, over), jnp.where(counts > 0, estimates, 0)
     variances = estimates if over == "gaussian" else ratio(pooled(counts * estimates, over), total)
     floored = ((total > 0) & (variances < floor)).sum()
     return jnp.where(total > 0, jnp.maximum(variances, floor), old.variances), floored

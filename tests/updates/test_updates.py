@@ -199,6 +199,22 @@ def test_pooled_ml_variances_are_the_scatter_about_each_gaussians_mean(pooling):
     np.testing.assert_allclose(new.variances, scatter / count + 0 * s, rtol=1e-4)
 
 
+@pytest.mark.parametrize("pooling", AXES)
+@pytest.mark.parametrize("kind", [ExtendedBaumWelch, GradientDescent])
+def test_a_gaussian_with_next_to_no_data_counts_as_one_with_none(kind, pooling):
+    model, random = with_shared_variances(random_model(5), pooling), np.random.default_rng(0)
+    model = replace(model, emission=replace(model.emission, variances=np.full((7, 2, DIM), 130.0)))
+    positive, negative = random_sums(random, model), random_sums(random, model)
+    update = kind(ConstantRule("gaussian", PHONE), np.zeros(DIM), pooling=pooling)
+
+    def variances(trace):
+        positive[0, 0], negative[0, 0] = 0, trace
+        new = update.update(model, statistics_of(model, positive, negative, positive), ())[0]
+        return new.emission.variances
+
+    np.testing.assert_allclose(variances(1e-37), variances(0), rtol=1e-6, equal_nan=False)
+
+
 def test_an_optimiser_follows_the_gradient_and_keeps_the_constraints():
     model, rate, deviation = random_model(5), 0.3, np.array([2.0, 0.5], "f")
     (counts, gradient), old = real_statistics(model), model.emission
