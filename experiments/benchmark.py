@@ -4,6 +4,7 @@ run      a training run from audio to report, and what each part of it cost (bes
 search   decoding and training lattices at several beams, with their errors (beside Kaldi)
 methods  an iteration of each criterion, and one with fresh lattices (beside HTK)
 kernels  each dense kernel's share of the machine's rate for a matrix product
+compile  the run again with its code compiled, to show what compiling cost
 cores    the run on all cores and on one
 start    --help, and decoding one short file
 growth   the run at a tenth of the data and at all of it, with one model size
@@ -30,7 +31,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.settings.overrides import apply, read_assignments
 from jaxmmi.settings.schema import Settings
 
-_PARTS = ("run", "search", "methods", "kernels", "cores", "start", "growth", "scale")
+_PARTS = ("run", "search", "methods", "kernels", "compile", "cores", "start", "growth", "scale")
 
 
 def _with_jax(part: str, bench: Bench) -> list[Row]:
@@ -72,6 +73,7 @@ def _measure(arguments: argparse.Namespace) -> None:
         "run": lambda: commands.whole_runs(bench, kaldi),
         "search": lambda: searches(bench, kaldi),
         "methods": lambda: iterations(bench, htk, arguments.htk_system),
+        "compile": lambda: commands.compiling(bench),
         "cores": lambda: commands.on_cores(bench),
         "start": lambda: commands.start_up(bench),
         "growth": lambda: commands.growth(bench),

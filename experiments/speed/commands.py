@@ -20,12 +20,15 @@ def whole_runs(bench: Bench, kaldi: Kaldi | None) -> list[Row]:
         if kaldi:
             theirs.append(kaldi.whole_run(bench.folder("kaldi", turn), bench.run))
     row, peer = Row(_WHOLE, US, ours), Row(_WHOLE, "Kaldi", theirs)
-    rows = [row]
-    if kaldi:
-        rows = beside(row.with_ratio("times_as_fast_training", peer, "training_cpu_s"), peer)
-    compiled = bench.again_compiled()
-    compiled["compiling_cpu_s"] = ours[0]["cpu_s"] - compiled["cpu_s"]
-    return [*rows, Row(_WHOLE, US, [compiled], "compiled beforehand")]
+    if not kaldi:
+        return [row]
+    return beside(row.with_ratio("times_as_fast_training", peer, "training_cpu_s"), peer)
+
+
+def compiling(bench: Bench) -> list[Row]:
+    first, again = bench.whole_run(0), bench.again_compiled()
+    first["compiling_cpu_s"] = first["cpu_s"] - again["cpu_s"]
+    return [Row(_WHOLE, US, [first]), Row(_WHOLE, US, [again], "compiled beforehand")]
 
 
 @contextmanager

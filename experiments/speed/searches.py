@@ -1,5 +1,6 @@
 """Decoding and lattice generation at several beams, in turns with Kaldi."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -92,17 +93,25 @@ def _our_lattices(bench: Bench, rung: Rung) -> Figures:
 
 
 def _its_search(kaldi: Kaldi, work: Path, split: str, search: str, output: str) -> Figures:
-    """Less its start-up, which is what it takes over the shortest utterance."""
+    """A job for each core, as we have a thread. Less what they take over the shortest utterance."""
+    jobs = min(os.cpu_count() or 1, len(read_transcripts(work / split / "text")))
 
     def over(part: str) -> Figures:
         return kaldi.run(
             work,
-            f"{search} 'ark,s,cs:apply-cmvn --utt2spk=ark:{part}/utt2spk scp:{part}/cmvn.scp "
-            f"scp:{part}/feats.scp ark:- | add-deltas ark:- ark:- |' {output}",
+            f"run.pl JOB=1:{jobs} search.JOB.log {search} 'ark,s,cs:apply-cmvn "
+            f"--utt2spk=ark:{part}/utt2spk scp:{part}/cmvn.scp scp:{part}/feats.scp ark:- | "
+            f"add-deltas ark:- ark:- |' {output}.JOB",
         )
 
-    kaldi.run(work, f"utils/subset_data_dir.sh --shortest {split} 1 one")
-    start, whole = over("one"), over(split)
+    kaldi.run(
+        work,
+        f"utils/subset_data_dir.sh --shortest {split} 1 one",
+        f"utils/split_data.sh --per-utt {split} {jobs}",
+    )
+    start, whole = over("one"), over(f"{split}/split{jobs}utt/JOB")
+    name = output.partition(":")[2]
+    kaldi.run(work, f"cat $(seq -f {name}.%g {jobs}) > {name}")
     net = {name: whole[name] - start[name] for name in ("cpu_s", "wall_s")}
     return whole | net | {"start_up_cpu_s": start["cpu_s"]}
 
