@@ -15,4 +15,4 @@ class GradientDescent(ExtendedBaumWelch):
         """σ′² = σ² + 2σ⁴ / (n + D) · ∂F/∂σ², which is EBW's variance plus (μ′ - μ)²."""
         count, _, second = difference
         # The 2σ⁴ cancels. The step size alone overflows where a Gaussian has next to no data.
-        return variances + ratio(second - count * variances, count + constant)
+        return ratio(second - count * variances, count + constant) + variances
