@@ -9,8 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # it imports `sparse` on first use
 from jaxtyping import Array, Float, Int
-from scipy import sparse
 
 from jaxmmi.arrays import NONE, Index, subroutine
 from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
@@ -113,7 +113,7 @@ class _LookUp:
         books = self._codebooks
         codes = (np.column_stack([book(features) for book in books]) + first_codes(books)).ravel()
         chosen = np.ones(len(codes), np.float32), codes, np.arange(len(features) + 1) * len(books)
-        return sparse.csr_array(chosen, (len(features), len(self._rows))) @ self._rows
+        return scipy.sparse.csr_array(chosen, (len(features), len(self._rows))) @ self._rows
 
 
 class Scorer:
