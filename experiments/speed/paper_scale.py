@@ -79,7 +79,7 @@ def _larger_lexicon(lexicon: Lexicon, added: int, random: np.random.Generator) -
 def paper_scale(corpus: str, trained: Path) -> dict[str, float]:
     """CPU seconds per second of speech, and what the paper's 66 hours would take at that rate."""
     settings = run_settings(trained, f"data.hours={_SAMPLE_HOURS}")
-    devices, random = start_runtime(), np.random.default_rng(0)
+    devices, random, whole = start_runtime(), np.random.default_rng(0), Stopwatch()
     small = read_recogniser(model_path(trained, "ml"))
     model, tying = _larger_model(small.model, small.tying, random)
     inputs = read_inputs(corpus, settings)
@@ -118,5 +118,6 @@ def paper_scale(corpus: str, trained: Path) -> dict[str, float]:
         **{f"{name}_real_time": rate for name, rate in rates.items()},
         "lattices_66_hours_cpu_h": PAPER_HOURS * rates["lattices"],
         "iteration_66_hours_cpu_h": PAPER_HOURS * rates["iteration"],
+        **whole.read(),
         **own_peak(),
     }
