@@ -13,7 +13,7 @@ from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
 from jaxmmi.errors import InputError
 from jaxmmi.recipe.sweep import run_sweep
-from jaxmmi.settings.overrides import apply, read_assignments, shipped_configs
+from jaxmmi.settings.overrides import apply, overridden, read_assignments, shipped_configs
 from jaxmmi.settings.schema import Settings
 
 Assignments = Mapping[str, object]
@@ -59,14 +59,14 @@ class Study(NamedTuple):
 
     def _run(self, arguments: argparse.Namespace) -> None:
         own, out = self.planned(arguments.quick, arguments.only, arguments.overrides), arguments.out
-        planned = {name: {**each, **corpus_settings(arguments)} for name, each in own.items()}
+        planned = {name: overridden(each, corpus_settings(arguments)) for name, each in own.items()}
         for assignments in planned.values():
             apply(Settings(), assignments)
         first = {name: each for name, each in planned.items() if name not in self.following}
         finished, failed = run_sweep(arguments.corpus, out, first, arguments.donor)
         if not failed and len(first) < len(planned):
             later = {
-                name: {**planned[name], **self._given(name, Runs(finished))}
+                name: overridden(planned[name], self._given(name, Runs(finished)))
                 for name in planned
                 if name not in first
             }

@@ -15,6 +15,7 @@ from experiments.speed.timed_runs import Bench, in_own_process, own_peak
 from jaxmmi.evaluation.scoring import percent, score
 from jaxmmi.formats.text import read_lines
 from jaxmmi.formats.transcripts import read_transcripts
+from jaxmmi.settings.defaults import settled
 
 _SAMPLE_SECONDS = 600
 
@@ -68,7 +69,7 @@ def _our_lattices(bench: Bench, rung: Rung) -> Figures:
         data, ml = pipeline.data, pipeline.ml
         beams = replace(data.settings.hypotheses, **rung._asdict())
         data.settings = replace(data.settings, hypotheses=beams)
-        count = round(_SAMPLE_SECONDS / (data.settings.data.shard_seconds or 1))
+        count = round(_SAMPLE_SECONDS / settled(data.settings.data.shard_seconds))
         sample = data.shards["train"][:count]
         start, scorer = Stopwatch(), Scorer(ml.model, ml.tying.hmms, on_demand=False)
         maker = LatticeMaker(data, ml.tying)
