@@ -1,8 +1,12 @@
 """Features as a linear map of spliced cepstra, found by LDA and MLLT."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
+
+from jaxmmi.arrays import offsets
 
 NO_PROJECTION = np.zeros((0, 0), np.float32)
 
@@ -16,20 +20,36 @@ def _statics(features: Float[np.ndarray, "frames dim"]) -> int:
 
 
 def splice(
-    features: Float[np.ndarray, "frames dim"], reach: int
+    features: Float[np.ndarray, "frames dim"], reach: int, lengths: Sequence[int] = ()
 ) -> Float[np.ndarray, "frames spliced"]:
-    """Each frame's cepstra beside those of `reach` frames on each side. The edges repeat."""
+    """Each frame's cepstra beside those of `reach` frames on each side. The edges repeat.
+
+    With `lengths`, the frames are those of several utterances, end to end.
+    """
+    counts = np.array(lengths or [len(features)])
+    edges = offsets(counts)[:, None]
     around = np.arange(len(features))[:, None] + np.arange(-reach, reach + 1)
+    around = around.clip(edges[:-1].repeat(counts, 0), edges[1:].repeat(counts, 0) - 1)
     cepstra = np.ascontiguousarray(features[:, : _statics(features)])
-    return cepstra.take(around, axis=0, mode="clip").reshape(len(features), -1)
+    return cepstra.take(around, axis=0).reshape(len(features), -1)
 
 
 def project(
-    features: Float[np.ndarray, "frames dim"], projection: Float[np.ndarray, "spliced new"]
+    features: Float[np.ndarray, "frames dim"],
+    projection: Float[np.ndarray, "spliced new"],
+    lengths: Sequence[int] = (),
 ) -> Float[np.ndarray, "frames new"]:
     if not projection.size:
         return features
-    return splice(features, len(projection) // _statics(features) // 2) @ projection
+    return splice(features, len(projection) // _statics(features) // 2, lengths) @ projection
+
+
+def project_all(
+    utterances: Sequence[Float[np.ndarray, "frames dim"]],
+    projection: Float[np.ndarray, "spliced new"],
+) -> Float[np.ndarray, "all_frames new"]:
+    """Several utterances, end to end."""
+    return project(np.concatenate(utterances), projection, [*map(len, utterances)])
 
 
 def lda(

@@ -20,6 +20,12 @@ class Moves(NamedTuple):
     after: Int[np.ndarray, " moves"]
     frame: Int[np.ndarray, " moves"]
 
+    def entries(self, hmms: HmmSet) -> Int[np.ndarray, " moves"]:
+        """Where each is in the flattened transition matrices."""
+        order = hmms.states.shape[1] + 2
+        flat = (hmms.transition[self.hmm] * order + self.before) * order + self.after
+        return flat.astype(np.int32)
+
 
 def state_path(
     hmm: Int[np.ndarray, " phones"],
@@ -27,7 +33,10 @@ def state_path(
     state: Int[np.ndarray, " frames"],
     size: int,
 ) -> tuple[Moves, Graph]:
-    """The moves along one alignment, whose `state` counts from 0 within each HMM."""
+    """The moves along one alignment, whose `state` counts from 0 within each HMM.
+
+    First come those that consume a frame, in order, and then each HMM's exit.
+    """
     first, after = offsets(duration), state.astype(np.int32) + 1
     before = np.roll(after, 1)
     before[first[:-1]] = 0
@@ -75,19 +84,21 @@ def pack_transcripts(
     hmms: HmmSet,
 ) -> Batch:
     """Pack the results of `state_path`, or those of `trellis`. Each move is a segment."""
-    frames, size = Frames(features), hmms.states.shape[1]
+    frames = Frames(features)
     moves = [Moves(*np.zeros((4, 1), np.int32)), *(moves for moves, _ in transcripts)]
-    hmm, before, after, frame = map(np.concatenate, zip(*moves, strict=True))
+    joined = Moves(*map(np.concatenate, zip(*moves, strict=True)))
     utterance = np.repeat(np.arange(len(moves), dtype=np.int32), [len(m.hmm) for m in moves])
     states = np.pad(hmms.states, [(0, 0), (1, 1)], constant_values=NONE)
-    tiles, cell = lay_tiles(frames.first[utterance] + frame, states[hmm, after])
-    move = (hmms.transition[hmm] * (size + 2) + before) * (size + 2) + after
+    tiles, cell = lay_tiles(
+        frames.first[utterance] + joined.frame, states[joined.hmm, joined.after]
+    )
+    move = joined.entries(hmms)
     move[0] = 0
     segments = Segments(
         utterance,
         lane_end=np.zeros_like(utterance),
         cell=cell.astype(np.int32),
-        move=move.astype(np.int32),
+        move=move,
         accuracy=np.zeros(len(utterance), np.float32),
     )
     graphs = [side for _, graph in transcripts for side in (graph, NO_GRAPH)]

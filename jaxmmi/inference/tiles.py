@@ -13,7 +13,7 @@ from jaxmmi.inference.semirings import finite
 from jaxmmi.models.acoustic import Emission
 
 _RUN = 16  # frames of one state whose statistics are taken together
-_RUNS_PER_TILE = 8
+RUNS_PER_TILE = 8
 
 Prepared = TypeVar("Prepared", bound=Emission)
 
@@ -23,7 +23,7 @@ def default_width() -> int:
     return 8 if jax.default_backend() == "cpu" else 512
 
 
-def _in_groups(values: Array, width: int) -> Array:
+def in_groups(values: Array, width: int) -> Array:
     padding = [(0, -len(values) % width)] + [(0, 0)] * (values.ndim - 1)
     return jnp.pad(values, padding).reshape(-1, width, *values.shape[1:])
 
@@ -50,7 +50,7 @@ def score_tiles(
             lambda: jnp.zeros((width, TILE_STATES, BLOCK)),
         )
 
-    groups = (_in_groups(jnp.asarray(block), width), _in_groups(jnp.asarray(states), width))
+    groups = (in_groups(jnp.asarray(block), width), in_groups(jnp.asarray(states), width))
     scores = jax.lax.map(score, groups).reshape(-1, TILE_STATES, BLOCK)[: len(block)]
     best = jax.lax.stop_gradient(scores).max(axis=1)
     best = finite(jax.ops.segment_max(best, block, len(features)))
@@ -130,7 +130,7 @@ def accumulate_cells(
     block, states = jnp.asarray(batch.tiles.block, jnp.uint32), jnp.ravel(batch.tiles.states)
     wanted = (occupancy > negligible).any(axis=1).at[: TILE_STATES * BLOCK].set(False)
     runs = _Runs(wanted.reshape(-1, BLOCK), batch.tiles, emission.num_states)
-    size = width * _RUNS_PER_TILE
+    size = width * RUNS_PER_TILE
 
     def cells_of(group: Array | int) -> Array:
         return runs.cells(group * size + jnp.arange(size))

@@ -1,11 +1,12 @@
 """The word sequences that a search may consider, and their scores."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, Index, inner_kernel, subroutine
+from jaxmmi.arrays import NONE, Index, inner_kernel, offsets, subroutine
 
 
 class Grammar(NamedTuple):
@@ -83,3 +84,22 @@ def transcript_grammar(words: Int[np.ndarray, " n"], scores: Grammar | None = No
         backoff_weight=np.zeros(count + 1, np.float32),
         final=final,
     )
+
+
+def separate_transcripts(
+    sentences: Sequence[Int[np.ndarray, " n"]],
+) -> tuple[Grammar, Int[np.ndarray, " sentences"]]:
+    """Unweighted sentences that share no state, and the `start` that picks out each."""
+    first = offsets(np.array([len(words) + 1 for words in sentences]))
+    goes_on = np.ones(first[-1], bool)
+    goes_on[first[1:] - 1] = False
+    return Grammar(
+        start=0,
+        first_arc=offsets(goes_on),
+        word=np.concatenate(sentences, dtype=np.int32),
+        weight=np.zeros(goes_on.sum(), np.float32),
+        target=np.flatnonzero(goes_on).astype(np.int32) + 1,
+        backoff_state=np.full(first[-1], NONE, np.int32),
+        backoff_weight=np.zeros(first[-1], np.float32),
+        final=np.where(goes_on, -np.inf, 0).astype(np.float32),
+    ), first[:-1]

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmmi.arrays import NONE, Index, subroutine
 from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
+from jaxmmi.models.compiling import prepared
 from jaxmmi.models.discrete import CodewordScores, first_codes
 from jaxmmi.models.gaussians import NaturalMixtures
 from jaxmmi.models.hmms import HmmSet
@@ -40,6 +41,15 @@ class Acoustics(NamedTuple):
     last_frame: Int[np.ndarray, " states"]
     # A tuple's length is part of its type, so Numba unrolls the loops over an HMM's states.
     positions: tuple[int, ...]
+
+    def between(self, start: int, end: int) -> "Acoustics":
+        """Some of the frames, as an utterance of their own."""
+        return self._replace(
+            frames=end - start,
+            table=self.table[start:end],
+            powers=self.powers[start:end],
+            last_frame=np.full_like(self.last_frame, NONE),
+        )
 
 
 @subroutine
@@ -72,11 +82,6 @@ def _mixture_score(
         elif score > top - _NEGLIGIBLE:
             total += np.exp(score - top)
     return top + np.log(total)
-
-
-@eqx.filter_jit
-def _prepare(emission: Emission) -> Emission:
-    return emission.prepared()
 
 
 def _score_block(
@@ -124,7 +129,7 @@ class Scorer:
     """
 
     def __init__(self, model: AcousticModel, hmms: HmmSet, on_demand: bool) -> None:
-        self._hmms, self._emission = hmms, _prepare(model.emission)
+        self._hmms, self._emission = hmms, prepared(model).emission
         self._devices, self._thread = cycle(jax.local_devices()), threading.local()
         with np.errstate(divide="ignore"):
             self._log_transitions = np.log(np.asarray(model.transitions, np.float32))

@@ -1,11 +1,13 @@
 """Alignments: which phone, HMM and state each frame belongs to."""
 
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, inner_kernel
+from jaxmmi.arrays import NONE, inner_kernel, offsets
 from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.models.tying import WORD_END, WORD_START, Tying
@@ -25,14 +27,29 @@ class Alignment(NamedTuple):
         return np.where(pause, tying.short_pause, tying.lookup(self.context)).astype(np.int32)
 
 
+def joined(alignments: Sequence[Alignment]) -> Alignment:
+    """Several, end to end."""
+    return Alignment(*map(np.concatenate, zip(*alignments, strict=True)))
+
+
+def parted(alignment: Alignment, phones: Sequence[int]) -> list[Alignment]:
+    """The inverse of `joined`, for alignments with these numbers of phones."""
+    context, duration, state = alignment
+    first = offsets(np.array(phones))
+    spans = zip(pairwise(first.tolist()), pairwise(offsets(duration)[first].tolist()), strict=True)
+    return [Alignment(context[a:b], duration[a:b], state[c:d]) for (a, b), (c, d) in spans]
+
+
 def _contexts(
-    phones: Int[np.ndarray, " n"], position: Int[np.ndarray, " n"]
+    phones: Int[np.ndarray, " n"], position: Int[np.ndarray, " n"], utterance: Int[np.ndarray, " n"]
 ) -> Int[np.ndarray, "n 4"]:
     """`phones` has NONE for a short pause, which contexts pass over."""
     context = np.full((len(phones), 4), NONE, np.int32)
     real = phones != NONE
-    padded = np.concatenate([[SILENCE], phones[real], [SILENCE]])
-    context[real] = np.stack([padded[:-2], padded[1:-1], padded[2:], position[real]], axis=1)
+    centre, edge = phones[real], np.diff(utterance[real], prepend=NONE, append=NONE) != 0
+    left = np.where(edge[:-1], SILENCE, np.roll(centre, 1))
+    right = np.where(edge[1:], SILENCE, np.roll(centre, -1))
+    context[real] = np.stack([left, centre, right, position[real]], axis=1)
     context[phones == SILENCE, 2:] = SILENCE, 0
     return context
 
@@ -48,7 +65,7 @@ def even_alignment(words: list[tuple[int, ...]], frames: int) -> Alignment:
     state = np.arange(frames) * (STATES_PER_PHONE * len(phones)) // frames
     duration = np.bincount(state // STATES_PER_PHONE, minlength=len(phones))
     return Alignment(
-        _contexts(phones, np.zeros_like(phones)),
+        _contexts(phones, np.zeros_like(phones), np.zeros_like(phones)),
         duration.astype(np.int32),
         (state % STATES_PER_PHONE).astype(np.int8),
     )
@@ -84,11 +101,33 @@ def _best_states(
             following = out[frame]
 
 
-def align_states(phones: Phones, acoustics: Acoustics, tying: Tying) -> Alignment:
-    """Complete a search's best path with the best states."""
+def best_states(
+    acoustics: Acoustics, hmm: Int[np.ndarray, " phones"], duration: Int[np.ndarray, " phones"]
+) -> Int[np.ndarray, " frames"]:
+    """Each frame's state within its HMM, from 0."""
     state = np.empty(acoustics.frames, np.int8)
     scores = np.empty((acoustics.frames, len(acoustics.positions)))
-    _best_states(acoustics, phones.hmm, phones.duration, scores, state)
-    position = WORD_START * phones.starts_word + WORD_END * np.append(phones.starts_word[1:], 1)
-    centre = np.where(phones.hmm == tying.short_pause, NONE, tying.hmms.phone[phones.hmm])
-    return Alignment(_contexts(centre, position), phones.duration, state)
+    _best_states(acoustics, hmm, duration, scores, state)
+    return state
+
+
+def align_states(
+    paths: Iterable[Phones | None], utterances: Iterable[Acoustics], tying: Tying
+) -> list[Alignment | None]:
+    """Complete each of a search's best paths with the best states."""
+    searched = [
+        path and (*path, best_states(acoustics, path.hmm, path.duration))
+        for path, acoustics in zip(paths, utterances, strict=True)
+    ]
+    if not (found := list(filter(None, searched))):
+        return [None] * len(searched)
+    # All at once, because small steps in Python keep other threads waiting.
+    hmm, duration, starts_word, state = map(np.concatenate, zip(*found, strict=True))
+    counts = [len(each[0]) for each in found]
+    utterance = np.repeat(np.arange(len(counts)), counts)
+    ends_word = np.roll(starts_word, -1) | np.diff(utterance, append=len(counts))
+    position = WORD_START * starts_word + WORD_END * ends_word
+    centre = np.where(hmm == tying.short_pause, NONE, tying.hmms.phone[hmm])
+    whole = Alignment(_contexts(centre, position, utterance), duration, state)
+    parts = iter(parted(whole, counts))
+    return [next(parts) if each else None for each in searched]

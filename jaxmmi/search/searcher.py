@@ -1,13 +1,14 @@
 """The search as its callers see it: a grammar and features in, a lattice out."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxmmi.arrays import NONE
-from jaxmmi.language.grammar import Grammar
+from jaxmmi.language.grammar import Grammar, separate_transcripts
 from jaxmmi.lattice.lattice import Lattice, Scales, union
 from jaxmmi.lattice.paths import prune
 from jaxmmi.search.acoustics import Acoustics
@@ -107,20 +108,26 @@ class Searcher:
 
     def _lattice(self, acoustics: Acoustics, within: Grammar | None, unfinished: bool) -> Lattice:
         beam, max_arcs = self._beams.lattice_beam, self._max_arcs_per_frame * acoustics.frames
-        for found in self._attempts(acoustics, within):
+        for found in self._attempts(acoustics, self._compose(within) if within else None):
             lattice = trace_lattice(found, beam, max_arcs, unfinished)
             if len(lattice.source):
                 break
         return lattice
 
-    def best_phones(self, acoustics: Acoustics, within: Grammar | None = None) -> Phones | None:
-        """The HMMs of the best path, if there is one."""
-        return next(filter(None, map(trace_phones, self._attempts(acoustics, within))), None)
+    def best_phones(
+        self, utterances: Iterable[Acoustics], sentences: Sequence[Int[np.ndarray, " words"]]
+    ) -> Iterator[Phones | None]:
+        """The HMMs of each utterance's best path through its sentence, if there is one."""
+        grammar, starts = separate_transcripts(sentences)
+        parts = self._compose(grammar)
+        for acoustics, start in zip(utterances, starts.tolist(), strict=True):
+            within = parts._replace(grammar=grammar._replace(start=start))
+            yield next(filter(None, map(trace_phones, self._attempts(acoustics, within))), None)
 
-    def _attempts(self, acoustics: Acoustics, within: Grammar | None) -> Iterator[Found]:
+    def _attempts(self, acoustics: Acoustics, within: Composition | None) -> Iterator[Found]:
         """A search, and then one with a wider beam."""
         space, (beam, max_active, lattice_beam) = self._workspace, self._beams
-        parts = self._compose(within) if within else self._parts
+        parts = within or self._parts
         assert parts, "a search needs a grammar"
         for factor in (1, _RETRY_FACTOR):
             beams = Beams(factor * beam, factor * max_active, lattice_beam)

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import Batch
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.compiling import prepared
 from jaxmmi.training.hosts import from_all_hosts
 from jaxmmi.training.objective import Objective, Outcome, empty_counts
 
@@ -52,13 +53,9 @@ class _Sum(NamedTuple):
         return _Sum(total, excess)
 
 
-@partial(jax.pmap, in_axes=(0, None), static_broadcasted_argnums=2)
-def _begin(_: Any, arrays: PyTree, rest: PyTree) -> tuple[PyTree, _Sum]:
-    """Give each device the objective, the prepared model and empty sums."""
-    objective, model = eqx.combine(arrays, rest)
-    model, sets = model.prepared(), objective.criterion.sets
-    sums = _Sum(empty_counts(model, sets), empty_counts(model, sets))
-    return eqx.filter((objective, model), eqx.is_array), sums
+@partial(jax.pmap, in_axes=(0, None))
+def _to_each_device(_: Any, arrays: PyTree) -> PyTree:
+    return arrays
 
 
 @partial(jax.pmap, donate_argnums=0, static_broadcasted_argnums=(3, 4))
@@ -83,9 +80,10 @@ def accumulate(
     transitions: bool,
 ) -> tuple[AcousticModel, Outcome]:
     """Counts summed over groups of one batch a device, and outcomes as [batches, utterances]."""
-    arrays, so_far = _begin(np.zeros(devices), *eqx.partition((objective, model), eqx.is_array))
-    shapes = eqx.filter_eval_shape(lambda both: (both[0], both[1].prepared()), (objective, model))
-    rest = eqx.filter(shapes, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct), inverse=True)
+    model = jax.device_get(prepared(model))
+    arrays, rest = eqx.partition((objective, model), eqx.is_array)
+    zeros = empty_counts(model, objective.criterion.sets, np.zeros)
+    arrays, so_far = _to_each_device(np.zeros(devices), (arrays, _Sum(zeros, zeros)))
     running: deque[Outcome] = deque()
     outcomes = []
     for group in groups:

@@ -150,6 +150,6 @@ class Objective(eqx.Module):
         return jnp.stack(sets[: criterion.sets], axis=-1), outcome
 
 
-def empty_counts(model: AcousticModel, sets: int) -> AcousticModel:
+def empty_counts(model: AcousticModel, sets: int, zeros: Callable = jnp.zeros) -> AcousticModel:
     arrays = eqx.filter(model, eqx.is_inexact_array)
-    return jax.tree.map(lambda array: jnp.zeros((sets, *array.shape), array.dtype), arrays)
+    return jax.tree.map(lambda array: zeros((sets, *array.shape), array.dtype), arrays)

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from jaxmmi.inference.batch import Batch
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.compiling import quick_jit
 from jaxmmi.training.devices import accumulate
 from jaxmmi.training.objective import Objective, Outcome
 from jaxmmi.updates.update import Report, Statistics, Update
@@ -40,7 +41,7 @@ def gather(
     return Statistics(sets[0], negative, sets[2] if len(sets) > 2 else sets[0], frames), outcome
 
 
-@eqx.filter_jit
+@quick_jit
 def _apply(
     update: Update, model: AcousticModel, statistics: Statistics, state: PyTree
 ) -> tuple[AcousticModel, PyTree, Report, jax.Array]:

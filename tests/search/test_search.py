@@ -151,8 +151,11 @@ def test_the_lattice_beam_and_cap_keep_the_best_paths():
 def test_an_alignment_scores_what_the_best_path_does():
     world = World(1, frames=60, short_pause=True)
     searcher, acoustics, hmms = world.searcher(), world.acoustics(True), world.tying.hmms
-    spoken = transcript_grammar([3, 0, 4, 5])
-    alignment = align_states(searcher.best_phones(acoustics, spoken), acoustics, world.tying)
+    spoken, paths = (
+        transcript_grammar([3, 0, 4, 5]),
+        searcher.best_phones([acoustics], [[3, 0, 4, 5]]),
+    )
+    (alignment,) = align_states(paths, [acoustics], world.tying)
     score, frame = 0.0, 0
     for hmm, duration in zip(alignment.hmms(world.tying), alignment.duration, strict=True):
         states = alignment.state[frame : frame + duration]
@@ -165,11 +168,26 @@ def test_an_alignment_scores_what_the_best_path_does():
     assert score == pytest.approx(lattice.acoustic[best_path(lattice, SCALES)].sum(), abs=1e-3)
 
 
+def test_utterances_aligned_together_are_aligned_as_they_are_alone():
+    world = World(1, frames=150, short_pause=True)
+    searcher, whole = world.searcher(), world.acoustics(True)
+    parts = [whole.between(*span) for span in [(0, 60), (60, 64), (64, 100), (100, 150)]]
+    sentences = [[3, 0, 4], [3, 5], [5], [0, 0]]
+
+    def align(parts, sentences):
+        return align_states(searcher.best_phones(parts, sentences), parts, world.tying)
+
+    together = align(parts, sentences)
+    assert [each is None for each in together] == [False, True, False, False]
+    for part, words, found in zip(parts, sentences, together, strict=True):
+        np.testing.assert_equal(found, align([part], [words])[0])
+
+
 def test_too_few_frames_give_no_path():
     world = World(0, frames=8)
     spoken = transcript_grammar([3])
     assert not len(world.searcher().lattice(world.acoustics(), spoken).source)
-    assert world.searcher().best_phones(world.acoustics(), spoken) is None
+    assert list(world.searcher().best_phones([world.acoustics()], [[3]])) == [None]
     assert len(world.searcher().lattice(world.acoustics(), spoken, unfinished=True).source)
 
 

@@ -35,11 +35,10 @@ from jaxmmi.recipe.competitors.hypotheses import Hypotheses, ModelOf, Setup
 from jaxmmi.recipe.competitors.lattice_hypotheses import Example, PhoneLattices
 from jaxmmi.recipe.competitors.training_lattices import training_grammar, training_scales
 from jaxmmi.search.acoustics import Acoustics, Scorer
-from jaxmmi.search.alignment import align_states
+from jaxmmi.search.alignment import best_states
 from jaxmmi.search.network import Network, build_network
 from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams
-from jaxmmi.search.traceback import Phones
 from jaxmmi.search.unfold import GraphTooLarge, Unfolder
 from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.graphs import NEEDS_PHONE_MARKS
@@ -89,7 +88,7 @@ class _Parts:
         arcs = arcs[numerator.hmm[arcs] != NONE]
         hmm = numerator.hmm[arcs]
         duration = numerator.time[numerator.target[arcs]] - numerator.time[numerator.source[arcs]]
-        position = align_states(Phones(hmm, duration, np.zeros_like(hmm)), acoustics, tying).state
+        position = best_states(acoustics, hmm, duration)
         return tying.hmms.states[np.repeat(hmm, duration), position]
 
 

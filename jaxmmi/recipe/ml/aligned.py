@@ -1,22 +1,23 @@
 """The training data, force-aligned to its transcripts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxmmi.arrays import offsets
 from jaxmmi.corpus.corpus import Skipped, Utterance
-from jaxmmi.features.projection import project
-from jaxmmi.language.grammar import transcript_grammar
+from jaxmmi.features.projection import project_all
 from jaxmmi.language.lexicon import shortest_pronunciations
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.corpus.data import Data
 from jaxmmi.recipe.corpus.skipping import NO_NUMERATOR, check_skipped
 from jaxmmi.search.acoustics import Scorer
-from jaxmmi.search.alignment import Alignment, align_states, even_alignment
+from jaxmmi.search.alignment import Alignment, align_states, even_alignment, joined, parted
 from jaxmmi.search.network import build_network
 from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams
@@ -25,7 +26,8 @@ from jaxmmi.training.loop import State
 from jaxmmi.training.shards import Shards, in_parallel
 
 Summary = TypeVar("Summary")
-Align = Callable[[Utterance, Float[np.ndarray, "frames dim"]], Alignment | None]
+Spoken = Sequence[tuple[Utterance, Float[np.ndarray, "frames dim"]]]
+Align = Callable[[Spoken], Sequence[Alignment | None]]
 
 _MAX_ACTIVE = 1000
 
@@ -46,9 +48,10 @@ class Aligner:
     def evenly(self) -> Align:
         data = self._data
         shortest = shortest_pronunciations(data.lexicon)
-        return lambda utterance, features: even_alignment(
-            [shortest[word] for word in data.labels(utterance.words)], len(features)
-        )
+        return lambda spoken: [
+            even_alignment([shortest[word] for word in data.labels(utterance.words)], len(features))
+            for utterance, features in spoken
+        ]
 
     def by(self, state: State) -> Align:
         data, tying = self._data, state.tying
@@ -62,11 +65,13 @@ class Aligner:
             self._searcher = Searcher(network, len(data.lexicon.words), Scales(), beams)
         scorer = Scorer(state.model, tying.hmms, on_demand=True)
 
-        def align(utterance: Utterance, features: np.ndarray) -> Alignment | None:
-            acoustics = scorer(project(features, state.projection))
-            spoken = transcript_grammar(data.labels(utterance.words))
-            phones = self._searcher.best_phones(acoustics, spoken)
-            return phones and align_states(phones, acoustics, tying)
+        def align(spoken: Spoken) -> list[Alignment | None]:
+            features = [frames for _, frames in spoken]
+            whole = scorer(project_all(features, state.projection))
+            ends = offsets(np.array([*map(len, features)])).tolist()
+            acoustics = [whole.between(*span) for span in pairwise(ends)]
+            sentences = [data.labels(utterance.words) for utterance, _ in spoken]
+            return align_states(self._searcher.best_phones(acoustics, sentences), acoustics, tying)
 
         return align
 
@@ -78,9 +83,14 @@ class AlignedShards:
         self._data, self._shards, self.count = data, Shards(folder, Alignment), count
 
         def make(shard: int) -> None:
-            found = {u.id: align(u, features) for u, features in data.read("train", shard)}
-            failed = [name for name, alignment in found.items() if alignment is None]
-            self._shards.write(shard, list(filter(None, found.values())), failed=failed)
+            spoken = data.read("train", shard)
+            alignments = align(spoken)
+            failed = [u.id for (u, _), each in zip(spoken, alignments, strict=True) if not each]
+            found = list(filter(None, alignments))
+            phones = [len(each.duration) for each in found]
+            self._shards.write(
+                shard, [joined(found)] if found else [], failed=failed, phones=phones
+            )
 
         self._shards.complete(count, make, "Aligning")
         self.failed = [name for n in range(count) for name in self._shards.notes(n)["failed"]]
@@ -90,7 +100,10 @@ class AlignedShards:
     def read(self, shard: int) -> list[Aligned]:
         failed = set(self.failed)
         usable = (each for each in self._data.read("train", shard) if each[0].id not in failed)
-        return [Aligned(*each, a) for each, a in zip(usable, self._shards.read(shard), strict=True)]
+        found = self._shards.read(shard)
+        if phones := self._shards.notes(shard).get("phones"):  # older runs have a record for each
+            found = parted(found[0], phones)
+        return [Aligned(*each, alignment) for each, alignment in zip(usable, found, strict=True)]
 
     def summaries(self, summarise: Callable[[list[Aligned]], Summary]) -> Iterator[Summary]:
         """Of each shard that has any aligned utterance."""

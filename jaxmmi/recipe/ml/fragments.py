@@ -96,7 +96,8 @@ def in_fragments(data: Data, start: State, run: RunFolder, start_key: Key) -> tu
 
             def make(shard: int) -> None:
                 spoken = data.read("train", shard)
-                cuts.write(shard, [find_cuts(align(u, x), len(u.words), size) for u, x in spoken])
+                both = zip(spoken, align(spoken), strict=True)
+                cuts.write(shard, [find_cuts(found, len(u.words), size) for (u, _), found in both])
 
             cuts.complete(count, make, "Fragments")
     return Fragments(data, cuts), stage.key

@@ -1,6 +1,6 @@
 """The state paths that an alignment gives to the spoken words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Int
@@ -11,6 +11,7 @@ from jaxmmi.inference.pack_transcripts import Moves, state_path, trellis
 from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.ml.aligned import Aligned
+from jaxmmi.search.alignment import joined
 from jaxmmi.training.loop import State
 
 _BAUM_WELCH_SLACK = 10  # frames by which a phone's boundaries may leave their alignment
@@ -27,6 +28,16 @@ def aligned_states(
     """Each frame's emission state."""
     _, duration, position = aligned.alignment
     return tying.hmms.states[np.repeat(_hmms(aligned, tying, groups), duration), position]
+
+
+def joined_path(aligned: Sequence[Aligned], tying: Tying, groups: Mapping[str, int]) -> Moves:
+    """The utterances' state paths, end to end."""
+    alignments = [each.alignment for each in aligned]
+    whole = joined(alignments)
+    group = np.array([groups[each.utterance.speaker] if groups else 0 for each in aligned])
+    group = group.repeat([len(each.duration) for each in alignments])
+    hmm = whole.hmms(tying) + group * tying.hmms_per_group
+    return state_path(hmm, whole.duration, whole.state, STATES_PER_PHONE)[0]
 
 
 def numerator_paths(

@@ -2,25 +2,28 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxmmi.arrays import offsets
 from jaxmmi.criteria.ml import MaximumLikelihood
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.features.projection import project
+from jaxmmi.features.projection import project, project_all
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.inference.batch import Batch
+from jaxmmi.inference.pack_alignments import AlignedBatch, pack_alignments
 from jaxmmi.inference.pack_transcripts import pack_transcripts
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.discrete import DiscreteDistributions, blank
 from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.recipe.corpus.data import Data
 from jaxmmi.recipe.ml import quantising, structure
-from jaxmmi.recipe.ml.aligned import AlignedShards, Aligner
-from jaxmmi.recipe.ml.numerators import numerator_paths
+from jaxmmi.recipe.ml.aligned import Aligned, AlignedShards, Aligner
+from jaxmmi.recipe.ml.numerators import joined_path, numerator_paths
 from jaxmmi.recipe.ml.schedule import Phase, schedule
 from jaxmmi.settings.defaults import settled
+from jaxmmi.training.aligned_objective import AlignedObjective
 from jaxmmi.training.batches import StoredBatches
 from jaxmmi.training.hosts import on_first_host
 from jaxmmi.training.loop import History, Metrics, State, Work
@@ -36,6 +39,7 @@ _SAMPLE_SECONDS = 3600
 _FRAMES_PER_GAUSSIAN = 20
 _TRANSITION_FLOOR = 0.01
 _WIDTH_STEP = 4  # room for spare Gaussians costs less than compiling the step for every size
+_SMALL_CORPUS = 3600 * FRAMES_PER_SECOND  # with less, one width for all sizes costs least
 
 
 def _with_emission(state: State, emission: Emission) -> State:
@@ -74,8 +78,8 @@ class MlPlan:
             folder, count = self._work / str(iteration), self._sample if phase.sample else self._all
             self._aligned = AlignedShards(self._data, folder / "alignments", count, align)
             state = self._restructured(state, phase)
-            self._batches = self._pack(Shards(folder / "batches", Batch), state, phase)
-        return Work(state, Objective(MaximumLikelihood()), self._update(state), self._batches)
+            self._objective, self._batches = self._pack(folder, state, phase)
+        return Work(state, self._objective, self._update(state), self._batches)
 
     def finish(self, iteration: int, state: State, result: Result) -> State:
         emission, sums = state.model.emission, result.statistics.ml.emission
@@ -123,20 +127,29 @@ class MlPlan:
         if phase.gaussians:
             sizes = affordable_sizes(state.occupancy, phase.gaussians, _FRAMES_PER_GAUSSIAN)
             widest = max(settled(self._data.settings.ml.gaussians), _WIDTH_STEP)
-            width = min(-(-phase.gaussians // _WIDTH_STEP) * _WIDTH_STEP, widest)
+            step = widest if self._data.frames < _SMALL_CORPUS else _WIDTH_STEP
+            width = min(-(-phase.gaussians // step) * step, widest)
             state = _with_emission(state, with_width(grow(state.model.emission, sizes), width))
         groups = len(set(self._data.groups.values()))
         return structure.with_groups(state, groups) if phase.groups else state
 
-    def _pack(self, batches: Shards[Batch], state: State, phase: Phase) -> StoredBatches:
-        groups = self._data.groups if phase.groups else {}
+    def _pack(self, folder: Path, state: State, phase: Phase) -> tuple[Objective, StoredBatches]:
+        groups, hmms = self._data.groups if phase.groups else {}, state.tying.hmms
+        shards: Shards[Any] = Shards(folder / "runs", AlignedBatch)
+        if phase.baum_welch:
+            shards = Shards(folder / "batches", Batch)
+
+        def pack(aligned: list[Aligned]) -> Batch | AlignedBatch:
+            raw, tying = [each.features for each in aligned], state.tying
+            if phase.baum_welch:
+                paths = [numerator_paths(each, state, groups, True) for each in aligned]
+                return pack_transcripts([project(x, state.projection) for x in raw], paths, hmms)
+            features, path = project_all(raw, state.projection), joined_path(aligned, tying, groups)
+            return pack_alignments(features, [*map(len, raw)], path, hmms)
 
         def make(shard: int) -> None:
-            aligned = self._aligned.read(shard)
-            features = [project(each.features, state.projection) for each in aligned]
-            paths = [numerator_paths(each, state, groups, phase.baum_welch) for each in aligned]
-            parts = features, paths, state.tying.hmms
-            batches.write(shard, [pack_transcripts(*parts)] if aligned else [])
+            shards.write(shard, [pack(aligned)] if (aligned := self._aligned.read(shard)) else [])
 
-        batches.complete(self._aligned.count, make, "Packing")
-        return StoredBatches(batches, self._aligned.count)
+        shards.complete(self._aligned.count, make, "Packing")
+        objective = Objective(MaximumLikelihood()) if phase.baum_welch else AlignedObjective()
+        return objective, StoredBatches(shards, self._aligned.count)

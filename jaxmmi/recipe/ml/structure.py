@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.arrays import NONE, offsets
-from jaxmmi.features.projection import lda, mllt, project, splice
+from jaxmmi.features.projection import lda, mllt, project_all, splice
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
@@ -96,7 +96,7 @@ def with_new_trees(state: State, shards: AlignedShards, settings: Settings) -> S
     kind, phones = settings.model.context, state.tying.table.shape[1]
 
     def sums_of(aligned: list[Aligned]) -> ContextSums:
-        frames = np.vstack([project(each.features, state.projection) for each in aligned])
+        frames = project_all([each.features for each in aligned], state.projection)
         context = np.vstack(
             [np.column_stack([a.context.repeat(a.duration, 0), a.state]) for *_, a in aligned]
         )
