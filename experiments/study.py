@@ -13,7 +13,8 @@ from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
 from jaxmmi.errors import InputError
 from jaxmmi.recipe.sweep import run_sweep
-from jaxmmi.settings.overrides import apply, overridden, read_assignments, shipped_configs
+from jaxmmi.settings.config_files import read_assignments, shipped_configs
+from jaxmmi.settings.overrides import apply, overridden
 from jaxmmi.settings.schema import Settings
 
 Assignments = Mapping[str, object]

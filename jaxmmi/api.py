@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from jaxmmi.criteria.criterion import Criterion
@@ -12,13 +11,12 @@ from jaxmmi.inference.batch import Batch
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.discriminative.parts import MakeEmission, OwnParts
-from jaxmmi.recipe.pipeline import open_pipeline
+from jaxmmi.recipe.pipeline import open_pipeline, reopen_pipeline
 from jaxmmi.recipe.recognition.decoding import adjusted, decode_recordings, recordings_for
 from jaxmmi.recipe.recognition.recogniser import open_recogniser
-from jaxmmi.recipe.runs.finished import run_settings
-from jaxmmi.recipe.runs.folder import check_run
 from jaxmmi.recipe.sweep import run_sweep
-from jaxmmi.settings.overrides import apply, overridden, read_assignments
+from jaxmmi.settings.config_files import read_assignments
+from jaxmmi.settings.overrides import apply, overridden
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.objective import Objective
 
@@ -93,11 +91,6 @@ def open_problem(
     corpus: str | Path, run: str | Path, *, criterion: Criterion | None = None
 ) -> Iterator[Problem]:
     """A finished run's ML model and training lattices. The run is left as it is."""
-    check_run(Path(run))
-    settings = run_settings(Path(run))
-    with (
-        TemporaryDirectory(prefix="jaxmmi-") as folder,
-        open_pipeline(str(corpus), Path(folder), settings, Path(run), OwnParts(criterion)) as copy,
-    ):
+    with reopen_pipeline(str(corpus), Path(run), own=OwnParts(criterion)) as copy:
         state, objective, _, batches, *_ = copy.first_work()
         yield Problem(objective, state.model, map(batches.read, batches.filled))

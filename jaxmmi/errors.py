@@ -10,3 +10,7 @@ class InputError(Exception):
         self.cause, self.path, self.line = cause, path, line
         place = "" if path is None else f"{path}: " if line is None else f"{path}, line {line}: "
         super().__init__(place + cause)
+
+
+def unreadable(path: Path, error: OSError) -> InputError:
+    return InputError(f"cannot be read: {error.strerror or error}", path)

@@ -26,7 +26,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.corpus.corpus import Skipped
-    from jaxmmi.features.front_end import FROM_AUDIO
     from jaxmmi.formats.atomic import write_text
     from jaxmmi.formats.corpora.layouts import read_corpus
     from jaxmmi.formats.word_times import WRITERS, textgrid_path
@@ -40,8 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
     recogniser = open_recogniser(arguments.model, arguments.stage)
     if arguments.lexicon:
         recogniser = with_more_words(recogniser, arguments.lexicon)
-    takes_features = recogniser.front_end.kind not in FROM_AUDIO
-    corpus = read_corpus(folder, arguments.run_commands, takes_features)
+    corpus = read_corpus(folder, arguments.run_commands, recogniser.front_end.takes_features)
     write_text(out / "skipped.txt", "")  # a folder that cannot be written fails before the work
 
     aligned, skipped, known = {}, list(corpus.skipped), set(recogniser.lexicon.words)

@@ -16,7 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.settings.overrides import apply, overridden, read_assignments
+    from jaxmmi.settings.config_files import read_assignments
+    from jaxmmi.settings.overrides import apply, overridden
     from jaxmmi.settings.schema import Settings
 
     assignments = read_assignments(arguments.config, arguments.overrides)

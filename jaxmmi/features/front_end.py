@@ -32,6 +32,10 @@ class FrontEnd(NamedTuple):
         """HTK's features are left as they are, so that a model that HTK trained fits them."""
         return self.kind not in (*FROM_AUDIO, KALDI)
 
+    @property
+    def takes_features(self) -> bool:
+        return self.kind not in FROM_AUDIO
+
     def speaker_mean(
         self, total: Float[np.ndarray, " cepstra"], frames: int
     ) -> Float[np.ndarray, " cepstra"]:

@@ -16,7 +16,7 @@ import soxr
 from jaxtyping import Float
 
 from jaxmmi.corpus.corpus import WHOLE, Span
-from jaxmmi.errors import InputError
+from jaxmmi.errors import InputError, unreadable
 from jaxmmi.formats.commands import command_output
 from jaxmmi.formats.folders import find_files
 from jaxmmi.formats.problems import Unsupported
@@ -113,7 +113,7 @@ def _open(path: Path, span: Span) -> Iterator[tuple[soundfile.SoundFile, range]]
     except (FileNotFoundError, NotADirectoryError) as error:
         raise InputError("the audio file is missing", path) from error
     except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror or error}", path) from error
+        raise unreadable(path, error) from error
     except soundfile.LibsndfileError as error:
         cause = f"is truncated, damaged or not audio ({error.error_string.rstrip('.')})"
         raise InputError(cause, path) from error

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, UInt8
 
 from jaxmmi.corpus.corpus import KaldiMatrix
-from jaxmmi.errors import InputError
+from jaxmmi.errors import InputError, unreadable
 from jaxmmi.formats.problems import Unsupported
 
 MAX_VALUES = 1 << 27
@@ -77,7 +77,7 @@ def _mapped(path: Path) -> Iterator[mmap.mmap]:
         with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
             yield data
     except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror or error}", path) from error
+        raise unreadable(path, error) from error
 
 
 def _matrix(data: mmap.mmap, start: int, path: Path) -> tuple[Frames, int]:

@@ -12,10 +12,10 @@ from jaxmmi.formats.htk.names import unescape
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines
 from jaxmmi.language.lexicon import MARKERS, SILENCE_NAME, UNKNOWN, Lexicon, build_lexicon
+from jaxmmi.language.spelling import VARIANT_NUMBER
 
 # A hash starts a comment only when it stands alone, because #1 is a word.
 _COMMENT = re.compile(r"^;;;.*|(?:^|\s)#+(?:\s.*|$)")
-_VARIANT_NUMBER = re.compile(r"(?<=.)\(\d+\)$")
 _OUTPUT_SYMBOL = re.compile(r"^\[[^\]]*\]")
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|AXR|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]", re.IGNORECASE)
@@ -69,7 +69,7 @@ def _parse_entry(text: str, path: Path, line: int) -> _Entry:
     word, rest = (*text.split(maxsplit=1), "")[:2]
     if rest.startswith("[") and "]" not in rest:
         raise Problem(f"the output symbol of {word} has no closing ]", "add it", path, line)
-    word = _VARIANT_NUMBER.sub("", word) if word[-1] == ")" else word
+    word = VARIANT_NUMBER.sub("", word) if word[-1] == ")" else word
     if "\\" in word and _HTK_ESCAPE.search(word):
         word = unescape(word.encode())
     word = UNKNOWN if word.upper() == UNKNOWN else word

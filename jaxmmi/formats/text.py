@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from jaxmmi.errors import InputError
+from jaxmmi.errors import InputError, unreadable
 
 MAX_BYTES = 2 << 30
 """The most that a file may hold, after decompression."""
@@ -75,7 +75,7 @@ def _chunks(path: Path, size: int) -> Iterator[bytes]:
     except (gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"the compressed file is damaged: {error}", path) from error
     except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror or error}", path) from error
+        raise unreadable(path, error) from error
 
 
 def _decompressing(file: io.BufferedReader) -> io.BufferedIOBase:

@@ -46,7 +46,10 @@ class Segments(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """The HMM segments, laid end to end so that one scan runs them all."""
+    """The HMM segments, laid end to end so that one scan runs them all.
+
+    Those with the same HMM and start share the places of the longest, and leave it as they end.
+    """
 
     segment: Ints  # [steps, LANES]
     matrix: Ints  # [steps, LANES]; which transition matrix

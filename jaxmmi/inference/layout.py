@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxmmi.arrays import NONE, inner_kernel, offsets, ranges
 from jaxmmi.inference.batch import BLOCK, LANES, ROW, TILE_STATES, Lanes, Paths, Rows, Tiles
+from jaxmmi.models.hmms import HmmSet
 
 
 class Frames:
@@ -63,25 +64,39 @@ def _fill_lanes(
         height[lane] += length[segment]
 
 
+def _longest_alike(
+    start: Int[np.ndarray, " n"], hmm: Int[np.ndarray, " n"], length: Int[np.ndarray, " n"]
+) -> Int[np.ndarray, " n"]:
+    """For each segment, the longest with its start and HMM."""
+    kind = start.astype(np.int64) * (hmm.max() + 1) + hmm
+    order = np.argsort(kind * (length.max() + 1) - length)
+    leads = np.diff(kind[order], prepend=NONE) != 0
+    longest = np.empty_like(order)
+    longest[order] = order[leads][leads.cumsum() - 1]
+    return longest
+
+
 def lay_lanes(
     start: Int[np.ndarray, " segments"],
     length: Int[np.ndarray, " segments"],
-    states: Int[np.ndarray, "segments size"],
-    matrix: Int[np.ndarray, " segments"],
+    hmm: Int[np.ndarray, " segments"],
+    hmms: HmmSet,
 ) -> tuple[Tiles, Lanes, Int[np.ndarray, " segments"]]:
     """Deal HMM segments to the lanes, longest first. Also gives each one's last place."""
+    longest = _longest_alike(start, hmm, length)
+    laid = np.flatnonzero((longest == np.arange(len(hmm))) & (length > 0))
     height, first = np.zeros(LANES, np.int32), np.zeros(len(length), np.int32)
     height[0] = 1  # place 0 stands for none
-    _fill_lanes(np.argsort(-length, kind="stable"), length, height, first)
-    owner = np.repeat(np.arange(len(length), dtype=np.int32), length)
-    step = ranges(np.zeros_like(length), length)
+    _fill_lanes(laid[np.argsort(-length[laid], kind="stable")], length, height, first)
+    owner = np.repeat(laid, length[laid])
+    step = ranges(np.zeros_like(length[laid]), length[laid])
     place = first[owner] + step * LANES
     segment, frame = np.zeros((2, height.max(), LANES), np.int32)
     segment.reshape(-1)[place], frame.reshape(-1)[place] = owner, start[owner] + step
-    states = np.where(length[:, None] > 0, states, NONE)
+    states = np.where(length[:, None] > 0, hmms.states[hmm], NONE)
     tiles, cell = lay_tiles(frame[:, None], states.T[:, segment].swapaxes(0, 1))
-    last = np.where(length > 0, first + (length - 1) * LANES, 0).astype(np.int32)
-    return tiles, Lanes(segment, matrix[segment], cell), last
+    last = np.where(length > 0, first[longest] + (length - 1) * LANES, 0).astype(np.int32)
+    return tiles, Lanes(segment, hmms.transition[hmm][segment], cell), last
 
 
 def no_lanes() -> Lanes:

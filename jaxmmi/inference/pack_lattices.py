@@ -61,9 +61,7 @@ def pack_lattices(
     start, end, hmm = map(np.concatenate, zip(*merged, strict=True))
     utterance = np.repeat(np.arange(len(merged), dtype=np.int32), [len(m.hmm) for m in merged])
     matrix, length = hmms.transition[hmm], end - start
-    tiles, lanes, lane_end = lay_lanes(
-        frames.first[utterance] + start, length, hmms.states[hmm], matrix
-    )
+    tiles, lanes, lane_end = lay_lanes(frames.first[utterance] + start, length, hmm, hmms)
     # An HMM that takes no time goes straight from its entry to its exit.
     move = np.where((length == 0) & (utterance > 0), matrix * (size + 2) ** 2 + size + 1, 0)
     segments = Segments(

@@ -12,7 +12,7 @@ _DASH = re.compile(r"—|--+")
 # A tag in square brackets is one token, even with spaces inside.
 _TOKEN = re.compile(r"(?:\[[^\[\]]*\]|\S)+")
 _NOISE_TAG = re.compile(r"<.*>|\[.*\]|\{.*\}|\+.*\+")
-_VARIANT_NUMBER = re.compile(r"(?<=.)\(\d+\)$")
+VARIANT_NUMBER = re.compile(r"(?<=.)\(\d+\)$")
 _MOST_TRIMMED = 4
 
 
@@ -32,7 +32,7 @@ class Spelling:
         """The word that a token stands for, or None if it stands for no word."""
         if token in self._words and token.lower() not in MARKERS:
             return token
-        token = _VARIANT_NUMBER.sub("", token).translate(_APOSTROPHES)
+        token = VARIANT_NUMBER.sub("", token).translate(_APOSTROPHES)
         start, end = _core(token)
         for candidate in _trimmings(token, start, end):
             if candidate.lower() in MARKERS:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from jaxmmi.corpus.corpus import Skipped
@@ -35,13 +36,15 @@ from jaxmmi.recipe.ml.fragments import in_fragments
 from jaxmmi.recipe.ml.plan import MlPlan
 from jaxmmi.recipe.recognition.assessment import Assessment, Decoded
 from jaxmmi.recipe.runs.event_log import EventLog
-from jaxmmi.recipe.runs.folder import Key, RunFolder, defaults_edition, digest, open_run
+from jaxmmi.recipe.runs.finished import run_settings
+from jaxmmi.recipe.runs.folder import check_run, defaults_edition, open_run
 from jaxmmi.recipe.runs.results import write_results
+from jaxmmi.recipe.runs.stages import Key, RunFolder, digest
 from jaxmmi.recipe.runtime import start_runtime
 from jaxmmi.search.acoustics import Scorer
+from jaxmmi.settings.config_files import to_toml
 from jaxmmi.settings.defaults import with_method_defaults
 from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML
-from jaxmmi.settings.overrides import to_toml
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.hosts import host_number, leaving_on_failure, on_first_host
 from jaxmmi.training.loop import History, Metrics, State, Work, train
@@ -210,6 +213,23 @@ def open_pipeline(
             place = str(folder.absolute()) if folder == Path(corpus).expanduser() else corpus
             on_first_host(write_origin, out, place, pipeline.ml, htk.system.names if htk else None)
             yield pipeline
+
+
+@contextmanager
+def reopen_pipeline(
+    corpus: str,
+    run: Path,
+    scratch: Path | None = None,
+    own: OwnParts | None = None,
+    check: Callable[[Data], None] = lambda data: None,
+) -> Iterator[Pipeline]:
+    """A passing copy of a finished run, which borrows its stages and leaves it as it is."""
+    check_run(run)
+    with (
+        TemporaryDirectory(prefix=".jaxmmi-", dir=scratch) as folder,
+        open_pipeline(corpus, Path(folder), run_settings(run), run, own, check) as pipeline,
+    ):
+        yield pipeline
 
 
 def _check_method(settings: Settings, own: OwnParts, out: Path) -> FirstModel | None:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.sweep_report import Point, point_name
-from jaxmmi.settings.overrides import apply, flatten, overridden, read_assignments
+from jaxmmi.settings.config_files import read_assignments
+from jaxmmi.settings.overrides import apply, flatten, overridden
 from jaxmmi.settings.schema import Settings
 
 _MOST_RUNS = 10_000

@@ -1,24 +1,18 @@
-"""Settings as nested frozen dataclasses, changed by TOML files and `key=value` words."""
+"""Settings as nested frozen dataclasses, changed by dotted keys and checked by their types."""
 
 import dataclasses
 import difflib
 import math
-import re
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
-import tomli_w
-
 from jaxmmi.errors import InputError
-from jaxmmi.formats.text import read_text
 
 Settings = TypeVar("Settings")
 Value = TypeVar("Value")
 
-FORMAT = 1
 AUTO = "auto"
 """How `None` is written."""
 
@@ -53,25 +47,11 @@ class Range:
         )
 
 
-class _FileKey(str):
+class FileKey(str):
     """A dotted key that remembers where it was written, for `apply`'s messages."""
 
     path: Path
     line: int | None
-
-
-def read_assignments(config: str | None, overrides: Sequence[str]) -> dict[str, object]:
-    """Dotted keys and their values, from a config's name or file and then `key=value` words.
-
-    The words' values stay text until `apply`, which knows their types.
-    """
-    assignments = {} if config is None else _read_config(_find_config(config))
-    for word in overrides:
-        key, equals, value = (part.strip() for part in word.partition("="))
-        if not (key and equals):
-            raise InputError(f"expected a setting as key=value, but found {word!r}")
-        assignments = overridden(assignments, {key: value})
-    return assignments
 
 
 def overridden(base: Mapping[str, Value], changes: Mapping[str, Value]) -> dict[str, Value]:
@@ -84,7 +64,7 @@ def apply(settings: Settings, assignments: Mapping[str, object]) -> Settings:
     types = {key: hint for key, hint, _ in _fields(settings)}
     values = {}
     for key, value in assignments.items():
-        place = (key.path, key.line) if isinstance(key, _FileKey) else (None, None)
+        place = (key.path, key.line) if isinstance(key, FileKey) else (None, None)
         if key not in types:
             raise InputError(_unknown_key(key, list(types)), *place)
         try:
@@ -97,81 +77,6 @@ def apply(settings: Settings, assignments: Mapping[str, object]) -> Settings:
 def flatten(settings: object) -> dict[str, object]:
     """Every setting by its dotted key."""
     return {key: value for key, _, value in _fields(settings)}
-
-
-def to_toml(settings: object) -> str:
-    """A config file that gives exactly these settings."""
-    document: dict[str, Any] = {"format": FORMAT}
-    for key, value in flatten(settings).items():
-        *sections, name = key.split(".")
-        table = document
-        for section in sections:
-            table = table.setdefault(section, {})
-        table[name] = AUTO if value is None else value
-    return tomli_w.dumps(document)
-
-
-def shipped_configs() -> Path:
-    package = Path(__file__).resolve().parents[1]
-    in_wheel, in_checkout = package / "configs", package.parent / "configs"
-    return in_wheel if in_wheel.is_dir() else in_checkout
-
-
-def _find_config(config: str) -> Path:
-    path = Path(config)
-    if path.name != config or path.is_file():
-        return path
-    known = {file.stem: file for file in sorted(shipped_configs().glob("*.toml"))}
-    if config not in known:
-        raise InputError(f"{config!r} is not a file or a known config ({', '.join(known)})")
-    return known[config]
-
-
-def _read_config(path: Path) -> dict[str, object]:
-    text = read_text(path)
-    try:
-        document = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        place = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
-        cause, line = (place[1], int(place[2])) if place else (error, len(text.splitlines()))
-        raise InputError(f"not valid TOML: {cause}", path, line) from None
-
-    lines = _key_lines(text)
-    version = document.pop("format", FORMAT)
-    if version != FORMAT:
-        newer = isinstance(version, int) and version > FORMAT
-        problem = "needs a newer jaxmmi" if newer else "is unknown"
-        cause = f"format {version!r} {problem}; this version reads format {FORMAT}"
-        raise InputError(cause, path, lines.get("format"))
-
-    assignments: dict[str, object] = {}
-    for name, value in _leaves(document):
-        key = _FileKey(name)
-        # A key of an inline table is on the line of that table.
-        key.path, key.line = path, lines.get(name) or lines.get(name.rpartition(".")[0])
-        assignments[key] = value
-    return assignments
-
-
-def _leaves(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    for name, value in table.items():
-        if isinstance(value, dict):
-            yield from _leaves(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
-
-
-def _key_lines(text: str) -> dict[str, int]:
-    """The line of each dotted key in valid TOML, which tomllib does not keep."""
-    lines: dict[str, int] = {}
-    prefix = ""
-    for number, line in enumerate(text.split("\n"), 1):
-        bare = re.sub(r"""[\s"']""", "", line)
-        if header := re.match(r"\[([\w.-]+)\]", bare):
-            prefix = header[1] + "."
-        elif assignment := re.match(r"([\w.-]+)=", bare):
-            lines.setdefault(prefix + assignment[1], number)
-    return lines
 
 
 def _fields(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any, object]]:

@@ -14,10 +14,11 @@ from jaxmmi.criteria.mpe import ExpectedAccuracy
 from jaxmmi.inference.batch import Batch, Floats, Ints
 from jaxmmi.inference.chain import Chain, ChainSums
 from jaxmmi.inference.segments import (
-    segment_posteriors,
     segment_scores,
+    spread_weights,
     state_occupancy,
     transition_counts,
+    within_segments,
 )
 from jaxmmi.inference.tiles import accumulate_cells
 from jaxmmi.inference.totals import Totals
@@ -46,7 +47,7 @@ class FrameObjective(Objective):
     ) -> tuple[AcousticModel, Outcome]:
         spoken = batch.spoken
         terms, offset = self._terms(model, spoken)
-        scores, within = segment_posteriors(terms, spoken, self.viterbi)
+        scores, shares = within_segments(terms, spoken, self.viterbi)
         numerator_of = partial(self._numerator, offset=offset, spoken=spoken)
         numerator, pull, found = jax.vjp(numerator_of, self._scale * scores, has_aux=True)
 
@@ -62,15 +63,16 @@ class FrameObjective(Objective):
         )
         (posterior,) = pull(found.astype(numerator.dtype))
         weights = posterior[:, None] * of_numerator[spoken.segments.utterance]
+        spread = spread_weights(shares, weights, spoken)
 
         counts = empty_counts(model, self.criterion.sets)
-        occupancy = state_occupancy(within, weights, spoken)
+        occupancy = state_occupancy(spread, spoken)
         emission = accumulate_cells(
             model.emission, counts.emission, spoken, occupancy, self.tile_width, self.negligible
         )
         emission, sums = self.add_chain(model.emission, emission, batch, ChainSums(*of_chain))
         if transitions:
-            moves = transition_counts(within, weights, spoken, model.transitions.shape)
+            moves = transition_counts(spread, spoken, model.transitions.shape)
             counts = replace(counts, transitions=moves)
         return replace(counts, emission=emission), weigh(sums)[1]
 

@@ -16,10 +16,11 @@ from jaxmmi.inference.forward_backward import path_sums
 from jaxmmi.inference.segments import (
     Terms,
     read_terms,
-    segment_posteriors,
     segment_scores,
+    spread_weights,
     state_occupancy,
     transition_counts,
+    within_segments,
 )
 from jaxmmi.inference.semirings import EXPECTATION, LOG
 from jaxmmi.inference.tiles import accumulate_cells, default_width, score_tiles
@@ -64,32 +65,30 @@ class Objective(eqx.Module):
         self, model: AcousticModel, batch: Batch, transitions: bool
     ) -> tuple[AcousticModel, Outcome]:
         """A prepared model's counts on a batch, with a first axis for the criterion's sets."""
-        within, weights, outcome = self._weigh(model, batch)
+        spread, outcome = self._weigh(model, batch)
         counts = empty_counts(model, self.criterion.sets)
-        occupancy = state_occupancy(within, weights, batch)
+        occupancy = state_occupancy(spread, batch)
         emission = accumulate_cells(
             model.emission, counts.emission, batch, occupancy, self.tile_width, self.negligible
         )
         moves = counts.transitions
         if transitions:
-            moves = transition_counts(within, weights, batch, model.transitions.shape)
+            moves = transition_counts(spread, batch, model.transitions.shape)
         return AcousticModel(emission, moves), outcome
 
     def occupancy(self, model: AcousticModel, batch: Batch) -> Float[Array, "cells sets"]:
-        return state_occupancy(*self._weigh(model, batch)[:2], batch)
+        return state_occupancy(self._weigh(model, batch)[0], batch)
 
-    def _weigh(
-        self, model: AcousticModel, batch: Batch
-    ) -> tuple[Terms, Float[Array, "segments sets"], Outcome]:
-        """The posteriors within each segment, and the segment's own weights."""
+    def _weigh(self, model: AcousticModel, batch: Batch) -> tuple[Terms, Outcome]:
         terms, offset = self._terms(model, batch)
-        scores, within = segment_posteriors(terms, batch, self.viterbi)
-        return within, *self.signed_weights(
+        scores, shares = within_segments(terms, batch, self.viterbi)
+        weights, outcome = self.signed_weights(
             lambda scores: self._totals(scores, offset, batch),
             self._scale * scores,
             batch.frames,
             batch.reference,
         )
+        return spread_weights(shares, weights, batch), outcome
 
     @property
     def _scale(self) -> float:

@@ -1,7 +1,8 @@
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.corpora.layouts import read_corpus, read_recordings
+from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.formats.corpora.to_decode import read_recordings
 
 
 def make(root, files, audio=()):

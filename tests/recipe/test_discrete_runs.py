@@ -15,8 +15,9 @@ from jaxmmi.recipe.ml.fragments import find_cuts
 from jaxmmi.recipe.ml.quantising import streams
 from jaxmmi.recipe.recognition.recogniser import model_path, read_recogniser
 from jaxmmi.search.alignment import Alignment
+from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.discrete import DiscreteSettings
-from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.loop import State
 

@@ -15,8 +15,9 @@ from jaxmmi.errors import InputError
 from jaxmmi.recipe.competitors.frame_selection import SELECTORS, chosen_method, widen
 from jaxmmi.recipe.pipeline import open_pipeline
 from jaxmmi.search.selection.selector import Everything
+from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.defaults import with_method_defaults
-from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 
 

@@ -14,7 +14,8 @@ from jaxmmi.models.discrete import Codebook, uniform
 from jaxmmi.recipe.discriminative.parts import make_update
 from jaxmmi.recipe.pipeline import open_pipeline
 from jaxmmi.search.acoustics import _score_block
-from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.config_files import read_assignments
+from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.objective import Objective
 from jaxmmi.updates.ml import BaumWelch

@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.settings.overrides import Range, apply, flatten, overridden, read_assignments, to_toml
+from jaxmmi.settings.config_files import read_assignments, to_toml
+from jaxmmi.settings.overrides import Range, apply, flatten, overridden
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.features.deltas import add_deltas
 from jaxmmi.features.plp import plp
 from jaxmmi.formats.audio import read_audio
-from jaxmmi.formats.corpora.layouts import read_recordings
+from jaxmmi.formats.corpora.to_decode import read_recordings
 from jaxmmi.recipe.corpus.data import Data
 from jaxmmi.recipe.corpus.inputs import read_inputs
 from jaxmmi.recipe.recognition.decoding import open_features

@@ -1,35 +1,28 @@
-"""Reading a corpus in whichever layout it has, and finding the recordings to decode."""
+"""Reading a corpus in whichever layout it has."""
 
 import logging
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.corpus.corpus import (
     SPLITS,
-    WHOLE,
     Corpus,
-    HtkFrames,
     Part,
     Reading,
     Skipped,
-    Span,
     Utterance,
 )
 from jaxmmi.corpus.splits import originals, overlaps, split_named
 from jaxmmi.errors import InputError
-from jaxmmi.formats.audio import find_audio
 from jaxmmi.formats.bulk import in_bulk
 from jaxmmi.formats.corpora import htk, kaldi, lhotse, librispeech, plain, sphinx, table
-from jaxmmi.formats.corpora.recordings import file_ids
 from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_head
-from jaxmmi.formats.transcripts import read_speakers
 
 logger = logging.getLogger(__name__)
 
@@ -75,8 +68,8 @@ def read_corpus(path: Path, run_commands: bool = False, prefers_features: bool =
         unknown = Problem("is not a corpus in a known layout", f"use one of these: {known}", path)
         raise table.lacking_columns(path) or unknown
 
-    splits, skipped = _fill_splits(_without_copies(parts, path), path)
-    _refuse_duplicates(utterance for split in SPLITS for utterance in splits[split])
+    splits, skipped = _fill_splits(without_copies(parts, path), path)
+    refuse_duplicates(utterance for split in SPLITS for utterance in splits[split])
     top = path if path.is_dir() else path.parent
     corpus = Corpus(
         train=tuple(splits["train"]),
@@ -93,48 +86,7 @@ def read_corpus(path: Path, run_commands: bool = False, prefers_features: bool =
     return corpus
 
 
-def read_recordings(
-    paths: Sequence[Path],
-    utt2spk: Path | None,
-    run_commands: bool = False,
-    prefers_features: bool = False,
-) -> list[Utterance]:
-    """The utterances in files of audio or features, in folders, and in any layout's listings."""
-    listed: list[Utterance] = []
-    speakers: dict[Path, str | None] = {}
-    for path in paths:
-        if not path.exists():
-            raise InputError("no such file or folder", path)
-        if found := _listed(path, Reading(run_commands, False, prefers_features)):
-            listed += found
-        elif path.is_dir():
-            speakers |= _folder_speakers(path)
-        else:
-            speakers.setdefault(path, None)
-    ids = file_ids(list(speakers))
-    utterances = listed + [
-        Utterance(identifier, speakers[file] or identifier, file, (), _whole(file))
-        for identifier, file in zip(ids, speakers, strict=True)
-    ]
-    _refuse_duplicates(utterances)
-    return utterances if utt2spk is None else _with_speakers(utterances, utt2spk)
-
-
-def _listed(path: Path, reading: Reading) -> list[Utterance]:
-    """From the layouts in which it takes a listing to say what the utterances are."""
-    if path.suffix.lower() == ".fileids":
-        return sphinx.read_fileids(path)
-    for layout in LAYOUTS:
-        if layout.is_listing and (parts := layout.read_parts(path, reading)):
-            return [each for part in _without_copies(parts, path) for each in part.listed]
-    return []
-
-
-def _whole(file: Path) -> Span | HtkFrames:
-    return HtkFrames() if file.suffix.lower() in htk.FEATURE_SUFFIXES else WHOLE
-
-
-def _without_copies(parts: list[Part], root: Path) -> list[Part]:
+def without_copies(parts: list[Part], root: Path) -> list[Part]:
     listings = [(part.name, {each.id for each in part.listed}) for part in parts]
     return [parts[index] for index in originals(listings, root)]
 
@@ -166,7 +118,7 @@ def _fill_splits(parts: list[Part], root: Path) -> tuple[dict[str, list[Utteranc
     return splits, skipped
 
 
-def _refuse_duplicates(utterances: Iterable[Utterance]) -> None:
+def refuse_duplicates(utterances: Iterable[Utterance]) -> None:
     seen: dict[str, Utterance] = {}
     for utterance in utterances:
         if utterance.id in seen:
@@ -191,24 +143,3 @@ def _lowest_order_model(folder: Path) -> Path | None:
         else:
             logger.warning("%s: ignored, because it has no ARPA header", path)
     return min(orders, key=orders.__getitem__, default=None)
-
-
-def _folder_speakers(folder: Path) -> dict[Path, str | None]:
-    """A subfolder is a speaker. Nothing is known of a file at the top."""
-    files = find_audio(folder) or find_files(folder, htk.FEATURE_SUFFIXES)
-    if not files:
-        raise InputError("holds no audio files", folder)
-    return {
-        audio: librispeech.speaker_of(audio)
-        or (None if audio.parent == folder else str(audio.parent))
-        for audio in files
-    }
-
-
-def _with_speakers(utterances: list[Utterance], utt2spk: Path) -> list[Utterance]:
-    speakers = read_speakers(utt2spk)
-    if absent := [utterance.id for utterance in utterances if utterance.id not in speakers]:
-        logger.warning(
-            "%s: no speaker for %d utterances, such as %s", utt2spk, len(absent), absent[0]
-        )
-    return [replace(each, speaker=speakers.get(each.id, each.speaker)) for each in utterances]

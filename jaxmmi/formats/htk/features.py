@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from jaxmmi.errors import InputError
+from jaxmmi.errors import InputError, unreadable
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import write_bytes
 from jaxmmi.formats.htk.names import split_names, utterance_name
@@ -102,7 +102,7 @@ def read_htk_features(entry: ScriptEntry) -> tuple[Float[np.ndarray, "frames dim
         # Mapped, because many entries may each take a little of one long recording.
         data = np.asarray(np.memmap(path, np.uint8, "r"))
     except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror or error}", path) from error
+        raise unreadable(path, error) from error
     order, rows, row_bytes, code = _header(data, path)
     base = _BASE_KINDS[code & _BASE_BITS]
     kind = "_".join([base, *(letter for letter, bit in _QUALIFIERS.items() if code & bit)])

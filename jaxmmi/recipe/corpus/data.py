@@ -27,7 +27,7 @@ from jaxmmi.recipe.corpus.features import CepstrumStore, Features, write_feature
 from jaxmmi.recipe.corpus.inputs import Inputs, for_letters, language_model
 from jaxmmi.recipe.corpus.provenance import open_cepstra, split_keys
 from jaxmmi.recipe.corpus.skipping import Lengths, check_skips
-from jaxmmi.recipe.runs.folder import Key, RunFolder, digest
+from jaxmmi.recipe.runs.stages import Key, RunFolder, digest
 from jaxmmi.settings.defaults import settled, with_data_defaults
 from jaxmmi.settings.dependencies import dependencies
 from jaxmmi.settings.schema import Settings

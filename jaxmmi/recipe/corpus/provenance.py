@@ -15,7 +15,7 @@ from jaxmmi.corpus.corpus import WHOLE, HtkFrames, Utterance
 from jaxmmi.errors import InputError
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.recipe.corpus.features import CepstrumStore, holds_cepstra
-from jaxmmi.recipe.runs.folder import Key, RunFolder, digest, stage_folder, stage_record
+from jaxmmi.recipe.runs.stages import Key, RunFolder, digest, stage_folder, stage_record
 from jaxmmi.training.hosts import on_first_host
 
 logger = logging.getLogger(__name__)

@@ -1,10 +1,8 @@
 """Writing a model, and the data that it was trained on, as HTK's files."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -28,10 +26,10 @@ from jaxmmi.recipe.corpus.named import locate_corpus
 from jaxmmi.recipe.corpus.skipping import NO_NUMERATOR
 from jaxmmi.recipe.htk.origin import Origin, read_origin, tying_digest
 from jaxmmi.recipe.htk.start import OWN_FEATURES, front_end_id
-from jaxmmi.recipe.pipeline import Pipeline, open_pipeline
+from jaxmmi.recipe.pipeline import Pipeline, reopen_pipeline
 from jaxmmi.recipe.recognition.recogniser import Recogniser
 from jaxmmi.recipe.runs.finished import run_settings
-from jaxmmi.recipe.runs.folder import stage_record
+from jaxmmi.recipe.runs.stages import stage_record
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.progress import track
 from jaxmmi.training.shards import Shards
@@ -101,8 +99,7 @@ def _check_apart(out: Path, run: Path, corpus: str | None) -> None:
             raise InputError("holds what the run was made from; export to another folder", out)
 
 
-@contextmanager
-def _reopened(run: Path, corpus: str, scratch: Path) -> Iterator[Pipeline]:
+def _reopened(run: Path, corpus: str, scratch: Path) -> AbstractContextManager[Pipeline]:
     """A copy of the run's finished stages, in which lattices are made if it has none."""
     if not (record := stage_record(run, "ml")):
         raise InputError("--lattices needs a run folder with its stages/", run)
@@ -112,11 +109,7 @@ def _reopened(run: Path, corpus: str, scratch: Path) -> Iterator[Pipeline]:
             cause = f"is not the data that {run} was trained on; run its train command again"
             raise InputError(cause, locate_corpus(corpus))
 
-    with (
-        TemporaryDirectory(prefix=".jaxmmi-", dir=scratch) as folder,
-        open_pipeline(corpus, Path(folder), run_settings(run), run, check=check) as pipeline,
-    ):
-        yield pipeline
+    return reopen_pipeline(corpus, run, scratch, check=check)
 
 
 def _write_configs(settings: Settings, out: Path) -> None:

@@ -22,7 +22,7 @@ from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.recipe.competitors.training_lattices import LatticeMaker
 from jaxmmi.recipe.corpus.data import Data
-from jaxmmi.recipe.runs.folder import Key, digest
+from jaxmmi.recipe.runs.stages import Key, digest
 from jaxmmi.search.acoustics import Acoustics
 from jaxmmi.settings.htk import OFF
 

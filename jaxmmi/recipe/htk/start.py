@@ -24,7 +24,7 @@ from jaxmmi.recipe.htk.origin import tying_digest
 from jaxmmi.recipe.ml.aligned import Aligned, AlignedShards, Aligner
 from jaxmmi.recipe.ml.numerators import aligned_states
 from jaxmmi.recipe.ml.structure import flat_start
-from jaxmmi.recipe.runs.folder import Key, digest
+from jaxmmi.recipe.runs.stages import Key, digest
 from jaxmmi.settings.htk import OFF
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings

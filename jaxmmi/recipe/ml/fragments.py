@@ -14,7 +14,7 @@ from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.tying import WORD_END, WORD_START
 from jaxmmi.recipe.corpus.data import Data
 from jaxmmi.recipe.ml.aligned import Aligner
-from jaxmmi.recipe.runs.folder import Key, RunFolder
+from jaxmmi.recipe.runs.stages import Key, RunFolder
 from jaxmmi.search.alignment import Alignment
 from jaxmmi.training.loop import State
 from jaxmmi.training.shards import Shards

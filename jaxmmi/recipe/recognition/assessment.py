@@ -18,8 +18,8 @@ from jaxmmi.recipe.recognition.recogniser import model_path, recognition_grammar
 from jaxmmi.recipe.recognition.rescoring import Lattices
 from jaxmmi.recipe.recognition.tuning import Choice
 from jaxmmi.recipe.runs.finished import rescored_name
-from jaxmmi.recipe.runs.folder import Key, RunFolder
 from jaxmmi.recipe.runs.results import Recognised, System
+from jaxmmi.recipe.runs.stages import Key, RunFolder
 from jaxmmi.training.hosts import on_first_host, seen_by_all
 
 logger = logging.getLogger(__name__)

@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.errors import InputError
-from jaxmmi.features.front_end import FROM_AUDIO, FrontEnd
-from jaxmmi.formats.corpora.layouts import read_recordings
+from jaxmmi.features.front_end import FrontEnd
+from jaxmmi.formats.corpora.to_decode import read_recordings
 from jaxmmi.formats.sources import AUDIO, Form
 from jaxmmi.lattice.lattice import NO_PATH, Lattice
 from jaxmmi.recipe.corpus.features import CepstrumStore, Features
@@ -61,8 +61,7 @@ def recordings_for(
     run_commands: bool = False,
 ) -> list[Utterance]:
     """Where a listing has both audio and features, whichever the model takes."""
-    takes_features = recogniser.front_end.kind not in FROM_AUDIO
-    return read_recordings(paths, utt2spk, run_commands, takes_features)
+    return read_recordings(paths, utt2spk, run_commands, recogniser.front_end.takes_features)
 
 
 @contextmanager
@@ -71,7 +70,7 @@ def open_features(
 ) -> Iterator[Callable[[Utterance], Float[np.ndarray, "frames dim"] | None]]:
     """Gives an utterance's features for a trained model, or None if its file cannot be read."""
     kind = front_end.kind
-    survey(utterances, AUDIO if kind in FROM_AUDIO else Form(kind, front_end.dim))
+    survey(utterances, Form(kind, front_end.dim) if front_end.takes_features else AUDIO)
     with TemporaryDirectory(prefix="jaxmmi-") as folder:
         store = CepstrumStore(Path(folder), utterances, front_end.sample_rate, kind)
         for utterance in utterances:

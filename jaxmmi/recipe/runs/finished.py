@@ -9,7 +9,8 @@ from jaxmmi.evaluation.run import SCORED, Run
 from jaxmmi.formats.text import read_lines
 from jaxmmi.formats.transcripts import read_transcripts
 from jaxmmi.formats.versioned_json import read_json
-from jaxmmi.settings.overrides import apply, read_assignments
+from jaxmmi.settings.config_files import read_assignments
+from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 
 _RESULTS = ("ml", "final", "comparison", "criterion", "corpus", "stages", "skipped")

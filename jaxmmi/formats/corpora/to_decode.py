@@ -1,0 +1,85 @@
+"""Finding the recordings to decode."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from jaxmmi.corpus.corpus import (
+    WHOLE,
+    HtkFrames,
+    Reading,
+    Span,
+    Utterance,
+)
+from jaxmmi.errors import InputError
+from jaxmmi.formats.audio import find_audio
+from jaxmmi.formats.corpora import htk, librispeech, sphinx
+from jaxmmi.formats.corpora.layouts import LAYOUTS, refuse_duplicates, without_copies
+from jaxmmi.formats.corpora.recordings import file_ids
+from jaxmmi.formats.folders import find_files
+from jaxmmi.formats.transcripts import read_speakers
+
+logger = logging.getLogger(__name__)
+
+
+def read_recordings(
+    paths: Sequence[Path],
+    utt2spk: Path | None,
+    run_commands: bool = False,
+    prefers_features: bool = False,
+) -> list[Utterance]:
+    """The utterances in files of audio or features, in folders, and in any layout's listings."""
+    listed: list[Utterance] = []
+    speakers: dict[Path, str | None] = {}
+    for path in paths:
+        if not path.exists():
+            raise InputError("no such file or folder", path)
+        if found := _listed(path, Reading(run_commands, False, prefers_features)):
+            listed += found
+        elif path.is_dir():
+            speakers |= _folder_speakers(path)
+        else:
+            speakers.setdefault(path, None)
+    ids = file_ids(list(speakers))
+    utterances = listed + [
+        Utterance(identifier, speakers[file] or identifier, file, (), _whole(file))
+        for identifier, file in zip(ids, speakers, strict=True)
+    ]
+    refuse_duplicates(utterances)
+    return utterances if utt2spk is None else _with_speakers(utterances, utt2spk)
+
+
+def _listed(path: Path, reading: Reading) -> list[Utterance]:
+    """From the layouts in which it takes a listing to say what the utterances are."""
+    if path.suffix.lower() == ".fileids":
+        return sphinx.read_fileids(path)
+    for layout in LAYOUTS:
+        if layout.is_listing and (parts := layout.read_parts(path, reading)):
+            return [each for part in without_copies(parts, path) for each in part.listed]
+    return []
+
+
+def _whole(file: Path) -> Span | HtkFrames:
+    return HtkFrames() if file.suffix.lower() in htk.FEATURE_SUFFIXES else WHOLE
+
+
+def _folder_speakers(folder: Path) -> dict[Path, str | None]:
+    """A subfolder is a speaker. Nothing is known of a file at the top."""
+    files = find_audio(folder) or find_files(folder, htk.FEATURE_SUFFIXES)
+    if not files:
+        raise InputError("holds no audio files", folder)
+    return {
+        audio: librispeech.speaker_of(audio)
+        or (None if audio.parent == folder else str(audio.parent))
+        for audio in files
+    }
+
+
+def _with_speakers(utterances: list[Utterance], utt2spk: Path) -> list[Utterance]:
+    speakers = read_speakers(utt2spk)
+    if absent := [utterance.id for utterance in utterances if utterance.id not in speakers]:
+        logger.warning(
+            "%s: no speaker for %d utterances, such as %s", utt2spk, len(absent), absent[0]
+        )
+    return [replace(each, speaker=speakers.get(each.id, each.speaker)) for each in utterances]
