@@ -15,7 +15,7 @@ from jaxmmi.lattice.compose import rescore, without_sentence
 from jaxmmi.lattice.lattice import Scales, graph_scores
 
 KAPPA, SCALES = 0.4, Scales(2.5, -1.0, 1.5)
-CAPACITY = (8, 8, 8, 8, 8, 8, 8, *[128] * 5, 32, 32, 32, *[32] * 6, 256, 8, 8)
+CAPACITY = (8, 8, 8, 8, 8, 8, 8, *[128] * 5, 32, 32, 32, *[32] * 5, 256, 8, 8)
 
 
 def random_utterance(seed):

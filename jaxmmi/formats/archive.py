@@ -106,3 +106,11 @@ def read_record(archive: Archive, kind: Any, name: str) -> Any:
         if hints[key] is not str or f"{name}.{key}{_TEXT}" in archive.file.keys()  # noqa: SIM118
     )
     return kind(**{key: read_record(archive, hints[key], f"{name}.{key}") for key in stored})
+
+
+def record_lengths(archive: Archive, kind: Any, name: str) -> list[int]:
+    """Of the arrays that `read_record` would read. An older file may hold others too."""
+    if not _is_record(kind):
+        return archive.file.get_slice(name).get_shape()[:1]
+    fields = kind.__annotations__.items()
+    return [size for key, hint in fields for size in record_lengths(archive, hint, f"{name}.{key}")]

@@ -61,8 +61,7 @@ class Rows(NamedTuple):
 
     source: Ints
     target: Ints
-    source_slot: Ints  # the first place in the row with the same source
-    target_slot: Ints
+    target_slot: Ints  # the first place in the row with the same target
     segment: Ints
     weight: Floats  # the part of the log-weight that is not acoustic, already scaled
 

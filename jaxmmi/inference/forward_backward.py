@@ -22,23 +22,42 @@ def _take(elements: Any, index: Ints) -> Any:
     return jax.tree.map(lambda array: array[index], elements)
 
 
-def sweep(semiring: Semiring, paths: Paths, weights: Any, backward: bool = False) -> Any:
-    """For each node, the sum over the paths that reach it from the start, or from the end."""
+def _forward(semiring: Semiring, paths: Paths, weights: Any) -> Any:
+    """For each node, the sum over the paths that reach it from the start."""
     rows, nodes = paths.rows, len(paths.side)
-    if backward:
-        first, arcs = paths.end, (rows.target, rows.source, rows.source_slot)
-    else:
-        first, arcs = paths.start, (rows.source, rows.target, rows.target_slot)
-    log_weight = jnp.full(nodes, -jnp.inf).at[first].set(0).at[0].set(-jnp.inf)
+    log_weight = jnp.full(nodes, -jnp.inf).at[paths.start].set(0).at[0].set(-jnp.inf)
 
     def step(sums: Any, row: tuple) -> tuple[Any, None]:
-        (near, far, slot), weight = row
-        arriving = semiring.group_sum(semiring.times(_take(sums, near), weight), slot, ROW)
-        new = semiring.plus(_take(sums, far), _take(arriving, slot))
-        return jax.tree.map(lambda old, value: old.at[far].set(value), sums, new), None
+        source, target, slot, weight = row
+        arriving = semiring.group_sum(semiring.times(_take(sums, source), weight), slot, ROW)
+        new = semiring.plus(_take(sums, target), _take(arriving, slot))
+        return jax.tree.map(lambda old, value: old.at[target].set(value), sums, new), None
 
     initial = semiring.lift(log_weight, jnp.zeros(nodes))
-    return jax.lax.scan(step, initial, (arcs, weights), reverse=backward)[0]
+    return jax.lax.scan(step, initial, (rows.source, rows.target, rows.target_slot, weights))[0]
+
+
+def _backward(
+    paths: Paths, share: Float[Array, "rows ROW"], gain: Float[Array, "rows ROW"] | None
+) -> tuple[Float[Array, "rows ROW"], Float[Array, "rows ROW"] | None]:
+    """Each arc's posterior, and that times the mean sum of `gain` from the arc to the end.
+
+    A node's posterior flows back along its arcs by their shares. That needs no logarithms, and
+    rounding cannot build up along a long utterance.
+    """
+
+    def through(nodes: tuple, target: Ints, share: Array, gain: Array | None) -> tuple:
+        posterior, onward = _take(nodes, target)
+        return share * posterior, None if gain is None else share * (posterior * gain + onward)
+
+    def step(nodes: tuple, row: tuple) -> tuple[tuple, None]:
+        arcs = through(nodes, *row[1:])
+        return jax.tree.map(lambda old, new: old.at[row[0]].add(new), nodes, arcs), None
+
+    nothing, (source, target, *_) = jnp.zeros(len(paths.side)), paths.rows
+    last = nothing.at[paths.end].set(1).at[0].set(0), None if gain is None else nothing
+    nodes, _ = jax.lax.scan(step, last, (source, target, share, gain), reverse=True)
+    return through(nodes, target, share, gain)
 
 
 def _forward_backward(
@@ -47,28 +66,21 @@ def _forward_backward(
     """Each utterance's sums, and their derivatives in each segment's score."""
     rows = paths.rows
     weight, accuracy = rows.weight + scores[rows.segment], segments.accuracy[rows.segment]
-    forward = sweep(semiring, paths, semiring.lift(weight, accuracy))
-    alpha, before = semiring.log_weight(forward), semiring.value(forward)
+    forward = _forward(semiring, paths, semiring.lift(weight, accuracy))
+    alpha, mean = semiring.log_weight(forward), semiring.value(forward)
 
-    # The backward sweep runs on each arc's share of its target's α, normalised again. Its sums
-    # are then log posteriors, near 0, and rounding cannot build up along a long utterance.
+    # Each arc's share of its target's α, normalised again to take out α's rounding.
     share = (alpha[rows.source] - finite(alpha)[rows.target]) + weight
     share -= finite(LOG.group_sum(share.ravel(), rows.target.ravel(), len(alpha)))[rows.target]
-    backward = sweep(semiring, paths, semiring.lift(share, accuracy), backward=True)
-    posterior = jnp.exp(share + semiring.log_weight(backward)[rows.target])
+    # Along a path these add up to its accuracy less the mean of all paths.
+    gain = None if semiring is LOG else (mean[rows.source] - mean[rows.target]) + accuracy
 
-    sums = Sums(alpha[paths.end], before[paths.end])
-    side = paths.side[rows.target]
+    def by_segment(values: Float[Array, "rows ROW"] | None) -> Float[Array, "segments 2"]:
+        total = jnp.zeros((len(scores), 2))
+        return total if values is None else total.at[rows.segment, side].add(values)
 
-    def by_segment(values: Float[Array, "rows ROW"]) -> Float[Array, "segments 2"]:
-        return jnp.zeros((len(scores), 2)).at[rows.segment, side].add(values)
-
-    advantage = jnp.zeros((len(scores), 2))
-    if semiring is not LOG:
-        through = before[rows.source] + accuracy + semiring.value(backward)[rows.target]
-        mean = sums.accuracy[segments.utterance[rows.segment], side]
-        advantage = by_segment(posterior * (through - mean))
-    return sums, Sums(by_segment(posterior), advantage)
+    side, slopes = paths.side[rows.target], _backward(paths, jnp.exp(share), gain)
+    return Sums(alpha[paths.end], mean[paths.end]), Sums(*map(by_segment, slopes))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -84,7 +96,7 @@ def _keep_slopes(semiring: Semiring, scores: Array, segments: Segments, paths: P
 def _pull_back(semiring: Semiring, kept: tuple[Sums, Ints], cotangent: Sums) -> tuple:
     slopes, utterance = kept
     terms = (slope * weight[utterance] for slope, weight in zip(slopes, cotangent, strict=True))
-    return jnp.sum(sum(terms), axis=1), None, None
+    return jnp.add(*sum(terms, jnp.zeros(2)).T), None, None
 
 
 # Autodiff through the sweep would keep a copy of every node for every row.

@@ -159,11 +159,10 @@ def lay_paths(
         return rows
 
     ends = in_rows(source, np.int32), in_rows(target, np.int32)
-    slots = np.empty_like(ends[0]), np.empty_like(ends[1])
-    for node, slot in zip(ends, slots, strict=True):
-        _find_slots(node, np.empty_like(level), slot)
+    slot = np.empty_like(ends[1])
+    _find_slots(ends[1], np.empty_like(level), slot)
     return Paths(
-        Rows(*ends, *slots, in_rows(segment, np.int32), in_rows(weight, np.float32)),
+        Rows(*ends, slot, in_rows(segment, np.int32), in_rows(weight, np.float32)),
         side=np.append(0, np.repeat(np.arange(len(graphs)) % 2, counts)).astype(np.int32),
         start=np.append([0, 0], first[:-1]).reshape(-1, 2).astype(np.int32),
         end=np.append([0, 0], first[1:] - 1).reshape(-1, 2).astype(np.int32),

@@ -1,14 +1,15 @@
 """From state scores to segment scores, and from segment weights back to state occupancies."""
 
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmmi.inference.batch import BLOCK, LANES, TILE_STATES, Batch, Ints
-from jaxmmi.inference.semirings import log_sum, maximum
+from jaxmmi.inference.semirings import finite, log_sum, maximum
 from jaxmmi.models.acoustic import Tensor
 
 
@@ -16,7 +17,7 @@ class Terms(NamedTuple):
     """What each place in the lanes, and each segment, reads from the model."""
 
     emitted: Float[Array, "steps size LANES"]
-    moves: Float[Array, "steps size+1 size LANES"]
+    moves: Float[Array, "steps size size LANES"]
     exits: Float[Array, "segments size"]
     direct: Float[Array, " segments"]
 
@@ -24,7 +25,7 @@ class Terms(NamedTuple):
 class Shares(NamedTuple):
     """Each way's share of the sum that it went into: a state's, or a segment's."""
 
-    moves: Float[Array, "steps size+1 size LANES"]
+    moves: Float[Array, "steps size size LANES"]
     exits: Float[Array, "segments size"]
 
 
@@ -32,12 +33,24 @@ def _outside_lanes(direct: Float[Array, " segments"]) -> Terms:
     return Terms(jnp.zeros(0), jnp.zeros(0), jnp.zeros(0), direct)
 
 
-def _transition_indices(batch: Batch, order: int) -> tuple[Array, Array]:
-    """Where `Terms.moves` and `Terms.exits` are in the flattened transition matrices."""
-    entry = jnp.arange(order * order, dtype=jnp.uint32).reshape(order, order)
-    matrix = batch.lanes.matrix.astype(jnp.uint32) * order * order
-    moves = matrix[:, None, None, :] + entry[:-1, 1:-1, None]
-    return moves, matrix.ravel()[batch.segments.lane_end, None] + entry[1:-1, -1]
+def _starts(batch: Batch) -> Bool[Array, "steps LANES"]:
+    return jnp.diff(batch.lanes.segment, axis=0, prepend=-1) != 0
+
+
+def _transition_indices(
+    matrices: int, order: int
+) -> tuple[Int[np.ndarray, "matrices 2 size size"], Int[np.ndarray, "matrices size"]]:
+    """Where the moves and the exits are in the flattened matrices.
+
+    The second set of moves is for a segment's first frame. The entry stands in for its first state.
+    """
+    entries = np.arange(matrices * order * order, dtype=np.uint32).reshape(-1, order, order)
+    rows = np.array([range(1, order - 1), [0, *range(2, order - 1)]])
+    return entries[:, rows, 1:-1], entries[:, 1:-1, -1]
+
+
+def _matrices(batch: Batch) -> Int[Array, " segments"]:
+    return jnp.ravel(batch.lanes.matrix)[batch.segments.lane_end]
 
 
 def read_terms(
@@ -49,15 +62,10 @@ def read_terms(
     direct = cells[segments.cell] + flat[segments.move]
     if not len(batch.lanes.segment):
         return _outside_lanes(direct)
-    moves, exits = _transition_indices(batch, log_transitions.shape[1])
-    return Terms(cells[batch.lanes.cell], flat[moves], flat[exits], direct)
-
-
-def _ways_in(before: Array, first: Array, moves: Array) -> Array:
-    """The score of each way into each state: from the entry on a segment's first frame, and from
-    the states of the frame `before` on any other. It takes one step, or all steps at once."""
-    origins = [jnp.where(first, 0, -jnp.inf), jnp.where(first, -jnp.inf, before)]
-    return jnp.concatenate(origins, axis=-2)[..., None, :] + moves
+    moves, exits = _transition_indices(*log_transitions.shape[:2])
+    by_place = flat[moves.reshape(-1, *moves.shape[2:])][2 * batch.lanes.matrix + _starts(batch)]
+    emitted = cells[batch.lanes.cell]
+    return Terms(emitted, jnp.moveaxis(by_place, 1, -1), flat[exits][_matrices(batch)], direct)
 
 
 def within_segments(
@@ -67,19 +75,21 @@ def within_segments(
     segment, end = batch.lanes.segment, batch.segments.lane_end
     if not len(segment):
         return terms.direct, None
-    first = (jnp.diff(segment, axis=0, prepend=-1) != 0)[:, None]
-    plus = maximum if viterbi else log_sum
+    plus, first = maximum if viterbi else log_sum, _starts(batch)[:, None]
+    entry = jnp.full_like(terms.emitted[0], -jnp.inf).at[0].set(0)
 
     def forward(before: Array, place: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        alpha = plus(_ways_in(before, place[0], place[1]), 0) + place[2]
-        return alpha, alpha
+        moves, emitted, next_is_first = place
+        arrived = plus(before[:, None] + moves, 0)
+        return jnp.where(next_is_first, entry, arrived + emitted), arrived
 
-    nothing = jnp.full_like(terms.emitted[0], -jnp.inf)
-    _, alpha = jax.lax.scan(forward, nothing, (first, terms.moves, terms.emitted))
-
-    # The derivative of a sum in one of its terms is that term's share of it.
-    before = jnp.roll(alpha, 1, axis=0)
-    moves = jax.grad(lambda ways: plus(ways, 1).sum())(_ways_in(before, first, terms.moves))
+    _, arrived = jax.lax.scan(forward, entry, (terms.moves, terms.emitted, jnp.roll(first, -1, 0)))
+    alpha = arrived + terms.emitted
+    ways = jnp.where(first, entry, jnp.roll(alpha, 1, axis=0))[:, :, None] + terms.moves
+    if viterbi:
+        moves = jax.grad(lambda ways: maximum(ways, 1).sum())(ways)
+    else:
+        moves = jnp.exp(ways - finite(arrived)[:, None])
     scores, pull = jax.vjp(lambda ways: plus(ways, 1), alpha[_place(end)] + terms.exits)
     (exits,) = pull((end > 0).astype(scores.dtype))
     return terms.direct + jnp.where(end > 0, scores, 0), Shares(moves, exits)
@@ -94,14 +104,15 @@ def _spread(shares: Shares | None, batch: Batch, weights: Float[Array, " segment
     if shares is None:
         return _outside_lanes(weights)
 
-    def backward(onward: Array, place: tuple[Array, Array]) -> tuple[Array, Array]:
+    def backward(onward: Array, place: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         posterior = onward + place[0]
-        ways = (place[1][1:, state] * part for state, part in enumerate(posterior))
-        return reduce(jnp.add, ways), posterior
+        return (place[1] * posterior).sum(axis=1) * place[2], posterior
 
     exits, nothing = shares.exits * weights[:, None], jnp.zeros_like(shares.moves[:, 0])
     leaving = nothing.at[_place(batch.segments.lane_end)].add(exits)
-    _, occupied = jax.lax.scan(backward, nothing[0], (leaving, shares.moves), reverse=True)
+    _, occupied = jax.lax.scan(
+        backward, nothing[0], (leaving, shares.moves, ~_starts(batch)), reverse=True
+    )
     return Terms(occupied, shares.moves * occupied[:, None], exits, weights)
 
 
@@ -145,10 +156,12 @@ def transition_counts(
     total = jnp.zeros((shape[0] * shape[1] * shape[2], len(spread.direct)))
     total = total.at[batch.segments.move].add(spread.direct.T).at[0].set(0)
     if len(batch.lanes.segment):
-        moves, exits = _transition_indices(batch, shape[1])
-        end, by_place = batch.segments.lane_end, spread.moves.transpose(1, 4, 2, 3, 0)
+        moves, exits = (jnp.asarray(at)[_matrices(batch)] for at in _transition_indices(*shape[:2]))
         # Summing within segments first keeps small terms from being lost in large totals.
-        by_segment = jax.ops.segment_sum(by_place, batch.lanes.segment, len(end))
-        total = total.at[moves[end // LANES, :, :, end % LANES]].add(by_segment)
+        by_segment = jnp.zeros((*moves.shape, len(spread.direct)))
+        places = batch.lanes.segment, _starts(batch).astype(int)
+        total = total.at[moves].add(
+            by_segment.at[places].add(spread.moves.transpose(1, 4, 2, 3, 0))
+        )
         total = total.at[exits].add(jnp.moveaxis(spread.exits, 0, -1))
     return total.T.reshape(-1, *shape)

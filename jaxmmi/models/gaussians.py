@@ -61,7 +61,8 @@ class NaturalMixtures(Emission):
 
         def tile(frames: Array, states: Array, occupancy: Array) -> Array:
             scores = self.components(frames, states)
-            shares = jax.nn.softmax(scores, axis=1)
+            relative = jnp.exp(scores - reduce(jnp.maximum, jnp.unstack(scores, axis=1))[:, None])
+            shares = relative / reduce(jnp.add, jnp.unstack(relative, axis=1))[:, None]
             if self.best_only:
                 shares = jax.nn.one_hot(scores.argmax(axis=1), scores.shape[1], axis=1)
             weights = occupancy[:, :, None] * shares

@@ -43,7 +43,9 @@ class StoredBatches:
         if at_least:
             self.capacity = at_least if (needed <= at_least).all() else _roomy(needed, at_least)
         if room_file:
-            room = read_json(room_file)["capacity"] if room_file.exists() else (0,)
+            room = read_json(room_file)["capacity"] if room_file.exists() else ()
+            if len(room) != len(self.capacity):  # an older release's batches had other arrays
+                room = (0,)
             if (needed > room).any():
                 room = _roomy(needed, room)
                 on_first_host(write_json, room_file, {"capacity": room})

@@ -7,7 +7,13 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from jaxmmi.formats.archive import open_archive, read_record, record_arrays, write_archive
+from jaxmmi.formats.archive import (
+    open_archive,
+    read_record,
+    record_arrays,
+    record_lengths,
+    write_archive,
+)
 from jaxmmi.training.devices import cores
 from jaxmmi.training.hosts import own_share, seen_by_all
 from jaxmmi.training.progress import track
@@ -67,9 +73,7 @@ class Shards(Generic[Record]):
         arrays: dict[str, Any] = {}
         for index, record in enumerate(records):
             arrays |= record_arrays(record, str(index))
-        lengths = [len(array) for array in arrays.values() if array.ndim]
-        header = {"count": len(records), "lengths": lengths, "notes": notes}
-        write_archive(self._path(shard), arrays, header)
+        write_archive(self._path(shard), arrays, {"count": len(records), "notes": notes})
 
     def read(self, shard: int, indices: Iterable[int] | None = None) -> list[Record]:
         with open_archive(self._path(shard)) as archive:
@@ -83,4 +87,5 @@ class Shards(Generic[Record]):
     def lengths(self, shard: int) -> list[int]:
         """Of each array of each record, without reading them."""
         with open_archive(self._path(shard)) as archive:
-            return archive.header["lengths"]
+            records = map(str, range(archive.header["count"]))
+            return [size for name in records for size in record_lengths(archive, self._kind, name)]

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from enumeration import statistics
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 from tiny_models import HMMS, random_frames, random_model, state_scores, state_sequences
 
 from jaxmmi.criteria.mmi import MMI
-from jaxmmi.inference.forward_backward import sweep
+from jaxmmi.inference.forward_backward import path_sums
 from jaxmmi.inference.pack_lattices import LatticePair, pack_lattices
 from jaxmmi.inference.semirings import LOG
 from jaxmmi.lattice.lattice import Lattice, Scales
@@ -45,11 +45,12 @@ def test_forward_and_backward_agree_with_double_precision():
     offset = float(outcome.totals.offset[1])
     truth = logsumexp(arcs, axis=1).sum()
     scores = KAPPA * objective.acoustic_scores(model.prepared(), batch)
-    paths = batch.paths
-    forward = sweep(LOG, paths, scores[paths.rows.segment])[paths.end[1]]
-    backward = sweep(LOG, paths, scores[paths.rows.segment], backward=True)[paths.start[1]]
-    assert np.abs(forward - backward).max() < 1e-6 * FRAMES
-    assert float(forward[0]) + offset == pytest.approx(truth, abs=1e-5 * FRAMES)
+    total, posteriors = jax.value_and_grad(
+        lambda scores: path_sums(LOG, scores, batch.segments, batch.paths).log_total[1, 0]
+    )(scores)
+    assert float(total) + offset == pytest.approx(truth, abs=1e-5 * FRAMES)
+    by_slot = posteriors[1:].reshape(-1, len(HMMS.states))
+    np.testing.assert_allclose(by_slot[:, 1:3], softmax(arcs, axis=1), atol=2e-3)
     # Every frame is accounted for, in the numerator and in the denominator.
     occupancy = counts.emission.parameters[..., 0].sum(axis=(1, 2))
     assert occupancy == pytest.approx([FRAMES, FRAMES], rel=1e-4)

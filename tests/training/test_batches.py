@@ -1,0 +1,29 @@
+"""Stored batches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmmi.formats.versioned_json import write_json
+from jaxmmi.training.batches import StoredBatches
+from jaxmmi.training.shards import Shards
+
+
+class Now(NamedTuple):
+    first: np.ndarray
+    last: np.ndarray
+
+
+class Once(NamedTuple):
+    first: np.ndarray
+    dropped: np.ndarray
+    last: np.ndarray
+
+
+def test_batches_and_a_capacity_with_an_array_since_dropped_are_read(tmp_path):
+    Shards(tmp_path, Once).write(0, [Once(np.arange(3), np.arange(50), np.arange(7))])
+    Shards(tmp_path, Now).write(1, [Now(np.arange(6), np.arange(2))])
+    write_json(tmp_path / "capacity.json", {"capacity": [4, 64, 10]})
+    batches = StoredBatches(Shards(tmp_path, Now), 2, tmp_path / "capacity.json")
+    assert batches.capacity == (8, 10)
+    assert batches.read(0).last.tolist() == [*range(7), 0, 0, 0]
