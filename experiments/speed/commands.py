@@ -1,16 +1,19 @@
 """Whole commands: beside Kaldi, on one core, on a tenth of the data, and at their shortest."""
 
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 from experiments.speed.kaldi_peer import Kaldi
 from experiments.speed.reopened import reopened
-from experiments.speed.table import US, Row, beside
+from experiments.speed.table import US, Figures, Row, beside
 from experiments.speed.timed_runs import JAXMMI, Bench, in_own_process, timed
 from jaxmmi.errors import InputError
 
 _WHOLE = "Audio to a scored model"
+_PRODUCTS = 200
 
 
 def whole_runs(bench: Bench, kaldi: Kaldi | None) -> list[Row]:
@@ -43,14 +46,33 @@ def _on_one_core() -> Iterator[None]:
         os.sched_setaffinity(0, allowed)
 
 
-def on_cores(bench: Bench) -> list[Row]:
+def _plain_products() -> Figures:
+    """Work that divides perfectly, and so shows what the machine's cores give together."""
+    import numpy as np
+    from threadpoolctl import threadpool_limits
+
+    square = np.ones((1024, 1024), np.float32)
+    cpu, wall = time.process_time(), time.perf_counter()
+    with threadpool_limits(1), ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        list(pool.map(lambda _: len(square @ square), range(_PRODUCTS)))
+    return {"cpu_s": time.process_time() - cpu, "wall_s": time.perf_counter() - wall}
+
+
+def _on_all_and_one(work: str, bench: Bench, measure: Callable[[Bench, int], Figures]) -> list[Row]:
     every, one = [], []
     for turn in range(bench.turns):
-        every.append(bench.whole_run(turn))
+        every.append(measure(bench, turn))
         with _on_one_core():
-            one.append(bench._replace(out=bench.out / "one-core").whole_run(turn))
-    row, alone = Row(_WHOLE, US, every, "all cores"), Row(_WHOLE, US, one, "one core")
+            one.append(measure(bench._replace(out=bench.out / "one-core"), turn))
+    row, alone = Row(work, US, every, "all cores"), Row(work, US, one, "one core")
     return [row.with_ratio("times_as_fast_in_wall_time", alone, "wall_s"), alone]
+
+
+def on_cores(bench: Bench) -> list[Row]:
+    return [
+        *_on_all_and_one(_WHOLE, bench, Bench.whole_run),
+        *_on_all_and_one("Plain products", bench, lambda *_: in_own_process(_plain_products)),
+    ]
 
 
 def _shortest_recording(bench: Bench) -> str:

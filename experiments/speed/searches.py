@@ -29,7 +29,7 @@ class Rung(NamedTuple):
         return " / ".join(f"{value:g}" for value in self if value)
 
 
-_OUR_DECODING = Rung(130, 1000), Rung(150, 2000), Rung(175, 3000), Rung(210, 6000)
+_OUR_DECODING = Rung(110, 700), Rung(130, 1000), Rung(150, 2000), Rung(175, 3000), Rung(210, 6000)
 _OUR_LATTICES = Rung(130, 1000, 100), Rung(170, 2000, 130), Rung(210, 4000, 170)
 _ITS_DECODING = Rung(9, 1500), Rung(11, 3000), Rung(13, 7000)
 _ITS_LATTICES = Rung(9, 1500, 4), Rung(11, 3000, 6), Rung(13, 5000, 7)

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from jaxmmi.corpus.corpus import Place
 from jaxmmi.formats.atomic import write_text
+from jaxmmi.formats.htk import mlf
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines
 
@@ -17,8 +18,10 @@ _TRAILING_ID = re.compile(r"(?:^|\s)\(\s*([^\s()]+)(?:\s+-?\d+)?\s*\)$")
 
 
 def read_transcripts(path: Path) -> dict[str, tuple[str, ...]]:
-    """Read `ID WORD ...` lines, or Sphinx and NIST's `WORD ... (ID)` if every line is so."""
+    """Read `ID WORD ...` lines, an MLF, or NIST's `WORD ... (ID)` if every line is so."""
     lines = list(read_lines(path))
+    if lines and lines[0][1] == mlf.HEADER:
+        return mlf.parse_mlf(iter(lines), path)
     rows = []
     if all(_TRAILING_ID.search(line) for _, line in lines):
         for number, line in lines:

@@ -20,6 +20,11 @@ def test_forms(tmp_path, text, expected):
     assert read_transcripts(tmp_path / "text") == expected
 
 
+def test_a_master_label_file_is_read_as_transcripts(tmp_path):
+    (tmp_path / "text").write_text('#!MLF!#\n"*/a.lab"\nI\nI\n.\n"*/b.rec"\n0 100 NO -3.5\n.\n')
+    assert read_transcripts(tmp_path / "text") == {"a": ("I", "I"), "b": ("NO",)}
+
+
 def test_writing(tmp_path):
     write_transcripts(tmp_path / "text", {"b": ["ÉTÉ", "X"], "a": []})
     assert (tmp_path / "text").read_bytes() == "b ÉTÉ X\na\n".encode()

@@ -9,19 +9,22 @@ from jaxmmi.formats.atomic import write_text
 from jaxmmi.formats.htk.names import file_stem, quote, split_names, utterance_name
 from jaxmmi.formats.text import read_lines
 
-_HEADER = "#!MLF!#"
+HEADER = "#!MLF!#"
 _TIME = re.compile(r"\d+(\.\d*)?(e\+?\d+)?", re.ASCII)
 
 
 def read_mlf(path: Path) -> dict[str, tuple[str, ...]]:
     """Each utterance's labels, without times or scores. Of several alternatives, the first."""
-    lines = read_lines(path)
+    return parse_mlf(read_lines(path), path)
+
+
+def parse_mlf(lines: Iterator[tuple[int, str]], path: Path) -> dict[str, tuple[str, ...]]:
     number, line = next(lines, (1, ""))
-    if line != _HEADER:
-        raise InputError(f"not a master label file: it must start with {_HEADER}", path, number)
+    if line != HEADER:
+        raise InputError(f"not a master label file: it must start with {HEADER}", path, number)
     utterances = {}
     for number, line in lines:
-        if line == _HEADER:  # files joined with `cat`
+        if line == HEADER:  # files joined with `cat`
             continue
         pattern, *rest = split_names(line)
         if rest:
@@ -65,4 +68,4 @@ def label(name: str) -> str:
 def write_mlf(path: Path, utterances: Mapping[str, Iterable[str]]) -> None:
     """Each utterance's lines, whose names have been through `label`."""
     blocks = ([f'"*/{file_stem(name)}.lab"', *lines, "."] for name, lines in utterances.items())
-    write_text(path, "\n".join([_HEADER, *(line for block in blocks for line in block), ""]))
+    write_text(path, "\n".join([HEADER, *(line for block in blocks for line in block), ""]))
