@@ -15,7 +15,6 @@ from experiments.speed.timed_runs import Bench, in_own_process, own_peak
 from jaxmmi.evaluation.scoring import percent, score
 from jaxmmi.formats.text import read_lines
 from jaxmmi.formats.transcripts import read_transcripts
-from jaxmmi.settings.defaults import settled
 
 _SAMPLE_SECONDS = 600
 
@@ -62,6 +61,7 @@ def _our_lattices(bench: Bench, rung: Rung) -> Figures:
     from jaxmmi.lattice.quality import count_word_arcs, oracle_errors
     from jaxmmi.recipe.competitors.training_lattices import LatticeMaker
     from jaxmmi.search.acoustics import Scorer
+    from jaxmmi.settings.defaults import settled
     from jaxmmi.training.shards import Shards
     from jaxmmi.training.timing import Stopwatch
 

@@ -1,6 +1,6 @@
 """The time and memory of whole commands, each in a process of its own.
 
-A child's peak memory is never less than its parent's, so the timing process imports no JAX.
+A child's peak memory is never below its parent's, so the timing process imports no JAX or Numba.
 """
 
 import multiprocessing

@@ -1,6 +1,9 @@
 """The benchmark, without its peers. Nothing here asserts a time."""
 
 import csv
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from command_line import TINY, results
@@ -15,6 +18,13 @@ from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.recipe.corpus.inputs import read_inputs
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
+
+
+def test_the_timing_process_loads_nothing_that_would_swell_a_peers_memory():
+    code = "import sys, experiments.benchmark; print(*sys.modules)"
+    root = Path(benchmark.__file__).parents[1]
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True).split())
+    assert loaded & {"experiments", "jax", "numba", "matplotlib"} == {"experiments"}
 
 
 def test_ratios_are_taken_turn_by_turn():
