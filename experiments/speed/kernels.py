@@ -64,7 +64,7 @@ def kernels(bench: Bench) -> list[Row]:
         ),
         "All scores, for the search": (
             a_score * states * sum(map(len, speech)),
-            lambda: [scorer(features).table for features in speech],
+            lambda: [scorer(x).all_scores(np.arange(len(x))) for x in speech],
         ),
         "Scores by tile": (
             a_score * int(np.count_nonzero(batch.tiles.block)) * TILE_STATES * BLOCK,

@@ -69,7 +69,7 @@ class Aligner:
             network = build_network(data.lexicon, tying, data.training_words, self._short_pause)
             self._tying = tying
             self._searcher = Searcher(network, len(data.lexicon.words), Scales(), self._beams)
-        scorer, searcher = Scorer(model, tying.hmms, on_demand=True), self._searcher
+        scorer, searcher = Scorer(model, tying.hmms), self._searcher
 
         def align(speech: Speech) -> list[Alignment | None]:
             frames = join_features(speech, projection, transforms or {})

@@ -1,6 +1,7 @@
 """The trainable parameters, as immutable pytrees."""
 
 from abc import abstractmethod
+from types import ModuleType
 from typing import Generic, Self, TypeVar
 
 import equinox as eqx
@@ -90,7 +91,9 @@ class AcousticModel(eqx.Module, Generic[EmissionType]):
         return AcousticModel(self.emission.prepared(), log_transitions, self.encoder)
 
 
-def safe_log(probabilities: Float[Tensor, "*shape"], of_zero: float) -> Float[Array, "*shape"]:
-    """A logarithm whose gradient at 0 is 0, and not NaN."""
+def safe_log(
+    probabilities: Float[Tensor, "*shape"], of_zero: float, xp: ModuleType = jnp
+) -> Float[Array, "*shape"]:
+    """A logarithm whose gradient at 0 is 0, and not NaN. `xp` may also be NumPy."""
     possible = probabilities > 0
-    return jnp.where(possible, jnp.log(jnp.where(possible, probabilities, 1)), of_zero)
+    return xp.where(possible, xp.log(xp.where(possible, probabilities, 1)), of_zero)

@@ -6,20 +6,28 @@ from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import numpy as np
+
+from jaxmmi.models.acoustic import AcousticModel, safe_log
+from jaxmmi.models.gaussians import GaussianMixtures, natural_mixtures
 
 Function = TypeVar("Function", bound=Callable)
 
-# XLA's older emitters for the CPU take a third of the time, and give slower code.
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# Without LLVM's optimiser a CPU's program compiles five times as fast, and runs four times as long.
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 @cache
 def _options() -> dict[str, Any]:
-    try:
-        jax.jit(lambda: None).lower().compile(_QUICK)
-    except jax.errors.JaxRuntimeError:  # this XLA has no such option
-        return {}
-    return _QUICK
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile({name: _QUICK[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    on_cpu = jax.default_backend() == "cpu"
+    return {name: value for name, value in _QUICK.items() if on_cpu and is_known(name)}
 
 
 def quick_jit(function: Function) -> Function:
@@ -29,7 +37,16 @@ def quick_jit(function: Function) -> Function:
     return cast(Function, lambda *arguments: compiled()(*arguments))
 
 
-@quick_jit
-def prepared(model: Any) -> Any:
-    """`model.prepared()`, compiled."""
-    return model.prepared()
+_prepared = quick_jit(lambda model: model.prepared())
+
+
+def prepared(model: AcousticModel) -> AcousticModel:
+    """`model.prepared()`. Gaussians on the host stay there, so a new size compiles nothing."""
+    emission = model.emission
+    if type(emission) is not GaussianMixtures or not isinstance(emission.means, np.ndarray):
+        return _prepared(model)
+    single = jax.tree.map(
+        lambda array: np.asarray(array, np.float32), (emission, model.transitions)
+    )
+    log_transitions = safe_log(single[1], -np.inf, np)
+    return AcousticModel(natural_mixtures(single[0], np), log_transitions, model.encoder)

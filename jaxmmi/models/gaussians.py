@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import reduce
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -17,9 +18,11 @@ PRECISION = jax.lax.Precision.HIGHEST
 ABSENT = -1e30
 
 
-def powers(frames: Float[Array, "frames dim"]) -> Float[Array, "frames 2*dim+1"]:
+def powers(
+    frames: Float[Tensor, "frames dim"], xp: ModuleType = jnp
+) -> Float[Array, "frames 2*dim+1"]:
     """[1, x, x²]. Log-densities are linear in these, and statistics are their weighted sums."""
-    return jnp.concatenate([jnp.ones_like(frames[:, :1]), frames, frames**2], axis=1)
+    return xp.concatenate([xp.ones_like(frames[:, :1]), frames, frames**2], axis=1)
 
 
 class NaturalMixtures(Emission):
@@ -87,15 +90,21 @@ class GaussianMixtures(Emission):
         return self.weights.shape[0]
 
     def prepared(self) -> NaturalMixtures:
-        normaliser = jnp.log(2 * jnp.pi * self.variances) + self.means**2 / self.variances
-        constant = safe_log(self.weights, ABSENT) - normaliser.sum(axis=-1) / 2
-        terms = [constant[..., None], self.means / self.variances, -0.5 / self.variances]
-        return NaturalMixtures(jnp.concatenate(terms, axis=-1), self.best_only)
+        return natural_mixtures(self)
 
     def __call__(
         self, frames: Float[Array, "frames dim"], states: Int[Array, " states"]
     ) -> Float[Array, "states frames"]:
         return self.prepared()(frames, states)
+
+
+def natural_mixtures(mixtures: GaussianMixtures, xp: ModuleType = jnp) -> NaturalMixtures:
+    """`xp` may also be NumPy, which has nothing to compile."""
+    weights, means, variances = mixtures.weights, mixtures.means, mixtures.variances
+    normaliser = xp.log(2 * xp.pi * variances) + means**2 / variances
+    constant = safe_log(weights, ABSENT, xp) - normaliser.sum(axis=-1) / 2
+    terms = [constant[..., None], means / variances, -0.5 / variances]
+    return NaturalMixtures(xp.concatenate(terms, axis=-1), mixtures.best_only)
 
 
 def count_gaussians(emission: Emission) -> int:

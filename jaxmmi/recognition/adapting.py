@@ -92,7 +92,7 @@ class Adapter:
     ) -> tuple[str, AlignedFrames]:
         """The states of the best path. With no path, there are no frames."""
         speaker, features = piece
-        scorer = system.scorer(on_demand=False)
+        scorer = system.scorer()
         acoustics = scorer(apply_transform(features, transforms.get(speaker)))
         lattice = self._searcher.lattice(acoustics, unfinished=True)
         arcs = best_path(lattice, _FIRST_SCALES)

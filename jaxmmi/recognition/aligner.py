@@ -114,7 +114,7 @@ class ForcedAligner:
                 return self._strict.lattice(acoustics, transcript_grammar(labels))
             return self._search_window(acoustics, labels[done : done + _WINDOW_WORDS], goes_on)
 
-        scorer = system.scorer(on_demand=is_short)
+        scorer = system.scorer()
         for piece in windows.search_in_windows(system, features, speaker, scorer, _SCALES, search):
             if not len(piece.lattice.source):
                 raise InputError(NO_NUMERATOR)

@@ -43,6 +43,7 @@ def skipping_grammar(labels: Int[np.ndarray, " words"]) -> Grammar:
 def with_filler(acoustics: Acoustics, hmms: HmmSet) -> Acoustics:
     """A table of scores in which silence also fits any other sound, at `FILLER_COST`."""
     silent = np.setdiff1d(hmms.states[hmms.phone == SILENCE], NONE)
-    table = acoustics.table.copy()
+    acoustics = acoustics.tabulated()
+    table = acoustics.table
     table[:, silent] = np.maximum(table[:, silent], table.max(axis=1)[:, None] - FILLER_COST)
-    return acoustics._replace(table=table)
+    return acoustics

@@ -105,7 +105,7 @@ class System:
 
     def lattice(self, features: Float[ArrayLike, "frames dim"], speaker: str = "") -> Lattice:
         """The phone-marked lattice of one search of the whole utterance."""
-        acoustics = self.scorer(on_demand=False)(self._checked(features), speaker)
+        acoustics = self.scorer()(self._checked(features), speaker)
         return self.searcher.lattice(acoustics, unfinished=True)
 
     def transcript_lattice(
@@ -116,7 +116,7 @@ class System:
         It has no arcs if no path fits, or if the language model cannot give these words.
         """
         grammar = transcript_grammar(self.labels(self.spell(words)), self.grammar)
-        acoustics = self.scorer(on_demand=True)(self._checked(features), speaker)
+        acoustics = self.scorer()(self._checked(features), speaker)
         return self.searcher.lattice(acoustics, grammar)
 
     def example(
@@ -135,7 +135,7 @@ class System:
         if absent := np.setdiff1d(labels, self.grammar.word).tolist():
             lacking = " ".join(self.lexicon.words[label] for label in absent)
             raise InputError(f"the system's language model lacks {lacking}")
-        acoustics = self.scorer(on_demand=False)(features, speaker)
+        acoustics = self.scorer()(features, speaker)
         reference = transcript_grammar(labels, self.grammar)
         numerator = self.searcher.lattice(acoustics, reference)
         if not len(numerator.source):  # a wrong transcript can fall out of any beam
@@ -232,7 +232,7 @@ class System:
         """What gives phones for words that the lexicon lacks."""
         return self._once("_guesser", lambda: Guesser(self.lexicon))
 
-    def scorer(self, on_demand: bool) -> Scorer:
+    def scorer(self, on_demand: bool = True) -> Scorer:
         """What gives the search its acoustic scores. See `Scorer` for `on_demand`."""
         hmms = self.tying.hmms
         return self._once(f"_scorer_{on_demand}", lambda: Scorer(self.model, hmms, on_demand))

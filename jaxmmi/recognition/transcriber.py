@@ -30,7 +30,7 @@ def transcribe(
 
     words, spans, posteriors = [], [], []
     lattices: list[Lattice] = []
-    scorer = system.scorer(on_demand=False)
+    scorer = system.scorer()
     for start, lattice, window, _ in search_in_windows(
         system, features, speaker, scorer, scales, search
     ):

@@ -12,29 +12,43 @@ import numpy as np
 import scipy  # it imports `sparse` on first use
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.arrays import NONE, Index, subroutine
+from jaxmmi.arrays import NONE, Index, at, subroutine
+from jaxmmi.errors import InputError
 from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
 from jaxmmi.models.compiling import prepared
 from jaxmmi.models.discrete import CodewordScores, first_codes
 from jaxmmi.models.encoder import encode
 from jaxmmi.models.frame_wise import check_frame_wise
-from jaxmmi.models.gaussians import NaturalMixtures
+from jaxmmi.models.gaussians import ABSENT, NaturalMixtures
 from jaxmmi.models.hmms import HmmSet
 from jaxmmi.runtime.devices import chosen_devices
+from jaxmmi.search.mixture_scores import (
+    NO_MIXTURES,
+    WINDOW,
+    HostMixtures,
+    by_dimension,
+    host_mixtures,
+    score_all,
+    score_window,
+)
 
 _BLOCK_FRAMES = 128
 _BLOCKS_AHEAD = 8  # sent before any is awaited, so that the device does not sleep between them
 _BLOCK_STATES = 128  # on a CPU, this many states' component scores stay in the cache
-_VECTOR = 16  # parameters are padded to whole SIMD vectors
-_NEGLIGIBLE = 12.0  # a component this far below the best changes a score by under 1e-5
+_VECTOR = 16  # groups of states are padded to whole SIMD vectors
+_IMPOSSIBLE = np.float32(ABSENT)  # in place of -inf, which a look-ahead of 0 would make NaN
+_NO_TABLE = np.zeros((0, 0), np.float32)
 
 
 class Acoustics(NamedTuple):
     """One utterance's log-likelihoods, with the HMMs' states and transitions, for compiled code.
 
-    If `table` has rows, it holds every state's score on every frame. Otherwise a state is scored
-    when the search asks for it, from the Gaussians' `parameters` and the frames' `powers`, and
-    `last_score` keeps the result until the next frame.
+    If `table` has rows, it holds every state's score on every frame. Otherwise a state's mixture
+    is scored when the search asks for it, on that frame and those that follow. `windows` keeps
+    these scores, and `window_start` says which of the `columns` the first is for.
+
+    The search's inner loops must not stop to score. So it first `ask`s for a frame's states, which
+    joins them to a `queue`, and `answer` then puts their scores in `current`.
     """
 
     frames: int
@@ -42,22 +56,34 @@ class Acoustics(NamedTuple):
     transition: Int[np.ndarray, " hmms"]
     log_transitions: Float[np.ndarray, "matrices size+2 size+2"]
     table: Float[np.ndarray, "frames states"]
-    parameters: Float[np.ndarray, "states mix powers"]
-    best_only: bool
-    powers: Float[np.ndarray, "frames powers"]
-    last_score: Float[np.ndarray, " states"]
-    last_frame: Int[np.ndarray, " states"]
+    mixtures: HostMixtures
+    columns: Float[np.ndarray, "dim padded"]
+    first_column: int
+    windows: Float[np.ndarray, "states WINDOW"]
+    window_start: Int[np.ndarray, " states"]
+    queue: Int[np.ndarray, " states+1"]
+    asked_for: Int[np.ndarray, " states"]  # the last column on which each state was
+    current: Float[np.ndarray, " states"]
     # A tuple's length is part of its type, so Numba unrolls the loops over an HMM's states.
     positions: tuple[int, ...]
 
     def between(self, start: int, end: int) -> "Acoustics":
         """The frames from `start` up to `end`, as an utterance of their own."""
-        return self._replace(
-            frames=end - start,
-            table=self.table[start:end],
-            powers=self.powers[start:end],
-            last_frame=np.full_like(self.last_frame, NONE),
-        )
+        first = self.first_column + start
+        return self._replace(frames=end - start, table=self.table[start:end], first_column=first)
+
+    def all_scores(self, frames: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n states"]:
+        """Of every state, on some frames."""
+        if not len(self.windows):
+            return self.table[frames]
+        return score_all(self.mixtures, self.columns[:, self.first_column + frames].T)
+
+    def tabulated(self) -> "Acoustics":
+        """The same scores, in a new table."""
+        table = np.ascontiguousarray(self.all_scores(np.arange(self.frames)))
+        unasked, current = np.full_like(self.asked_for, NONE), self.current.copy()
+        windows = self.windows[:0]
+        return self._replace(table=table, windows=windows, asked_for=unasked, current=current)
 
 
 @subroutine
@@ -65,64 +91,43 @@ def state_score(acoustics: Acoustics, frame: Index, state: int) -> float:
     """The log-likelihood of a frame in an emission state."""
     if len(acoustics.table):
         return acoustics.table[frame, state]
-    if acoustics.last_frame[state] != frame:
-        acoustics.last_frame[state] = frame
-        acoustics.last_score[state] = _mixture_score(
-            acoustics.parameters[state], acoustics.powers[frame], acoustics.best_only
-        )
-    return acoustics.last_score[state]
+    column = acoustics.first_column + frame
+    lane = at(column - acoustics.window_start[state])
+    if lane >= WINDOW:
+        score_window(acoustics.mixtures, acoustics.columns, state, column, acoustics.windows, 0)
+        acoustics.window_start[state], lane = column, at(0)
+    return acoustics.windows[state, lane]
 
 
 @subroutine
-def _mixture_score(
-    parameters: Float[np.ndarray, "mix powers"],
-    powers: Float[np.ndarray, " powers"],
-    best_only: bool,
-) -> float:
-    """log Σ_m exp(θ_m · [1, x, x²]) for one state and one frame, or the largest term alone."""
-    # A copy of `NaturalMixtures.__call__`, for speed: alignment needs few states on each frame,
-    # and learns which only inside the compiled search, which cannot call JAX.
-    top, total = np.float32(-np.inf), np.float32(1)
-    for component in range(len(parameters)):
-        score = np.float32(0)
-        for index in range(len(powers)):
-            score += parameters[component, index] * powers[index]
-        if best_only:
-            top = max(top, score)
-        elif score > top + _NEGLIGIBLE:
-            top, total = score, np.float32(1)
-        elif score > top - _NEGLIGIBLE:
-            total += np.exp(score - top)
-    return top + np.log(total)
+def ask(acoustics: Acoustics, queued: int, frame: Index, state: Index, wanted: bool) -> int:
+    """Queue a state if it is `wanted` and new on this frame. Returns the queue's new length."""
+    column, before = np.int32(acoustics.first_column + frame), acoustics.asked_for[state]
+    acoustics.queue[at(queued)], acoustics.asked_for[state] = state, column if wanted else before
+    return queued + (wanted & (before != column))
+
+
+@subroutine
+def answer(acoustics: Acoustics, queued: int, frame: Index) -> float:
+    """Returns the best of the scores."""
+    top = _IMPOSSIBLE
+    for state in acoustics.queue[:queued]:
+        score = state_score(acoustics, frame, state)
+        acoustics.current[state] = score if score > _IMPOSSIBLE else _IMPOSSIBLE
+        top = score if score > top else top
+    return top
 
 
 def shortfalls(
     acoustics: Acoustics, frames: Int[np.ndarray, " n"], states: Int[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:
-    """On some frames, the log-likelihood of a given state less that of the best of all states.
-
-    Without a table, a state's best Gaussian stands for its mixture, which one product then scores.
-    """
-    parameters, out = acoustics.parameters, np.empty(len(frames))
+    """On some frames, the log-likelihood of a given state less that of the best of all states."""
+    out = np.empty(len(frames))
     for first in range(0, len(frames), _BLOCK_FRAMES):
         block = slice(first, first + _BLOCK_FRAMES)
-        if len(acoustics.table):
-            scores = acoustics.table[frames[block], :, None]
-        else:
-            scores = np.tensordot(acoustics.powers[frames[block]], parameters, axes=(1, 2))
-        own = scores[np.arange(len(scores)), states[block]]
-        out[block] = own.max(axis=1) - scores.max(axis=(1, 2))
+        scores = acoustics.all_scores(frames[block])
+        out[block] = scores[np.arange(len(scores)), states[block]] - scores.max(axis=1)
     return out
-
-
-def fill_powers(
-    out: Float[np.ndarray, "frames powers"], features: Float[np.ndarray, "frames dim"]
-) -> None:
-    """Write each frame's [1, x, x²] at the start of its row, which may be padded beyond them."""
-    dim = features.shape[1]
-    out[:, 0] = 1
-    out[:, 1 : dim + 1] = features
-    out[:, dim + 1 : 2 * dim + 1] = features**2
 
 
 def _score_block(
@@ -173,52 +178,50 @@ class _DiscreteScorer:
 class Scorer:
     """Applies a model's encoder and emission to an utterance, for every search and alignment.
 
-    Recognition visits most states on most frames, and is faster with all scores from the device.
-    A search within a transcript or word graph visits few, and is faster `on_demand`.
+    Gaussians are scored on the host, where and when the search needs them. Other emissions give a
+    table of all the scores, and so do Gaussians if they are not wanted `on_demand`.
     """
 
-    def __init__(self, model: AcousticModel, hmms: HmmSet, on_demand: bool) -> None:
-        self._hmms = hmms
+    def __init__(self, model: AcousticModel, hmms: HmmSet, on_demand: bool = True) -> None:
+        self._hmms, self._on_demand = hmms, on_demand
         self._encoder = model.encoder
         self._unprepared = model.emission
-        self._emission = prepared(model).emission
+        self._emission = emission = prepared(model).emission
         self._devices = cycle(chosen_devices())
         self._thread = threading.local()
         with np.errstate(divide="ignore"):
             self._log_transitions = np.log(np.asarray(model.transitions, np.float32))
-        self._parameters = np.empty((0, 0, 0), np.float32)
-        self._discrete = None
-        if isinstance(self._emission, CodewordScores):
-            self._discrete = _DiscreteScorer(self._emission)
-        if on_demand and isinstance(self._emission, NaturalMixtures):
-            natural = np.asarray(self._emission.parameters)
-            self._parameters = np.pad(natural, [(0, 0), (0, 0), (0, -natural.shape[2] % _VECTOR)])
+        self._discrete = _DiscreteScorer(emission) if isinstance(emission, CodewordScores) else None
+        self._mixtures = NO_MIXTURES
+        if type(emission) is NaturalMixtures:
+            self._mixtures = host_mixtures(np.asarray(emission.parameters), emission.best_only)
 
     def __call__(self, features: Float[np.ndarray, "frames dim"], speaker: str = "") -> Acoustics:
         """The scores of one utterance, whose frames are the encoder's if the model has one."""
         features = encode(self._encoder, features, speaker)
         check_frame_wise(self._unprepared, features.shape[1])
-        frames = len(features)
-        count, _, width = self._parameters.shape
-        powers = np.zeros((frames, width), np.float32)
-        if count:
-            table = np.empty((0, 0), np.float32)
-            fill_powers(powers, features)
-        else:
-            table = (self._discrete or self._all_scores)(features)
-        return Acoustics(
-            frames=frames,
+        count = len(self._mixtures.first_group) - 1
+        if count and features.shape[1] + 1 != self._mixtures.groups.shape[1]:
+            dim = self._mixtures.groups.shape[1] - 1
+            raise InputError(f"the Gaussians take {dim} features, not {features.shape[1]}")
+        states = self._emission.num_states
+        acoustics = Acoustics(
+            frames=len(features),
             states=self._hmms.states,
             transition=self._hmms.transition,
             log_transitions=self._log_transitions,
-            table=table,
-            parameters=self._parameters,
-            best_only=isinstance(self._emission, NaturalMixtures) and self._emission.best_only,
-            powers=powers,
-            last_score=np.empty(count, np.float32),
-            last_frame=np.full(count, NONE, np.int32),
+            table=_NO_TABLE if count else (self._discrete or self._all_scores)(features),
+            mixtures=self._mixtures,
+            columns=by_dimension(features) if count else _NO_TABLE,
+            first_column=0,
+            windows=np.empty((count, WINDOW), np.float32),
+            window_start=np.full(count, -WINDOW, np.int32),
+            queue=np.empty(states + 1, np.uint32),
+            asked_for=np.full(states, NONE, np.int32),
+            current=np.zeros(states, np.float32),
             positions=tuple(range(self._hmms.states.shape[1])),
         )
+        return acoustics.tabulated() if count and not self._on_demand else acoustics
 
     def _all_scores(
         self, features: Float[np.ndarray, "frames dim"]

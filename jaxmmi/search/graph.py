@@ -7,6 +7,8 @@ word being decided can still get, which lets the beam prune on the language mode
 first frame.
 """
 
+import mmap
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,19 @@ from jaxmmi.arrays import NONE, Index, offsets, ranges, subroutine
 from jaxmmi.language.grammar import Grammar, follow, lower_bound
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.search.network import Network
+
+_LARGE_BYTES = 4 << 20
+
+
+def reserved(length: int, kind: np.dtype) -> Shaped[np.ndarray, " length"]:
+    """An array whose pages take no memory until they are used, and none once it is dropped."""
+    size = length * kind.itemsize
+    if size < _LARGE_BYTES or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return np.empty(length, kind)
+    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    with suppress(OSError):  # a kernel may lack them
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, kind)
 
 
 def record_type(integers: str, floats: str) -> np.dtype:
@@ -63,13 +78,22 @@ class Composition(NamedTuple):
 def empty_graph(network: Network, capacity: int) -> Graph:
     """`capacity` is the number of nodes, a power of 2."""
     return Graph(
-        nodes=np.empty(capacity, NODE),
-        units=np.empty(2 * capacity, UNIT),
-        links=np.empty(6 * capacity, LINK),
+        nodes=reserved(capacity, NODE),
+        units=reserved(4 * capacity, UNIT),
+        links=reserved(7 * capacity, LINK),
         used=np.zeros(1, USED),
         slots=np.full(2 * capacity, NONE, np.int32),
         unigram_best=np.full(len(network.rank), np.nan, np.float32),
     )
+
+
+def is_nearly_full(graph: Graph) -> bool:
+    arrays = graph.nodes, graph.units, graph.links
+    return any(used > 0.8 * len(each) for used, each in zip(graph.used[0], arrays, strict=True))
+
+
+def clear(graph: Graph) -> None:
+    graph.used[:], graph.slots[:] = 0, NONE
 
 
 class Composer:

@@ -12,7 +12,15 @@ from jaxmmi.language.grammar import Grammar, separate_transcripts
 from jaxmmi.lattice.lattice import Lattice, Scales, union
 from jaxmmi.lattice.paths import prune
 from jaxmmi.search.acoustics import Acoustics
-from jaxmmi.search.graph import Composer, Composition, Graph, empty_graph
+from jaxmmi.search.graph import (
+    Composer,
+    Composition,
+    Graph,
+    clear,
+    empty_graph,
+    is_nearly_full,
+    reserved,
+)
 from jaxmmi.search.network import Network
 from jaxmmi.search.tokens import (
     CURSOR,
@@ -29,10 +37,10 @@ from jaxmmi.search.tokens import (
 from jaxmmi.search.traceback import Phones, SearchResult, trace_lattice, trace_phones
 
 _SMALL_GRAPH = 1 << 12
-_LARGE_GRAPH = 1 << 20  # in nodes, about 250 MB. A full graph of this size starts again empty
-_FIRST_TOKENS, _FIRST_STEPS = 1 << 14, 1 << 20
-_WINDOW_STEPS = 1 << 24
+_LARGE_GRAPH = 1 << 18  # in nodes, at most 80 MB. It starts again empty when it is nearly full
+_FIRST_TOKENS, _FIRST_STEPS = 1 << 14, 1 << 22
 _RETRY_FACTOR = 4
+_LOOK_AHEAD = 4.0  # frames. It was chosen for Gaussians, and other models do without
 
 
 class _Workspace(threading.local):
@@ -45,24 +53,17 @@ class _Workspace(threading.local):
         self._grow_trace(_FIRST_STEPS)
 
     def _grow_trace(self, steps: int) -> None:
-        self._visits, self._steps = np.empty(steps + 1, VISIT), np.empty(steps, STEP)
+        self._visits, self._steps = reserved(steps + 1, VISIT), reserved(steps, STEP)
 
-    def prepare_for_window(self, network: Network) -> None:
-        """Bound the memory that a long recording takes.
-
-        The arrays get their full size at once: pages cost nothing until they are used, but arrays
-        that have been outgrown stay with the process. The graph is emptied in place when large.
-        """
-        if len(self._steps) < _WINDOW_STEPS:
-            self._grow_trace(_WINDOW_STEPS)
-        if self.kept_graph is None or len(self.kept_graph.nodes) < _LARGE_GRAPH:
-            self.kept_graph = empty_graph(network, _LARGE_GRAPH)
-        elif self.kept_graph.used["nodes"][0] > _LARGE_GRAPH // 3:
-            self.kept_graph.used[:] = 0
-            self.kept_graph.slots[:] = NONE
+    def graph(self, network: Network, within: bool) -> Graph:
+        if within or self.kept_graph is None:
+            return empty_graph(network, self.within_capacity if within else _LARGE_GRAPH)
+        if is_nearly_full(self.kept_graph):
+            clear(self.kept_graph)
+        return self.kept_graph
 
     def search(
-        self, graph: Graph, parts: Composition, acoustics: Acoustics, beams: Beams
+        self, graph: Graph, parts: Composition, acoustics: Acoustics, beams: Beams, ahead: float
     ) -> SearchResult:
         size = len(acoustics.positions)
         if not len(self._tokens.crossings):
@@ -71,12 +72,13 @@ class _Workspace(threading.local):
             was_empty, capacity = graph.used["nodes"][0] == 0, len(graph.nodes)
             offset = np.empty(acoustics.frames + 1)
             trace = Trace(self._visits, self._steps, np.zeros(1, CURSOR), offset)
-            status = pass_tokens(graph, parts, acoustics, beams, self._tokens, trace)
+            status = pass_tokens(graph, parts, acoustics, beams, ahead, self._tokens, trace)
             if status == DONE:
                 return SearchResult(graph, parts, trace)
-            if status == GRAPH_FULL:
-                growth = 4 if capacity < _LARGE_GRAPH else 2 if was_empty else 1
-                graph = empty_graph(parts.network, growth * capacity)
+            if status == GRAPH_FULL and was_empty:
+                graph = empty_graph(parts.network, 2 * capacity)
+            elif status == GRAPH_FULL:
+                clear(graph)
             elif status == TOKENS_FULL:
                 self._tokens = empty_tokens(4 * len(self._tokens.crossings), size)
             else:
@@ -124,8 +126,6 @@ class Searcher:
         grammar = parts.grammar if start is None else parts.grammar._replace(start=start)
         if goes_on:
             grammar = grammar._replace(final=np.full_like(grammar.final, -np.inf))
-            if not within:
-                self._workspace.prepare_for_window(parts.network)
         search = partial(self._lattice, parts._replace(grammar=grammar), unfinished or goes_on)
         size = self._compose.network.hmm_count
         if len(acoustics.states) == size:
@@ -165,9 +165,8 @@ class Searcher:
         within = self._parts is None or parts.lookahead is not self._parts.lookahead
         for factor in (1, _RETRY_FACTOR):
             beams = Beams(factor * beam, factor * max_active, lattice_beam)
-            graph = None if within else space.kept_graph
-            graph = graph or empty_graph(parts.network, space.within_capacity)
-            found = space.search(graph, parts, acoustics, beams)
+            ahead = _LOOK_AHEAD if len(acoustics.windows) and factor == 1 and not within else 0.0
+            found = space.search(space.graph(parts.network, within), parts, acoustics, beams, ahead)
             if within:
                 space.within_capacity = len(found.graph.nodes)
             else:

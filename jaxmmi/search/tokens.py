@@ -3,6 +3,10 @@
 A token is an active HMM. A visit is a graph node reached at some frame, and becomes a lattice
 node. A step is a way of reaching a visit, and becomes a lattice arc. Scores are kept relative to
 each frame's best, so float32 holds them however long the utterance is.
+
+Paths are pruned by their prospect: their score, plus some multiple of their last frame's
+log-likelihood, as a guess at the frames to come. This is the temporal form of acoustic look-ahead
+(Nolden, Schlüter and Ney, 2011).
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxmmi.arrays import NONE, Index, at, inner_kernel, prefetch, subroutine
-from jaxmmi.search.acoustics import Acoustics, state_score
+from jaxmmi.search.acoustics import Acoustics, answer, ask
 from jaxmmi.search.graph import Composition, Graph, expand, find_node, record_type
 from jaxmmi.search.network import TAIL
 
@@ -19,13 +23,16 @@ DONE, GRAPH_FULL, TOKENS_FULL, TRACE_FULL = range(4)
 
 VISIT = record_type("node time", "score")
 STEP = record_type("source target link hmm", "score")
-CURSOR = record_type("time first_visit visits steps tokens", "floor best")
-CROSSING = record_type("unit origin", "score")
+CURSOR = record_type(
+    "time first_visit visits steps tokens", "floor best prospect look_ahead least_ahead"
+)
+CROSSING = record_type("unit origin position state", "score floor")
 
 _BINS = 64
 _AHEAD = 4
 _RECOVERY = 1.1  # how much a narrowed beam lets in, so that it can widen again
 _single: Any = np.float32
+_WORST_FIT = _single(20)  # look-ahead counts no more, or one click could lose the best path
 _NEVER = _single(-np.inf)
 _LOWEST: Any = np.finfo(np.float32).min
 
@@ -60,10 +67,12 @@ def empty_tokens(capacity: int, size: int) -> Tokens:
     """Arrays for `capacity` active HMMs of `size` states.
 
     For each state a token holds the emission state, the best path's score and that path's origin,
-    which is the visit at which it entered the HMM.
+    which is the visit at which it entered the HMM. `best` is the best prospect of any state, and
+    `ahead` is what look-ahead adds to the last one that a path has reached.
     """
     each = [("state", np.uint32, size), ("score", np.float32, size), ("origin", np.int32, size)]
     fields = [("unit", np.uint32), ("matrix", np.uint32), ("best", np.float32)]
+    fields.append(("ahead", np.float32))
     token = np.dtype([*fields, *[(name, kind, (n,)) for name, kind, n in each]], align=True)
     current, following = np.empty((2, capacity), token)
     return Tokens(current, following, np.empty(capacity, CROSSING), np.empty(_BINS + 1, np.int32))
@@ -71,21 +80,23 @@ def empty_tokens(capacity: int, size: int) -> Tokens:
 
 @subroutine
 def _follow_links(
-    graph: Graph, trace: Trace, links: range, source: Index, hmm: Index, score: float, width: float
+    graph: Graph,
+    trace: Trace,
+    links: range,
+    source: Index,
+    hmm: Index,
+    score: float,
+    floor: float,
+    width: float,
 ) -> int:
-    """Extend a path with this `score` along each link that keeps it within the beam.
+    """Extend a path with this `score` along each link that keeps it above the `floor`.
 
     A step is recorded if it is within `width`, the lattice beam, of the best one to its target.
     """
     cursor = trace.cursor[0]
     if cursor.steps + len(links) > len(trace.steps):
         return TRACE_FULL
-    floor, first_visit, visits, steps = (
-        cursor.floor,
-        cursor.first_visit,
-        cursor.visits,
-        cursor.steps,
-    )
+    first_visit, visits, steps = cursor.first_visit, cursor.visits, cursor.steps
     for number in links:
         link = graph.links[at(number)]
         if score + link.estimate < floor:
@@ -131,7 +142,8 @@ def _follow_jumps(graph: Graph, parts: Composition, trace: Trace, width: float) 
             if (node.first_jump < node.end_jump) & (parts.network.rank[at(node.place)] == rank):
                 links = range(np.int64(node.first_jump), np.int64(node.end_jump))
                 source, hmm = np.int32(number), np.int32(NONE)
-                status = _follow_links(graph, trace, links, source, hmm, visit.score, width)
+                score, floor = visit.score, cursor.floor
+                status = _follow_links(graph, trace, links, source, hmm, score, floor, width)
                 if status != DONE:
                     return status
     return DONE
@@ -152,6 +164,12 @@ def _best_transition(acoustics: Acoustics, token: Any, into: int) -> tuple[float
 
 
 @subroutine
+def _larger(first: float, second: float) -> float:
+    """One instruction, where `max` also looks for NaN."""
+    return first if first > second else second
+
+
+@subroutine
 def _propagate(
     graph: Graph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float, frame: int
 ) -> int:
@@ -160,8 +178,14 @@ def _propagate(
     The paths that can exit their HMM before `frame` go into `crossings`. Returns their number.
     """
     size, cursor = len(acoustics.positions), trace.cursor[0]
-    shift, floor, best, kept, exits = cursor.best, cursor.floor, _NEVER, 0, 0
-    lowest, last = max(_single(shift - beam), _LOWEST), cursor.tokens - 1
+    shift, floor, weight = cursor.best, cursor.floor, cursor.look_ahead
+    best, prospect, kept, exits, last = _NEVER, _NEVER, 0, 0, cursor.tokens - 1
+    lowest, best_ahead = max(_single(cursor.prospect - beam), _LOWEST), cursor.prospect - shift
+    queued = 0
+    for token in tokens.current[: cursor.tokens]:
+        for position in range(size):
+            queued = ask(acoustics, queued, frame, token.state[position], token.best >= lowest)
+    least = cursor.least_ahead = weight * (answer(acoustics, queued, frame) - _WORST_FIT)
     for number in range(cursor.tokens):
         prefetch(graph.units, tokens.current[at(min(number + 4 * _AHEAD, last))].unit)
         old, new = tokens.current[at(number)], tokens.following[at(kept)]
@@ -169,22 +193,22 @@ def _propagate(
             continue
         leaving, outgoing = _best_transition(acoustics, old, size + 1), tokens.crossings[at(exits)]
         outgoing.unit, outgoing.score, outgoing.origin = old.unit, leaving[0] - shift, leaving[1]
-        exits += leaving[0] - shift > floor
-        own_best = _NEVER
+        outgoing.floor = floor + _larger(best_ahead - old.ahead, _single(0))
+        exits += outgoing.score > outgoing.floor
+        own_best, own_prospect, own_ahead = _NEVER, _NEVER, _single(0)
         for position in range(size):
-            (score, origin), state = (
-                _best_transition(acoustics, old, position + 1),
-                old.state[position],
-            )
-            if len(acoustics.table) or score > _NEVER:
-                score = score - shift + state_score(acoustics, at(frame), state)
+            score, origin = _best_transition(acoustics, old, position + 1)
+            state = old.state[position]
+            emitted = acoustics.current[state]
+            score, ahead = score - shift + emitted, _larger(weight * emitted, least)
             new.state[position], new.score[position], new.origin[position] = state, score, origin
-            own_best = score if score > own_best else own_best
-        new.unit, new.matrix, new.best = old.unit, old.matrix, own_best
+            own_best, own_prospect = _larger(score, own_best), _larger(score + ahead, own_prospect)
+            own_ahead = ahead if score > _NEVER else own_ahead
+        new.unit, new.matrix, new.best, new.ahead = old.unit, old.matrix, own_prospect, own_ahead
         graph.units[old.unit].token = kept
-        best = own_best if own_best > best else best
+        best, prospect = _larger(own_best, best), _larger(own_prospect, prospect)
         kept += 1
-    cursor.tokens, cursor.best = kept, best
+    cursor.tokens, cursor.best, cursor.prospect = kept, best, prospect
     return exits
 
 
@@ -205,51 +229,44 @@ def _exit_hmms(
         outgoing = exits[number]
         unit = graph.units[at(outgoing.unit)]
         links = range(np.int64(unit.first_link), np.int64(unit.end_link))
-        score = outgoing.score - unit.lookahead
-        status = _follow_links(graph, trace, links, outgoing.origin, unit.hmm, score, width)
+        score, floor = outgoing.score - unit.lookahead, outgoing.floor
+        status = _follow_links(graph, trace, links, outgoing.origin, unit.hmm, score, floor, width)
         if status != DONE:
             return status
     return DONE
 
 
 @subroutine
-def _entry_score(acoustics: Acoustics, hmm: Index, position: int, frame: Index) -> float:
-    """The log-probability of entering an HMM at one of its states and emitting `frame` there."""
-    transition = acoustics.log_transitions[at(acoustics.transition[hmm]), 0, position + 1]
-    if transition == _NEVER:
-        return _NEVER
-    return transition + state_score(acoustics, frame, at(acoustics.states[hmm, position]))
-
-
-@subroutine
 def _list_entries(
-    graph: Graph, acoustics: Acoustics, out: Shaped[np.ndarray, " n"], trace: Trace, beam: float
+    graph: Graph, acoustics: Acoustics, out: Shaped[np.ndarray, " n"], trace: Trace
 ) -> int:
-    """List the HMMs that follow the newest visits and whose first frame is within the beam.
+    """List the ways into the states of the HMMs that follow the newest visits, and score those.
 
-    Returns their number, or NONE if `out` is full. Each is written and then counted or not,
-    because which ones pass is too random to branch on.
+    Returns their number, or NONE if `out` is full.
     """
-    cursor, count = trace.cursor[0], 0
-    floor, lowest, frame, end = cursor.floor, cursor.best - beam, at(cursor.time), cursor.visits
+    cursor, size, count, queued = trace.cursor[0], len(acoustics.positions), 0, 0
+    floor, frame, end = cursor.floor, cursor.time, cursor.visits
     for number in range(cursor.first_visit, end):
         coming = graph.nodes[at(trace.visits[at(min(number + _AHEAD, end - 1))].node)]
         prefetch(graph.units, coming.first_unit)
         prefetch(graph.units, coming.first_unit + 3)  # in the next cache line
         visit = trace.visits[at(number)]
         node, arrival = graph.nodes[at(visit.node)], visit.score
-        if count + node.end_unit - node.first_unit > len(out):
+        if count + size * (node.end_unit - node.first_unit) > len(out):
             return NONE
         for index in range(node.first_unit, node.end_unit):
-            unit, incoming, best = graph.units[at(index)], out[at(count)], _NEVER
+            unit = graph.units[at(index)]
             hmm, entry = at(unit.hmm), arrival + unit.lookahead
             if entry < floor:
                 break
-            for position in range(len(acoustics.positions)):
-                score = _entry_score(acoustics, hmm, position, frame)
-                best = score if score > best else best
-            incoming.unit, incoming.origin, incoming.score = index, number, entry
-            count += entry + best >= lowest
+            transitions = acoustics.log_transitions[at(acoustics.transition[hmm]), 0]
+            for position in range(size):
+                if transitions[position + 1] > _NEVER:
+                    incoming, state = out[at(count)], at(acoustics.states[hmm, position])
+                    incoming.unit, incoming.origin, incoming.position = index, number, position
+                    incoming.state, incoming.score = state, entry + transitions[position + 1]
+                    count, queued = count + 1, ask(acoustics, queued, frame, state, True)
+    answer(acoustics, queued, frame)
     return count
 
 
@@ -258,37 +275,36 @@ def _enter_hmms(
     graph: Graph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float
 ) -> int:
     """Enter the HMMs that follow the newest visits. One that is not yet active gets a token."""
-    cursor, size, active = trace.cursor[0], len(acoustics.positions), tokens.current
-    count, best, frame = cursor.tokens, cursor.best, at(cursor.time)
-    entries = _list_entries(graph, acoustics, tokens.crossings, trace, beam)
-    if entries == NONE or count + entries > len(active):
+    cursor, active, entries = trace.cursor[0], tokens.current, tokens.crossings
+    count, best, prospect, weight = cursor.tokens, cursor.best, cursor.prospect, cursor.look_ahead
+    listed, kept = _list_entries(graph, acoustics, entries, trace), 0
+    least, lowest = cursor.least_ahead, prospect - beam
+    # Each is written and then counted or not, because which ones pass is too random to branch on.
+    for number in range(listed):
+        emitted = acoustics.current[at(entries[number].state)]
+        entries[at(kept)] = entries[number]
+        kept += entries[number].score + emitted + _larger(weight * emitted, least) >= lowest
+    if listed == NONE or count + kept > len(active):
         return TOKENS_FULL
-    for number in range(entries):
-        incoming = tokens.crossings[number]
+    for incoming in entries[:kept]:
+        emitted, position = acoustics.current[at(incoming.state)], at(incoming.position)
+        score, ahead = incoming.score + emitted, _larger(weight * emitted, least)
         unit = graph.units[at(incoming.unit)]
-        hmm = at(unit.hmm)
-        for position in range(size):
-            score = incoming.score + _entry_score(acoustics, hmm, position, frame)
-            if score == _NEVER or score < best - beam:
-                continue
-            if unit.token >= count or active[at(unit.token)].unit != incoming.unit:
-                token, unit.token = active[at(count)], count
-                token.unit, token.matrix, token.best = (
-                    incoming.unit,
-                    acoustics.transition[hmm],
-                    _NEVER,
-                )
-                for each in range(size):
-                    token.state[each] = max(acoustics.states[hmm, each], 0)
-                    token.score[each] = _NEVER
-                count += 1
-            token = active[at(unit.token)]
-            old, origin = token.score[position], token.origin[position]
-            token.origin[position] = incoming.origin if score > old else origin
-            token.score[position] = score if score > old else old
-            token.best = score if score > token.best else token.best
-            best = score if score > best else best
-    cursor.tokens, cursor.best = count, best
+        if unit.token >= count or active[at(unit.token)].unit != incoming.unit:
+            token, unit.token = active[at(count)], count
+            token.unit, token.matrix = incoming.unit, acoustics.transition[at(unit.hmm)]
+            token.best, token.ahead = _NEVER, ahead
+            for each in range(len(acoustics.positions)):
+                token.state[each] = max(acoustics.states[at(unit.hmm), each], 0)
+                token.score[each] = _NEVER
+            count += 1
+        token = active[at(unit.token)]
+        old, origin = token.score[position], token.origin[position]
+        token.origin[position] = incoming.origin if score > old else origin
+        token.score[position] = _larger(score, old)
+        token.best = _larger(score + ahead, token.best)
+        best, prospect = _larger(score, best), _larger(score + ahead, prospect)
+    cursor.tokens, cursor.best, cursor.prospect = count, best, prospect
     return DONE
 
 
@@ -317,6 +333,7 @@ def pass_tokens(
     parts: Composition,
     acoustics: Acoustics,
     beams: Beams,
+    look_ahead: float,
     tokens: Tokens,
     trace: Trace,
 ) -> int:
@@ -324,6 +341,7 @@ def pass_tokens(
     cursor, start, width = trace.cursor[0], trace.visits[0], _single(beams.lattice_beam)
     cursor.time, cursor.first_visit, cursor.visits, cursor.steps, cursor.tokens = 0, 0, 1, 0, 0
     cursor.floor, cursor.best, trace.offset[0] = _NEVER, _NEVER, 0.0
+    cursor.prospect, cursor.look_ahead, cursor.least_ahead = _NEVER, look_ahead, _NEVER
     start.node, start.time, start.score = find_node(graph, np.int64(0), parts.grammar.start), 0, 0
     beam, last = beams.beam, acoustics.frames
     for time in range(last + 1):
@@ -334,7 +352,7 @@ def pass_tokens(
         status = _enter_hmms(graph, acoustics, tokens, trace, recovered)
         if status != DONE:
             break
-        beam = _beam_for_max_active(tokens, cursor.tokens, cursor.best, beams)
+        beam = _beam_for_max_active(tokens, cursor.tokens, cursor.prospect, beams)
         trace.offset[time + 1] = trace.offset[time] + cursor.best
         cursor.time, cursor.first_visit = time + 1, cursor.visits
         # On the last frame any path that finishes is worth having.

@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 from jaxmmi.arrays import inner_kernel, subroutine
 from jaxmmi.inference.zero_memory import ZeroMemory
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.search.acoustics import fill_powers
 from jaxmmi.search.selection.polynomials import VECTOR, exp_minus
 
 _LINE = 64  # bytes that the cache fetches at once
@@ -138,7 +137,9 @@ class Selector(ABC):
 
     def powers(self, features: Float[np.ndarray, "frames dim"]) -> Powers:
         frames = _aligned_zeros(len(features), self.table.parameters.shape[1])
-        fill_powers(frames, features)
+        dim = features.shape[1]
+        frames[:, 0], frames[:, 1 : dim + 1] = 1, features
+        frames[:, dim + 1 : 2 * dim + 1] = features**2
         return frames
 
     def statistics(
