@@ -12,10 +12,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("runs", nargs="+", type=Path, metavar="RUN", help="of several, the first is the baseline")
     add("--out", type=Path, metavar="FILE", help="RUN/report.html, or comparison.html for several")
+    add("--export", type=Path, metavar="DIR", help="also write tables and figures for a paper")
+    add_layout_options(parser)
+
+
+def add_layout_options(parser: argparse.ArgumentParser) -> None:
+    for name in ("rows", "columns"):
+        parser.add_argument(
+            f"--{name}",
+            type=lambda text: text.split(","),
+            default=[],
+            metavar="KEY,KEY",
+            help=f"the settings that make the exported tables' {name}",
+        )
+    parser.add_argument("--figures", choices=("pdf", "png"), default="pdf", help="their format")
 
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.cli.closing import print_closing_table, print_ranking
+    from jaxmmi.evaluation.publication import Layout, write_curves, write_error_rates
     from jaxmmi.evaluation.ranking import ranked, standing
     from jaxmmi.evaluation.report import write_report
     from jaxmmi.evaluation.side_by_side import write_comparison
@@ -23,20 +38,28 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.out and arguments.out.is_dir():
         raise InputError("is a folder; --out takes the name of the page", arguments.out)
+    layout = Layout(arguments.rows, arguments.columns)
+    if any(layout) and not arguments.export:
+        raise InputError("--rows and --columns are for the tables that --export DIR writes")
     # A run given twice counts once, so that a baseline can be named before a pattern.
     folders = list({folder.resolve(): folder for folder in arguments.runs}.values())
     runs = [read_run(folder) for folder in folders]
+    named = dict(zip(_names(folders), runs, strict=True))
+    if arguments.export:
+        write_error_rates(arguments.export / "tables", named, layout)
+        write_curves(arguments.export / "figures", named, arguments.figures)
     if len(runs) == 1:
         path = arguments.out or folders[0] / "report.html"
         write_report(path, runs[0])
         print_closing_table(runs[0].results)
     else:
         path = arguments.out or Path("comparison.html")
-        named = zip(_names(folders), runs, strict=True)
-        standings = ranked(standing(name, [each], [runs[0]]) for name, each in named)
+        standings = ranked(standing(name, [each], [runs[0]]) for name, each in named.items())
         write_comparison(path, standings)
         print_ranking(standings)
     print(f"Report: {path}")
+    if arguments.export:
+        print(f"Tables and figures: {arguments.export}")
 
 
 def _names(folders: Sequence[Path]) -> list[str]:

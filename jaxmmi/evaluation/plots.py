@@ -26,6 +26,7 @@ _PANELS_ACROSS = 3
 _STEPS = [1, 2, 5, 10]
 _STYLE: dict[str, Any] = {
     "svg.fonttype": "none",  # the browser draws the text, which is faster and smaller
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "text.parse_math": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -81,6 +82,26 @@ def write_panels(path: Path, panels: Mapping[str, Sequence[Line]]) -> None:
             below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22)}
             axes.legend(fontsize=8, frameon=False, ncols=3, columnspacing=1, **below)
         figure.savefig(partial, format="png", dpi=80)
+
+
+def write_figure(path: Path, title: str, lines: Sequence[Line]) -> None:
+    """One line chart, a column wide, as PDF or PNG. The title goes on its vertical axis."""
+    with single_figure(path) as axes:
+        _draw_lines(axes, lines)
+        axes.set_ylabel(title)
+        labels = [_shortened(line.label) for line in lines]  # given so, one may start with _
+        axes.legend(axes.get_lines(), labels, fontsize=8, frameon=False)
+
+
+@contextmanager
+def single_figure(path: Path) -> Iterator[Axes]:
+    """Axes to draw on, which are then saved in the format that the path's suffix names."""
+    kind = path.suffix.removeprefix(".")
+    with _drawing(path.name), replacing(path) as partial:
+        figure = Figure(figsize=(_WIDTH, 1.1 * _HEIGHT), layout="constrained")
+        yield figure.add_subplot()
+        undated = {"CreationDate": None} if kind == "pdf" else None
+        figure.savefig(partial, format=kind, dpi=300, metadata=undated)
 
 
 def _draw_lines(axes: Axes, lines: Sequence[Line]) -> None:
