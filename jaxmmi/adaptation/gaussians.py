@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmmi.models.acoustic import safe_log
-from jaxmmi.models.gaussians import GaussianMixtures, powers
+from jaxmmi.models.gaussians import GaussianMixtures, NaturalMixtures, powers
 
 
 def gaussian_posteriors(
-    mixtures: GaussianMixtures,
+    mixtures: GaussianMixtures | NaturalMixtures,
     features: Float[ArrayLike, "frames dim"],
     states: Int[ArrayLike, " frames"],
 ) -> Float[Array, "frames mix"]:
-    """On each frame, the posterior of each Gaussian of the state that the frame is aligned to."""
-    own = jax.tree.map(lambda array: jnp.asarray(array)[states], mixtures)
-    terms = (jnp.asarray(features)[:, None] - own.means) ** 2 / own.variances
-    terms += jnp.log(own.variances)
-    return jax.nn.softmax(safe_log(own.weights, -jnp.inf) - terms.sum(axis=-1) / 2)
+    """On each frame, the posterior of each Gaussian of the state that the frame is aligned to.
+
+    For many frames, `mixtures.prepared()` is quicker.
+    """
+    own = jax.tree.map(lambda array: jnp.asarray(array)[states], mixtures).prepared()
+    return jax.nn.softmax((own.parameters * powers(jnp.asarray(features))[:, None]).sum(axis=-1))
 
 
 def gaussian_statistics(

@@ -8,15 +8,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # it imports `sparse` on first use
 from jaxtyping import Array, Float, Int
 
 from jaxmmi.adaptation.fmllr import FmllrStatistics, estimate_fmllr, fmllr_statistics
-from jaxmmi.adaptation.gaussians import gaussian_posteriors, gaussian_statistics
+from jaxmmi.adaptation.gaussians import gaussian_posteriors
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.corpus.splits import shuffle_key
 from jaxmmi.features.projection import apply_transform
 from jaxmmi.language.lexicon import SILENCE
-from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.models.gaussians import GaussianMixtures, NaturalMixtures, natural_mixtures, powers
 from jaxmmi.models.hmms import HmmSet
 from jaxmmi.runtime.shards import in_parallel
 
@@ -29,7 +30,7 @@ SAMPLE_FRAMES = 20_000
 _SPEAKERS_IN_MEMORY = 32
 _SPEAKERS_PER_CALL = 4
 _BLOCK = 512  # frames in a compiled call
-_LONG_BLOCK = 8192  # for sums as large as the model
+_NEGLIGIBLE = 1e-6
 # Chosen by the likelihood of a development speaker's other speech. Few frames come from few
 # sounds, and so say less about the rest than their number suggests: they get a firmer prior.
 _TAU, _MOST_TAU, _PLENTY = 200.0, 800.0, 2000.0
@@ -87,15 +88,16 @@ def fit_transforms(
     parts = defaultdict(list)
     for speaker, (features, states) in speech:
         parts[speaker].append((features[is_speech[states]], states[is_speech[states]]))
-    dim, mixtures = mixtures.means.shape[-1], jax.device_put(mixtures)
+    dim, natural = mixtures.means.shape[-1], _natural(mixtures)
+    mixtures = jax.device_put(mixtures)
     identity = np.eye(dim, dim + 1, dtype=np.float32)
     earlier = {} if isinstance(start, GaussianMixtures) else start
-    first = jax.device_put(start) if isinstance(start, GaussianMixtures) else mixtures
+    first = _natural(start) if isinstance(start, GaussianMixtures) else natural
 
     def fit(names: Sequence[str]) -> dict[str, np.ndarray]:
         spoken = [AlignedFrames(*map(np.concatenate, zip(*parts[n], strict=True))) for n in names]
         transforms = [earlier.get(name, identity) for name in names]
-        for scoring in [first] + [mixtures] * (iterations - 1):
+        for scoring in [first] + [natural] * (iterations - 1):
             statistics = list(map(partial(_statistics, mixtures, scoring), spoken, transforms))
             statistics += statistics[:1] * (_SPEAKERS_PER_CALL - len(names))  # one compiled shape
             stacked = jax.tree.map(lambda *each: np.stack(each), *statistics)
@@ -108,12 +110,37 @@ def fit_transforms(
 
 
 def sum_gaussians(
-    mixtures: GaussianMixtures, aligned: AlignedFrames, scored: Float[np.ndarray, "frames dim"]
+    mixtures: GaussianMixtures, speech: Iterable[tuple[AlignedFrames, np.ndarray]]
 ) -> Float[np.ndarray, "states mix 2*dim+1"]:
-    """`gaussian_statistics` of any number of frames, with the posteriors that `scored` gives."""
-    mixtures = jax.device_put(mixtures)
-    blocks = _blocks(_LONG_BLOCK, *aligned, scored)
-    return reduce(np.add, (np.asarray(_block_sums(mixtures, *block), float) for block in blocks))
+    """`gaussian_statistics` of any amount of speech.
+
+    Each part comes with other features for the same frames, which give the Gaussians' posteriors.
+    """
+    natural = _natural(mixtures)
+    total = np.zeros(natural.parameters.shape)
+    rows = total.reshape(-1, total.shape[-1])
+
+    def sums(part: tuple[AlignedFrames, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        (features, states), scored = part
+        blocks = [_posteriors(natural, *block[:2]) for block in _blocks(_BLOCK, scored, states)]
+        posteriors = np.vstack(blocks)[: len(states)]
+        frame, component = np.nonzero(posteriors > _NEGLIGIBLE)
+        seen, row = np.unique(states[frame] * total.shape[1] + component, return_inverse=True)
+        weights = posteriors[frame, component], (row, frame)
+        return seen, scipy.sparse.csr_array(weights, (len(seen), len(states))) @ powers(
+            features, np
+        )
+
+    for seen, part in in_parallel(sums, speech):
+        rows[seen] += part
+    return total
+
+
+def _natural(mixtures: GaussianMixtures) -> NaturalMixtures:
+    return jax.device_put(natural_mixtures(jax.device_get(mixtures), np))
+
+
+_posteriors = jax.jit(gaussian_posteriors)
 
 
 def _blocks(size: int, *arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
@@ -128,7 +155,7 @@ def _blocks(size: int, *arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
 
 def _statistics(
     mixtures: GaussianMixtures,
-    scoring: GaussianMixtures,
+    scoring: NaturalMixtures,
     aligned: AlignedFrames,
     transform: Float[np.ndarray, "dim dim+1"],
 ) -> FmllrStatistics:
@@ -140,7 +167,7 @@ def _statistics(
 @jax.jit
 def _block_statistics(
     mixtures: GaussianMixtures,
-    scoring: GaussianMixtures,
+    scoring: NaturalMixtures,
     features: Array,
     states: Array,
     scored: Array,
@@ -148,14 +175,6 @@ def _block_statistics(
 ) -> FmllrStatistics:
     posteriors = gaussian_posteriors(scoring, scored, states) * mask[:, None]
     return fmllr_statistics(mixtures, features, states, posteriors)
-
-
-@jax.jit
-def _block_sums(
-    mixtures: GaussianMixtures, features: Array, states: Array, scored: Array, mask: Array
-) -> Array:
-    posteriors = gaussian_posteriors(mixtures, scored, states) * mask[:, None]
-    return gaussian_statistics(mixtures, features, states, posteriors)
 
 
 @jax.jit

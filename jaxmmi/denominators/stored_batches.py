@@ -1,6 +1,7 @@
-"""Packed batches on disk, padded to one shape and read ahead."""
+"""Packed batches on disk, padded to few shapes and read ahead."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from jaxmmi.runtime.hosts import host_count, host_number, on_first_host
 from jaxmmi.runtime.shards import Shards, in_parallel
 
 _HEADROOM = 1.25
+_OUTSIZED = 2.5  # times the usual batch
+_READ_BY_ONE_THREAD = 4
 _KEPT_BYTES = 64 << 20  # a set of batches no larger stays in memory between passes
 
 FOLDER = "packed-2"
@@ -46,8 +49,27 @@ def _with_headroom(needed: Int[np.ndarray, "batches arrays"], old: Sequence[int]
     return tuple(np.maximum(capacity_for(np.ceil(needed * _HEADROOM).astype(int)), old).tolist())
 
 
+def _size_classes(sizes: Mapping[int, Sequence[int]]) -> dict[int, int]:
+    """Each shard's: 0 unless it is far larger than most, as with one very long utterance."""
+    lengths = np.array(list(sizes.values())) + 1
+    relative = np.median(lengths / np.quantile(lengths, 0.5, axis=0, method="lower"), axis=1)
+    classes = np.emath.logn(_OUTSIZED, relative.clip(1)).astype(int)
+    return dict(zip(sizes, (classes - classes.min()).tolist(), strict=True))
+
+
+class Group(NamedTuple):
+    """The batches of one step."""
+
+    arrays: tuple  # `Batch.arrays`, stacked as [devices, batches of each]
+    outsized: bool  # if so, most devices may have none
+
+
 class StoredBatches:
-    """Some shards' batches, all in one shape. They can be gone through any number of times."""
+    """Some shards' batches, which can be gone through any number of times.
+
+    A loop over them gives all one shape. For training, the few that are far larger than the rest
+    have shapes of their own, so that the rest are not padded to match.
+    """
 
     def __init__(
         self,
@@ -65,11 +87,16 @@ class StoredBatches:
         """
         sizes = {shard: files.lengths(shard) for shard in shards}
         self.files, self.shards = files, shards
-        self._kept: dict[int, list[tuple]] = {}  # by the number of devices
+        self._kept: dict[tuple[int, int], list[Group]] = {}
         self.filled = [shard for shard in sizes if sizes[shard]]
         if not self.filled:
             return
-        needed = np.array([sizes[shard] for shard in self.filled])
+        self._class = _size_classes({shard: sizes[shard] for shard in self.filled})
+        classes = {
+            number: np.array([sizes[shard] for shard in self._of_class(number, self.filled)])
+            for number in sorted(set(self._class.values()))
+        }
+        needed = classes[0]
         self.capacity = capacity_for(needed)
         if at_least:
             fits = (needed <= at_least).all()
@@ -82,6 +109,11 @@ class StoredBatches:
                 kept = _with_headroom(needed, kept)
                 on_first_host(write_json, capacity_file, {"capacity": kept})
             self.capacity = tuple(kept)
+        self._capacities = {n: _with_headroom(each, (0,)) for n, each in classes.items() if n}
+        self._capacities[0] = self.capacity
+
+    def _of_class(self, number: int, shards: Sequence[int]) -> list[int]:
+        return [shard for shard in shards if self._class[shard] == number]
 
     @property
     def denominator(self) -> Denominator:
@@ -92,14 +124,21 @@ class StoredBatches:
         """The IDs of the utterances that have no path through their numerator."""
         return [name for shard in self.shards for name in self.files.notes(shard)["failed"]]
 
+    @property
+    def by_size(self) -> list[int]:
+        """The shards in the order of `groups`."""
+        return sorted(self.filled, key=self._class.__getitem__)
+
     def __len__(self) -> int:
         return len(self.filled)
 
     def __iter__(self) -> Iterator[Batch]:
         return map(self.read, self.filled)
 
-    def read(self, shard: int) -> Batch:
-        listing, packed = padded(self.files.read(shard)[0], self.capacity)
+    def read(self, shard: int, tight: bool = False) -> Batch:
+        """In the shape that holds any shard, or if `tight` in that of its own class of size."""
+        shapes = [self._capacities[self._class[shard]]] if tight else self._capacities.values()
+        listing, packed = padded(self.files.read(shard)[0], np.max(list(shapes), axis=0))
         return Batch(listing, packed, self.denominator)
 
     def minibatches(self, size: int, seed: Sequence[int]) -> list[list[int]]:
@@ -107,35 +146,44 @@ class StoredBatches:
         order = np.random.default_rng(seed).permutation(self.filled).tolist()
         return [order[at : at + size] for at in range(0, len(order), size)]
 
-    def groups(self, devices: int, chosen: Sequence[int] = ()) -> Iterator[tuple]:
-        """This host's share of the `chosen` shards, or of all, as stacks of `Batch.arrays`.
+    def groups(self, devices: int, chosen: Sequence[int] = (), width: int = 1) -> Iterator[Group]:
+        """This host's share of the `chosen` shards, or of all, with up to `width` for each device.
 
-        A stack has one batch for each device. Every host gets as many, so its last may be empty.
+        Every host gets as many groups, so some of its batches may be empty.
         """
         if chosen:
-            yield from self._read_groups(devices, chosen)
-        elif devices in self._kept:
-            yield from self._kept[devices]
+            yield from self._read_groups(devices, chosen, width)
+        elif (devices, width) in self._kept:
+            yield from self._kept[devices, width]
         else:
-            kept: list[tuple] = []
+            kept: list[Group] = []
             size = 0
-            for group in self._read_groups(devices, self.filled):
-                size += sum(array.nbytes for array in jax.tree.leaves(group))
+            for group in self._read_groups(devices, self.filled, width):
+                size += sum(array.nbytes for array in jax.tree.leaves(group.arrays))
                 kept = [*kept, group] if size <= _KEPT_BYTES else []
                 yield group
             if kept:
-                self._kept[devices] = kept
+                self._kept[devices, width] = kept
 
-    def _read_groups(self, devices: int, chosen: Sequence[int]) -> Iterator[tuple]:
-        stride = devices * host_count()
-        starts = range(host_number() * devices, len(chosen) + host_number() * devices, stride)
-        turns = [chosen[start : start + devices] for start in starts]
-        stacks = self._stacks([turn or chosen[:1] for turn in turns], devices)
-        for turn, stacked in zip(turns, stacks, strict=True):
-            yield stacked if turn else jax.tree.map(np.zeros_like, stacked)
+    def _read_groups(self, devices: int, chosen: Sequence[int], width: int) -> Iterator[Group]:
+        def load(turn: tuple[int, int, list[int], int]) -> Group:
+            number, each, shards, first = turn
+            mine = shards[first : first + devices * each]
+            stacked = self._stack(mine or shards[:1], devices * each, self._capacities[number])
+            stacked = stacked if mine else jax.tree.map(np.zeros_like, stacked)
+            arrays = jax.tree.map(lambda x: x.reshape(devices, each, *x.shape[1:]), stacked)
+            return Group(arrays, number > 0)
 
-    def _stacks(self, turns: Sequence[Sequence[int]], devices: int) -> Iterator[tuple]:
-        def load(turn: Sequence[int]) -> tuple:
-            return stack([tuple(self.files.read(n)[0]) for n in turn], devices, self.capacity)
-
+        turns, everywhere = [], devices * host_count()
+        for number in sorted({self._class[shard] for shard in chosen}):
+            shards = self._of_class(number, chosen)
+            # Steps of equal width, so that the last is not mostly empty.
+            steps = math.ceil(len(shards) / everywhere / (1 if number else width))
+            each = math.ceil(len(shards) / everywhere / steps)
+            firsts = (np.arange(steps) * everywhere + host_number() * devices) * each
+            turns += [(number, each, shards, first) for first in firsts.tolist()]
         return in_parallel(load, turns, threads=1)
+
+    def _stack(self, shards: Sequence[int], count: int, capacity: Sequence[int]) -> tuple:
+        apply = in_parallel if len(shards) > _READ_BY_ONE_THREAD else map
+        return stack(list(apply(lambda n: tuple(self.files.read(n)[0]), shards)), count, capacity)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmmi.arrays import offsets
+from jaxmmi.arrays import offsets, ranges
 
 NO_PROJECTION = np.zeros((0, 0), np.float32)
 
@@ -26,12 +27,14 @@ def splice(
 
     With `lengths`, the frames are those of several utterances, end to end.
     """
+    cepstra, width = features[:, : _statics(features)], 2 * reach + 1
     counts = np.array(lengths or [len(features)])
-    edges = offsets(counts)[:, None]
-    around = np.arange(len(features))[:, None] + np.arange(-reach, reach + 1)
-    around = around.clip(edges[:-1].repeat(counts, 0), edges[1:].repeat(counts, 0) - 1)
-    cepstra = np.ascontiguousarray(features[:, : _statics(features)])
-    return cepstra.take(around, axis=0).reshape(len(features), -1)
+    first, padded = offsets(counts), offsets(counts + 2 * reach)
+    owner = np.repeat(np.arange(len(counts)), counts + 2 * reach)
+    source = (np.arange(padded[-1]) - padded[owner] - reach).clip(0, counts[owner] - 1)
+    # With the edges repeated, a frame and its neighbours are one run of numbers.
+    runs = sliding_window_view(cepstra[first[owner] + source].ravel(), width * cepstra.shape[1])
+    return runs[:: cepstra.shape[1]][ranges(padded[:-1], counts)]
 
 
 def project(
@@ -61,12 +64,11 @@ def apply_transform(
 
 def lda(
     counts: Float[np.ndarray, " classes"],
-    covariances: Float[np.ndarray, "classes spliced spliced"],
+    within: Float[np.ndarray, "spliced spliced"],
     means: Float[np.ndarray, "classes spliced"],
     dim: int,
 ) -> Float[np.ndarray, "spliced dim"]:
     """The directions of most variance between classes, with unit variance within them."""
-    within = np.average(covariances, axis=0, weights=counts)
     between = np.cov(means.T, aweights=counts, bias=True)
     ridge = _RIDGE * within.diagonal().mean() * np.eye(len(within))
     return scipy.linalg.eigh(between, within + ridge)[1][:, ::-1][:, :dim]

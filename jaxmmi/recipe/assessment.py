@@ -61,7 +61,7 @@ def _held_out(prepared: Prepared, data: Dataset, ml: State) -> HeldOut:
         tying=ml.tying,
         model=ml.model,
         scales=grid.first_guess,
-        beams=Beams(settled(decode.beam), decode.max_active, settled(decode.lattice_beam)),
+        beams=Beams(settled(decode.beam), settled(decode.max_active), settled(decode.lattice_beam)),
         max_arcs_per_frame=decode.max_arcs_per_frame,
         short_pause=settled(settings.model.short_pause),
         adaptation=_adaptation(ml),

@@ -23,6 +23,7 @@ from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.recipe.runs.finished import run_settings
 from jaxmmi.recipe.runs.folder import check_run, defaults_edition, open_run
 from jaxmmi.recipe.runs.stages import RunFolder
+from jaxmmi.runtime.devices import use_shards_per_step
 from jaxmmi.runtime.hosts import host_number, leaving_on_failure, on_first_host
 from jaxmmi.runtime.process import start_runtime
 from jaxmmi.runtime.stopping import heeding_sigterm
@@ -76,6 +77,14 @@ def _began_on_former_demo(run: Path) -> bool:
     return corpus == FORMER_DEMO or (corpus in ("demo", None) and defaults_edition(run) < 3)
 
 
+def _edition(out: Path, donor: Path | None, settings: Settings) -> int:
+    """A new run takes the defaults of the one that it builds on, whose stages then still serve."""
+    first = Path(settings.train.init).resolve() if settings.train.init else None
+    return defaults_edition(
+        out, *filter(None, [donor, first]), *(first.parents[:3] if first else ())
+    )
+
+
 def _sized_for_demo(settings: Settings) -> Settings:
     """A small model is the quickest to train, and gains the most from discriminative training."""
     if settings.model.emission == "tdnn":
@@ -103,8 +112,10 @@ def open_job(
     folder, own = locate_corpus(corpus), own or OwnParts()
     if corpus == "demo" and folder != Path(corpus):
         settings = _sized_for_demo(settings)
-    settings = with_method_defaults(with_htk_files(settings, folder), defaults_edition(out))
+    edition = _edition(out, donor, settings)
+    settings = with_method_defaults(with_htk_files(settings, folder), edition)
     start_runtime(settings.train.devices, settings.train.distributed)
+    use_shards_per_step(settings.train.shards_per_step)
     with leaving_on_failure():
         own.check(settings)
         first = open_first_model(
@@ -118,7 +129,7 @@ def open_job(
         if settings.hypotheses.name == "graph" or settings.diagnostics.exact_gap:
             check_graph_size(inputs, settings)
         donor = donor or (first.run if first and first.run.is_dir() else None)
-        with open_run(out, donor) as run, heeding_sigterm():
+        with open_run(out, donor, edition) as run, heeding_sigterm():
             prepared = prepare_corpus(inputs, settings, run)
             run.write_config(to_toml(prepared.settings))
             log = MetricsLog(run.folder, settings.train.tensorboard)

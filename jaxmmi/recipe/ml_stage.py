@@ -75,4 +75,6 @@ def _options(settings: Settings) -> MlOptions:
         dim=features.dim,
         discrete=DiscreteOptions(*discrete) if model.emission == "discrete" else None,
         adaptive=features.adaptation == "fmllr",
+        by_occupancy=settings.ml.allotment == "occupancy",
+        quick=settled(ml.quick),
     )

@@ -82,7 +82,12 @@ def _for_gaussians(update: UpdateSettings) -> list[updates.Update]:
     letters = update.parts.replace("w", "").replace("t", "")
     parts = [
         updates.i_smoothing(settled(update.tau)),
-        method(d=_rule_for_d(update), parts=letters, min_occupancy=update.min_occupancy),
+        method(
+            d=_rule_for_d(update),
+            parts=letters,
+            min_occupancy=update.min_occupancy,
+            damping=settled(update.damping),
+        ),
     ]
     if "w" in update.parts:
         parts.append(updates.ebw_weights(update.weights, epsilon=update.epsilon))

@@ -39,7 +39,7 @@ def make_lattice_maker(
         data,
         tying,
         acoustic_scale=settled(settings.criterion.acoustic_scale),
-        beams=Beams(settled(chosen.beam), chosen.max_active, settled(chosen.lattice_beam)),
+        beams=Beams(settled(chosen.beam), settled(chosen.max_active), settled(chosen.lattice_beam)),
         language_model=lm or chosen.lm_order,
         word_penalty=chosen.word_penalty,
         max_arcs_per_frame=chosen.max_arcs_per_frame,

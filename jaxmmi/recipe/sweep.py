@@ -161,7 +161,7 @@ class _Entry:
     def _request(self) -> str:
         """If this changes the run is opened again, and its stages decide what to redo."""
         settings = flatten(self.settings)
-        del settings["train.devices"]
+        del settings["train.devices"], settings["train.shards_per_step"]
         values = (
             v for each in settings.values() for v in (each if type(each) is tuple else [each])
         )

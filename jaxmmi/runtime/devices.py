@@ -12,6 +12,9 @@ from jaxmmi.runtime.cores import cores
 Device = Any  # jax.Device, which mypy cannot use as a type
 
 _per_host: int | None = None  # as `use_devices` last chose
+_shards_per_step: int | None = None
+
+_WIDE_STEP, _WITH_ENCODER = 32, 4
 
 
 def use_devices(wanted: int | None) -> int:
@@ -27,6 +30,22 @@ def use_devices(wanted: int | None) -> int:
         raise InputError(f"train.devices is {wanted}, but JAX has {available}")
     _per_host = wanted or available
     return _per_host
+
+
+def use_shards_per_step(wanted: int | None) -> None:
+    global _shards_per_step
+    _shards_per_step = wanted
+
+
+def shards_per_step(has_encoder: bool) -> int:
+    """How many batches each device takes side by side.
+
+    A scan's steps cost an accelerator the same whether they are narrow or wide. A CPU wants one
+    batch in its cache, and an encoder's activations want memory.
+    """
+    if jax.default_backend() == "cpu":
+        return _shards_per_step or 1
+    return _shards_per_step or (_WITH_ENCODER if has_encoder else _WIDE_STEP)
 
 
 def chosen_devices(per_host: int | None = None, all_hosts: bool = False) -> tuple[Device, ...]:

@@ -4,13 +4,14 @@ import math
 from typing import TypeVar
 
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.settings.dependencies import FORMERLY
 from jaxmmi.settings.htk import OFF
 from jaxmmi.settings.overrides import apply, flatten
 from jaxmmi.settings.schema import Settings
 
 Value = TypeVar("Value")
 
-EDITION = 3
+EDITION = 4
 """Of the defaults. A run keeps the edition that it began with, so that it resumes as it was."""
 
 _SHARDS = 32  # enough to keep several cores busy on a small corpus
@@ -21,10 +22,23 @@ _LARGE_CORPUS = 2 * 3600 * FRAMES_PER_SECOND
 _BY_VOCABULARY = {
     "model.short_pause": (True, False),
     "hypotheses.beam": (260.0, 170.0),
+    "hypotheses.max_active": (2000, 2000),
     "hypotheses.lattice_beam": (200.0, 130.0),
     "criterion.acoustic_scale": (1 / 25, 1 / 15),
     "update.e": (1.0, 1.5),
     "train.evaluate_by": ("decoding", "rescoring"),
+}
+# From the fourth edition, for Gaussians.
+_THINNER = {
+    "hypotheses.beam": (230.0, 170.0),
+    "hypotheses.max_active": (2000, 1000),
+    "hypotheses.lattice_beam": (160.0, 100.0),
+}
+# Statistics weighted by frames of accuracy are about twenty times those weighted by phones.
+_STEADY: dict[str, dict[str, object]] = {
+    "mce": {"update.damping": 0.02},
+    "mpe": {"update.damping": 0.5, "update.tau": 25.0},
+    "smbr": {"update.damping": 5.0, "update.tau": 500.0},
 }
 _NEARLY_INFINITE = 100.0
 _ACCURACIES = {"mpe": "phones", "smbr": "state_frames"}
@@ -56,12 +70,29 @@ def _second_edition(settings: Settings, corrective: bool) -> dict[str, object]:
     return changed
 
 
+def _fourth_edition(settings: Settings) -> dict[str, object]:
+    adaptive, update = settings.features.adaptation != "none", settings.update
+    changed = {"ml.quick": True, "ml.allotment": "occupancy" if adaptive else "uniform"}
+    if settings.model.emission != "gmm":
+        return changed
+    changed |= {"decode.beam": 200.0, "decode.max_active": 3000}
+    # A rule for D that is named is kept as its paper has it.
+    if update.constant is None and not update.uses_optax and settings.hypotheses.name != "frame":
+        name = settings.criterion.name
+        counted = name in _ACCURACIES and (settings.criterion.accuracy or _ACCURACIES[name])
+        changed |= _STEADY.get(
+            name if not counted else "mpe" if counted == "phones" else "smbr", {}
+        )
+    return changed
+
+
 def with_method_defaults(settings: Settings, edition: int = EDITION) -> Settings:
     """Choosing one part gives the settings around it values that suit it."""
     criterion, hypotheses = settings.criterion.name, settings.hypotheses.name
     corrective, optax = hypotheses == "best" and criterion != "mce", settings.update.uses_optax
     schedule = settings.train.schedule
     defaults: dict[str, object] = {
+        **FORMERLY,
         "hypotheses.n": 10 if hypotheses == "nbest" else 1,
         "hypotheses.refresh": "always" if "best" in hypotheses else "never",
         "criterion.accuracy": _ACCURACIES.get(criterion, "phone_frames"),
@@ -75,18 +106,26 @@ def with_method_defaults(settings: Settings, edition: int = EDITION) -> Settings
         "update.minibatch": 4 if optax else 0,
         "update.decay_steps": 1000,
         "decode.beam": 210.0,
+        "decode.max_active": 6000,
         "decode.lattice_beam": 90.0,
         "train.iterations": len(schedule.split("-")) if schedule else 8,
     }
     if edition >= 2:
         defaults |= _second_edition(settings, corrective)
+    if edition >= 4:
+        defaults |= _fourth_edition(settings)
     for section in settings.methods:
         defaults |= section.defaults(settings)
     return _filled(settings, defaults)
 
 
 def with_data_defaults(
-    settings: Settings, rate: int, frames: int, vocabulary: int, utterances: int = 1
+    settings: Settings,
+    rate: int,
+    frames: int,
+    vocabulary: int,
+    utterances: int = 1,
+    edition: int = EDITION,
 ) -> Settings:
     """Model size follows the amount of speech, and the rest the size of the vocabulary."""
     large = vocabulary > _LARGE_VOCABULARY
@@ -100,4 +139,5 @@ def with_data_defaults(
         "ml.passes": 6 if frames < _LARGE_CORPUS else 3,
         **settings.tdnn.sizes(settings, frames, utterances, large),
     }
-    return _filled(settings, defaults | {key: pair[large] for key, pair in _BY_VOCABULARY.items()})
+    pairs = _BY_VOCABULARY | (_THINNER if edition >= 4 and settings.model.emission == "gmm" else {})
+    return _filled(settings, defaults | {key: pair[large] for key, pair in pairs.items()})

@@ -29,15 +29,18 @@ _LATER = (
     *("data.pronunciation_probabilities", "data.silence_probabilities", "fmmi."),
     *("tdnn.", "update.decay_floor"),
 )
+FORMERLY: dict[str, object] = {"ml.quick": False, "ml.allotment": "uniform", "update.damping": 0.0}
+"""Later settings whose default is not what earlier releases did, with the values that are."""
 
 
 def dependencies(settings: Settings, prefixes: tuple[str, ...]) -> dict[str, object]:
     """The settings whose keys start with any of these."""
-    defaults, values = flatten(Settings()), flatten(settings)
+    defaults, values = flatten(Settings()) | FORMERLY, flatten(settings)
     if values["model.emission"] == "tdnn":  # its ML model is the same as any other run's
         values["model.emission"] = "gmm"
+    later = (*_LATER, *FORMERLY)
     return {
         key: value
         for key, value in values.items()
-        if key.startswith(prefixes) and not (key.startswith(_LATER) and value == defaults[key])
+        if key.startswith(prefixes) and not (key.startswith(later) and value == defaults[key])
     }

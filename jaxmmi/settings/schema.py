@@ -73,6 +73,8 @@ class MlSettings:
     gaussians: Annotated[int, Range(low=1, high=256)] | None = None
     method: Literal["viterbi", "baum_welch"] = "viterbi"
     passes: Count | None = None
+    allotment: Literal["uniform", "occupancy"] | None = None
+    quick: bool | None = None
     beam: Width = 200.0
 
 
@@ -91,7 +93,7 @@ class HypothesisSettings:
     lm_order: Annotated[int, Range(low=1, high=4)] = 1
     word_penalty: float = 0.0
     beam: Width | None = None
-    max_active: Count = 2000
+    max_active: Count | None = None
     lattice_beam: Width | None = None
     max_arcs_per_frame: Width = 30.0
     numerator_beam: NonNegative = 0.0
@@ -116,6 +118,7 @@ class UpdateSettings:
     constant: Literal["gaussian", "phone", "phone_floored", "state", "global"] | None = None
     e: NonNegative | None = None
     factor: Annotated[float, Range(above=1)] = 2.0
+    damping: NonNegative | None = None
     tau: NonNegative | None = None
     min_occupancy: NonNegative = 3.0
     weights: Literal["fixed_point", "merialdo"] = "fixed_point"
@@ -145,6 +148,7 @@ class TrainSettings:
     tensorboard: bool = False
     evaluate_by: Literal["decoding", "rescoring"] | None = None
     devices: Annotated[int, Range(low=1, high=1024)] | None = None
+    shards_per_step: Annotated[int, Range(low=1, high=1024)] | None = None
 
 
 @dataclass(frozen=True)
@@ -157,7 +161,7 @@ class DiagnosticSettings:
 @dataclass(frozen=True)
 class DecodeSettings:
     beam: Width | None = None
-    max_active: Count = 6000
+    max_active: Count | None = None
     lattice_beam: Width | None = None
     max_arcs_per_frame: Width = 20.0
     lm_weight: Positive | None = None

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmmi.denominators.denominator import Outcome
+from jaxmmi.denominators.stored_batches import Group
 from jaxmmi.inference.statistics import Statistics
 from jaxmmi.runtime.devices import Device, chosen_devices
 from jaxmmi.runtime.hosts import from_all_hosts
@@ -36,14 +37,29 @@ class _Sum(NamedTuple):
         return _Sum(total, excess)
 
 
-def _add_batch(so_far: _Sum, arrays: PyTree, batch: PyTree, rest: PyTree) -> tuple[_Sum, Outcome]:
-    counts, outcome = eqx.combine(arrays, rest)(batch)
-    return so_far.plus(counts), outcome
+def _add_batches(
+    so_far: _Sum, arrays: PyTree, batches: PyTree, rest: PyTree, may_be_empty: bool
+) -> tuple[_Sum, Outcome]:
+    """One device's part of a step. Its batches go through each scan side by side."""
+    count = eqx.combine(arrays, rest)
+
+    def add(so_far: _Sum) -> tuple[_Sum, Outcome]:
+        if len(jax.tree.leaves(batches)[0]) == 1:  # under vmap a cond takes both its branches
+            counts, outcome = count(jax.tree.map(lambda x: x[0], batches))
+            return so_far.plus(counts), jax.tree.map(lambda x: x[None], outcome)
+        counts, outcome = jax.vmap(count)(batches)
+        return so_far.plus(jax.tree.map(lambda x: x.sum(axis=0), counts)), outcome
+
+    if not may_be_empty:
+        return add(so_far)
+    (listing, _), add_once = batches, jax.jit(add)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(add_once, so_far)[1])
+    return jax.lax.cond(listing.lengths.any(), add_once, lambda same: (same, nothing), so_far)
 
 
 class _Programs(NamedTuple):
     to_each_device: Callable
-    add_batch: Callable
+    add_batches: Callable
     total: Callable
     whole_step: Callable
     update: Callable
@@ -54,7 +70,7 @@ def _programs(devices: tuple[Device, ...]) -> _Programs:
     pmap = partial(jax.pmap, axis_name=_AXIS, devices=devices)
     return _Programs(
         pmap(lambda _, arrays: arrays, in_axes=(0, None)),
-        pmap(_add_batch, donate_argnums=0, static_broadcasted_argnums=3),
+        pmap(_add_batches, donate_argnums=0, static_broadcasted_argnums=(3, 4)),
         pmap(lambda so_far: jax.lax.psum(so_far.total, _AXIS), out_axes=None),
         pmap(_whole_step, in_axes=(None, 0, None), out_axes=None, static_broadcasted_argnums=2),
         pmap(_update, donate_argnums=0, static_broadcasted_argnums=3),
@@ -62,25 +78,36 @@ def _programs(devices: tuple[Device, ...]) -> _Programs:
 
 
 def sum_streamed(
-    count: Count, zeros: Statistics, groups: Iterable[PyTree], devices: int
+    count: Count, zeros: Statistics, groups: Iterable[Group], devices: int
 ) -> tuple[Statistics, Outcome]:
-    """Statistics summed over groups of one batch a device, and outcomes as [batches, utterances].
+    """Statistics summed over the groups, and outcomes as [batches, utterances].
 
-    Only a few groups are in memory at a time. Every host must call it, with its own groups.
+    The statistics stay on this host's first device. Only a few groups are in memory at a time.
+    Every host must call it, with its own groups.
     """
     programs = _programs(chosen_devices(devices, all_hosts=True))
     arrays, rest = eqx.partition(count, eqx.is_array)
     arrays, so_far = programs.to_each_device(np.zeros(devices), (arrays, _Sum(zeros, zeros)))
     running: deque[Outcome] = deque()
     outcomes = []
-    for group in groups:
-        so_far, outcome = programs.add_batch(so_far, arrays, group, rest)
+    for batches, outsized in groups:
+        so_far, outcome = programs.add_batches(so_far, arrays, batches, rest, outsized)
         running.append(outcome)
         if len(running) > _BATCHES_IN_FLIGHT:
             outcomes.append(jax.device_get(running.popleft()))
     outcomes += jax.device_get(list(running))
-    counts = jax.device_get(programs.total(so_far))
-    return counts, from_all_hosts(jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes))
+    counts = jax.tree.map(_on_first_device, programs.total(so_far))
+    return counts, from_all_hosts(jax.tree.map(_by_batch, *outcomes))
+
+
+def _on_first_device(replicated: jax.Array) -> jax.Array:
+    return jax.device_put(replicated.addressable_data(0), chosen_devices()[0])
+
+
+def _by_batch(*groups: np.ndarray) -> np.ndarray:
+    most = max(group.shape[-1] for group in groups)
+    rows = (group.reshape(-1, group.shape[-1]) for group in groups)
+    return np.vstack([np.pad(each, [(0, 0), (0, most - each.shape[1])]) for each in rows])
 
 
 def sum_and_finish(count: Count, finish: Callable, batches: PyTree, devices: int) -> PyTree:

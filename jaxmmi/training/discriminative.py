@@ -1,10 +1,11 @@
 """Discriminative training: the iterations, with their checkpoints."""
 
+import logging
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, Metrics
 from jaxmmi.models.acoustic import AcousticModel
@@ -14,7 +15,10 @@ from jaxmmi.training.loop import History, OnCommit, State, Work, iteration_key, 
 from jaxmmi.training.step import Result, Step
 from jaxmmi.updates.splitting import most_confused, split
 
+logger = logging.getLogger(__name__)
+
 SPLIT_FRACTION = 0.414
+_ROUNDING = 1e-4
 
 
 class Trained(NamedTuple):
@@ -35,6 +39,20 @@ class Trained(NamedTuple):
         return -min(measured)[1] if measured else len(lines)
 
 
+def _warn_of_fall(iteration: Iteration, objective: float) -> bool:
+    """Both objectives are of the same hypotheses, so a fall is the fault of the update between."""
+    before = iteration.earlier[-1]["objective"]
+    if fell := objective < before - _ROUNDING * abs(before):
+        logger.warning(
+            "Iteration %d lowered the objective on unchanged hypotheses, from %.5f to %.5f. Its "
+            "step was too long: more damping, or a lower learning rate, shortens it.",
+            iteration.number - 1,
+            before,
+            objective,
+        )
+    return fell
+
+
 @dataclass
 class _Plan:
     step: Step
@@ -48,6 +66,8 @@ class _Plan:
     split_fraction: float
     other_steps: Mapping[int, Step]
     name: str = field(default="discriminative", init=False)
+    _batches: Any = field(default=None, init=False)
+    _warned: bool = field(default=False, init=False)
 
     def prepare(self, iteration: int, state: State) -> Work:
         def model_of(wanted: int) -> AcousticModel:
@@ -56,7 +76,9 @@ class _Plan:
         evaluate = partial(self.step.evaluate, key=iteration_key(state.model, self.seed, iteration))
         earlier = self.so_far.history.lines[: iteration - 1]
         self._iteration = Iteration(iteration, model_of, earlier, evaluate)
-        self._batches = self.hypotheses.batches(self._iteration)
+        batches = self.hypotheses.batches(self._iteration)
+        self._comparable = batches is self._batches and iteration - 1 not in self.split_after
+        self._batches = batches
         return Work(
             state,
             self.other_steps.get(iteration, self.step),
@@ -67,6 +89,8 @@ class _Plan:
 
     def finish(self, iteration: int, state: State, result: Result) -> State:
         self._objective = result.metrics["objective"]
+        if self._comparable and not self._warned:
+            self._warned = _warn_of_fall(self._iteration, self._objective)
         if iteration not in self.split_after:
             return state
         numerator, denominator, _ = result.statistics.accumulators

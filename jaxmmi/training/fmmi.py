@@ -50,12 +50,6 @@ def _call(function: Callable, arrays: PyTree) -> Any:
     return function(arrays)
 
 
-def _stored(batches: StoredBatches, devices: int, shards: Sequence[int] = ()) -> Total:
-    return lambda make, zeros: sum_streamed(
-        make(batches.denominator), zeros, batches.groups(devices, shards), devices
-    )
-
-
 def _counts(
     model: AcousticModel, criterion: Criterion, transitions: bool, total: Total
 ) -> tuple[Statistics, Outcome]:
@@ -80,8 +74,17 @@ class GaussianStep(Step):
         key: PRNGKeyArray | None,
         shards: Sequence[int] = (),
     ) -> tuple[Statistics, Outcome]:
-        model, total = jax.device_get(prepared(model)), _stored(batches, self._devices, shards)
+        model, total = jax.device_get(prepared(model)), self._stored(model, batches, shards)
         return _counts(model, self.criterion, self.rule.needs_transitions, total)
+
+    def _stored(
+        self, model: AcousticModel, batches: StoredBatches, shards: Sequence[int] = ()
+    ) -> Total:
+        def total(make: Callable, zeros: PyTree) -> tuple[Any, Outcome]:
+            count, groups = make(batches.denominator), self._groups(model, batches, shards)
+            return jax.device_get(sum_streamed(count, zeros, groups, self._devices))
+
+        return total
 
 
 def stepped(offset: FeatureOffset, gradient: OffsetGradient, rate: Scalar) -> FeatureOffset:
@@ -139,7 +142,7 @@ class OffsetStep(GaussianStep):
         minibatches: Iterable[Sequence[int]] | None = None,
     ) -> Result:
         """One update from all the batches, whatever the `minibatches`."""
-        return self._update(model, state, _stored(batches, self._devices))
+        return self._update(model, state, self._stored(model, batches))
 
     def gradient(self, model: AcousticModel, batches: Batch | Iterable[Batch]) -> OffsetGradient:
         """The gradient that a step would follow: the direct and the indirect differential."""

@@ -102,12 +102,14 @@ def reestimate(
                 waiting.clear()
         check_skipped(skipped, len(data.script))
         step = make_step(criterion, _update(htk, settings, parts), devices)
-        result = step.on_stored(htk.model, (), StoredBatches(files, range(len(names))))
+        batches = StoredBatches(files, range(len(names)))
+        result = step.on_stored(htk.model, (), batches)
 
+    rows = result.outcome.found[result.outcome.frames.any(axis=1)]
     skipped += [
         Skipped(name, "no path through the numerator")
-        for batch, found in zip(names, result.outcome.found, strict=False)
-        for name, has_path in zip(batch, found[1:], strict=False)
+        for shard, found in zip(batches.by_size, rows, strict=True)
+        for name, has_path in zip(names[shard], found[1:], strict=False)
         if not has_path
     ]
     check_skipped(skipped, len(data.script))

@@ -1,7 +1,7 @@
 """One step of training: statistics over some batches, then an update."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,13 +14,15 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.denominators.batch import Batch, Listing, capacity_of
 from jaxmmi.denominators.denominator import Denominator, Outcome
-from jaxmmi.denominators.stored_batches import StoredBatches
+from jaxmmi.denominators.stored_batches import Group, StoredBatches
 from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import stack
 from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.compiling import prepared, quick_jit
-from jaxmmi.runtime.devices import chosen_devices
+from jaxmmi.models.gaussians import ABSENT
+from jaxmmi.runtime.devices import chosen_devices, shards_per_step
+from jaxmmi.runtime.hosts import host_count
 from jaxmmi.training.devices import sum_and_finish, sum_streamed
 from jaxmmi.training.objective import batch_counts, check_arguments, completed, in_full_precision
 from jaxmmi.updates.update import Report, Update, check_update
@@ -118,17 +120,23 @@ class Step(eqx.Module):
         With `minibatches` of shards there is an update for each, and the pass over all only
         measures. Raises `NonFiniteModel` if an update gives NaN or infinity.
         """
-        overall, outcome = self._streamed(model, batches, key)
+        (overall, outcome), before = self._streamed(model, batches, key), model
         for shards in [()] if minibatches is None else minibatches:
             statistics = self._streamed(model, batches, key, shards)[0] if shards else overall
-            # On the host the model belongs to no device, so every step meets the same compilations.
-            model, state, report, finite = jax.device_get(
-                _checked_update(self.rule, model, statistics, state)
-            )
+            # Always from one device, so that every update meets the same compilation.
+            arguments = _on_device((self.rule, model, statistics, state))
+            model, state, report, finite = _checked_update(*arguments)
             if not finite:
                 raise NonFiniteModel
+        model, state, report, overall = jax.device_get((model, state, report, overall))
+        overall = completed(overall)
         reported = {name: np.asarray(value).item() for name, value in report.items()}
         metrics = _summary_on_host(outcome) | reported
+        if minibatches is None and self.criterion.accumulators > 1:
+            own, units = self.criterion.acoustic_scale, outcome.units.sum(where=outcome.found)
+            scale = (batches.denominator.acoustic_scale if own is None else own) / units.clip(1)
+            gain = _first_order_gain(overall, before, model)
+            metrics["predicted_gain"] = float(self.criterion.exponent * scale * gain)
         if np.asarray(batches.denominator.threshold) < math.inf:
             metrics["above_threshold"] = int(outcome.above_threshold.sum())
         return Result(model, state, overall, outcome, metrics)
@@ -152,12 +160,17 @@ class Step(eqx.Module):
         key: PRNGKeyArray | None,
         shards: Sequence[int] = (),
     ) -> tuple[Statistics, Outcome]:
-        model, devices = jax.device_get(prepared(model)), self._devices
-        transitions = self.rule.needs_transitions
+        """The statistics are on a device, and not yet `completed`."""
+        model, transitions = prepared(model), self.rule.needs_transitions
+        model = model if host_count() == 1 else jax.device_get(model)
         count = _Count(model, batches.denominator, self.criterion, key, transitions, True)
         zeros = _no_counts(model, self.criterion.accumulators)
-        counts, outcome = sum_streamed(count, zeros, batches.groups(devices, shards), devices)
-        return completed(counts), outcome
+        return sum_streamed(count, zeros, self._groups(model, batches, shards), self._devices)
+
+    def _groups(
+        self, model: AcousticModel, batches: StoredBatches, shards: Sequence[int] = ()
+    ) -> Iterator[Group]:
+        return batches.groups(self._devices, shards, shards_per_step(model.encoder is not None))
 
 
 def make_step(criterion: Criterion, rule: Update, devices: int | None = None) -> Step:
@@ -195,18 +208,38 @@ def _on_one_device(counts: list[_Count], finish: _Finish, arrays: list[tuple]) -
     )
 
 
+def _on_device(tree: PyTree) -> PyTree:
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays, chosen_devices()[0]), rest)
+
+
 @quick_jit
 def _checked_update(
     rule: Update, model: AcousticModel, statistics: Statistics, state: PyTree
 ) -> tuple[AcousticModel, PyTree, Report, Array]:
-    model, state, report = rule.update(model, statistics, state)
+    model, state, report = rule.update(model, completed(statistics), state)
     arrays = jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array))
     return model, state, report, jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
 
 
+def _first_order_gain(statistics: Statistics, old: AcousticModel, new: AcousticModel) -> float:
+    """The rise in the auxiliary function, numerator less denominator, without D or smoothing."""
+    trees = statistics.numerator, statistics.denominator, prepared(old), prepared(new)
+    leaves = [jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)) for tree in trees]
+    if [*map(np.shape, leaves[2])] != [*map(np.shape, leaves[3])]:
+        return math.nan  # the rule has changed the model's size
+    gain = 0.0
+    for arrays in zip(*leaves, strict=True):
+        numerator, denominator, before, after = (np.asarray(each, float) for each in arrays)
+        possible = np.minimum(before, after) > ABSENT / 2
+        gain += (numerator - denominator)[possible] @ (after[possible] - before[possible])
+    return gain
+
+
 def _no_counts(model: AcousticModel, accumulators: int) -> Statistics:
     """Zeros on the host, in the shape that `batch_counts` gives."""
-    zeros = jax.tree.map(np.zeros_like, eqx.filter(model, eqx.is_inexact_array))
+    zeros = eqx.filter(model, eqx.is_inexact_array)
+    zeros = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), zeros)
     others: list[Any] = [replace(zeros, encoder=None) if n < accumulators else None for n in (1, 2)]
     return Statistics(zeros, others[0], others[1], np.zeros((), np.float32))
 

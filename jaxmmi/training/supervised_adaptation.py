@@ -99,7 +99,8 @@ def _transformed(aligned: _Aligned, transforms: Transforms) -> _Aligned:
 
 
 def _after_map(model: AcousticModel, aligned: _Aligned, tau: float) -> AcousticModel:
-    frames = np.vstack([encode(model.encoder, each.features, name) for name, each in aligned])
-    states = np.concatenate([each.states for _, each in aligned])
-    sums = sum_gaussians(model.emission, AlignedFrames(frames, states), frames)
+    encoded = (
+        AlignedFrames(encode(model.encoder, x, name), states) for name, (x, states) in aligned
+    )
+    sums = sum_gaussians(model.emission, ((each, each.features) for each in encoded))
     return replace(model, emission=jax.device_get(map_estimate(model.emission, sums, tau)))

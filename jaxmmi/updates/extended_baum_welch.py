@@ -57,9 +57,10 @@ class GaussianUpdate(Update):
     occupancy_of: Counted = eqx.field(static=True)
     parts: str = eqx.field(static=True)
     method: Literal["ebw", "gradient_descent"] = eqx.field(static=True)
+    damping: Scalar = 0.0
 
     def __check_init__(self) -> None:
-        check_not_negative(min_occupancy=self.min_occupancy)
+        check_not_negative(min_occupancy=self.min_occupancy, damping=self.damping)
         check_choice("pooling", self.pooling, POOLINGS)
         check_choice("occupancy_of", self.occupancy_of, ("ml", "numerator"))
         check_letters(self.parts, "tmvw")
@@ -79,7 +80,7 @@ class GaussianUpdate(Update):
 
         least = d_min(difference, old.variances)
         d = self.d(Occupancies(least, numerator[..., 0], denominator[..., 0], old.weights))
-        d = jnp.broadcast_to(d, least.shape)[..., None]
+        d = jnp.broadcast_to(d, least.shape)[..., None] + self.damping * ml[..., :1]
         updated &= difference.occupancy + d > 0
 
         shift = jnp.where(updated & ("m" in self.parts), mean_shift(difference, d), 0)
@@ -105,6 +106,7 @@ def ebw(
     occupancy_of: Counted = "ml",
     variance_floor: Floor | None = None,
     pooling: Pooling | None = None,
+    damping: Scalar = 0.0,
 ) -> Update:
     """Extended Baum-Welch for Gaussian mixtures: Valtchev et al. (1997), equations 4 and 5.
 
@@ -123,6 +125,8 @@ def ebw(
             variance, or the model's least variance if that is less.
         pooling: Whether a variance belongs to a "gaussian" or a "state", or is "global". By
             default, variances that are equal throughout the model or every state stay so.
+        damping: So many times a Gaussian's ML occupancy is added to D. The rules for D shrink with
+            the gradient, and without it their steps overshoot, above all for MPE and sMBR.
 
     Returns:
         A rule that reports `floored_variances`, `unchanged_gaussians` and `floored_weights`.
@@ -132,7 +136,7 @@ def ebw(
         >>> model, state, report = rule.update(model, statistics, rule.init(model))
     """
     options = min_occupancy, variance_floor, pooling, occupancy_of, parts
-    return _with_probabilities(GaussianUpdate(_rule_for_d(e, d), *options, "ebw"))
+    return _with_probabilities(GaussianUpdate(_rule_for_d(e, d), *options, "ebw", damping))
 
 
 def gradient_descent(
@@ -144,6 +148,7 @@ def gradient_descent(
     occupancy_of: Counted = "ml",
     variance_floor: Floor | None = None,
     pooling: Pooling | None = None,
+    damping: Scalar = 0.0,
 ) -> Update:
     """Gradient descent with the step sizes of Schlüter and Macherey (1998), section 2.1.
 
@@ -154,7 +159,8 @@ def gradient_descent(
         >>> rule = updates.gradient_descent(d=updates.d_per_state(h=1.1))
     """
     options = min_occupancy, variance_floor, pooling, occupancy_of, parts
-    return _with_probabilities(GaussianUpdate(_rule_for_d(e, d), *options, "gradient_descent"))
+    gaussians = GaussianUpdate(_rule_for_d(e, d), *options, "gradient_descent", damping)
+    return _with_probabilities(gaussians)
 
 
 def _rule_for_d(e: Scalar | None, d: RuleForD | None) -> RuleForD:

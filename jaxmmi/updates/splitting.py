@@ -6,6 +6,8 @@ from jaxtyping import Bool, Float, Int
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 
 _PERTURBATION = 0.2  # standard deviations
+_FRAMES_PER_GAUSSIAN = 20
+_OCCUPANCY_POWER = 0.25
 
 
 def with_width(mixtures: GaussianMixtures, width: int) -> GaussianMixtures:
@@ -61,8 +63,15 @@ def most_confused(
     return (rank < round(share * count_gaussians(mixtures))) & (surplus > 0)
 
 
+def largest_size(size: int, by_occupancy: bool) -> int:
+    """Every state is padded to it, so it bounds the cost of training."""
+    return size * 3 // 2 if by_occupancy else size
+
+
 def affordable_sizes(
-    occupancy: Float[np.ndarray, " states"], most: int, frames_per_gaussian: float
+    occupancy: Float[np.ndarray, " states"], size: int, by_occupancy: bool = False
 ) -> Int[np.ndarray, " states"]:
-    """`most` Gaussians for each state, or as many as its data can support."""
-    return np.clip(occupancy // frames_per_gaussian, 1, most).astype(int)
+    """`size` Gaussians for each state, or about so many on average, as far as its data allows."""
+    share = np.maximum(occupancy, 1) ** (_OCCUPANCY_POWER * by_occupancy)
+    wanted = np.minimum(np.round(size * share / share.mean()), largest_size(size, by_occupancy))
+    return np.minimum(occupancy // _FRAMES_PER_GAUSSIAN, wanted).clip(1).astype(int)

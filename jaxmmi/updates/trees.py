@@ -4,6 +4,7 @@ Many questions divide the contexts that were seen in the same way, and rounding 
 among them. So gains that differ by no more than rounding are tied, and the first of them wins.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class ContextSums(NamedTuple):
     sums: Float[np.ndarray, "contexts 2*dim+1"]
 
 
-def _group_sums(sums: Sums, group: Int[np.ndarray, " rows"], groups: int) -> Sums:
+def group_sums(sums: Sums, group: Int[np.ndarray, " rows"], groups: int) -> Sums:
     rows = np.arange(len(group) + 1)
     return sparse.csc_array((np.ones(len(group)), group, rows), (groups, len(group))) @ sums
 
@@ -37,11 +38,21 @@ def by_context(context: Int[np.ndarray, "rows 5"], sums: Sums) -> ContextSums:
     """Add up the rows that have the same context."""
     key = np.ravel_multi_index(tuple(context.T), context.max(axis=0) + 1)
     _, first, group = np.unique(key, return_index=True, return_inverse=True)
-    return ContextSums(context[first], _group_sums(sums, group, len(first)))
+    return ContextSums(context[first], group_sums(sums, group, len(first)))
 
 
-def merged_sums(first: ContextSums, second: ContextSums) -> ContextSums:
-    return by_context(*map(np.vstack, zip(first, second, strict=True)))
+def merged_sums(parts: Iterable[ContextSums]) -> ContextSums:
+    """Parts wait until they are as large as the total, which is then not copied for each."""
+
+    def merged() -> ContextSums:
+        return by_context(*map(np.vstack, zip(*held, strict=True)))
+
+    held: list[ContextSums] = []
+    for part in parts:
+        held.append(part)
+        if sum(len(each.sums) for each in held) > 2 * len(held[0].sums):
+            held = [merged()]
+    return merged()
 
 
 def frame_sums(features: Float[np.ndarray, "frames dim"]) -> Sums:
@@ -58,7 +69,7 @@ def mean_and_variance(sums: Sums, floor: Floor) -> tuple[np.ndarray, np.ndarray]
 def state_sums(data: ContextSums, phones: int) -> Float[np.ndarray, "phones*3 2*dim+1"]:
     """Of each monophone state."""
     group = data.context[:, PHONE] * STATES_PER_PHONE + data.context[:, STATE]
-    return _group_sums(data.sums, group, phones * STATES_PER_PHONE)
+    return group_sums(data.sums, group, phones * STATES_PER_PHONE)
 
 
 def within_words(context: Int[np.ndarray, "*shape 4"]) -> Int[np.ndarray, "*shape 4"]:
@@ -124,7 +135,7 @@ def _best_split(
     tolerance = _tolerance(total)
     least *= 1 - _ROUNDING  # a side with just enough frames has enough, however they were added
     for column, sets in questions.items() if total[0] >= 2 * least else ():
-        yes = sets @ _group_sums(sums, context[:, column], sets.shape[1])
+        yes = sets @ group_sums(sums, context[:, column], sets.shape[1])
         gain = _log_likelihood(yes, floor) + _log_likelihood(total - yes, floor)
         gain[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < least] = -np.inf
         gain -= _log_likelihood(total, floor)

@@ -97,7 +97,7 @@ def test_map_weighs_each_gaussians_frames_against_its_prior():
     _, features, states, _ = speaker(7, 500)
     scores = component_scores(AcousticModel(MIXTURES, None), features)
     posteriors = softmax(scores[np.arange(len(states)), states], axis=1)
-    sums = sum_gaussians(MIXTURES, AlignedFrames(features, states), features)
+    sums = sum_gaussians(MIXTURES, [(AlignedFrames(features, states), features)])
     weights, frames = posteriors[states == 0, 1], features[states == 0]
     mean = np.average(frames, axis=0, weights=weights)
     halfway = adaptation.map_estimate(MIXTURES, sums, tau=weights.sum())

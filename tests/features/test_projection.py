@@ -10,7 +10,7 @@ def test_splicing_repeats_the_edges_and_drops_the_deltas():
 
 def test_lda_of_two_classes_is_fishers_direction():
     within, means = np.array([[4.0, 1.5], [1.5, 1.0]]), np.array([[0.0, 0.0], [1.0, 2.0]])
-    (found,) = lda(np.array([30, 10]), np.stack([within] * 2), means, dim=1).T
+    (found,) = lda(np.array([30, 10]), within, means, dim=1).T
     fisher = np.linalg.solve(within, means[1])
     fisher /= np.sqrt(fisher @ within @ fisher)
     np.testing.assert_allclose(found * np.sign(found @ fisher), fisher, rtol=1e-4)

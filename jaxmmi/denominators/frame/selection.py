@@ -1,9 +1,8 @@
 """Which Gaussians frame discrimination scores: all of them, or those that a selector finds."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -100,7 +99,7 @@ class SelectedBatches(StoredBatches):
         self._selector = selector
 
     def _selected(self, shard: int) -> Batch:
-        batch = self.read(shard)
+        batch = self.read(shard, tight=True)
         packed, real = batch.packed, batch.packed.utterance > 0
         totals, counts = self._selector.statistics(
             packed.features[real], self.denominator.negligible
@@ -109,8 +108,6 @@ class SelectedBatches(StoredBatches):
         packed = packed._replace(log_total=log_total.astype(np.float32), counts=counts)
         return Batch(batch.listing, packed, batch.denominator)
 
-    def _stacks(self, turns: Sequence[Sequence[int]], devices: int) -> Iterator[tuple]:
-        batches = in_parallel(self._selected, [shard for turn in turns for shard in turn])
-        for turn in turns:
-            group = [batch.arrays for batch in islice(batches, len(turn))]
-            yield stack(group, devices, tuple(map(len, jax.tree.leaves(group[0]))))
+    def _stack(self, shards: Sequence[int], count: int, capacity: Sequence[int]) -> tuple:
+        group = [batch.arrays for batch in in_parallel(self._selected, shards)]
+        return stack(group, count, tuple(map(len, jax.tree.leaves(group[0]))))

@@ -96,7 +96,7 @@ class GraphMaker:
 
     @cached_property
     def scorer(self) -> Scorer:
-        return Scorer(self.model, self.lattices.tying.hmms, on_demand=True)
+        return Scorer(self.model, self.lattices.tying.hmms)
 
     def alignment(self, numerator: Lattice, acoustics: Acoustics) -> Int[np.ndarray, " frames"]:
         """The best emission state of each frame, within the phones of the best path."""

@@ -82,7 +82,7 @@ class LatticeReader(LatticeMaker):
     lattices: HtkLattices = field(kw_only=True)
 
     def scorer(self, model: AcousticModel, on_demand: bool = True) -> Scorer:
-        return Scorer(model, self.tying.hmms, on_demand=True)
+        return Scorer(model, self.tying.hmms, on_demand)
 
     def search(
         self, utterance: Utterance, acoustics: Acoustics, within: Grammar | None = None

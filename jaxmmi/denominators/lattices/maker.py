@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.datasets.dataset import Dataset
+from jaxmmi.evaluation.scoring import count_errors
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.language.grammar import Grammar, transcript_grammar
 from jaxmmi.language.kneser_ney import estimate
@@ -19,6 +20,7 @@ from jaxmmi.language.ngram import NgramModel
 from jaxmmi.language.ngram_grammar import to_grammar, with_words
 from jaxmmi.lattice.compose import without_sentence
 from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.lattice.paths import best_words
 from jaxmmi.lattice.quality import count_word_arcs, oracle_errors
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.tying import Tying
@@ -87,7 +89,7 @@ class LatticeMaker:
             return recogniser, recogniser
         return recogniser, self.searcher(self.beams._replace(beam=self.numerator_beam))
 
-    def scorer(self, model: AcousticModel, on_demand: bool = False) -> Scorer:
+    def scorer(self, model: AcousticModel, on_demand: bool = True) -> Scorer:
         """Call it before any thread searches: it also builds what the threads will share."""
         _ = self._searchers
         return Scorer(model, self.tying.hmms, on_demand)
@@ -120,8 +122,8 @@ class LatticeMaker:
                 pairs.append(pair)
                 if len(pair.numerator.source):
                     words = self.data.labels(utterance.words)
-                    numerators.update(_measure(pair.numerator, words))
-                    denominators.update(_measure(recognised, words))
+                    numerators.update(_measure(pair.numerator, words, self.scales))
+                    denominators.update(_measure(recognised, words, self.scales))
                 else:
                     failed.append(utterance.id)
             shards.write(
@@ -132,12 +134,15 @@ class LatticeMaker:
         return shards
 
 
-def _measure(lattice: Lattice, words: Int[np.ndarray, " n"]) -> dict[str, int]:
+def _measure(lattice: Lattice, words: Int[np.ndarray, " n"], scales: Scales) -> dict[str, int]:
     errors = oracle_errors(lattice, words)
     return {
         "word_arcs": count_word_arcs(lattice),
         "words": len(words),
         "errors": errors,
+        "best_errors": count_errors(
+            *([*map(str, w)] for w in (words, best_words(lattice, scales)))
+        ),
         "sentences": 1,
         "sentence_errors": errors > 0,
     }
@@ -153,4 +158,6 @@ def lattice_quality(notes: Sequence[dict[str, Any]]) -> dict[str, dict[str, floa
             "oracle_wer": 100 * total["errors"] / max(total["words"], 1),
             "oracle_ser": 100 * total["sentence_errors"] / max(total["sentences"], 1),
         }
+        if all("best_errors" in note[side] for note in notes if note[side]):  # older ones lack it
+            quality[side]["best_wer"] = 100 * total["best_errors"] / max(total["words"], 1)
     return quality

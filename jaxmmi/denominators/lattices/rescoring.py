@@ -49,7 +49,7 @@ class Rescorer:
         self._batches = StoredBatches(files, shards)
 
     def __call__(self, model: AcousticModel, shard: int) -> list[Lattice]:
-        scores = np.asarray(_phone_arc_scores(model, self._batches.read(shard)))
+        scores = np.asarray(_phone_arc_scores(model, self._batches.read(shard, tight=True)))
         first, rescored = 1, []
         for lattice in self._lattices(shard):
             arcs, which = merge_arcs([lattice])

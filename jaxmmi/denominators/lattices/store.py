@@ -104,7 +104,7 @@ class LatticeStore(NamedTuple):
         return lambda shard: map(self.select, self.first.read(shard))
 
     def _search(self, model: AcousticModel, within: Shards[Grammar] | None = None) -> Pairs:
-        scorer = self.maker.scorer(model, on_demand=within is not None)
+        scorer = self.maker.scorer(model)
 
         def pairs(shard: int) -> Iterable[LatticePair]:
             speech = self.maker.data.read("train", shard)

@@ -15,6 +15,7 @@ from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.lexicon import Lexicon, letter_lexicon, whole_words, with_unknown
 from jaxmmi.recipe.corpus.inputs import Inputs, LanguageModel, for_letters, language_model
 from jaxmmi.recipe.corpus.provenance import open_cepstra, split_keys
+from jaxmmi.recipe.runs.folder import defaults_edition
 from jaxmmi.recipe.runs.stages import Key, RunFolder, digest
 from jaxmmi.settings.defaults import settled, with_data_defaults
 from jaxmmi.settings.dependencies import dependencies
@@ -92,9 +93,8 @@ def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepar
             logger.info("The words have %d letters: using monophones", len(lexicon.phones) - 1)
             settings = fitted
     frames, unknown = store.total(corpus.train)[1], _unknown_words(said, lexicon)
-    settings = with_data_defaults(
-        settings, rate, frames, len(set(lexicon.words)), len(corpus.train)
-    )
+    sizes = frames, len(set(lexicon.words)), len(corpus.train)
+    settings = with_data_defaults(settings, rate, *sizes, defaults_edition(run.folder))
     lexicon = with_unknown(lexicon) if unknown else lexicon
     lexicon = whole_words(lexicon) if settings.model.context == "whole_word" else lexicon
 
@@ -109,8 +109,8 @@ def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepar
         **dependencies(settings, ("features.prior_frames", "data.shard_seconds")),
     }
     with run.stage("shards", key, keys["dev"], keys["test"]) as stage:
-        sizes = settled(settings.data.shard_seconds), settings.features.prior_frames
-        data = replace(make_dataset(corpus, lexicon, store, stage.folder, *sizes), groups=groups)
+        chosen = settled(settings.data.shard_seconds), settings.features.prior_frames
+        data = replace(make_dataset(corpus, lexicon, store, stage.folder, *chosen), groups=groups)
     test_frames = sum(store.frames.get(each.id, 0) for each in corpus.test)
     return Prepared(data, inputs, settings, lm, unknown, test_frames, key, keys)
 

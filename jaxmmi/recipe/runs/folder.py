@@ -23,21 +23,22 @@ def check_run(folder: Path) -> None:
     read_json(folder / _MARKER)
 
 
-def defaults_edition(folder: Path) -> int:
-    """The one that the run began with, or will. The first release noted none."""
-    check_local(folder)
-    marker = folder / _MARKER
-    return read_json(marker).get("defaults", 1) if marker.is_file() else EDITION
+def defaults_edition(*folders: Path) -> int:
+    """That of the first of these that is a run, or else today's. The first release noted none."""
+    for folder in folders:
+        check_local(folder)
+        if (folder / _MARKER).is_file():
+            return read_json(folder / _MARKER).get("defaults", 1)
+    return EDITION
 
 
-def _take(folder: Path, held: ExitStack) -> None:
+def _take(folder: Path, edition: int, held: ExitStack) -> None:
     check_local(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         ours = {_LOCK, f".{_MARKER}{PARTIAL}", ".DS_Store"}
         if not (folder / _MARKER).exists() and {path.name for path in folder.iterdir()} - ours:
             raise InputError("holds other files; give a new or empty folder, or a run", folder)
-        edition = defaults_edition(folder)
         held.enter_context(FileLock(folder / _LOCK).acquire(blocking=False))
     except Timeout:
         raise InputError("is in use by another process", folder) from None
@@ -48,13 +49,14 @@ def _take(folder: Path, held: ExitStack) -> None:
 
 
 @contextmanager
-def open_run(folder: Path, donor: Path | None = None) -> Iterator[RunFolder]:
+def open_run(folder: Path, donor: Path | None = None, edition: int = 0) -> Iterator[RunFolder]:
     """Start a run folder or resume one, and keep other processes out of it."""
+    edition = edition or defaults_edition(folder)
     if donor:
         check_run(donor)
     with ExitStack() as held:
         try:
-            on_first_host(_take, folder, held)
+            on_first_host(_take, folder, edition, held)
             yield RunFolder(folder, donor)
         except (OSError, InputError) as error:
             if not is_full(error):

@@ -1,7 +1,6 @@
 """The steps of speaker-adaptive training: the speakers' transforms, and the first-pass model."""
 
 from collections.abc import Iterator
-from functools import reduce
 from itertools import chain
 
 import jax
@@ -13,6 +12,7 @@ from jaxmmi.datasets.alignments import Aligned, AlignedShards
 from jaxmmi.datasets.dataset import Dataset, join_features
 from jaxmmi.datasets.numerators import aligned_states
 from jaxmmi.features.projection import project
+from jaxmmi.models.compiling import quick_jit
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.training.loop import State
 
@@ -29,11 +29,16 @@ def with_transforms(state: State, data: Dataset, shards: AlignedShards) -> State
     mixtures, earlier = state.model.emission, transforms_of(state, data)
 
     def speech(ids: set[str], places: list[int]) -> Iterator[tuple[str, AlignedFrames]]:
-        for each in chain.from_iterable(in_parallel(shards.read, places)):
-            if each.utterance.id in ids:
-                features = project(each.features, state.projection)
-                states = aligned_states(each, state.tying, {})
-                yield each.utterance.speaker, AlignedFrames(features, states)
+        def of_shard(place: int) -> list[tuple[str, AlignedFrames]]:
+            return [pair(each) for each in shards.read(place) if each.utterance.id in ids]
+
+        return chain.from_iterable(in_parallel(of_shard, places))
+
+    def pair(each: Aligned) -> tuple[str, AlignedFrames]:
+        features = project(each.features, state.projection)
+        return each.utterance.speaker, AlignedFrames(
+            features, aligned_states(each, state.tying, {})
+        )
 
     found: dict[str, np.ndarray] = {}
     for sample in data.samples("train"):
@@ -51,12 +56,12 @@ def with_unadapted(state: State, data: Dataset, shards: AlignedShards) -> State:
     """
     mixtures, transforms = state.model.emission, transforms_of(state, data)
 
-    def sums(aligned: list[Aligned]) -> np.ndarray:
+    def both(aligned: list[Aligned]) -> tuple[AlignedFrames, np.ndarray]:
         speech = [each[:2] for each in aligned]
         states = np.concatenate([aligned_states(each, state.tying, {}) for each in aligned])
         plain = AlignedFrames(join_features(speech, state.projection, {}), states)
-        return sum_gaussians(mixtures, plain, join_features(speech, state.projection, transforms))
+        return plain, join_features(speech, state.projection, transforms)
 
-    total = reduce(np.add, shards.summaries(sums))
-    unadapted = jax.jit(map_estimate)(mixtures, total, _UNADAPTED_TAU, state.variance_floor)
+    total = sum_gaussians(mixtures, shards.summaries(both))
+    unadapted = quick_jit(map_estimate)(mixtures, total, _UNADAPTED_TAU, state.variance_floor)
     return state._replace(unadapted=jax.device_get(unadapted))

@@ -41,6 +41,10 @@ class MlOptions(NamedTuple):
         discrete: For a discrete model, which takes over the Gaussians' trees.
         adaptive: Whether to train on each speaker's fMLLR features. It needs Gaussians, and no
             groups of speakers.
+        by_occupancy: Whether states with more frames get more Gaussians, up to half as many again
+            as `gaussians`, which is then about their mean. Silence then has no context, and is
+            favoured in the early alignments.
+        quick: Whether the early triphones train on a part of a large corpus.
     """
 
     states: int
@@ -58,6 +62,8 @@ class MlOptions(NamedTuple):
     dim: int = 40
     discrete: DiscreteOptions | None = None
     adaptive: bool = False
+    by_occupancy: bool = False
+    quick: bool = False
 
     @property
     def has_trees(self) -> bool:

@@ -1,5 +1,6 @@
 """The ML stage: monophones from a flat start, tied triphones, then mixtures or codebooks."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,17 +23,17 @@ from jaxmmi.inference.pack_alignments import pack_alignments
 from jaxmmi.inference.pack_transcripts import pack_transcripts
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.discrete import DiscreteDistributions, blank
-from jaxmmi.models.gaussians import count_gaussians
+from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.training.loop import History, OnCommit, State, Work, train
 from jaxmmi.training.ml import adaptive, quantising, structure
 from jaxmmi.training.ml.options import MlOptions
 from jaxmmi.training.ml.schedule import Phase, schedule
 from jaxmmi.training.step import Result, make_step
-from jaxmmi.updates.splitting import affordable_sizes, grow, with_width
+from jaxmmi.updates.splitting import affordable_sizes, grow, largest_size, with_width
 
-_SAMPLE_SECONDS = 3600
-_FRAMES_PER_GAUSSIAN = 20
+_SAMPLE_HOURS = 1.0
+_STATES_BY_DATA = 0.7  # the power by which their number follows the amount of speech
 _TRANSITION_FLOOR = 0.01
 _WIDTH_STEP = 4  # spare Gaussians cost less than compiling the step for every size
 _SMALL_CORPUS = 3600 * FRAMES_PER_SECOND  # with less, one width for all sizes costs least
@@ -75,13 +76,16 @@ class _Plan:
         self._phases = dict(zip(starts.tolist(), phases, strict=False))
         self.iterations = int(starts[-1] - 1)
         self._all = len(data.shards["train"])
-        sample = _SAMPLE_SECONDS * FRAMES_PER_SECOND * self._all // data.frames
-        self._sample = min(max(sample, 1), self._all)
+        self._sample = self._shards_for(_SAMPLE_HOURS)
         self._flat_start = structure.flat_start(
             data, self._sample, options.variance_floor, options.best_only
         )
         if options.discrete:
             self._streams = quantising.streams(data.front_end, options.discrete)
+
+    def _shards_for(self, hours: float) -> int:
+        share = min(hours * 3600 * FRAMES_PER_SECOND / self._data.frames, 1)
+        return max(int(share * self._all), 1)
 
     def like(self, done: int) -> State:
         """The flat start, with the structure that the checkpoint of iteration `done` has."""
@@ -98,8 +102,11 @@ class _Plan:
                 align = self._aligner.evenly()
             else:
                 transforms = adaptive.transforms_of(state, self._data)
-                align = self._aligner.by(state.model, state.tying, state.projection, transforms)
-            folder, count = self._work / str(iteration), self._sample if phase.sample else self._all
+                model = state.model
+                if self._options.by_occupancy and phase.hours < math.inf:
+                    model = structure.favouring_silence(state)
+                align = self._aligner.by(model, state.tying, state.projection, transforms)
+            folder, count = self._work / str(iteration), self._shards_for(phase.hours)
             self._aligned = AlignedShards(self._data, folder / "alignments", count, align)
             state = self._restructured(state, phase)
             self._batches = self._pack(folder, state, phase)
@@ -156,18 +163,25 @@ class _Plan:
             state = structure.with_projection(state, self._aligned, self._options)
         if phase.new_trees:
             transforms = adaptive.transforms_of(state, self._data)
-            state = structure.with_new_trees(state, self._aligned, self._options, transforms)
+            share = (self._aligned.count / self._all) ** _STATES_BY_DATA
+            options = self._options._replace(states=round(share * self._options.states))
+            state = structure.with_new_trees(state, self._aligned, options, transforms)
         if phase.codebooks:
             first = quantising.first_distributions(state, self._streams, self._data, self._sample)
             state = _with_emission(state, first)
         if phase.gaussians:
-            sizes = affordable_sizes(state.occupancy, phase.gaussians, _FRAMES_PER_GAUSSIAN)
-            widest = max(self._options.gaussians, _WIDTH_STEP)
-            step = widest if self._data.frames < _SMALL_CORPUS else _WIDTH_STEP
-            width = min(-(-phase.gaussians // step) * step, widest)
-            state = _with_emission(state, with_width(grow(state.model.emission, sizes), width))
+            state = _with_emission(state, self._grown(state, phase))
         groups = len(set(self._data.groups.values()))
         return structure.with_groups(state, groups) if phase.groups else state
+
+    def _grown(self, state: State, phase: Phase) -> GaussianMixtures:
+        by_occupancy, widest = self._options.by_occupancy, self._options.gaussians
+        sizes = affordable_sizes(state.occupancy, phase.gaussians, by_occupancy)
+        most, widest = (largest_size(each, by_occupancy) for each in (phase.gaussians, widest))
+        widest = max(widest, _WIDTH_STEP)
+        step = widest if self._data.frames < _SMALL_CORPUS else _WIDTH_STEP
+        width = min(-(-most // step) * step, widest)
+        return with_width(grow(state.model.emission, sizes), width)
 
     def _pack(self, folder: Path, state: State, phase: Phase) -> StoredBatches:
         groups, tying = self._data.groups if phase.groups else {}, state.tying

@@ -1,5 +1,6 @@
 """The steps from a flat start to the final ML model."""
 
+import math
 from typing import NamedTuple
 
 from jaxmmi.training.ml.options import MlOptions
@@ -8,6 +9,7 @@ _MONOPHONE_SIZES = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4)
 _FIRST_TREE_SIZES = (1, 2, 4)
 _LAST_SIZE_PHASES = 3
 _DISCRETE_ALIGNMENTS = 2
+_MONOPHONE_HOURS, _EARLY_HOURS = 1.0, 2.0
 
 
 class Phase(NamedTuple):
@@ -18,7 +20,7 @@ class Phase(NamedTuple):
     new_trees: bool = False
     projection: bool = False
     groups: bool = False
-    sample: bool = False  # monophones have few parameters, and need only part of a large corpus
+    hours: float = math.inf  # an early model has few parameters, and needs only part of a corpus
     baum_welch: bool = False
     codebooks: bool = False  # from here on the model is discrete
     adapt: bool = False  # the speakers' transforms are estimated before any other change
@@ -39,13 +41,22 @@ def schedule(options: MlOptions, groups: bool) -> list[Phase]:
     other phase after that.
     """
     baum_welch, discrete = options.baum_welch, options.discrete is not None
-    phases = [Phase(size, min(size, 2), sample=True) for size in _MONOPHONE_SIZES]
+    monophones = _MONOPHONE_SIZES + (8, 8) * options.by_occupancy
+    phases = [Phase(size, min(size, 2), hours=_MONOPHONE_HOURS) for size in monophones]
+    early = _EARLY_HOURS if options.quick else math.inf
     if options.has_trees:
-        phases += [Phase(size, min(size, 3), size == 1) for size in _FIRST_TREE_SIZES]
+        phases += [Phase(size, min(size, 3), size == 1, hours=early) for size in _FIRST_TREE_SIZES]
     projection = options.transform != "deltas"
-    phases.append(Phase(1, 1, new_trees=True, projection=projection, baum_welch=baum_welch))
-    if options.adaptive:
-        phases += [Phase(2, 3, adapt=True), phases[-1]._replace(projection=False, adapt=True)]
+    trees = Phase(1, 1, new_trees=True, baum_welch=baum_welch)
+    if not options.adaptive:
+        phases.append(trees._replace(projection=projection))
+    else:
+        phases.append(trees._replace(projection=projection, hours=early))
+        if options.quick:
+            phases += [Phase(size, 3, hours=early) for size in (2, 4)]
+        else:
+            phases.append(Phase(2, 3, adapt=True))
+        phases.append(trees._replace(adapt=True))
     sizes = _sizes_up_to(options.gaussians)
     first = len(phases)
     for size in sizes[1:] + sizes[-1:] * (0 if discrete else _LAST_SIZE_PHASES - 1):

@@ -1,11 +1,13 @@
 """The changes of structure in ML training: the start, new features, new trees, and groups."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import islice
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmmi.adaptation.speakers import Transforms
 from jaxmmi.arrays import NONE, offsets
@@ -13,6 +15,7 @@ from jaxmmi.datasets.alignments import Aligned, AlignedShards
 from jaxmmi.datasets.dataset import Dataset, join_features
 from jaxmmi.datasets.numerators import aligned_states
 from jaxmmi.features.projection import lda, mllt, splice
+from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
@@ -20,12 +23,15 @@ from jaxmmi.models.topology import STATES_PER_PHONE, initial_transitions, monoph
 from jaxmmi.training.loop import State
 from jaxmmi.training.ml.options import MlOptions
 from jaxmmi.updates.trees import (
+    LEFT,
+    PHONE,
     POSITION,
     RIGHT,
     ContextSums,
     Sums,
     by_context,
     frame_sums,
+    group_sums,
     grow_trees,
     mean_and_variance,
     merged_sums,
@@ -37,6 +43,10 @@ LEAST_OCCUPANCY = 3.0
 _FRAMES_PER_STATE = 100
 _LEAST_VARIANCE = 1e-4
 _CLASSES_FRAMES = 100  # of the average covariance, added to each class's for MLLT
+_SHARDS_AT_ONCE = 12
+_SILENCE_BOOST = 1.25
+
+Labelled = tuple[Float[np.ndarray, "frames dim"], Int[np.ndarray, " frames"]]
 
 
 def _variance_floor(total: Sums, fraction: float) -> Float[np.ndarray, " dim"]:
@@ -67,26 +77,45 @@ def with_projection(state: State, shards: AlignedShards, options: MlOptions) -> 
     """LDA, and perhaps MLLT, with the tied states as classes. The model must be made anew."""
     tying, classes = state.tying, state.model.emission.num_states
 
-    def scatters(aligned: list[Aligned]) -> Float[np.ndarray, "classes 1+spliced 1+spliced"]:
+    def labelled(aligned: list[Aligned]) -> Labelled:
         frames = np.vstack([splice(each.features, options.splice) for each in aligned])
         label = np.concatenate([aligned_states(each, tying, {}) for each in aligned])
-        frames = np.insert(frames, 0, 1, axis=1)[np.argsort(label, kind="stable")]
-        parts = np.split(frames, offsets(np.bincount(label, minlength=classes))[1:-1])
-        return np.stack([part.T @ part for part in parts])
+        return frames, label
 
-    total = np.zeros(())
-    for part in shards.summaries(scatters):
-        total = part.astype(float) if not total.ndim else np.add(total, part, out=total)
-    total = total[total[:, 0, 0] > 0]
-    counts, averages = total[:, 0, 0], total / total[:, :1, :1]
-    means = averages[:, 0, 1:]
-    covariances = averages[:, 1:, 1:] - means[:, :, None] * means[:, None]
-    projection = lda(counts, covariances, means, options.dim)
+    def moments(aligned: list[Aligned]) -> np.ndarray:
+        """Each class's count and sum, and below them the scatter of all."""
+        frames, label = labelled(aligned)
+        extended = np.insert(frames.astype(float), 0, 1, axis=1)
+        return np.vstack([group_sums(extended, label, classes), extended.T @ extended])
+
+    sums, scatter = np.split(reduce(np.add, shards.summaries(moments)), [classes])
+    counts, means = sums[:, 0], sums[:, 1:] / sums[:, :1].clip(1)
+    within = (scatter[1:, 1:] - sums[:, 1:].T @ means) / counts.sum()
+    projection = lda(counts, within, means, options.dim)
     if options.transform == "lda_mllt":
-        own = (counts / (counts + _CLASSES_FRAMES))[:, None, None]
-        smoothed = own * (projection.T @ covariances @ projection)
-        projection = projection @ mllt(counts, smoothed + (1 - own) * np.eye(projection.shape[1]))
+        matrix, centres = projection.astype(np.float32), (means @ projection).astype(np.float32)
+
+        def deviations(aligned: list[Aligned]) -> Labelled:
+            frames, label = labelled(aligned)
+            return frames @ matrix - centres[label], label
+
+        scatters = _class_scatters(shards.summaries(deviations), classes)
+        scatters += _CLASSES_FRAMES * np.eye(projection.shape[1])
+        projection = projection @ mllt(counts, scatters / (counts + _CLASSES_FRAMES)[:, None, None])
     return state._replace(projection=np.ascontiguousarray(projection, np.float32))
+
+
+def _class_scatters(
+    parts: Iterator[Labelled], classes: int
+) -> Float[np.ndarray, "classes dim dim"]:
+    """Σ xxᵀ. Shards are taken several at a time, since each class costs a call."""
+    total = np.zeros(())
+    while some := list(islice(parts, _SHARDS_AT_ONCE)):
+        frames, label = map(np.concatenate, zip(*some, strict=True))
+        ends = offsets(np.bincount(label, minlength=classes))[1:-1]
+        by_class = np.split(frames[np.argsort(label, kind="stable")], ends)
+        total = np.add(total, np.stack([each.T @ each for each in by_class]), dtype=float)
+    return total
 
 
 def with_new_trees(
@@ -102,11 +131,13 @@ def with_new_trees(
         )
         phone = context[:, 0] != NONE
         context = within_words(context) if kind == "word_internal" else context
+        if options.by_occupancy:
+            context[context[:, PHONE] == SILENCE, LEFT] = SILENCE
         if kind == "diphone":
             context[:, [RIGHT, POSITION]] = 0  # leaves the trees only the left phone to ask about
         return by_context(context[phone], frame_sums(frames[phone]))
 
-    data = reduce(merged_sums, shards.summaries(sums_of))
+    data = merged_sums(shards.summaries(sums_of))
     floor = _variance_floor(data.sums.sum(axis=0), options.variance_floor)
     if options.has_trees:
         table, sums = grow_trees(data, phones, options.states, floor, _FRAMES_PER_STATE)
@@ -121,6 +152,14 @@ def with_new_trees(
     )
     occupancy = sums[:, 0].astype(np.float32)
     return state._replace(model=model, tying=tying, variance_floor=floor, occupancy=occupancy)
+
+
+def favouring_silence(state: State) -> AcousticModel:
+    """A model to align with, or the first phone after a pause learns the breath before it."""
+    mixtures = state.model.emission
+    silent = state.tying.hmms.state_phones(mixtures.num_states) == SILENCE
+    weights = mixtures.weights * np.where(silent, _SILENCE_BOOST, 1).astype(np.float32)[:, None]
+    return replace(state.model, emission=replace(mixtures, weights=weights))
 
 
 def with_groups(state: State, groups: int) -> State:

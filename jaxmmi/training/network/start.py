@@ -1,7 +1,5 @@
 """What a network's training starts from: its own tree, and an output layer on an encoder."""
 
-from functools import reduce
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -39,7 +37,7 @@ def network_tying(aligned: AlignedShards, phones: int, states: int) -> Tying:
             contexts.append(np.c_[context[phone], is_later])
         return by_context(np.vstack(contexts), frame_sums(np.vstack([x for _, x, _ in found])))
 
-    data = reduce(merged_sums, aligned.summaries(sums_of))
+    data = merged_sums(aligned.summaries(sums_of))
     floor = _VARIANCE_FLOOR * aligned.moments[1] ** 2
     table, _ = grow_trees(data, phones, states, floor, _FRAMES_PER_STATE, _SIZE)
     return tie(table[:, :, :1, :1])
