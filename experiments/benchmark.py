@@ -4,6 +4,7 @@ run      a training run from audio to report, and what each part of it cost (bes
 search   decoding and training lattices at several beams, with their errors (beside Kaldi)
 methods  an iteration of each criterion, and one with fresh lattices (beside HTK)
 kernels  each dense kernel's share of the machine's rate for a matrix product
+steps    how many steps of a scan an hour of speech takes on an accelerator
 compile  the run again with its code compiled, to show what compiling cost
 cores    the run on all cores and on one
 start    --help, and decoding one short file
@@ -35,15 +36,19 @@ from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 
-_PARTS = ("run", "search", "methods", "kernels", "compile", "cores", "start", "growth", "scale")
+_PARTS = (
+    *("run", "search", "methods", "kernels", "steps"),
+    *("compile", "cores", "start", "growth", "scale"),
+)
 
 
 def _with_jax(part: str, bench: Bench) -> list[Row]:
     from experiments.speed.kernels import kernels
     from experiments.speed.paper_scale import paper_scale
+    from experiments.speed.steps import sequential_steps
 
-    if part == "kernels":
-        return kernels(bench)
+    if part in ("kernels", "steps"):
+        return (kernels if part == "kernels" else sequential_steps)(bench)
     return [Row("A synthetic system", US, [paper_scale(bench.corpus, bench.run)])]
 
 
@@ -110,11 +115,13 @@ def _measure(arguments: argparse.Namespace) -> None:
         else:
             rows = _on_the_corpus(arguments, htk, kaldi)
     write_table(out / f"{part}.csv", rows)
-    write_picture(out / f"{part}.png", rows)
     peers = " and ".join(sorted({row.system for row in rows} - {US}))
     said = f"{peers} ran in turns with us." if peers else "No peer was timed."
     print(f"{platform.machine()}, {os.cpu_count()} cores. {said}\n{as_text(rows)}")
-    print(f"\nTable: {out / part}.csv\nPicture: {out / part}.png")
+    print(f"\nTable: {out / part}.csv")
+    if any(row.values("cpu_s") for row in rows):
+        write_picture(out / f"{part}.png", rows)
+        print(f"Picture: {out / part}.png")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

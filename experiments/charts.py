@@ -1,5 +1,6 @@
-"""A study's curves: in its report, and as one picture."""
+"""A study's curves: in its report, as one picture, and as a figure each."""
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import cycle
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 from experiments.measures import NotMeasured, Runs, curve
 from jaxmmi.evaluation import page
-from jaxmmi.evaluation.plots import COLOURS, Line, line_chart, write_panels
+from jaxmmi.evaluation.plots import COLOURS, Line, line_chart, write_figure, write_panels
 
 
 class Chart(NamedTuple):
@@ -34,6 +35,9 @@ def charts_html(charts: Sequence[Chart], runs: Runs) -> str:
     return page.grid(line_chart(chart.title, chart.drawn(runs)) for chart in charts)
 
 
-def write_charts(path: Path, charts: Sequence[Chart], runs: Runs) -> None:
+def write_charts(out: Path, charts: Sequence[Chart], runs: Runs, suffix: str) -> None:
     if panels := {chart.title: lines for chart in charts if (lines := chart.drawn(runs))}:
-        write_panels(path, panels)
+        write_panels(out / "curves.png", panels)
+    for title, drawn in panels.items():
+        name = "-".join(re.findall(r"\w+", title.lower()))
+        write_figure(out / "figures" / f"{name}.{suffix}", title, drawn)

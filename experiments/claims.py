@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 from experiments.measures import Measurement, NotMeasured, Runs
 from jaxmmi.evaluation import page
+from jaxmmi.evaluation.publication import corpus_phrase
 from jaxmmi.evaluation.side_by_side import details
 from jaxmmi.evaluation.spreadsheet import write_csv
 from jaxmmi.evaluation.tables import Table, error_table
+from jaxmmi.evaluation.typesetting import write_typeset
 
 _RULE = (
     "A claim holds if the whole 95% interval meets its condition, and does not if none of it does. "
@@ -73,6 +75,8 @@ def write_findings(
         ]
         for claim, ours in found
     ]
+    claims = Table(["The paper", "Here", "Verdict"], rows)
+    write_typeset(out / "tables", "claims", claims, f"{title}, on {corpus_phrase(runs)}.", True)
     counts = Counter(finding.verdict.capitalize() for finding in found)
     corpus = next(iter(runs.values())).results["corpus"]
     scope = (
@@ -83,7 +87,7 @@ def write_findings(
         scope += " The speech is synthetic, so these figures say nothing about real speech."
     opening = (
         page.headline({verdict: str(count) for verdict, count in counts.items()}, scope)
-        + page.table(Table(["The paper", "Here", "Verdict"], rows), "claims", "prose")
+        + page.table(claims, "claims", "prose")
         + page.note(_RULE)
     )
     scores = {

@@ -11,7 +11,9 @@ from experiments.claims import Claim, findings, write_findings
 from experiments.measures import NotMeasured, Runs
 from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
+from jaxmmi.cli.report import add_layout_options
 from jaxmmi.errors import InputError
+from jaxmmi.evaluation.publication import Layout, write_error_rates
 from jaxmmi.recipe.sweep import run_sweep
 from jaxmmi.settings.config_files import read_assignments, shipped_configs
 from jaxmmi.settings.overrides import apply, overridden
@@ -38,6 +40,7 @@ class Study(NamedTuple):
         add("--quick", action="store_true", help="fewer and shorter runs")
         add("--only", metavar="RUN,RUN", help="just these runs")
         add("--from", dest="donor", type=Path, metavar="RUN", help="reuse this run's equal stages")
+        add_layout_options(parser)
         add("overrides", nargs="*", metavar="key=value", help="for every run")
         arguments = parser.parse_intermixed_args(argv)
         return exit_status(lambda: self._run(arguments))
@@ -75,7 +78,8 @@ class Study(NamedTuple):
         if runs := Runs(finished):
             found = findings(self.claims, runs)
             write_findings(out, self.title, found, runs, {"Curves": charts_html(self.charts, runs)})
-            write_charts(out / "curves.png", self.charts, runs)
+            write_charts(out, self.charts, runs, arguments.figures)
+            write_error_rates(out / "tables", runs, Layout(arguments.rows, arguments.columns))
             for finding in found:
                 if finding.ours:
                     print(f"{finding.verdict}: {finding.claim.sentence}: {finding.ours}")

@@ -14,13 +14,14 @@ from jaxmmi.models.acoustic import Emission
 
 _RUN = 16  # frames of one state whose statistics are taken together
 RUNS_PER_TILE = 8
+WIDE_TILES = 512
 
 Prepared = TypeVar("Prepared", bound=Emission)
 
 
 def default_width() -> int:
     """How many tiles to vmap at once. A CPU wants them in its cache, an accelerator many."""
-    return 8 if jax.default_backend() == "cpu" else 512
+    return 8 if jax.default_backend() == "cpu" else WIDE_TILES
 
 
 def in_groups(values: Array, width: int) -> Array:

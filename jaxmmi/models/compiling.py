@@ -1,7 +1,7 @@
 """Compiling programs whose time goes to the compiler, and not to running."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -34,7 +34,7 @@ def quick_jit(function: Function) -> Function:
     """`eqx.filter_jit`, for work on a model and not on frames."""
     jit: Callable = eqx.filter_jit  # it hands JAX the keywords that its signature leaves out
     compiled = cache(lambda: jit(function, compiler_options=_options()))
-    return cast(Function, lambda *arguments: compiled()(*arguments))
+    return cast(Function, wraps(function)(lambda *arguments: compiled()(*arguments)))
 
 
 _prepared = quick_jit(lambda model: model.prepared())

@@ -14,7 +14,7 @@ Device = Any  # jax.Device, which mypy cannot use as a type
 _per_host: int | None = None  # as `use_devices` last chose
 _shards_per_step: int | None = None
 
-_WIDE_STEP, _WITH_ENCODER = 32, 4
+WIDE_STEP, _WITH_ENCODER = 32, 4
 
 
 def use_devices(wanted: int | None) -> int:
@@ -45,7 +45,7 @@ def shards_per_step(has_encoder: bool) -> int:
     """
     if jax.default_backend() == "cpu":
         return _shards_per_step or 1
-    return _shards_per_step or (_WITH_ENCODER if has_encoder else _WIDE_STEP)
+    return _shards_per_step or (_WITH_ENCODER if has_encoder else WIDE_STEP)
 
 
 def chosen_devices(per_host: int | None = None, all_hosts: bool = False) -> tuple[Device, ...]:

@@ -100,6 +100,14 @@ def sum_streamed(
     return counts, from_all_hosts(jax.tree.map(_by_batch, *outcomes))
 
 
+def trace_streamed(count: Count, zeros: Statistics, group: Group, devices: int) -> Any:
+    """The program that `sum_streamed` runs for each group, as a `jax.stages.Traced`."""
+    add = _programs(chosen_devices(devices)).add_batches
+    arrays, rest = eqx.partition(count, eqx.is_array)
+    copies = jax.tree.map(lambda x: np.stack([x] * devices), (_Sum(zeros, zeros), arrays))
+    return jax.jit(lambda *given: add(*given, rest, group.outsized)).trace(*copies, group.arrays)
+
+
 def _on_first_device(replicated: jax.Array) -> jax.Array:
     return jax.device_put(replicated.addressable_data(0), chosen_devices()[0])
 

@@ -23,7 +23,7 @@ from jaxmmi.models.compiling import prepared, quick_jit
 from jaxmmi.models.gaussians import ABSENT
 from jaxmmi.runtime.devices import chosen_devices, shards_per_step
 from jaxmmi.runtime.hosts import host_count
-from jaxmmi.training.devices import sum_and_finish, sum_streamed
+from jaxmmi.training.devices import sum_and_finish, sum_streamed, trace_streamed
 from jaxmmi.training.objective import batch_counts, check_arguments, completed, in_full_precision
 from jaxmmi.updates.update import Report, Update, check_update
 
@@ -161,11 +161,16 @@ class Step(eqx.Module):
         shards: Sequence[int] = (),
     ) -> tuple[Statistics, Outcome]:
         """The statistics are on a device, and not yet `completed`."""
+        groups = self._groups(model, batches, shards)
+        return sum_streamed(*self._counting(model, batches, key), groups, self._devices)
+
+    def _counting(
+        self, model: AcousticModel, batches: StoredBatches, key: PRNGKeyArray | None
+    ) -> tuple[_Count, Statistics]:
         model, transitions = prepared(model), self.rule.needs_transitions
         model = model if host_count() == 1 else jax.device_get(model)
         count = _Count(model, batches.denominator, self.criterion, key, transitions, True)
-        zeros = _no_counts(model, self.criterion.accumulators)
-        return sum_streamed(count, zeros, self._groups(model, batches, shards), self._devices)
+        return count, _no_counts(model, self.criterion.accumulators)
 
     def _groups(
         self, model: AcousticModel, batches: StoredBatches, shards: Sequence[int] = ()
@@ -196,6 +201,12 @@ def make_step(criterion: Criterion, rule: Update, devices: int | None = None) ->
     if not isinstance(criterion, Criterion):
         raise InputError(f"expected a jaxmmi.Criterion, not a {type(criterion).__name__}")
     return Step(criterion, rule, devices)
+
+
+def trace_step(step: Step, model: AcousticModel, batches: StoredBatches) -> Any:
+    """The program that gives a step its statistics, as a `jax.stages.Traced`. Nothing is run."""
+    group = next(step._groups(model, batches))
+    return trace_streamed(*step._counting(model, batches, None), group, step._devices)
 
 
 @eqx.filter_jit

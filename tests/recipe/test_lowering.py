@@ -1,6 +1,7 @@
 """No accelerator is at hand, so each jitted step is only lowered for one."""
 
 import re
+from contextlib import ExitStack
 
 import equinox as eqx
 import jax
@@ -8,8 +9,10 @@ import numpy as np
 import pytest
 from command_line import TINY
 
-from jaxmmi.criteria.likelihood import MaximumLikelihood
+from experiments.speed.steps import count_loops
+from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.compiling import prepared
 from jaxmmi.models.discrete import Codebook, uniform
 from jaxmmi.recipe.job import open_job
 from jaxmmi.recipe.lattice_stage import training_start
@@ -20,34 +23,47 @@ from jaxmmi.search.acoustics import _score_block
 from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
-from jaxmmi.training.step import make_step
-from jaxmmi.updates import maximum_likelihood
+from jaxmmi.training.ml.options import MlOptions
+from jaxmmi.training.ml.plan import _Plan
+from jaxmmi.training.step import _checked_update, make_step, trace_step
 
 
-def check_lowering(function, *arguments):
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    step = jax.jit(lambda arrays: eqx.filter(function(*eqx.combine(arrays, rest)), eqx.is_array))
-    text = jax.export.export(step, platforms=("tpu", "cuda"))(arrays).mlir_module()
+def checked_products(traced):
+    text = traced.lower(lowering_platforms=("tpu", "cuda")).as_text()
     assert not re.search(r"[x<]f64>|callback", text)
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
     return products
 
 
-def iteration(criterion, rule, model, batch):
-    return make_step(criterion, rule)(model, rule.init(model), batch)
+def check_lowering(function, *arguments):
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    step = jax.jit(lambda arrays: eqx.filter(function(*eqx.combine(arrays, rest)), eqx.is_array))
+    return checked_products(step.trace(arrays))
+
+
+def check_step(step, model, batches):
+    """Both programs of an iteration: the statistics on every device, and the update."""
+    zeros = jax.tree.map(np.zeros_like, prepared(model))
+    statistics = Statistics(zeros, zeros, zeros, np.float32(1))
+    check_lowering(_checked_update.__wrapped__, step.rule, model, statistics, step.rule.init(model))
+    return checked_products(trace_step(step, model, batches))
 
 
 @pytest.fixture
-def first_work(corpus, finished, tmp_path, monkeypatch):
-    def prepare(words):
-        settings = apply(Settings(), read_assignments(None, [*TINY, *words.split()]))
-        monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-        with open_job(str(corpus), tmp_path, settings, finished) as job:
-            method, batches = first_batches(job, training_start(job, ml_stage(job)))
-            return method, batches.read(0)
+def job_with(corpus, finished, tmp_path, monkeypatch):
+    with ExitStack() as stack:
 
-    return prepare
+        def opened(words=""):
+            settings = apply(Settings(), read_assignments(None, [*TINY, *words.split()]))
+            monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+            return stack.enter_context(open_job(str(corpus), tmp_path, settings, finished))
+
+        yield opened
+
+
+def first_work(job):
+    return first_batches(job, training_start(job, ml_stage(job)))
 
 
 @pytest.mark.parametrize(
@@ -61,20 +77,35 @@ def first_work(corpus, finished, tmp_path, monkeypatch):
         "hypotheses.name=frame",
     ],
 )
-def test_a_discriminative_iteration(first_work, words):
-    (settings, state, criterion, *_), batch = first_work(words)
-    assert check_lowering(iteration, criterion, make_update(settings, state), state.model, batch)
+def test_a_discriminative_iteration(job_with, words):
+    (settings, state, criterion, *_), batches = first_work(job_with(words))
+    assert check_step(make_step(criterion, make_update(settings, state)), state.model, batches)
 
 
-def test_ml_a_discrete_model_and_the_scores_for_the_search(first_work):
-    (settings, state, criterion, *_), batch = first_work("")
-    ml, update = MaximumLikelihood(), maximum_likelihood()
-    assert check_lowering(iteration, ml, update, state.model, batch)
-    assert check_lowering(_score_block, state.model.emission.prepared(), batch.packed.features[0])
+def test_the_default_ml_iteration(job_with, tmp_path):
+    plan = _Plan(job_with().prepared.data, MlOptions(80, 2), tmp_path / "work")
+    state, step, batches, *_ = plan.prepare(1, plan.like(0))
+    assert check_step(step, state.model, batches)
+
+
+def test_a_discrete_model_and_the_scores_for_the_search(job_with):
+    (settings, state, criterion, *_), batches = first_work(job_with())
+    frames = batches.read(0).packed.features[0]
+    assert check_lowering(_score_block, state.model.emission.prepared(), frames)
 
     codebooks = (Codebook(np.eye(39, 2, dtype=np.float32), np.eye(4, 2, dtype=np.float32)),) * 6
     model = AcousticModel(uniform(codebooks, len(state.occupancy)), state.model.transitions)
-    update = make_update(
-        apply(settings, {"model.emission": "discrete"}), state._replace(model=model)
-    )
-    check_lowering(iteration, criterion, update, model, batch)
+    discrete = apply(settings, {"model.emission": "discrete"})
+    rule = make_update(discrete, state._replace(model=model))
+    check_step(make_step(criterion, rule), model, batches)
+
+
+def test_an_accelerator_takes_all_the_shards_in_the_steps_of_one(job_with):
+    (settings, state, criterion, *_), batches = first_work(job_with())
+    step = make_step(criterion, make_update(settings, state), devices=1)
+    (group,) = step._groups(state.model, batches)
+    assert group.arrays[0].lengths.shape[:2] == (1, len(batches)) and len(batches) > 4
+    lanes, rows = group.arrays[1].lanes.phone_arc, group.arrays[1].paths.rows.source
+    there_and_back = 2 * (lanes.shape[2] + rows.shape[2])
+    turns, _ = count_loops(trace_step(step, state.model, batches).jaxpr.jaxpr)
+    assert there_and_back <= turns < 1.1 * there_and_back

@@ -77,3 +77,12 @@ def test_a_run_on_its_demo_keeps_that_speech_and_its_sizes(released, monkeypatch
         with pytest.raises(Reached) as reached:
             jaxmmi.train("demo", out, reuse=reuse)
         assert reached.value.args == expected
+
+
+@pytest.mark.parametrize("builds_on", [{"reuse": "cut"}, {"init": "cut"}])
+def test_a_new_run_that_builds_on_one_of_its_runs_takes_its_stages(released, caplog, builds_on):
+    settings = released["runs"]["cut"]["settings"] | {"train.iterations": 0}
+    settings |= {"train.init": builds_on["init"]} if "init" in builds_on else {}
+    with caplog.at_level("INFO", "jaxmmi"):
+        jaxmmi.train("corpus", "new", settings, reuse=builds_on.get("reuse"))
+    assert {"ml", "ml_dev"} <= set(re.findall(r"Taking (\w+)", caplog.text))

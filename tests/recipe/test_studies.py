@@ -63,6 +63,9 @@ def test_wegmann(run_study, tmp_path, capsys):
     assert float(row["low"]) <= float(row["value"]) <= float(row["high"])
     assert rows["New phone marks alone cure a part of it"]["verdict"] == "not measured"
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "figures/objective.pdf").read_bytes().startswith(b"%PDF")
+    assert "| ML |" in (tmp_path / "tables/test_wer.md").read_text()
+    assert "synthetic speech" in (tmp_path / "tables/claims.tex").read_text()
     capsys.readouterr()
     assert run_study("wegmann2010") == rows
     assert capsys.readouterr().err.count("has finished already") == 3

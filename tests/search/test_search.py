@@ -7,6 +7,8 @@ from itertools import product
 
 import numpy as np
 import pytest
+from scipy.special import logsumexp
+from scipy.stats import norm
 from tiny_lattices import all_paths, check_invariants, path_words
 from tiny_models import random_frames, random_model, state_scores, state_sequences
 
@@ -18,10 +20,12 @@ from jaxmmi.language.ngram import perplexity
 from jaxmmi.language.ngram_grammar import to_grammar
 from jaxmmi.lattice.lattice import Scales, arc_scores
 from jaxmmi.lattice.paths import best_path, best_words, prune
+from jaxmmi.models.gaussians import GaussianMixtures, natural_mixtures
 from jaxmmi.models.topology import tie
 from jaxmmi.search import searcher as searcher_module
 from jaxmmi.search.acoustics import Scorer
 from jaxmmi.search.alignment import align_states
+from jaxmmi.search.mixture_scores import host_mixtures, score_all
 from jaxmmi.search.network import build_network
 from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams
@@ -214,12 +218,12 @@ def test_too_few_frames_give_no_path():
 
 def test_results_do_not_depend_on_threads_or_on_room(monkeypatch):
     world, beams = World(2, frames=3000), Beams(8.0, 30, 4.0)
-    expected = world.searcher(beams).lattice(world.acoustics())
+    expected = world.searcher(beams).lattice(world.acoustics(True))
     for name in ("_SMALL_GRAPH", "_LARGE_GRAPH", "_FIRST_TOKENS", "_FIRST_STEPS"):
         monkeypatch.setattr(searcher_module, name, 4)
     cramped = world.searcher(beams)
     with ThreadPoolExecutor(3) as pool:
-        for lattice in pool.map(lambda _: cramped.lattice(world.acoustics()), range(6)):
+        for lattice in pool.map(lambda _: cramped.lattice(world.acoustics(True)), range(6)):
             assert all(map(np.array_equal, lattice, expected))
 
 
@@ -230,3 +234,41 @@ def test_scores_made_in_blocks_are_those_of_the_formula(states, count):
     table = Scorer(model, hmms, on_demand=False)(frames).table
     assert table.shape == (count, states)
     np.testing.assert_allclose(table, state_scores(model, frames), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("best_only", [False, True])
+@pytest.mark.parametrize("width", [1, 5, 40])
+def test_mixtures_of_any_size_score_on_the_host_as_in_float64(width, best_only):
+    random = np.random.default_rng(width)
+    weights = random.random((9, width)) * (np.arange(width) < random.integers(1, width + 1, (9, 1)))
+    means, variances = random.normal(size=(9, width, 6)), random.uniform(0.5, 2, (9, width, 6))
+    means[0] = means[0, 0]  # equal Gaussians give the logarithm its largest argument
+    frames = random.normal(size=(70, 6)).astype(np.float32)
+    terms = norm.logpdf(frames[:, None, None], means, np.sqrt(variances)).sum(axis=-1)
+    with np.errstate(divide="ignore"):
+        expected = (np.max if best_only else logsumexp)(terms + np.log(weights), axis=-1)
+    natural = natural_mixtures(GaussianMixtures(weights, means, variances), np).parameters
+    found = score_all(host_mixtures(natural, best_only), frames)
+    np.testing.assert_allclose(found, expected, atol=3e-5)
+
+
+def test_a_click_does_not_make_look_ahead_lose_the_best_path():
+    world = World(3, frames=200)
+    world.frames[::17] *= 6
+    exact = best_score(
+        world.searcher(NO_BEAM._replace(lattice_beam=0.0)).lattice(world.acoustics())
+    )
+    beams = Beams(400.0, 10**6)
+    assert best_score(world.searcher(beams).lattice(world.acoustics(True))) == pytest.approx(exact)
+
+
+def test_look_ahead_takes_fewer_steps(monkeypatch):
+    def steps(look_ahead):
+        monkeypatch.setattr(searcher_module, "_LOOK_AHEAD", look_ahead)
+        searcher = world.searcher(Beams(25.0, 10**6, 25.0))
+        return next(searcher._attempts(world.acoustics(True), searcher._parts)).trace.cursor[
+            "steps"
+        ]
+
+    world = World(2, frames=300)
+    assert steps(4.0) < 0.8 * steps(0.0)

@@ -28,3 +28,15 @@ def test_batches_and_a_capacity_with_an_array_since_dropped_are_read(tmp_path):
     assert batches.capacity == (8, 10)
     (group,) = batches.groups(1, [0])
     assert group.arrays[1].tolist() == [[[*range(7), 0, 0, 0]]]
+
+
+def test_an_outsized_shard_has_a_shape_of_its_own(tmp_path):
+    files, sizes = Shards(tmp_path, Now), [7, 8, 100, 6, 8, 7]
+    for shard, size in enumerate(sizes):
+        files.write(shard, [Now(np.full(size, shard + 1), np.ones(size))])
+    batches = StoredBatches(files, range(6))
+    groups = list(batches.groups(2, width=2))
+    found = [(group.arrays[0].shape, group.outsized) for group in groups]
+    assert found == [((2, 2, 8), False), ((2, 2, 8), False), ((2, 1, 128), True)]
+    firsts = np.concatenate([group.arrays[0][..., 0].ravel() for group in groups])
+    assert (firsts[firsts > 0] - 1).tolist() == batches.by_size == [0, 1, 3, 4, 5, 2]

@@ -17,7 +17,7 @@ from tiny_models import DIM, random_model
 from jaxmmi import updates
 from jaxmmi.criteria.mutual_information import MMI
 from jaxmmi.updates.probabilities import fixed_point, merialdo
-from jaxmmi.updates.splitting import grow, most_confused, split
+from jaxmmi.updates.splitting import affordable_sizes, grow, most_confused, split
 from jaxmmi.updates.update import Statistics
 
 
@@ -218,3 +218,23 @@ def test_an_optimiser_follows_the_gradient_and_keeps_the_constraints():
     ]:
         assert np.array_equal(after > 0, before > 0) and np.abs(after - before).max() > 1e-3
         np.testing.assert_allclose(after.sum(-1), before.sum(-1), atol=1e-6)
+
+
+def test_damping_adds_the_ml_occupancy_to_d():
+    model, random = random_model(0), np.random.default_rng(0)
+    positive, negative, ml = (random_sums(random, model) for _ in range(3))
+    counts = statistics_of(model, positive, negative, ml)
+    damped = updates.ebw(d=lambda given: 500.0, damping=0.7)
+    explicit = updates.ebw(d=lambda given: 500.0 + 0.7 * ml[..., 0])
+    found, expected, plain = (
+        rule.update(model, counts, ())[0].emission.means
+        for rule in (damped, explicit, updates.ebw(d=lambda given: 500.0))
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+    assert np.abs(found - plain).max() > 1e-4
+
+
+def test_sizes_by_occupancy_keep_their_mean_and_have_limits():
+    occupancy = np.array([30.0, *[1000] * 20, *[2500] * 20, 1e6])
+    assert affordable_sizes(occupancy, 8).tolist() == [1, *[8] * 41]
+    assert affordable_sizes(occupancy, 8, True).tolist() == [1, *[7] * 20, *[8] * 20, 12]
