@@ -94,7 +94,7 @@ def write_curves(folder: Path, runs: Mapping[str, Run], suffix: str) -> None:
         lines = []
         for (name, run), colour in zip(runs.items(), cycle(COLOURS)):
             if points := series(run).get(metric):
-                start = {0: run.results["ml"]["dev"]["wer"]} if metric == "dev_wer" else {}
+                start = {0.0: run.results["ml"]["dev"]["wer"]} if metric == "dev_wer" else {}
                 lines.append(Line(name, {**start, **points}, colour))
         if lines:
             write_figure(folder / f"{metric}.{suffix}", title, lines)

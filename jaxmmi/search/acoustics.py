@@ -36,7 +36,7 @@ _BLOCK_FRAMES = 128
 _BLOCKS_AHEAD = 8  # sent before any is awaited, so that the device does not sleep between them
 _BLOCK_STATES = 128  # on a CPU, this many states' component scores stay in the cache
 _VECTOR = 16  # groups of states are padded to whole SIMD vectors
-_IMPOSSIBLE = np.float32(ABSENT)  # in place of -inf, which a look-ahead of 0 would make NaN
+_IMPOSSIBLE: Any = np.float32(ABSENT)  # in place of -inf, which a look-ahead of 0 would make NaN
 _NO_TABLE = np.zeros((0, 0), np.float32)
 
 

@@ -42,7 +42,7 @@ def host_mixtures(
     padded[:, :mix, 0, dim] = natural[..., 0]
     padded[:, :mix, :, :dim] = natural[..., 1:].reshape(states, mix, 2, dim)
     groups = padded.reshape(states, -1, _GROUP, 2, dim + 1).transpose(0, 1, 4, 3, 2)
-    wanted = (groups[:, :, dim, 0] > ABSENT / 2).any(axis=-1)
+    wanted = groups[:, :, dim, 0].max(axis=-1) > ABSENT / 2
     wanted[:, 0] = True
     first = np.append(0, np.cumsum(wanted.sum(axis=1))).astype(np.int32)
     kept = np.ascontiguousarray(groups[wanted]).reshape(-1, dim + 1, 2 * _GROUP)

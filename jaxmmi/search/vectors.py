@@ -22,6 +22,8 @@ Vector = Any
 
 _IN_LLVM = ir.VectorType(ir.FloatType(), WIDTH)
 
+_instruction: Callable[[Callable], Any] = intrinsic  # callers leave out the first argument
+
 
 class _VectorType(types.Type):
     pass
@@ -69,7 +71,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(element, _IN_LLVM.as_pointer())
 
 
-@intrinsic
+@_instruction
 def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     """WIDTH successive elements of a row."""
 
@@ -79,7 +81,7 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     return _VECTOR(matrix, row, column), emit
 
 
-@intrinsic
+@_instruction
 def store(_: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[3], _address(context, builder, signature, values), align=4)
@@ -87,12 +89,12 @@ def store(_: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
     return types.void(matrix, row, column, vector), emit
 
 
-@intrinsic
+@_instruction
 def filled(_: Any, number: Any) -> Any:
     return _VECTOR(number), lambda *call: _as_vectors(*call)[0]
 
 
-@intrinsic
+@_instruction
 def larger(_: Any, first: Any, second: Any) -> Any:
     def emit(context: Any, builder: Any, *call: Any) -> Any:
         a, b = _as_vectors(context, builder, *call)
@@ -101,7 +103,7 @@ def larger(_: Any, first: Any, second: Any) -> Any:
     return _VECTOR(first, second), emit
 
 
-@intrinsic
+@_instruction
 def _root(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, name = ir.FunctionType(_IN_LLVM, [_IN_LLVM]), f"llvm.sqrt.v{WIDTH}f32"

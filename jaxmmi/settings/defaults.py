@@ -28,17 +28,20 @@ _BY_VOCABULARY = {
     "update.e": (1.0, 1.5),
     "train.evaluate_by": ("decoding", "rescoring"),
 }
-# From the fourth edition, for Gaussians.
-_THINNER = {
+# From the fourth edition, for Gaussians. A small vocabulary's tuned word penalty can be so large
+# that a narrower decoding beam loses whole words.
+_GAUSSIAN_BEAMS = {
+    "decode.beam": (280.0, 200.0),
     "hypotheses.beam": (230.0, 170.0),
     "hypotheses.max_active": (2000, 1000),
     "hypotheses.lattice_beam": (160.0, 100.0),
 }
-# Statistics weighted by frames of accuracy are about twenty times those weighted by phones.
+# By criterion or kind of accuracy. One in frames gives far larger statistics than one in phones.
 _STEADY: dict[str, dict[str, object]] = {
     "mce": {"update.damping": 0.02},
-    "mpe": {"update.damping": 0.5, "update.tau": 25.0},
-    "smbr": {"update.damping": 5.0, "update.tau": 500.0},
+    "phones": {"update.damping": 0.5, "update.tau": 25.0},
+    "phone_frames": {"update.damping": 5.0, "update.tau": 500.0},
+    "state_frames": {"update.damping": 5.0, "update.tau": 500.0},
 }
 _NEARLY_INFINITE = 100.0
 _ACCURACIES = {"mpe": "phones", "smbr": "state_frames"}
@@ -72,17 +75,16 @@ def _second_edition(settings: Settings, corrective: bool) -> dict[str, object]:
 
 def _fourth_edition(settings: Settings) -> dict[str, object]:
     adaptive, update = settings.features.adaptation != "none", settings.update
-    changed = {"ml.quick": True, "ml.allotment": "occupancy" if adaptive else "uniform"}
+    allotment = "occupancy" if adaptive else "uniform"
+    changed: dict[str, object] = {"ml.quick": True, "ml.allotment": allotment}
     if settings.model.emission != "gmm":
         return changed
-    changed |= {"decode.beam": 200.0, "decode.max_active": 3000}
+    changed |= {"decode.beam": None, "decode.max_active": 3000}  # the vocabulary decides
     # A rule for D that is named is kept as its paper has it.
     if update.constant is None and not update.uses_optax and settings.hypotheses.name != "frame":
         name = settings.criterion.name
-        counted = name in _ACCURACIES and (settings.criterion.accuracy or _ACCURACIES[name])
-        changed |= _STEADY.get(
-            name if not counted else "mpe" if counted == "phones" else "smbr", {}
-        )
+        accuracy = name in _ACCURACIES and (settings.criterion.accuracy or _ACCURACIES[name])
+        changed |= _STEADY.get(accuracy or name, {})
     return changed
 
 
@@ -139,5 +141,6 @@ def with_data_defaults(
         "ml.passes": 6 if frames < _LARGE_CORPUS else 3,
         **settings.tdnn.sizes(settings, frames, utterances, large),
     }
-    pairs = _BY_VOCABULARY | (_THINNER if edition >= 4 and settings.model.emission == "gmm" else {})
+    is_later = edition >= 4 and settings.model.emission == "gmm"
+    pairs = _BY_VOCABULARY | (_GAUSSIAN_BEAMS if is_later else {})
     return _filled(settings, defaults | {key: pair[large] for key, pair in pairs.items()})

@@ -265,7 +265,7 @@ def test_a_click_does_not_make_look_ahead_lose_the_best_path():
 def test_look_ahead_takes_fewer_steps(monkeypatch):
     def steps(look_ahead):
         monkeypatch.setattr(searcher_module, "_LOOK_AHEAD", look_ahead)
-        searcher = world.searcher(Beams(25.0, 10**6, 25.0))
+        searcher = world.searcher(Beams(10.0, 10**6, 10.0))
         return next(searcher._attempts(world.acoustics(True), searcher._parts)).trace.cursor[
             "steps"
         ]
