@@ -52,7 +52,7 @@ def _with_headroom(needed: Int[np.ndarray, "batches arrays"], old: Sequence[int]
 def _size_classes(sizes: Mapping[int, Sequence[int]]) -> dict[int, int]:
     """Each shard's: 0 unless it is far larger than most, as with one very long utterance."""
     lengths = np.array(list(sizes.values())) + 1
-    relative = np.median(lengths / np.quantile(lengths, 0.5, axis=0, method="lower"), axis=1)
+    relative = np.median(lengths / np.quantile(lengths, 0.5, axis=0, method="higher"), axis=1)
     classes = np.emath.logn(_OUTSIZED, relative.clip(1)).astype(int)
     return dict(zip(sizes, (classes - classes.min()).tolist(), strict=True))
 

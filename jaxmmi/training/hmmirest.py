@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmmi import criteria, updates
@@ -105,11 +106,13 @@ def reestimate(
         batches = StoredBatches(files, range(len(names)))
         result = step.on_stored(htk.model, (), batches)
 
-    rows = result.outcome.found[result.outcome.frames.any(axis=1)]
+    # A row for each batch, in the order of `names`. A device with no work gave an empty one.
+    rows = np.flatnonzero(result.outcome.frames.any(axis=1))[np.argsort(batches.by_size)]
+    result = result._replace(outcome=jax.tree.map(lambda each: each[rows], result.outcome))
     skipped += [
         Skipped(name, "no path through the numerator")
-        for shard, found in zip(batches.by_size, rows, strict=True)
-        for name, has_path in zip(names[shard], found[1:], strict=False)
+        for batch, found in zip(names, result.outcome.found, strict=True)
+        for name, has_path in zip(batch, found[1:], strict=False)
         if not has_path
     ]
     check_skipped(skipped, len(data.script))
