@@ -1,115 +1,70 @@
-"""A paper's claims beside our measurements, with verdicts that follow from the figures."""
+"""A paper's claims, each with the size that it needs, and the verdicts that follow."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from experiments.measures import Measurement, NotMeasured, Runs
-from jaxmmi.evaluation import page
-from jaxmmi.evaluation.publication import corpus_phrase
-from jaxmmi.evaluation.side_by_side import details
-from jaxmmi.evaluation.spreadsheet import write_csv
-from jaxmmi.evaluation.tables import Table, error_table
-from jaxmmi.evaluation.typesetting import write_typeset
+from experiments.measures import Measure, Measurement, NotMeasured, Runs
 
-_RULE = (
-    "A claim holds if the whole 95% interval meets its condition, and does not if none of it does. "
-    "A figure with no interval is judged as it stands. A change in word error (WER) is in points, "
-    "with a paired bootstrap interval over utterances."
-)
+HOLDS, SMALLER = "holds", "the same direction but smaller"
+FAILS, UNDECIDED, NOT_MEASURED = "does not hold", "too little data", "not measured"
+
+
+class Effect(NamedTuple):
+    """The figure is at least `size`, where `none` would be no effect at all."""
+
+    size: float
+    none: float = 0.0
+
+    def __str__(self) -> str:
+        return f"at least {self.size:g}, and surely above {self.none:g}"
+
+    def verdict(self, ours: Measurement) -> str:
+        low, high = ours.bounds
+        if low > self.none:
+            return HOLDS if ours.value >= self.size else SMALLER
+        return FAILS if high < self.size else UNDECIDED
+
+
+class Limits(NamedTuple):
+    """The figure is between these, as when two methods are said to be alike."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    def __str__(self) -> str:
+        sides = {"above": self.low, "below": self.high}.items()
+        return "surely " + " and ".join(f"{word} {x:g}" for word, x in sides if math.isfinite(x))
+
+    def verdict(self, ours: Measurement) -> str:
+        low, high = ours.bounds
+        if self.low < low and high < self.high:
+            return HOLDS
+        return FAILS if high <= self.low or low >= self.high else UNDECIDED
 
 
 class Claim(NamedTuple):
-    """It says that what we measure lies strictly between `above` and `below`."""
-
     sentence: str
-    figure: str  # the paper's own
-    measured: str  # what our figure is of
-    measure: Callable[[Runs], Measurement]
-    above: float = -math.inf
-    below: float = math.inf
-
-    @property
-    def condition(self) -> str:
-        bounds = {"above": self.above, "below": self.below}
-        return " and ".join(f"{word} {x:g}" for word, x in bounds.items() if math.isfinite(x))
-
-    def verdict(self, ours: Measurement) -> str:
-        low, high = ours.interval or (ours.value, ours.value)
-        if self.above < low and high < self.below:
-            return "holds"
-        return "does not hold" if high <= self.above or low >= self.below else "too close to call"
+    figure: str  # the paper's own, or where it makes the claim without one
+    measure: Measure
+    needs: Effect | Limits
 
 
 class Finding(NamedTuple):
     claim: Claim
     ours: Measurement | None
+    lacking: str = ""  # why it was not measured
 
     @property
     def verdict(self) -> str:
-        return self.claim.verdict(self.ours) if self.ours else "not measured"
+        return self.claim.needs.verdict(self.ours) if self.ours else NOT_MEASURED
 
 
 def findings(claims: Sequence[Claim], runs: Runs) -> list[Finding]:
-    def measure(claim: Claim) -> Measurement | None:
+    def finding(claim: Claim) -> Finding:
         try:
-            return claim.measure(runs)
-        except NotMeasured:
-            return None
+            return Finding(claim, claim.measure.take(runs))
+        except NotMeasured as reason:
+            return Finding(claim, None, str(reason))
 
-    return [Finding(claim, measure(claim)) for claim in claims]
-
-
-def write_findings(
-    out: Path, title: str, found: Sequence[Finding], runs: Runs, sections: Mapping[str, str]
-) -> None:
-    """results.csv and report.html. `sections`, HTML by heading, go before those on the runs."""
-    write_csv(out / "results.csv", [_record(finding) for finding in found])
-    rows = [
-        [
-            f"{claim.sentence} ({claim.figure}).",
-            f"{claim.measured}: {ours}. The claim needs it {claim.condition}." if ours else "",
-            Finding(claim, ours).verdict,
-        ]
-        for claim, ours in found
-    ]
-    claims = Table(["The paper", "Here", "Verdict"], rows)
-    write_typeset(out / "tables", "claims", claims, f"{title}, on {corpus_phrase(runs)}.", True)
-    counts = Counter(finding.verdict.capitalize() for finding in found)
-    corpus = next(iter(runs.values())).results["corpus"]
-    scope = (
-        f"Measured on {corpus['hours']:.2g} hours of {corpus['name']}. "
-        "The paper's own corpus is licensed, and was not used."
-    )
-    if corpus["synthetic"]:
-        scope += " The speech is synthetic, so these figures say nothing about real speech."
-    opening = (
-        page.headline({verdict: str(count) for verdict, count in counts.items()}, scope)
-        + page.table(claims, "claims", "prose")
-        + page.note(_RULE)
-    )
-    scores = {
-        f"{name}{suffix}": run.results[model]["test"]
-        for name, run in runs.items()
-        for model, suffix in (("ml", ", ML"), ("final", ""))
-    }
-    errors = {"Test errors": page.table(error_table(scores), "systems", "named")}
-    page.write_page(out / "report.html", title, opening, {**sections, **details(runs), **errors})
-
-
-def _record(finding: Finding) -> dict[str, object]:
-    claim, ours = finding
-    low, high = (ours and ours.interval) or (None, None)
-    return {
-        "claim": claim.sentence,
-        "paper": claim.figure,
-        "measured": claim.measured,
-        "value": ours and ours.value,
-        "low": low,
-        "high": high,
-        "unit": ours and ours.unit,
-        "condition": claim.condition,
-        "verdict": finding.verdict,
-    }
+    return [finding(claim) for claim in claims]

@@ -1,164 +1,148 @@
-"""What the papers' claims are measured by. A system is a run's name, or `NAME/ml` for its start."""
+"""A study's runs, and figures of them with their intervals."""
 
-import statistics
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import binomtest
+from scipy import stats
 
 from jaxmmi.evaluation.metrics import of_stage
 from jaxmmi.evaluation.run import Run
-from jaxmmi.evaluation.scoring import Transcripts, bootstrap_interval, count_edits, percent
-from jaxmmi.formats.transcripts import read_transcripts
-from jaxmmi.recipe.runs.finished import hypothesis_path
 
-_KINDS = ("errors", "substitutions", "insertions", "deletions")
+_RESAMPLES = 2000
+_FEWEST_ROWS = 10  # resampling fewer says too little of their spread
+_TIMED = 3  # the last iterations, which have the final model's size and compile nothing
+UNKNOWN = -math.inf, math.inf
 
 
 class NotMeasured(Exception):
-    """A run was left out, or did not measure this."""
+    """It says what was lacking."""
+
+
+def fold_name(name: str, fold: int) -> str:
+    return f"{name} seed={fold}"
 
 
 class Runs(dict[str, Run]):
-    def __missing__(self, name: str) -> NoReturn:
-        raise NotMeasured(name)
+    def folds(self, name: str) -> list[Run]:
+        """A run, or each of its folds."""
+        found = [run for key, run in self.items() if key.partition(" ")[0] == name]
+        if not found:
+            raise NotMeasured(f"the run {name} was left out, or failed")
+        return found
+
+    def paired(self, *names: str) -> list[tuple[Run, ...]]:
+        """For each fold, these runs of it."""
+        folds = [self.folds(name) for name in names]
+        if len({tuple(run.settings.get("seed") for run in each) for each in folds}) > 1:
+            raise NotMeasured(f"{' and '.join(names)} have different folds")
+        return list(zip(*folds, strict=True))
 
 
 class Measurement(NamedTuple):
     value: float
-    interval: Sequence[float] | None = None  # 95%
+    interval: Sequence[float] | None = None  # 95%; None if nothing was sampled
     unit: str = ""
 
+    @property
+    def bounds(self) -> Sequence[float]:
+        if math.isnan(self.value) or np.isnan(self.interval or 0).any():
+            return UNKNOWN
+        return self.interval or (self.value, self.value)
+
     def __str__(self) -> str:
-        spread = " ({:.3g} to {:.3g})".format(*self.interval) if self.interval else ""
-        return f"{self.value:.3g} {self.unit}".strip() + spread
+        spread = "{:.3g} to {:.3g}".format(*self.interval) if self.interval else "exact"
+        return f"{self.value:.3g}{' ' * self.unit.isalpha()}{self.unit} ({spread})"
 
 
-Measure = Callable[[Runs], Measurement]
-Figure = Callable[[Runs], float]
+class Measure(NamedTuple):
+    of: str  # what it is a figure of, in words
+    take: Callable[[Runs], Measurement]
 
 
-def _recognised(runs: Runs, system: str, split: str) -> tuple[Transcripts, Transcripts]:
-    name, _, model = system.partition("/")
-    path = hypothesis_path(runs[name].folder, model or "final", split)
-    if not path.exists():
-        raise NotMeasured(system)
-    return runs[name].references[split], read_transcripts(path)
+def resampled(statistic: Callable[..., Any], columns: Sequence[Any], unit: str) -> Measurement:
+    """A statistic of the columns' sums, with the interval from resampling their rows."""
+    rows = np.array(columns, float).T
+    count = len(rows)
+    drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value, others = statistic(*rows.sum(axis=0)), statistic(*(drawn @ rows).T)
+    known = count >= _FEWEST_ROWS and np.isfinite(others).all()
+    interval = np.percentile(others, [2.5, 97.5]).tolist() if known else UNKNOWN
+    return Measurement(float(value), interval, unit)
 
 
-def contrast(
-    plus: Sequence[str],
-    minus: Sequence[str],
-    splits: Sequence[str] = ("test",),
-    kind: str = "errors",
-) -> Measure:
-    """Some systems' errors of one kind less those of others, for each hundred words."""
-
-    def measure(runs: Runs) -> Measurement:
-        def pairs(system: str) -> list[tuple[Sequence[str], Sequence[str]]]:
-            both = (_recognised(runs, system, split) for split in splits)
-            return [(said[name], heard.get(name, ())) for said, heard in both for name in said]
-
-        def total(systems: Sequence[str]) -> np.ndarray:
-            edits = [[count_edits(*pair) for pair in pairs(system)] for system in systems]
-            return np.sum(edits, axis=0)[:, _KINDS.index(kind)]
-
-        extra = total(plus) - total(minus)
-        words = np.array([len(said) for said, _ in pairs(plus[0])])
-        value = percent(int(extra.sum()), int(words.sum()))
-        return Measurement(value, bootstrap_interval(extra, words), "points")
-
-    return measure
+def proportion(count: int, total: int) -> Measurement:
+    low, high = stats.binomtest(count, total).proportion_ci(method="wilson")
+    return Measurement(100 * count / total, (100 * low, 100 * high), "%")
 
 
-def change(
-    first: str, second: str, splits: Sequence[str] = ("test",), kind: str = "errors"
-) -> Measure:
-    """The second system's error rate less the first's."""
-    return contrast([second], [first], splits, kind)
+def over_folds(of: str, figure: Callable[..., float], names: Sequence[str], unit: str) -> Measure:
+    """A figure of the runs' whole training set. Only folds can give it an interval."""
+
+    def take(runs: Runs) -> Measurement:
+        values = [figure(*fold) for fold in runs.paired(*names)]
+        mean = float(np.mean(values))
+        if len(values) == 1:
+            return Measurement(mean, unit=unit)
+        half = float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
+        return Measurement(mean, (mean - half, mean + half), unit)
+
+    return Measure(of, take)
 
 
-def gain(name: str, splits: Sequence[str] = ("test",), kind: str = "errors") -> Measure:
-    """The change from a run's ML model to its final one. A gain is negative."""
-    return change(f"{name}/ml", name, splits, kind)
-
-
-def gain_beyond(name: str, other: str) -> Measure:
-    """One run's `gain` less another's."""
-    return contrast([name, f"{other}/ml"], [f"{name}/ml", other])
-
-
-def speakers_who_gain(name: str) -> Measure:
-    def measure(runs: Runs) -> Measurement:
-        before, after = (runs[name].results[m]["test"]["speakers"] for m in ("ml", "final"))
-        count = sum(after[speaker]["errors"] < before[speaker]["errors"] for speaker in before)
-        low, high = binomtest(count, len(before)).proportion_ci(method="wilson")
-        return Measurement(percent(count, len(before)), (100 * low, 100 * high), "%")
-
-    return measure
-
-
-def curve(runs: Runs, name: str, metric: str) -> dict[float, Any]:
-    """By discriminative iteration."""
-    lines = of_stage(runs[name].metrics, "discriminative")
+def curve(run: Run, metric: str) -> dict[float, Any]:
+    """By discriminative iteration. The objective is by the updates made, from none to all."""
+    lines = of_stage(run.metrics, "discriminative")
     if not any(metric in line for line in lines):
-        raise NotMeasured(metric)
-    return {line["iteration"]: line[metric] for line in lines if metric in line}
+        raise NotMeasured(f"{run.folder.name} did not log {metric}")
+    if metric != "objective":
+        return {line["iteration"]: line[metric] for line in lines if metric in line}
+    if "last_objective" not in lines[-1]:
+        raise NotMeasured(f"{run.folder.name} did not log the objective after its last update")
+    return dict(enumerate([*(line[metric] for line in lines), lines[-1]["last_objective"]]))
 
 
-def last(name: str, metric: str) -> Figure:
-    return lambda runs: [*curve(runs, name, metric).values()][-1]
+def first_and_last(run: Run, metric: str) -> tuple[Any, Any]:
+    values = list(curve(run, metric).values())
+    return values[0], values[-1]
 
 
-def rise(name: str, metric: str) -> Figure:
-    """From the first iteration that measured it to the last."""
-
-    def figure(runs: Runs) -> float:
-        values = list(curve(runs, name, metric).values())
-        return values[-1] - values[0]
-
-    return figure
+def rise(run: Run) -> float:
+    """Of the objective, from before the first update to after the last."""
+    first, last = first_and_last(run, "objective")
+    return last - first
 
 
-def climb(name: str) -> Figure:
-    """From the lowest development error to the last."""
-    return lambda runs: last(name, "dev_wer")(runs) - min(curve(runs, name, "dev_wer").values())
+def speed_up(fast: str, slow: str) -> Measure:
+    def updates_to(level: float, rises: np.ndarray) -> float:
+        after = int(np.argmax(rises >= level))
+        return after - (rises[after] - level) / (rises[after] - rises[after - 1])
+
+    def figure(*pair: Run) -> float:
+        curves = [np.array([*curve(run, "objective").values()]) for run in pair]
+        ours, theirs = (each - each[0] for each in curves)
+        if (level := min(ours.max(), theirs.max())) <= 0:
+            return math.inf if ours.max() > 0 else 0.0
+        return updates_to(level, theirs) / updates_to(level, ours)
+
+    of = f"Updates that {slow} needs to reach the highest objective of both, over those of {fast}"
+    return over_folds(of, figure, (fast, slow), "times")
 
 
-def cost(name: str) -> Figure:
-    """CPU seconds of the first lattices and all the iterations, without their evaluation."""
+def cost_ratio(top: str, bottom: str) -> Measure:
+    """Of an iteration of two systems, where `NAME/ml` is a run's ML stage."""
 
-    def figure(runs: Runs) -> float:
-        lattices = runs[name].results["stages"].get("lattices", {}).get("cpu_s", 0)
-        return lattices + sum(curve(runs, name, "cpu_s").values())
+    def times(runs: Runs, system: str) -> list[float]:
+        name, _, stage = system.partition("/")
+        found = [of_stage(run.metrics, stage or "discriminative")[1:] for run in runs.folds(name)]
+        if min(map(len, found)) < 2:
+            raise NotMeasured(f"{system} has too few iterations to time")
+        return [line["cpu_s"] for lines in found for line in lines[-(2 if stage else _TIMED) :]]
 
-    return figure
+    def take(runs: Runs) -> Measurement:
+        ratios = np.divide.outer(times(runs, top), times(runs, bottom))
+        return Measurement(float(np.median(ratios)), (ratios.min(), ratios.max()), "times")
 
-
-def iteration_cost(name: str, stage: str = "discriminative") -> Figure:
-    """Of the last three, which have the final model's size and compile nothing."""
-
-    def figure(runs: Runs) -> float:
-        if not (lines := of_stage(runs[name].metrics, stage)):
-            raise NotMeasured(stage)
-        return statistics.median(line["cpu_s"] for line in lines[-3:])
-
-    return figure
-
-
-def plain(figure: Figure, unit: str = "") -> Measure:
-    return lambda runs: Measurement(figure(runs), unit=unit)
-
-
-def ratio(top: Figure, bottom: Figure) -> Measure:
-    def measure(runs: Runs) -> Measurement:
-        if not bottom(runs):
-            raise NotMeasured("a ratio to nothing")
-        return Measurement(top(runs) / bottom(runs), unit="times")
-
-    return measure
-
-
-def difference(first: Figure, second: Figure, unit: str = "") -> Measure:
-    return lambda runs: Measurement(first(runs) - second(runs), unit=unit)
+    return Measure(f"CPU time of an iteration of {top} over one of {bottom}, with its range", take)

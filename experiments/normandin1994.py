@@ -1,113 +1,110 @@
 """Normandin, Lacouture and Cardin (1994): discrete HMMs, codebook exponents and looped lattices."""
 
 from experiments.charts import across
-from experiments.claims import Claim
-from experiments.measures import Runs, change, cost, difference, gain, ratio, rise
-from experiments.study import Assignments, Study
+from experiments.claims import Claim, Effect, Limits
+from experiments.measures import NotMeasured, Runs, over_folds, speed_up
+from experiments.study import Assignments, Basis, Study
+from experiments.word_errors import fewer, gain, more
 from jaxmmi.evaluation.metrics import of_stage
+from jaxmmi.evaluation.run import Run
+from jaxmmi.evaluation.tables import Table
 from jaxmmi.models.discrete import CODEBOOK_NAMES
 
+LOOPED = ("looped", "no_lm", "no_exponents", "exponents_alone", "fragments")
+LISTS = ("best", "best_no_exponents", "nbest")
+
+
+def exponents(run: Run) -> dict[str, float]:
+    if not (chosen := run.results["final"]["iteration"]):
+        raise NotMeasured(f"{run.folder.name} trained no exponents")
+    line = of_stage(run.metrics, "discriminative")[chosen - 1]
+    return {name: line[key] for name in CODEBOOK_NAMES if (key := f"exponent_{name}") in line}
+
+
+def exponent_table(runs: Runs) -> Table:
+    """Table 1."""
+    found = {name: exponents(runs.folds(name)[0]) for name in ("looped", "no_lm")}
+    rows = [[name, *(f"{value:.2f}" for value in each.values())] for name, each in found.items()]
+    return Table(["Run", *found["looped"]], rows)
+
+
+def _lower_sum(with_lm: Run, without: Run) -> float:
+    return 100 * (1 - sum(exponents(without).values()) / sum(exponents(with_lm).values()))
+
+
+def fixed_weights(run: Run) -> Assignments:
+    """The ML model's, for decoding every model and for training."""
+    weight, penalty = run.results["ml"]["lm_weight"], run.results["ml"]["word_penalty"]
+    for_training = {"criterion.lm_weight": weight, "hypotheses.word_penalty": penalty}
+    return {"decode.lm_weight": weight, "decode.word_penalty": penalty, **for_training}
+
+
+def trained_exponents(run: Run) -> Assignments:
+    trained = [*exponents(run).values()] if run.results["final"]["iteration"] else []
+    return {**fixed_weights(run), "discrete.exponents": trained, "train.iterations": 0}
+
+
 CLAIMS = [
+    Claim("MMI on looped lattices beats ML", "21.8 to 19.6", gain("looped"), Effect(10)),
+    Claim("It removes insertions", "214 to 156", gain("looped", "insertions"), Effect(27)),
+    Claim("It removes substitutions", "484 to 438", gain("looped", "substitutions"), Effect(9.5)),
     Claim(
-        "MMI on looped lattices beats ML", "21.8 to 19.6", "Change in WER", gain("looped"), below=0
+        "It adds deletions", "135 to 152", more("looped", "looped/ml", "deletions"), Effect(12.6)
     ),
     Claim(
-        "It removes insertions",
-        "214 to 156",
-        "Change in insertions",
-        gain("looped", kind="insertions"),
-        below=0,
+        "Its exponents alone improve the ML model",
+        "21.8 to 19.5",
+        fewer("exponents_on_ml", "looped/ml"),
+        Effect(10.6),
     ),
     Claim(
-        "It removes substitutions",
-        "484 to 438",
-        "Change in substitutions",
-        gain("looped", kind="substitutions"),
-        below=0,
-    ),
-    Claim(
-        "It adds deletions",
-        "135 to 152",
-        "Change in deletions",
-        gain("looped", kind="deletions"),
-        above=0,
-    ),
-    Claim(
-        "Exponents make the objective converge faster",
-        "Figure 2",
-        "Rise of the 1-best objective with them, less that without",
-        difference(rise("best", "objective"), rise("best_no_exponents", "objective")),
-        above=0,
-    ),
-    Claim(
-        "Exponents lower the error",
-        "Figure 3",
-        "WER with them less that without, on looped lattices",
-        change("no_exponents", "looped"),
-        below=0,
-    ),
-    Claim(
-        "The trained exponents on the ML model give most of the gain",
-        "19.5 against 19.6",
-        "Their WER less that of the whole training",
-        change("looped", "exponents_on_ml"),
-        below=1,
-    ),
-    Claim(
-        "Training the exponents alone beats ML",
-        "implied by Table 2",
-        "Change in WER",
-        gain("exponents_alone"),
-        below=0,
+        "Its probabilities add little to them",
+        "19.6 against 19.5",
+        fewer("looped", "exponents_on_ml"),
+        Limits(high=3),
     ),
     Claim(
         "Training with the language model is better than without",
         "19.6 against 21.1",
-        "WER with it less that without",
-        change("no_lm", "looped"),
-        below=0,
+        fewer("looped", "no_lm"),
+        Effect(7.1),
     ),
-    Claim("The 1-best form beats ML", "Figure 3", "Change in WER", gain("best"), below=0),
+    Claim(
+        "Without it the exponents end lower",
+        "sums of 2.41 and 2.88",
+        over_folds("How much lower their sum is", _lower_sum, ("looped", "no_lm"), "%"),
+        Effect(16),
+    ),
+    Claim(
+        "Exponents make the 1-best objective converge much faster",
+        "Figure 2, with no size",
+        speed_up("best", "best_no_exponents"),
+        Effect(2, none=1),
+    ),
+    Claim(
+        "They make the 1-best model much better",
+        "Figure 3, with no size",
+        fewer("best", "best_no_exponents"),
+        Effect(5),
+    ),
     Claim(
         "Looped lattices do no worse than N-best lists",
-        "argued, not measured",
-        "WER of looped less that of nbest",
-        change("nbest", "looped"),
-        below=1,
-    ),
-    Claim(
-        "They cost less than lists made anew on each iteration",
-        "argued, not measured",
-        "CPU time of looped over that of nbest",
-        ratio(cost("looped"), cost("nbest")),
-        below=1,
-    ),
-    Claim(
-        "Three-word fragments serve for training",
-        "21.8 to 19.6",
-        "Change in WER with fragments",
-        gain("fragments"),
-        below=0,
+        "argued, and not run",
+        more("looped", "nbest"),
+        Limits(high=3),
     ),
 ]
-LOOPED = ("looped", "no_exponents", "exponents_alone", "no_lm", "fragments")
-LISTS = ("best", "best_no_exponents", "nbest")
 CHARTS = [
     across("Objective, looped lattices", "objective", LOOPED),
     across("Objective, lists", "objective", LISTS),
     across("Development WER, %", "dev_wer", LOOPED + LISTS),
 ]
-
-
-def trained_exponents(runs: Runs) -> Assignments:
-    chosen = runs["looped"].results["final"]["iteration"]
-    line = of_stage(runs["looped"].metrics, "discriminative")[chosen - 1]
-    exponents = [line[key] for name in CODEBOOK_NAMES if (key := f"exponent_{name}") in line]
-    return {"discrete.exponents": exponents, "train.iterations": 0}
-
-
+BASES = {
+    **dict.fromkeys(LOOPED + LISTS, Basis("ml", fixed_weights)),
+    "exponents_on_ml": Basis("looped", trained_exponents),
+}
 TITLE = "Normandin, Lacouture and Cardin (1994)"
-STUDY = Study("normandin1994", TITLE, CLAIMS, CHARTS, {"exponents_on_ml": trained_exponents})
+STUDY = Study("normandin1994", TITLE, CLAIMS, CHARTS, BASES, tables={"Exponents": exponent_table})
 
 if __name__ == "__main__":
     raise SystemExit(STUDY.main())

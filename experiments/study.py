@@ -3,23 +3,39 @@
 import argparse
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from experiments.charts import Chart, charts_html, write_charts
-from experiments.claims import Claim, findings, write_findings
-from experiments.measures import NotMeasured, Runs
+from experiments.charts import Chart, charts_html, file_name, write_charts
+from experiments.claims import Claim, findings
+from experiments.findings import terminal_lines, write_findings
+from experiments.measures import NotMeasured, Runs, fold_name
 from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
 from jaxmmi.cli.report import add_layout_options
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.publication import Layout, write_error_rates
-from jaxmmi.recipe.sweep import run_sweep
+from jaxmmi.evaluation import page
+from jaxmmi.evaluation.publication import Layout, corpus_phrase, write_error_rates
+from jaxmmi.evaluation.run import Run
+from jaxmmi.evaluation.tables import Table
+from jaxmmi.evaluation.typesetting import write_typeset
+from jaxmmi.recipe.sweep import SweepOutcome, run_sweep
 from jaxmmi.settings.config_files import read_assignments, shipped_configs
 from jaxmmi.settings.overrides import apply, overridden
 from jaxmmi.settings.schema import Settings
 
 Assignments = Mapping[str, object]
+
+# A paper runs a set number of iterations, and a weight on the grid's edge would understate a gain.
+_EVERY_RUN = ("train.final=last", "diagnostics.last_objective=true", "decode.widen_grid=true")
+
+
+class Basis(NamedTuple):
+    """A run that another builds on, and the settings that only its result can give."""
+
+    name: str
+    gives: Callable[[Run], Assignments]
 
 
 class Study(NamedTuple):
@@ -27,8 +43,10 @@ class Study(NamedTuple):
     title: str
     claims: Sequence[Claim]
     charts: Sequence[Chart] = ()
-    # For the runs that build on another: settings that only its result can give.
-    following: Mapping[str, Callable[[Runs], Assignments]] = {}
+    bases: Mapping[str, Basis] = {}
+    kept: Mapping[str, Assignments] = {}  # settings of a run that go over even the user's
+    tables: Mapping[str, Callable[[Runs], Table]] = {}
+    figures: Callable[[Runs, Path, str], None] | None = None  # takes a folder and a suffix
 
     def main(self, argv: Sequence[str] | None = None) -> int:
         parser = argparse.ArgumentParser(
@@ -38,7 +56,7 @@ class Study(NamedTuple):
         add_corpus_options(parser)
         add("--out", required=True, type=Path, metavar="DIR", help="the same one again resumes")
         add("--quick", action="store_true", help="fewer and shorter runs")
-        add("--only", metavar="RUN,RUN", help="just these runs")
+        add("--only", metavar="RUN,RUN", help="just these runs, and those that they build on")
         add("--from", dest="donor", type=Path, metavar="RUN", help="reuse this run's equal stages")
         add_layout_options(parser)
         add("overrides", nargs="*", metavar="key=value", help="for every run")
@@ -52,44 +70,69 @@ class Study(NamedTuple):
         plan: dict[str, Any] = tomllib.loads(
             (shipped_configs() / "papers" / f"{self.name}.toml").read_text("utf-8")
         )
+        known = plan["runs"] | plan.get("other_runs", {})
         names = only.split(",") if only else plan["quick_runs"] if quick else list(plan["runs"])
-        if unknown := [name for name in names if name not in plan["runs"]]:
-            raise InputError(f"there is no run {unknown[0]!r}, only {', '.join(plan['runs'])}")
-        common = [*plan["all"], *plan["quick"] * quick]
-        return {
-            name: read_assignments(plan.get("config"), [*common, *plan["runs"][name], *words])
-            for name in names
-        }
+        if unknown := [name for name in names if name not in known]:
+            raise InputError(f"there is no run {unknown[0]!r}, only {', '.join(known)}")
+        while lacking := {self.bases[n].name for n in names if n in self.bases} - set(names):
+            names = [*sorted(lacking), *names]
+        common, planned = [*_EVERY_RUN, *plan["all"], *plan["quick"] * quick], {}
+        for name in names:
+            given = read_assignments(plan.get("config"), [*common, *known[name], *words])
+            kept = dict(self.kept.get(name, {}))
+            if "train.iterations=0" in known[name]:
+                kept["train.iterations"] = 0
+            planned[name] = overridden(given, kept)
+        return dict(planned)
 
     def _run(self, arguments: argparse.Namespace) -> None:
-        own, out = self.planned(arguments.quick, arguments.only, arguments.overrides), arguments.out
-        planned = {name: overridden(each, corpus_settings(arguments)) for name, each in own.items()}
-        for assignments in planned.values():
-            apply(Settings(), assignments)
-        first = {name: each for name, each in planned.items() if name not in self.following}
-        finished, failed = run_sweep(arguments.corpus, out, first, arguments.donor)
-        if not failed and len(first) < len(planned):
-            later = {
-                name: overridden(planned[name], self._given(name, Runs(finished)))
-                for name in planned
-                if name not in first
-            }
-            finished, failed = run_sweep(arguments.corpus, out, first | later, arguments.donor)
-        if runs := Runs(finished):
-            found = findings(self.claims, runs)
-            write_findings(out, self.title, found, runs, {"Curves": charts_html(self.charts, runs)})
-            write_charts(out, self.charts, runs, arguments.figures)
-            write_error_rates(out / "tables", runs, Layout(arguments.rows, arguments.columns))
-            for finding in found:
-                if finding.ours:
-                    print(f"{finding.verdict}: {finding.claim.sentence}: {finding.ours}")
-            print(f"Report: {out / 'report.html'}\nTable: {out / 'results.csv'}")
+        own = self.planned(arguments.quick, arguments.only, arguments.overrides)
+        planned: dict[str, Assignments] = {}
+        for name, given in own.items():
+            assignments = overridden(given, corpus_settings(arguments))
+            if folds := apply(Settings(), assignments).data.folds:
+                planned |= {fold_name(name, n): assignments | {"seed": n} for n in range(folds)}
+            else:
+                planned[name] = assignments
+        finished, failed = self._train(arguments, planned)
+        if finished:
+            self._report(arguments, Runs({n: finished[n] for n in planned if n in finished}))
         for name, failure in failed.items():
             message = f"{len(failed)} of the runs failed; {name}: {failure.message}"
             raise InputError(message) if failure.bad_input else SystemExit(f"jaxmmi: {message}")
 
-    def _given(self, name: str, runs: Runs) -> Assignments:
-        try:
-            return self.following[name](runs)
-        except NotMeasured as lacking:
-            raise InputError(f"{name} builds on {lacking}; add that to --only") from None
+    def _train(
+        self, arguments: argparse.Namespace, planned: Mapping[str, Assignments]
+    ) -> SweepOutcome:
+        """In rounds, so that a run comes after the one that it builds on."""
+        outcome, waiting = SweepOutcome({}, {}), dict(planned)
+        while True:
+            ready = {}
+            for key, assignments in waiting.items():
+                name, space, fold = key.partition(" ")
+                if not (basis := self.bases.get(name)):
+                    ready[key] = assignments
+                elif run := outcome.finished.get(basis.name + space + fold):
+                    ready[key] = overridden(assignments, basis.gives(run))
+            if not ready:
+                return outcome
+            finished, failed = run_sweep(arguments.corpus, arguments.out, ready, arguments.donor)
+            outcome = SweepOutcome(outcome.finished | finished, outcome.failed | failed)
+            waiting = {key: each for key, each in waiting.items() if key not in ready}
+
+    def _report(self, arguments: argparse.Namespace, runs: Runs) -> None:
+        out, found = arguments.out, findings(self.claims, runs)
+        sections = {"Curves": charts_html(self.charts, runs)}
+        for title, make in self.tables.items():
+            with suppress(NotMeasured):
+                table, name = make(runs), file_name(title)
+                write_typeset(out / "tables", name, table, f"{title}, on {corpus_phrase(runs)}.")
+                sections[title] = page.table(table, name, "named")
+        write_findings(out, self.title, found, runs, sections)
+        write_charts(out, self.charts, runs, arguments.figures)
+        if self.figures:
+            with suppress(NotMeasured):
+                self.figures(runs, out / "figures", arguments.figures)
+        write_error_rates(out / "tables", runs, Layout(arguments.rows, arguments.columns))
+        print(*terminal_lines(found, runs), sep="\n")
+        print(f"Report: {out / 'report.html'}\nTable: {out / 'results.csv'}")

@@ -1,125 +1,155 @@
 """Valtchev, Odell, Woodland and Young (1997): lattice MMI, and discriminative splitting."""
 
-from experiments.charts import Chart, across
-from experiments.claims import Claim
+from experiments.charts import across
+from experiments.claims import Claim, Effect, Limits
 from experiments.measures import (
-    Figure,
-    change,
-    climb,
-    gain,
-    gain_beyond,
-    iteration_cost,
-    plain,
-    ratio,
-    rise,
-    speakers_who_gain,
+    Measure,
+    Measurement,
+    NotMeasured,
+    Runs,
+    cost_ratio,
+    resampled,
+    speed_up,
 )
 from experiments.study import Study
+from experiments.word_errors import (
+    fewer,
+    fewer_in_training,
+    gain,
+    gain_beyond,
+    more,
+    speakers_who_gain,
+)
+from jaxmmi.evaluation.run import Run
+from jaxmmi.evaluation.tables import Table
+from jaxmmi.inference.pack_lattices import LatticePair
+from jaxmmi.lattice.determinise import word_graph
+from jaxmmi.lattice.lattice import Scales, union
+from jaxmmi.recipe.runs.records import stage_folder
+from jaxmmi.runtime.shards import Shards
 
-BY_SIZE = {1: "19.1 to 16.5", 2: "17.4 to 15.7", 4: "15.3 to 14.4", 12: "12.6 to 11.9"}
-BY_ORDER = {"trigram": "9.0 to 8.2", "4-gram": "7.9 to 7.4"}
+# The share of ML's errors that MMI removes, averaged over the paper's test sets.
+BY_SIZE = {1: 14.0, 2: 8.7, 4: 5.7, 12: 4.5}
+BY_ORDER = {"trigram": 2.8, "4-gram": 6.3}
+BY_SPLITTING = {2: 4.3, 4: 4.3}
+_DETERMINISED_SHARDS = 8
 
 
-def denominator(key: str) -> Figure:
-    return lambda runs: runs["g2"].results["lattices"]["denominator"][key]
+def lattices_of(run: Run) -> tuple[Shards[LatticePair], list[dict[str, int]]]:
+    """The first model's, and what was counted of each shard's denominators."""
+    shards = Shards(stage_folder(run.folder, "lattices"), LatticePair)
+    count = len(list(shards.folder.glob("[0-9]*.safetensors")))
+    notes = [shards.notes(shard)["denominator"] for shard in range(count)]
+    if not notes or not all("best_errors" in note for note in notes):
+        raise NotMeasured(f"{run.folder.name} did not count its lattices' errors")
+    return shards, notes
+
+
+def oracle_gain(runs: Runs) -> Measurement:
+    notes = [note for run in runs.folds("g12") for note in lattices_of(run)[1]]
+    errors = [[note[key] for note in notes] for key in ("errors", "best_errors")]
+    return resampled(lambda oracle, best: 100 * (1 - oracle / best), errors, "%")
+
+
+def lattice_table(runs: Runs) -> Table:
+    """Table 1. A word graph has no times, and each word sequence once."""
+    rows = []
+    for name, run in runs.items():
+        if name.partition(" ")[0] in (f"g{size}" for size in BY_SIZE):
+            shards, notes = lattices_of(run)
+            sample = range(min(len(notes), _DETERMINISED_SHARDS))
+            scales = Scales(1 / float(str(run.settings["criterion.acoustic_scale"])))
+            graphs = (word_graph(union(*pair), scales) for n in sample for pair in shards.read(n))
+            density = sum(len(g.word) for g in graphs) / sum(notes[n]["words"] for n in sample)
+            quality = run.results["lattices"]["denominator"]
+            figures = density, *(quality[key] for key in ("density", "best_wer", "oracle_wer"))
+            rows.append([name, *(f"{figure:.1f}" for figure in figures)])
+    if not rows:
+        raise NotMeasured("no run has lattices")
+    densities = "Density, determinised", "Density, with times"
+    return Table(["Run", *densities, "Best path's WER %", "Oracle WER %"], rows)
 
 
 CLAIMS = [
     *(
-        Claim(f"MMI beats ML at {n} a state", figure, "Change in WER", gain(f"g{n}"), below=0)
-        for n, figure in BY_SIZE.items()
+        Claim(f"MMI beats ML at {n} a state", "Table 5", gain(f"g{n}"), Effect(size))
+        for n, size in BY_SIZE.items()
     ),
-    Claim(
-        "Smaller models gain more",
-        "2.7 points against 0.7",
-        "Change in WER at 1 Gaussian less that at 12",
-        gain_beyond("g1", "g12"),
-        below=0,
-    ),
+    Claim("Smaller models gain more", "Table 5", gain_beyond("g1", "g12"), Effect(9.5)),
     *(
         Claim(
             f"The gain stays with a {name}",
-            figure,
-            "Change in WER at 12 Gaussians, by rescoring",
-            change(f"g12/ml_rescored_{number}", f"g12/final_rescored_{number}"),
-            below=0,
+            "Table 3",
+            fewer(f"g12/final_rescored_{number}", f"g12/ml_rescored_{number}"),
+            Effect(size),
         )
-        for number, (name, figure) in enumerate(BY_ORDER.items(), 1)
+        for number, (name, size) in enumerate(BY_ORDER.items(), 1)
+    ),
+    Claim("Most speakers gain", "17 of 20", speakers_who_gain("g2"), Effect(85, none=50)),
+    Claim(
+        "The training error more than halves",
+        "8.1 to 3.5",
+        fewer_in_training("g12", "a", "ml"),
+        Effect(57),
     ),
     Claim(
-        "Recognising again within word graphs beats ML",
-        BY_SIZE[2],
-        "Change in WER at 2 Gaussians",
-        gain("word_graph"),
-        below=0,
+        "The test error rises again after iteration 6",
+        "Figure 4, with no size",
+        more("long", "six"),
+        Effect(2),
     ),
     Claim(
         "D for each phone converges faster than a global D",
         "at least twice as fast",
-        "Rise of the objective, over that with a global D",
-        ratio(rise("g1", "objective"), rise("global", "objective")),
-        above=1,
+        speed_up("g1", "global"),
+        Effect(2, none=1),
     ),
     Claim(
-        "Lattices hold many hypotheses for each spoken word",
-        "14.9",
-        "Density of the denominator",
-        plain(denominator("density")),
-        above=10,
-    ),
-    Claim(
-        "They hold nearly all the spoken words",
-        "an oracle error of 1.2%",
-        "Oracle WER of the denominator",
-        plain(denominator("oracle_wer"), "%"),
-        below=5,
-    ),
-    Claim(
-        "Most speakers gain",
-        "17 of 20",
-        "Test speakers with fewer errors at 2 Gaussians",
-        speakers_who_gain("g2"),
-        above=50,
-    ),
-    Claim(
-        "The training error falls with the iterations",
-        "Figure 4",
-        "Its rise at 1 Gaussian, on a sample",
-        plain(rise("long", "train_wer_a"), "points"),
-        below=0,
-    ),
-    Claim(
-        "The held-out error turns upwards",
-        "after iteration 6",
-        "Last development error less the lowest",
-        plain(climb("long"), "points"),
-        above=0.5,
+        "Lattices hold most of the words that their best paths miss",
+        "an oracle error of 1.2, against 8.1",
+        Measure("Fewer errors by the oracle paths of g12 than by its best paths", oracle_gain),
+        Effect(85),
     ),
     *(
         Claim(
             f"Discriminative splitting beats {n} Gaussians in every state",
-            figure,
-            "Its WER less the uniform model's, both with MMI",
-            change(f"g{n}", f"split{n}"),
-            below=0,
+            "Table 6",
+            fewer(f"split{n}", f"g{n}"),
+            Effect(size),
         )
-        for n, figure in {2: "15.7 to 14.9", 4: "14.4 to 13.7"}.items()
+        for n, size in BY_SPLITTING.items()
+    ),
+    *(
+        Claim(
+            f"At {n} a state that gain comes from which Gaussians are split",
+            "section 2.3, with no control",
+            fewer(f"split{n}", f"random{n}"),
+            Effect(size),
+        )
+        for n, size in BY_SPLITTING.items()
     ),
     Claim(
         "An MMI iteration costs about ten of ML",
         "10 to 12",
-        "CPU time of one on word graphs, over one of ML",
-        ratio(iteration_cost("word_graph"), iteration_cost("word_graph", "ml")),
-        above=5,
-        below=24,
+        cost_ratio("g12", "g12/ml"),
+        Limits(5, 24),
     ),
 ]
 CHARTS = [
-    across("Objective", "objective", ("g1", "global")),
-    across("Development WER, %", "dev_wer", ("g1", "g2", "g4", "g12", "split2", "split4")),
-    Chart("WER, %", {"training": ("long", "train_wer_a"), "development": ("long", "dev_wer")}),
+    across("Objective", "objective", ("long", "global")),
+    across("Objective, with splitting", "objective", ("split2", "random2", "split4", "random4")),
+    across("Development WER, %", "dev_wer", ("long",)),
 ]
-STUDY = Study("valtchev1997", "Valtchev, Odell, Woodland and Young (1997)", CLAIMS, CHARTS)
+_NOT_RESCORED = ("g1", "g2", "g4", "six", "long", "global", "word_graph")
+_SPLIT = ("split2", "split4", "random2", "random4")
+STUDY = Study(
+    "valtchev1997",
+    "Valtchev, Odell, Woodland and Young (1997)",
+    CLAIMS,
+    CHARTS,
+    kept={name: {"decode.rescore": ()} for name in _NOT_RESCORED + _SPLIT},
+    tables={"Lattices": lattice_table},
+)
 
 if __name__ == "__main__":
     raise SystemExit(STUDY.main())

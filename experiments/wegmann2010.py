@@ -1,176 +1,210 @@
 """Wegmann (2010): MMI over a hundred iterations, on stale lattices and on fresh ones."""
 
-import numpy as np
+from collections.abc import Mapping
+from contextlib import suppress
 
 from experiments.charts import Chart, across
-from experiments.claims import Claim
+from experiments.claims import Claim, Effect, Limits
 from experiments.measures import (
-    Figure,
+    Measure,
+    Measurement,
     NotMeasured,
     Runs,
-    change,
-    climb,
-    cost,
     curve,
-    difference,
-    gain,
-    last,
-    plain,
-    ratio,
-    rise,
+    first_and_last,
+    over_folds,
+    proportion,
+)
+from experiments.parameters import (
+    before_and_after,
+    scatter_change,
+    states_that_shrink,
+    write_figures,
 )
 from experiments.study import Study
+from experiments.word_errors import fewer, fewer_in_training, gain, more
+from jaxmmi.evaluation.run import Run
+from jaxmmi.evaluation.scoring import percent
+from jaxmmi.evaluation.tables import Table
 
-BOTH = ("dev", "test")
-REGIMES = ("never", "marks", "always", "adaptive", "graph")
-STALE = ("never", "e0.5", "e1.5", "e2", "thin", "thin_adaptive", "mpe", "ml")
-ON_BOTH = "on the development and test sets together"
-
-
-def gaps_agree(key: str) -> Figure:
-    def figure(runs: Runs) -> float:
-        searched, exact = (
-            [*curve(runs, "exact_gap", each).values()] for each in (key, f"exact_{key}")
-        )
-        if len(exact) < 3:
-            raise NotMeasured("too few gaps to correlate")
-        return float(np.corrcoef(searched, exact)[0, 1])
-
-    return figure
+REGIMES = ("never", "marks", "always", "lattice_free", "adaptive", "graph", "ml")
+STALE = ("e0.5", "never", "e1.5", "e2", "mpe", "thin", "thin_adaptive")
 
 
-def two_gaps(title: str, key: str) -> Chart:
-    return Chart(
-        title, {"fresh search": ("exact_gap", key), "graph": ("exact_gap", f"exact_{key}")}
-    )
+def _loss_shrinks(run: Run) -> float:
+    first, last = first_and_last(run, "objective")
+    return first / min(last, -1e-9)
 
 
-def ends(sentence: str, figure: str, name: str, better: bool) -> Claim:
-    measured = f"Last iteration of {name} less ML, {ON_BOTH}"
-    bound = {"below": 0.0} if better else {"above": 0.0}
-    return Claim(sentence, figure, measured, gain(name, BOTH), **bound)
+def _numerator_falls(run: Run) -> float:
+    first, last = first_and_last(run, "numerator_loglik")
+    return 100 * (first - last) / abs(first)
 
 
-def beats(sentence: str, figure: str, winner: str, loser: str, margin: float = 0) -> Claim:
-    measured = f"Last iteration of {winner} less that of {loser}, {ON_BOTH}"
-    return Claim(sentence, figure, measured, change(loser, winner, BOTH), below=margin)
+def _floored(runs: Runs) -> Measurement:
+    run, (_, after) = runs.folds("never")[0], before_and_after(runs, "never")
+    variances = run.results["final"]["gaussians"] * after.means.shape[-1]
+    return proportion(first_and_last(run, "floored_variances")[1], variances)
 
 
+def _by_iteration(columns: Mapping[str, Mapping[float, float]]) -> Table:
+    if not columns:
+        raise NotMeasured("no run measured it")
+    rows = [
+        [f"{n or 'ML'}", *(f"{each[n]:.1f}" if n in each else "" for each in columns.values())]
+        for n in sorted({n for each in columns.values() for n in each})
+    ]
+    return Table(["Iteration", *columns], rows)
+
+
+def training_errors(runs: Runs) -> Table:
+    """Tables 1 to 3."""
+    columns = {}
+    for name, methods in {"never": "ab", "always": "a", "marks": "ac"}.items():
+        with suppress(NotMeasured):
+            run = runs.folds(name)[0]
+            logged = {0: first_and_last(run, "first_train_errors")[0]} | curve(run, "train_errors")
+            for method in methods:
+                rates = {n: percent(sum(x[method]), sum(x["words"])) for n, x in logged.items()}
+                columns[f"{name}, {method.upper()}"] = rates
+    return _by_iteration(columns)
+
+
+_BY_E = across("Development WER on fixed lattices, %", "dev_wer", STALE)
 CLAIMS = [
-    ends("On fixed lattices MMI ends worse than ML", "17.7 to 42.4", "never", better=False),
+    Claim("At first MMI beats ML", "17.7 to 11.6", gain("early"), Effect(34)),
     Claim(
-        "Yet its objective keeps rising",
-        "Figure 4",
-        "Rise of the objective of never",
-        plain(rise("never", "objective")),
-        above=0,
-    ),
-    ends("With fresh lattices it ends better than ML", "17.7 to under 11", "always", better=True),
-    beats("Fresh lattices end better than fixed ones", "under 11 against 42.4", "always", "never"),
-    beats("New phone marks alone cure a part of it", "Figure 10", "marks", "never"),
-    Claim(
-        "ML training itself does not drift",
-        "it settles at 17.7",
-        f"Last iteration of ml less its start, {ON_BOTH}",
-        gain("ml", BOTH),
-        above=-1,
-        below=1,
+        "On fixed lattices it ends worse than ML",
+        "17.7 to 42.4",
+        more("never", "never/ml"),
+        Effect(140),
     ),
     Claim(
-        "The lattices hide training errors: method A is above B",
-        "57.3 against 2.6",
-        "A less B at the last iteration of never, on a sample",
-        difference(last("never", "train_wer_a"), last("never", "train_wer_b"), "points"),
-        above=0,
+        "Yet its loss on those lattices nearly vanishes",
+        "14 times smaller",
+        over_folds("The first objective of never over its last", _loss_shrinks, ["never"], "times"),
+        Effect(14, none=1),
+    ),
+    Claim("With fresh lattices it ends better than ML", "17.7 to 10.5", gain("always"), Effect(40)),
+    Claim("That beats fixed ones", "42.4 to 10.5", fewer("always", "never"), Effect(75)),
+    Claim("It beats stopping early on them", "11.6 to 10.1", fewer("always", "early"), Effect(13)),
+    Claim(
+        "New phone marks alone cure a part of it",
+        "42.4 to under 17.7",
+        fewer("marks", "never"),
+        Effect(58),
+    ),
+    Claim("They do not cure all", "11.5 against 10.1", fewer("always", "marks"), Effect(12)),
+    Claim("Baum-Welch does not drift", "it settles at 17.7", more("ml", "ml/ml"), Limits(high=3)),
+    Claim(
+        "Fixed lattices hide training errors",
+        "Table 1: 57.3 against 2.6",
+        fewer_in_training("never", "b", "a"),
+        Effect(95),
     ),
     Claim(
-        "They still do with new phone marks: method A is above C",
-        "12.2 against 6.4",
-        "A less C, likewise",
-        difference(last("never", "train_wer_a"), last("never", "train_wer_c"), "points"),
-        above=0,
+        "With fresh lattices the training error stays down",
+        "Table 2: 28.3 to 12.3",
+        fewer_in_training("always", "a", "ml"),
+        Effect(57),
+    ),
+    Claim(
+        "With new phone marks the lattices still hide some",
+        "Table 3: 12.2 against 6.4",
+        fewer_in_training("marks", "c", "a"),
+        Effect(48),
     ),
     Claim(
         "The numerator's log-likelihood falls",
-        "section 3.1",
-        "Its rise in never",
-        plain(rise("never", "numerator_loglik"), "a frame"),
-        below=0,
+        "Figure 5, with no size",
+        over_folds("Its fall in never", _numerator_falls, ["never"], "%"),
+        Effect(1),
     ),
-    ends("With E = 0.5 it ends worse than ML", "over 54", "e0.5", better=False),
-    ends("With E = 1.5 it ends worse than ML", "Table 4", "e1.5", better=False),
-    beats("A larger E delays the rise", "Table 4", "e2", "e0.5"),
+    Claim("With E = 0.5 it ends worse than ML", "52.2", more("e0.5", "e0.5/ml"), Effect(195)),
+    Claim("With E = 1.5 it ends worse than ML", "19.9", more("e1.5", "e1.5/ml"), Effect(12)),
+    Claim("E = 2 delays the rise", "15.0 against 42.2", fewer("e2", "never"), Effect(64)),
     Claim(
-        "MPE's error climbs again too",
-        "Figure 17",
-        "Last development error of mpe less its lowest",
-        plain(climb("mpe"), "points"),
-        above=1,
+        "MPE's error climbs again after iteration 6",
+        "Figure 17, with no size",
+        more("mpe", "mpe_early"),
+        Effect(10),
     ),
     Claim(
         "The means spread out",
-        "a log volume of +12.5",
-        "Change in the log volume of their scatter, in never",
-        plain(last("never", "scatter_log_volume")),
-        above=0,
+        "260,000 times the volume",
+        Measure(
+            "The rise in the log volume of their scatter in never",
+            lambda runs: scatter_change(before_and_after(runs, "never"), lambda a, b: b[0] - a[0]),
+        ),
+        Effect(12.5),
     ),
     Claim(
         "Their scatter becomes rounder",
-        "elongation from 950 to 57",
-        "Rise of its elongation",
-        plain(rise("never", "scatter_elongation")),
-        below=0,
+        "an elongation of 950, then 57",
+        Measure(
+            "Its first elongation over its last",
+            lambda runs: scatter_change(
+                before_and_after(runs, "never"), lambda a, b: a[1] / b[1], "times"
+            ),
+        ),
+        Effect(16.7, none=1),
     ),
     Claim(
         "Most states' variances shrink",
         "three quarters",
-        "Median change in a state's log volume",
-        plain(lambda runs: [*curve(runs, "never", "variance_volume_quartiles").values()][-1][1]),
-        below=0,
+        Measure(
+            "States whose volume shrinks in never",
+            lambda runs: states_that_shrink(before_and_after(runs, "never")),
+        ),
+        Effect(75, none=50),
     ),
     Claim(
         "Few variances reach the floor",
         "10 of 59,000",
-        "Floored variances for each Gaussian",
-        ratio(last("never", "floored_variances"), last("never", "gaussians")),
-        below=0.1,
-    ),
-    ends("On thin fixed lattices MMI ends worse than ML", "ours", "thin", better=False),
-    beats("Adaptive refreshing cures that", "ours", "thin_adaptive", "thin"),
-    beats("Adaptive ends within a point of always", "ours", "adaptive", "always", margin=1),
-    Claim(
-        "It takes at most half the time",
-        "ours",
-        "CPU time of adaptive over that of always",
-        ratio(cost("adaptive"), cost("always")),
-        below=0.5,
+        Measure("Those that the last update of never floored", _floored),
+        Limits(high=0.1),
     ),
     Claim(
-        "The gap from a fresh search follows that from the whole graph",
-        "ours",
-        "Their correlation over the iterations",
-        plain(gaps_agree("gap")),
-        above=0.8,
+        "Lattice-free MMI ends better than ML",
+        "ours, at the size of fresh lattices",
+        gain("lattice_free"),
+        Effect(40),
     ),
     Claim(
-        "It does as a share of the loss",
+        "Adaptive refreshing ends as well as always",
         "ours",
-        "The correlation of the relative gaps",
-        plain(gaps_agree("relative_gap")),
-        above=0.8,
+        more("adaptive", "always"),
+        Limits(high=3),
     ),
 ]
 CHARTS = [
-    across("Objective", "objective", REGIMES),
-    across("Gap", "gap", REGIMES),
+    across("Objective", "objective", REGIMES[:-1]),
     across("Development WER, %", "dev_wer", REGIMES),
-    two_gaps("Two gaps", "gap"),
-    two_gaps("Two gaps as shares of the loss", "relative_gap"),
-    across("Gap as a share of the loss", "relative_gap", STALE),
-    across("Development WER of other settings, %", "dev_wer", STALE),
-    Chart("Training WER, %", {key.upper(): ("never", f"train_wer_{key}") for key in "abc"}),
+    _BY_E,
+    across("Gap as a share of the loss", "relative_gap", REGIMES),
+    Chart(
+        "Log-likelihood on fixed lattices",
+        {side: ("never", f"{side}_loglik") for side in ("numerator", "denominator")},
+    ),
+    Chart("Training WER, %", {key.upper(): ("never", f"train_wer_{key}") for key in "ab"}),
+    Chart(
+        "Two gaps as shares of the loss",
+        {key: ("exact_gap", key) for key in ("relative_gap", "exact_relative_gap")},
+    ),
 ]
-STUDY = Study("wegmann2010", "Wegmann (2010)", CLAIMS, CHARTS)
+TABLES = {
+    "Training WER": training_errors,
+    "Development WER": lambda runs: _by_iteration({x.label: x.points for x in _BY_E.drawn(runs)}),
+}
+STUDY = Study(
+    "wegmann2010",
+    "Wegmann (2010)",
+    CLAIMS,
+    CHARTS,
+    kept={"mpe_early": {"train.iterations": 6}},
+    tables=TABLES,
+    figures=lambda runs, *where: write_figures(before_and_after(runs, "never"), *where),
+)
 
 if __name__ == "__main__":
     raise SystemExit(STUDY.main())

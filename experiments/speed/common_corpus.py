@@ -66,7 +66,7 @@ def write_common_corpus(corpus: str, folder: Path, settings: Settings) -> None:
     partial = folder.with_name(f".{folder.name}{PARTIAL}")
     remove_folder(partial)
     (partial / "wav").mkdir(parents=True)
-    splits = hold_out(inputs.corpus, settings.data.held_out, settings.seed)
+    splits = hold_out(inputs.corpus, settings.data.held_out, settings.seed, settings.data.folds)
     for split in SPLITS:
         _write_split(partial, split, getattr(splits, split), inputs.sample_rate)
     _write_dictionary(partial / "dict", with_unknown(inputs.lexicon))

@@ -53,12 +53,16 @@ def originals(parts: Sequence[tuple[str, Set[str]]], root: PurePath) -> list[int
     return sorted(kept)
 
 
-def hold_out(corpus: Corpus, share: float, seed: int) -> Corpus:
+def hold_out(corpus: Corpus, share: float, seed: int, folds: int | None = None) -> Corpus:
     """Fill a missing test and a missing development set, each with `share` of the training set.
 
     The test set is the same for every seed. Successive seeds take successive folds of the rest
     for development, and start again when no whole fold is left.
+
+    With `folds`, the corpus's own test set is left out. Successive seeds take successive folds of
+    the training set in its place, so that so many seeds test each utterance once.
     """
+    corpus = replace(corpus, test=()) if folds else corpus
     missing = [split for split in ("test", "dev") if not getattr(corpus, split)]
     if not missing:
         return corpus
@@ -67,12 +71,18 @@ def hold_out(corpus: Corpus, share: float, seed: int) -> Corpus:
     owners = [utterance.speaker if by_speaker else utterance.id for utterance in corpus.train]
     pool = sorted(set(owners), key=shuffle_key)
     size = max(1, round(share * len(pool)))
+    split_of = dict.fromkeys(pool, "train")
+    if folds:
+        if folds > len(pool):
+            raise InputError(f"too few training {kind} ({len(pool)}) for {folds} folds")
+        split_of |= dict.fromkeys(pool[seed % folds :: folds], "test")
+        del pool[seed % folds :: folds], missing[0]
+        logger.info("Testing on fold %d of %d of the training %s", seed % folds + 1, folds, kind)
     if size * len(missing) >= len(pool):
         raise InputError(
             f"too few training {kind} ({len(pool)}) to hold out {size} for {' and '.join(missing)}"
         )
 
-    split_of = dict.fromkeys(pool, "train")
     for split in missing:
         start = seed % (len(pool) // size) * size if split == "dev" else 0
         split_of |= dict.fromkeys(pool[start : start + size], split)

@@ -44,7 +44,7 @@ _DIAGNOSTICS: dict[str, dict[str, str]] = {
     "Log-likelihood lost to selection": {"selection_loss": ""},
 }
 _NOT_OTHERS = {
-    *("objective", "dev_wer", "cpu_s", "wall_s", "dev_cpu_s", "compilations"),
+    *("objective", "last_objective", "dev_wer", "cpu_s", "wall_s", "dev_cpu_s", "compilations"),
     *(key for labels in _DIAGNOSTICS.values() for key in labels),
 }
 _TRAINING_NOTE = (

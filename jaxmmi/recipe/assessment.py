@@ -33,7 +33,7 @@ from jaxmmi.training.loop import State
 
 logger = logging.getLogger(__name__)
 
-_SEARCH = ("decode.beam", "decode.max_", "decode.lattice_beam", "decode.lm_", "decode.word_")
+_SEARCH = tuple(f"decode.{key}" for key in ("beam", "max_", "lattice_", "lm_", "word_", "widen_"))
 
 
 class Decoded(NamedTuple):
@@ -53,7 +53,9 @@ def _once(folder: Path, find: Callable[[], Recognised]) -> Recognised:
 def _held_out(prepared: Prepared, data: Dataset, ml: State) -> HeldOut:
     settings, decode = prepared.settings, prepared.settings.decode
     discrete = settings.model.emission == "discrete"
-    grid = Grid(data.lexicon.words, decode.lm_weight, decode.word_penalty, discrete)
+    grid = Grid(
+        data.lexicon.words, decode.lm_weight, decode.word_penalty, discrete, decode.widen_grid
+    )
     system = System(
         front_end=data.front_end,
         lexicon=data.lexicon,

@@ -107,6 +107,8 @@ def discriminative_stage(
             split_fraction=train.split_share,
             other_steps=other_steps,
             on_commit=log,
+            split_at_random=train.split_at_random,
+            last_objective=settings.diagnostics.last_objective,
         )
         on_first_host(remove_folder, work)
     log(trained.lines)

@@ -8,7 +8,12 @@ from jaxmmi.datasets.alignments import AlignedShards
 from jaxmmi.denominators.frame.denominator import frame_denominator
 from jaxmmi.denominators.frame.hypotheses import FrameHypotheses
 from jaxmmi.denominators.frame.selection import choose_selection
-from jaxmmi.denominators.graphs.hypotheses import GraphMaker, WholeGraph, looped_lattices
+from jaxmmi.denominators.graphs.hypotheses import (
+    GraphMaker,
+    WholeGraph,
+    free_times,
+    looped_lattices,
+)
 from jaxmmi.denominators.hypotheses import Hypotheses
 from jaxmmi.denominators.lattice_free.chunks import ChunkedSpeech, ChunkOptions
 from jaxmmi.denominators.lattice_free.hypotheses import LatticeFree
@@ -41,6 +46,11 @@ class Method(NamedTuple):
         """The kind that the batches must hold, if any."""
         return needed_accuracy(self.criterion, settled(self.settings.criterion.accuracy))
 
+    @property
+    def threshold(self) -> float:
+        """A denominator's is before the criterion's exponent, of which the weight is a part."""
+        return settled(self.settings.criterion.threshold) / self.settings.criterion.lm_weight
+
 
 def make_refresh(method: Method) -> Refresh:
     chosen = method.settings.hypotheses
@@ -67,6 +77,8 @@ def make_hypotheses(method: Method, folder: Path, for_any_use: bool = False) -> 
         return _lattice_free(method, folder)
     if name == "looped":
         packer = looped_lattices(_graph_maker(method), settled(settings.graph.pair_beam))
+    elif settings.graph.free_times:
+        packer = free_times(_graph_maker(method))
     else:
         packer = phone_lattices(_lattice_denominator(method, for_any_use), method.criterion)
     return LatticeHypotheses(
@@ -96,7 +108,7 @@ def _lattice_denominator(method: Method, for_any_use: bool) -> LatticeDenominato
         accuracies = all_accuracies(method.criterion, settled(chosen.accuracy))
     return LatticeDenominator(
         method.maker.acoustic_scale,
-        threshold=settled(chosen.threshold),
+        threshold=method.threshold,
         accuracies=accuracies,
         scale_frames=chosen.scale == "frames",
         viterbi=method.settings.hypotheses.name == "word_lattice",
@@ -105,8 +117,7 @@ def _lattice_denominator(method: Method, for_any_use: bool) -> LatticeDenominato
 
 
 def _graph_maker(method: Method) -> GraphMaker:
-    settings = method.settings
-    options = method.accuracy, settings.graph.language_model, settled(settings.criterion.threshold)
+    options = method.accuracy, method.settings.graph.language_model, method.threshold
     return GraphMaker(method.maker, method.state.model, method.criterion, *options)
 
 
@@ -137,7 +148,7 @@ def _lattice_free(method: Method, folder: Path) -> Hypotheses:
         order=order,
         max_histories=histories,
         accuracy=method.accuracy,
-        threshold=settled(settings.criterion.threshold),
+        threshold=method.threshold,
     )
 
 

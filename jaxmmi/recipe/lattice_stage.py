@@ -18,6 +18,7 @@ from jaxmmi.recipe.parts import make_aligner, make_lattice_maker
 from jaxmmi.recipe.runs.stages import Key, digest
 from jaxmmi.runtime.shards import Shards
 from jaxmmi.settings.dependencies import LATTICES
+from jaxmmi.settings.schema import DECODING
 from jaxmmi.training.loop import State
 
 
@@ -48,7 +49,7 @@ def training_start(job: Job, ml: MlModel) -> Start:
     aligned = None
     if network and settings.train.iterations:
         state, key, aligned = network_stage(job, data, ml.state, state, key)
-    lm = prepared.inputs.training_lm
+    lm = prepared.lm if settings.hypotheses.lm == DECODING else prepared.inputs.training_lm
     key = {**key, "@training language model": lm and lm.digest, **prepared.depends(*LATTICES)}
     maker = make_lattice_maker(settings, data, state.tying, lm and lm.model)
     return Start(state, maker, key, aligned=aligned)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmmi import criteria, updates
 from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.datasets.alignments import Aligner
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.denominators.lattices.maker import LatticeMaker
@@ -19,7 +20,10 @@ from jaxmmi.updates.update import Update
 
 
 def make_criterion(settings: Settings) -> Criterion:
-    chosen, exponent = settings.criterion, settled(settings.criterion.exponent)
+    chosen = settings.criterion
+    exponent = settled(chosen.exponent) * chosen.lm_weight
+    if chosen.name == "ml":
+        return MaximumLikelihood(exponent=exponent)
     if chosen.name == "mce":
         return criteria.mce(chosen.slope, exponent=exponent)
     if chosen.name in ("mpe", "smbr"):

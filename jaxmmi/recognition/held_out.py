@@ -95,9 +95,14 @@ class HeldOut:
         words = sum(len(utterance.words) for utterance in self._data.corpus.dev)
         unheard = words - sum(len(utterance.words) for group in groups for utterance in group)
         mine = own_share(range(len(groups)))
-        each = in_parallel(lambda n: self._grid.errors(groups[n], lattices(n)), mine)
-        errors = from_all_hosts(sum(each, self._grid.errors([], []))[None]).sum(axis=0)
-        return self._grid.choose(errors + unheard, words)
+
+        def choose(grid: Grid) -> Choice:
+            each = in_parallel(lambda n: grid.errors(groups[n], lattices(n)), mine)
+            errors = from_all_hosts(sum(each, grid.errors([], []))[None]).sum(axis=0)
+            choice = grid.choose(errors + unheard, words)
+            return choose(wider) if (wider := grid.wider(choice)) else choice
+
+        return choose(self._grid)
 
     def words(self, split: str, lattices: Lattices, scales: Scales) -> dict[str, list[str]]:
         groups, names = self._data.shards[split], self._data.lexicon.words

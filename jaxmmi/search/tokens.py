@@ -5,8 +5,7 @@ node. A step is a way of reaching a visit, and becomes a lattice arc. Scores are
 each frame's best, so float32 holds them however long the utterance is.
 
 Paths are pruned by their prospect: their score, plus some multiple of their last frame's
-log-likelihood, as a guess at the frames to come. This is the temporal form of acoustic look-ahead
-(Nolden, Schlüter and Ney, 2011).
+log-likelihood, as a guess at the frames to come. This is the temporal form of acoustic look-ahead.
 """
 
 from typing import Any, NamedTuple

@@ -53,6 +53,15 @@ def conflicts(settings: Any) -> list[tuple[object, str]]:
             "use hypotheses.name=nbest",
         ),
         (
+            criterion.lm_weight != 1 and hypotheses.name in ("frame", "lattice_free"),
+            f"hypotheses.name={hypotheses.name} has no words for criterion.lm_weight to weight",
+        ),
+        (
+            criterion.name == "ml" and hypotheses.name in ("frame", "best", "lattice_free"),
+            f"criterion.name=ml cannot go with hypotheses.name={hypotheses.name}; "
+            "use phone_lattice, or nbest with graph.free_times=true",
+        ),
+        (
             criterion.boost and criterion.name != "boosted_mmi",
             "criterion.boost needs criterion.name=boosted_mmi",
         ),
@@ -76,6 +85,10 @@ def conflicts(settings: Any) -> list[tuple[object, str]]:
         (
             train.schedule and set(train.schedule.split("-")) - {"t", "tu", "f"},
             f"train.schedule is t, tu and f joined by dashes, as in tu-t-t, not {train.schedule!r}",
+        ),
+        (
+            train.split_at_random and "u" not in train.schedule,
+            "train.split_at_random needs a tu in train.schedule",
         ),
         (
             "u" in train.schedule and update.uses_optax and update.name != "own",

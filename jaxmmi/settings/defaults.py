@@ -118,6 +118,8 @@ def with_method_defaults(settings: Settings, edition: int = EDITION) -> Settings
         defaults |= _fourth_edition(settings)
     for section in settings.methods:
         defaults |= section.defaults(settings)
+    if (weight := settings.criterion.lm_weight) != 1:
+        defaults["criterion.acoustic_scale"] = 1 / weight
     return _filled(settings, defaults)
 
 

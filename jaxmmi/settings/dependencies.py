@@ -15,7 +15,7 @@ LATTICES = (
 )
 DISCRIMINATIVE = (
     *("criterion.", "update.", "hypotheses.name", "hypotheses.n", "hypotheses.refresh"),
-    *("train.evaluate", "train.schedule", "train.split_share", "seed", "frame.", "graph."),
+    *("train.evaluate", "train.schedule", "train.split_", "seed", "frame.", "graph."),
     *("diagnostics.", "discrete.train", "discrete.exponent_rate", "fmmi.", "tdnn."),
 )
 
@@ -27,7 +27,8 @@ _LATER = (
     *(f"hypotheses.refresh_{key}" for key in ("gap", "sample", "limit")),
     "hypotheses.numerator_beam",
     *("data.pronunciation_probabilities", "data.silence_probabilities", "fmmi."),
-    *("tdnn.", "update.decay_floor"),
+    *("tdnn.", "update.decay_floor", "criterion.lm_weight", "train.split_at_random"),
+    "decode.widen_grid",
 )
 FORMERLY: dict[str, object] = {"ml.quick": False, "ml.allotment": "uniform", "update.damping": 0.0}
 """Later settings whose default is not what earlier releases did, with the values that are."""

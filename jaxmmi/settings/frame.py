@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from jaxmmi.settings.overrides import Range
 
-Selection = Literal["exact", "roadmap", "divergence", "vq"]
+Selection = Literal["exact", "roadmap", "divergence", "all_links", "vq"]
 
 NO_PHONES = (
     "phone accuracy needs phone boundaries, and hypotheses.name=frame has none; "
@@ -66,7 +66,7 @@ class FrameSettings:
             ),
             (
                 self.share and not selects,
-                "frame.share needs frame.selection=roadmap, divergence or vq",
+                "frame.share needs frame.selection=roadmap, divergence, all_links or vq",
             ),
             *(
                 (selects and applies, f"{reason}; use frame.selection=exact")

@@ -22,18 +22,27 @@ class GraphSettings:
     max_states: Annotated[int, Range(low=1)] = 20_000
     phone_order: Annotated[int, Range(low=1, high=6)] | None = None
     phone_histories: Annotated[int, Range(low=0)] | None = None
+    free_times: bool = False
 
     def conflicts(self, settings: Any) -> list[tuple[object, str]]:
         """Combinations that make no sense, each with its reason."""
         hypotheses, criterion = settings.hypotheses, settings.criterion
-        name, free = hypotheses.name, hypotheses.name in _FREE_TIMES
+        name, free = hypotheses.name, hypotheses.name in _FREE_TIMES or self.free_times
         accuracy = criterion.accuracy or ("phones" if criterion.name == "mpe" else None)
         by_phones = accuracy == "phones" and criterion.name not in ("mmi", "mce")
         return [
             (
+                self.free_times and name != "nbest",
+                "graph.free_times needs hypotheses.name=nbest",
+            ),
+            (
+                self.free_times and criterion.exponent not in (None, 1),
+                "criterion.exponent needs one path for each word sequence, and graph.free_times "
+                "sums over many",
+            ),
+            (
                 free and criterion.scale == "phones",
-                f"hypotheses.name={name} has no phone boundaries, so it needs "
-                "criterion.scale=frames",
+                "a state graph has no phone boundaries, so it needs criterion.scale=frames",
             ),
             (
                 by_phones and (free or settings.diagnostics.exact_gap),
@@ -53,12 +62,12 @@ class GraphSettings:
                 "graph.phone_order and graph.phone_histories need hypotheses.name=lattice_free",
             ),
             (
-                name == "looped" and hypotheses.refresh == "marks",
-                "a looped lattice has no times, so there are no marks for hypotheses.refresh=marks",
+                (name == "looped" or self.free_times) and hypotheses.refresh == "marks",
+                "a state graph has no times, so there are no marks for hypotheses.refresh=marks",
             ),
             (
-                name == "looped" and settings.htk.lattices not in ("", OFF),
-                f"looped lattices come from our own search, so they need htk.lattices={OFF}",
+                (name == "looped" or self.free_times) and settings.htk.lattices not in ("", OFF),
+                f"state graphs come from our own search, so they need htk.lattices={OFF}",
             ),
             (
                 not self.language_model and name not in ("looped", "graph"),
@@ -73,7 +82,7 @@ class GraphSettings:
     def defaults(self, settings: Any) -> dict[str, object]:
         """Values for settings left at None, which go before the general ones."""
         if settings.hypotheses.name not in _FREE_TIMES:
-            return {}
+            return {"criterion.scale": "frames"} if self.free_times else {}
         common: dict[str, object] = {"criterion.scale": "frames", "hypotheses.refresh": "never"}
         if settings.hypotheses.name == "graph":
             return common

@@ -21,6 +21,8 @@ Positive = Annotated[float, Range(above=0)]
 NonNegative = Annotated[float, Range(low=0)]
 Share = Annotated[float, Range(above=0, high=1)]
 Width = Annotated[float, Range(above=0, high=math.inf)]
+DECODING = "decoding"
+"""As `hypotheses.lm`, the language model that decoding uses."""
 Method = (
     HtkSettings | DiscreteSettings | FmmiSettings | FrameSettings | GraphSettings | TdnnSettings
 )
@@ -33,6 +35,7 @@ class DataSettings:
     hours: Width = math.inf
     run_commands: bool = False
     held_out: Annotated[float, Range(above=0, high=0.4)] = 0.1
+    folds: Annotated[int, Range(low=2)] | None = None
     shard_seconds: Positive | None = None
     pronunciation_probabilities: bool = False
     silence_probabilities: bool = False
@@ -101,7 +104,7 @@ class HypothesisSettings:
 
 @dataclass(frozen=True)
 class CriterionSettings:
-    name: Literal["mmi", "boosted_mmi", "mce", "mpe", "smbr"] = "mmi"
+    name: Literal["mmi", "boosted_mmi", "mce", "mpe", "smbr", "ml"] = "mmi"
     acoustic_scale: Positive | None = None
     scale: Literal["phones", "frames"] | None = None
     accuracy: Literal["phones", "phone_frames", "state_frames"] | None = None
@@ -109,6 +112,7 @@ class CriterionSettings:
     exponent: Positive | None = None
     slope: Positive = 0.25
     threshold: Annotated[float, Range(high=math.inf)] | None = None
+    lm_weight: Positive = 1.0
 
 
 @dataclass(frozen=True)
@@ -149,6 +153,7 @@ class TrainSettings:
     evaluate_by: Literal["decoding", "rescoring"] | None = None
     devices: Annotated[int, Range(low=1, high=1024)] | None = None
     shards_per_step: Annotated[int, Range(low=1, high=1024)] | None = None
+    split_at_random: bool = False
 
 
 @dataclass(frozen=True)
@@ -156,6 +161,7 @@ class DiagnosticSettings:
     gap_every: Whole = 4
     costly_every: Whole = 0
     exact_gap: bool = False
+    last_objective: bool = False
 
 
 @dataclass(frozen=True)
@@ -167,6 +173,7 @@ class DecodeSettings:
     lm_weight: Positive | None = None
     word_penalty: float | None = None
     rescore: tuple[str, ...] = ()
+    widen_grid: bool = False
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,9 @@ class Diagnostics:
                 metrics["exact_gap"], metrics["exact_relative_gap"] = self.exact_gap(iteration)
         if costly and self.training_errors:
             metrics |= self.training_errors(after)
+            if number == self.costly_every:
+                first = self.training_errors(iteration.model_of(1))
+                metrics["first_train_errors"] = first.get("train_errors")
         if self.dev_wer and self.dev_every and number % self.dev_every == 0:
             stopwatch = Stopwatch()
             metrics["dev_wer"] = self.dev_wer(after)

@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, Metrics
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import count_gaussians
@@ -64,6 +66,7 @@ class _Plan:
     seed: int
     split_after: Collection[int]
     split_fraction: float
+    split_at_random: bool
     other_steps: Mapping[int, Step]
     name: str = field(default="discriminative", init=False)
     _batches: Any = field(default=None, init=False)
@@ -95,6 +98,9 @@ class _Plan:
             return state
         numerator, denominator, _ = result.statistics.accumulators
         excess = numerator.emission.parameters[..., 0] - denominator.emission.parameters[..., 0]
+        if self.split_at_random:
+            draws = np.random.default_rng([self.seed, iteration]).random(excess.shape)
+            excess = draws * (np.asarray(state.model.emission.weights) > 0)
         chosen = most_confused(state.model.emission, excess, self.split_fraction)
         model = replace(state.model, emission=split(state.model.emission, chosen))
         return state._replace(model=model)
@@ -109,6 +115,18 @@ class _Plan:
 
     def resumes_after(self, iteration: int) -> bool:
         return True
+
+    def last_objective(self) -> float:
+        """What one more iteration would log."""
+        history, following = self.so_far.history, self.iterations + 1
+        if len(history.lines) >= following:
+            return history.lines[following - 1]["objective"]
+        if "last_objective" not in history.lines[-1]:
+            state = history.state(self.iterations, self.so_far.initial)
+            batches = self.prepare(following, state).batches
+            history.lines[-1]["last_objective"] = self._iteration.evaluate(state.model, batches)
+            history.commit()
+        return history.lines[-1]["last_objective"]
 
 
 def train_discriminatively(
@@ -125,6 +143,8 @@ def train_discriminatively(
     split_fraction: float = SPLIT_FRACTION,
     other_steps: Mapping[int, Step] | None = None,
     on_commit: OnCommit | None = None,
+    split_at_random: bool = False,
+    last_objective: bool = False,
 ) -> Trained:
     """Run whichever iterations the folder has no checkpoint of.
 
@@ -142,10 +162,17 @@ def train_discriminatively(
         split_fraction: The part of the Gaussians that each of those splits.
         other_steps: For some iterations, a step to take in place of `step`, such as fMMI's.
         on_commit: Is given the metrics so far after each iteration.
+        split_at_random: Split any Gaussians in place of the most confused, as a control.
+        last_objective: Add the last model's objective to the last line. The `objective` of a line
+            is that of the model before its update.
     """
     initial, history = start._replace(update_state=step.rule.init(start.model)), History(folder)
-    so_far, options = Trained([], history, initial), (minibatch, seed, split_after, split_fraction)
+    so_far = Trained([], history, initial)
+    options = minibatch, seed, split_after, split_fraction, split_at_random
     diagnostics = diagnostics or Diagnostics()
     plan = _Plan(step, hypotheses, iterations, diagnostics, so_far, *options, other_steps or {})
     train(plan, initial, history, on_commit)
-    return so_far._replace(lines=history.lines[:iterations])
+    lines = history.lines[:iterations]
+    if last_objective and lines:
+        lines[-1] = lines[-1] | {"last_objective": plan.last_objective()}
+    return so_far._replace(lines=lines)

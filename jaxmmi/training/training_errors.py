@@ -1,13 +1,12 @@
 """Word errors on the training data, by the three methods of Wegmann (2010), section 3."""
 
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from jaxmmi.denominators.hypotheses import Metrics
 from jaxmmi.denominators.lattices.maker import LatticeMaker
 from jaxmmi.denominators.lattices.rescoring import Rescorer
-from jaxmmi.evaluation.scoring import count_errors
+from jaxmmi.evaluation.scoring import count_errors, percent
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import Lattice, union
@@ -18,7 +17,7 @@ from jaxmmi.runtime.shards import Shards, in_parallel
 
 
 class TrainingErrors:
-    """Gives a model's error rates on some training `shards`.
+    """Gives a model's error rates on some training `shards`, and each utterance's errors.
 
     Method A is a fresh recognition. B is the best path in the `first` model's lattices, and C the
     best after their phone boundaries are found again. Without lattices there is only A.
@@ -40,8 +39,8 @@ class TrainingErrors:
             where = self._folder, self._shards, stride_of(model.encoder)
             rescorer = Rescorer(data, "train", maker.tying.hmms, self._lattices, *where)
 
-        def count(shard: int) -> Counter[str]:
-            totals: Counter[str] = Counter()
+        def count(shard: int) -> list[dict[str, int]]:
+            rows = []
             fixed, first = (rescorer(model, shard), self._lattices(shard)) if rescorer else ([], [])
             for index, (utterance, features) in enumerate(data.read("train", shard)):
                 acoustics = scorer(features, utterance.speaker)
@@ -50,17 +49,20 @@ class TrainingErrors:
                     graph = word_graph(first[index], maker.scales)
                     found |= {"b": fixed[index], "c": maker.recognise(acoustics, graph)}
                 reference = [words[label] for label in data.labels(utterance.words)]
-                totals["words"] += len(reference)
+                rows.append({"words": len(reference)})
                 for method, lattice in found.items():
                     heard = [words[label] for label in best_words(lattice, maker.scales)]
-                    totals[f"train_wer_{method}"] += count_errors(reference, heard)
-            return totals
+                    rows[-1][method] = count_errors(reference, heard)
+            return rows
 
-        errors: Counter[str] = Counter()
-        for part in in_parallel(count, self._shards):
-            errors.update(part)
-        total = max(errors.pop("words"), 1)
-        return {name: 100 * number / total for name, number in errors.items()}
+        rows = [row for part in in_parallel(count, self._shards) for row in part]
+        columns = {name: [row[name] for row in rows] for name in rows[0]}
+        rates = {
+            f"train_wer_{method}": percent(sum(errors), sum(columns["words"]))
+            for method, errors in columns.items()
+            if method != "words"
+        }
+        return rates | {"train_errors": columns}
 
     def _lattices(self, shard: int) -> list[Lattice]:
         return [union(*pair) for pair in self._first.read(shard)] if self._first else []

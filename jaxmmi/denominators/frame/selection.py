@@ -27,6 +27,7 @@ MakeSelector = Callable[[GaussianMixtures, ZeroMemory, int], Selector]
 SELECTORS: dict[str, MakeSelector] = {
     "roadmap": partial(Roadmap, parallel=in_parallel),
     "divergence": partial(Roadmap, by_overlap=False, parallel=in_parallel),
+    "all_links": partial(Roadmap, parallel=in_parallel, all_links=True),
     "vq": Shortlists,
 }
 

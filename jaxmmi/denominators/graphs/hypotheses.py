@@ -1,8 +1,8 @@
-"""Competitors with free times: looped lattices, and the whole recognition graph."""
+"""Competitors with free times: looped lattices, N-best lists, and the whole recognition graph."""
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -32,6 +32,7 @@ from jaxmmi.language.derived_grammars import all_but, word_loop
 from jaxmmi.language.grammar import Grammar, transcript_grammar
 from jaxmmi.language.lexicon import Lexicon
 from jaxmmi.language.ngram import match
+from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import Lattice, Scales, union
 from jaxmmi.lattice.looped import joined, loop, looped_grammar
 from jaxmmi.lattice.paths import best_path, best_words
@@ -113,20 +114,39 @@ def looped_lattices(graphs: GraphMaker, pair_beam: float = 100.0) -> Packer:
 
     The pairs of words within `pair_beam` of the best path may come in any order and at any time.
     """
-    maker, denominator = graphs.lattices, graphs.denominator()
+    maker = graphs.lattices
     as_words, word_of = pronunciations_as_words(maker.data.lexicon)
     labels = np.flatnonzero(np.isin(word_of, maker.grammar.word)).tolist()
     network = build_network(as_words, maker.tying, labels, maker.short_pause)
     unfold = graphs.unfolder(network, len(as_words.words))
     relabel = PronunciationLabels(maker.data.lexicon, maker.tying.hmms)
 
-    def looped(example: Example) -> GraphExample:
-        words = np.array(best_words(example.numerator, maker.scales), np.int32)
+    def competitors(example: Example, words: Int[np.ndarray, " n"]) -> StateGraph:
         reference, others = relabel(example.numerator), relabel(example.competitors)
         near_best = loop(union(reference, others), maker.scales, pair_beam)
         pairs = joined(near_best, loop(reference, maker.scales, 0.0))
-        competitors = looped_grammar(pairs, word_of, all_but(graphs.grammar, words))
-        sides, alignment = (graphs.numerator(words), unfold(competitors)), None
+        return unfold(looped_grammar(pairs, word_of, all_but(graphs.grammar, words)))
+
+    return _as_graphs(graphs, competitors)
+
+
+def free_times(graphs: GraphMaker) -> Packer:
+    """Packs the word sequences of lattices, each with every pronunciation and state path.
+
+    With N-best lists this is the first method of Normandin et al. (1994).
+    """
+    scales = graphs.lattices.scales
+    return _as_graphs(graphs, lambda each, _: graphs.unfold(word_graph(each.competitors, scales)))
+
+
+def _as_graphs(
+    graphs: GraphMaker, competitors: Callable[[Example, Int[np.ndarray, " n"]], StateGraph]
+) -> Packer:
+    denominator = graphs.denominator()
+
+    def unfolded(example: Example) -> GraphExample:
+        words = np.array(best_words(example.numerator, graphs.lattices.scales), np.int32)
+        sides, alignment = (graphs.numerator(words), competitors(example, words)), None
         if graphs.accuracy:
             acoustics = graphs.scorer(example.features, example.speaker)
             alignment = graphs.alignment(example.numerator, acoustics)
@@ -135,7 +155,7 @@ def looped_lattices(graphs: GraphMaker, pair_beam: float = 100.0) -> Packer:
     def pack(examples: Sequence[Example]) -> Batch:
         names = [each.id for each in examples], [each.speaker for each in examples]
         listed = listing(*names, [len(each.features) for each in examples], examples[0].stride)
-        return Batch(listed, pack_graphs([looped(each) for each in examples]), denominator)
+        return Batch(listed, pack_graphs([unfolded(each) for each in examples]), denominator)
 
     return Packer(denominator, pack)
 

@@ -27,7 +27,7 @@ from jaxmmi.language.ngram import NgramModel, match
 from jaxmmi.language.spelling import spell_all
 from jaxmmi.recipe.htk.loading import configured_kind
 from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.settings.schema import DECODING, Settings
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +83,10 @@ def read_inputs(name: str, settings: Settings) -> Inputs:
     def optional(path: Path | str | None) -> LanguageModel | None:
         return read_language_model(Path(path), lexicon) if path else None
 
-    model, training_model = optional(lm), optional(settings.hypotheses.lm)
+    model = optional(lm)
+    training_model = (
+        None if settings.hypotheses.lm == DECODING else optional(settings.hypotheses.lm)
+    )
     rescoring = tuple(read_language_model(Path(path), lexicon) for path in settings.decode.rescore)
     corpus = spelled(corpus, lexicon, model)
     groups = read_speakers(Path(settings.model.groups)) if settings.model.groups else {}

@@ -81,7 +81,8 @@ def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepar
     """Make whichever features the run lacks."""
     rate = inputs.sample_rate
     store, features_key = open_cepstra(inputs.corpus.utterances, rate, inputs.kind, run)
-    corpus = hold_out(_usable(inputs, store), settings.data.held_out, settings.seed)
+    corpus = _usable(inputs, store)
+    corpus = hold_out(corpus, settings.data.held_out, settings.seed, settings.data.folds)
     groups = _number_groups(inputs.groups, corpus.train, settings.model.groups)
     transcripts = [utterance.words for utterance in corpus.train]
     lm = inputs.lm or language_model(estimate(transcripts, _ESTIMATED_ORDER), "transcripts")

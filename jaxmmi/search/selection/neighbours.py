@@ -161,10 +161,12 @@ def _drop_redundant(
             from_one[other[link]] = np.inf
 
 
-def build_roads(lists: Nearest) -> Roads:
+def build_roads(lists: Nearest, all_links: bool = False) -> Roads:
     """The links of `lists` in both directions, less those that have a short way round."""
     count = len(lists.other)
     roads = _two_way(lists, np.zeros(lists.other.shape, bool), count)
+    if all_links:
+        return roads
     kept = np.ones(len(roads.other), bool)
     _drop_redundant(roads, kept, np.full(count, np.inf, np.float32))
     return Roads(offsets(kept)[roads.first], *(part[kept] for part in roads[1:]))

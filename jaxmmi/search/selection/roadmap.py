@@ -117,10 +117,11 @@ class Roadmap(Selector):
         budget: int,
         by_overlap: bool = True,
         parallel: Map = map,
+        all_links: bool = False,
     ) -> None:
         super().__init__(mixtures, weights, budget)
         self.nearest = nearest(shapes_of(self.means, self.variances, by_overlap), parallel)
-        self.roads = build_roads(self.nearest)
+        self.roads = build_roads(self.nearest, all_links)
 
     def choose(self, chunks: Iterable[Powers]) -> Iterator[tuple[Powers, Chosen]]:
         shuffled = np.random.default_rng(0).permutation(self.count).astype(np.uint32)
