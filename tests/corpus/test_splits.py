@@ -26,6 +26,17 @@ def test_seeds_give_disjoint_folds_of_speakers_and_one_test_set():
     assert hold_out(Corpus(everything[::-1]), 0.1, 0).dev == folds[0].dev[::-1]
 
 
+def test_folds_test_each_training_utterance_once():
+    everything = utterances(20, 3)
+    folds = [hold_out(Corpus(everything, test=utterances(1, 1)), 0.1, n, 3) for n in range(3)]
+    assert Counter(each for fold in folds for each in fold.test) == Counter(everything)
+    for fold in folds:
+        speakers = [{each.speaker for each in part} for part in (fold.train, fold.dev, fold.test)]
+        assert sum(map(len, speakers)) == len(set().union(*speakers)) == 20 and all(speakers)
+    with pytest.raises(InputError, match="for 21 folds"):
+        hold_out(Corpus(everything), 0.1, 0, 21)
+
+
 def test_few_speakers_lose_utterances_and_a_given_split_stays():
     corpus = hold_out(Corpus(utterances(2, 10), test=utterances(1, 1)), 0.1, 0)
     assert (len(corpus.train), len(corpus.dev), corpus.test) == (18, 2, utterances(1, 1))

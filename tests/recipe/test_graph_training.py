@@ -38,6 +38,9 @@ def test_a_graph_that_is_too_large_is_refused_before_any_work(corpus, tmp_path, 
         ("graph", "hypotheses.refresh", "always", "no lattices to refresh"),
         ("graph", "graph.pair_beam", 50.0, "needs hypotheses.name=looped"),
         ("nbest", "graph.language_model", False, "looped or graph"),
+        ("looped", "graph.free_times", True, "needs hypotheses.name=nbest"),
+        ("frame", "criterion.lm_weight", 15.0, "no words"),
+        ("frame", "criterion.name", "ml", "cannot go with"),
     ],
 )
 def test_what_makes_no_sense_is_refused(name, key, value, reason):

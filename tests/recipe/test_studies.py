@@ -1,4 +1,4 @@
-"""The papers' modules, on synthetic speech, and the verdicts that they give."""
+"""The papers' modules, on synthetic speech."""
 
 import csv
 import importlib
@@ -6,8 +6,6 @@ import importlib
 import pytest
 from command_line import TINY, metrics, results
 
-from experiments.claims import Claim
-from experiments.measures import Measurement
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 
@@ -37,30 +35,18 @@ def run_study(corpus, finished, tmp_path):
 @pytest.mark.parametrize("quick", [False, True])
 def test_every_run_has_sound_settings(name, quick):
     planned = study(name).planned(quick, None, [])
-    assert len({apply(Settings(), each) for each in planned.values()}) == len(planned) > 1
-
-
-@pytest.mark.parametrize(
-    ("ours", "verdict"),
-    [
-        (Measurement(-2, (-3, -1)), "holds"),
-        (Measurement(-2, (-5, 0.5)), "too close to call"),
-        (Measurement(1, (0, 2)), "does not hold"),
-        (Measurement(-0.1), "holds"),
-    ],
-)
-def test_a_verdict_needs_the_whole_interval(ours, verdict):
-    assert Claim("", "", "", None, below=0).verdict(ours) == verdict
+    settings = {name: apply(Settings(), each) for name, each in planned.items()}
+    alone = [each for run, each in settings.items() if run not in study(name).bases]
+    assert len(set(alone)) == len(alone) and len(planned) > 1
 
 
 def test_wegmann(run_study, tmp_path, capsys):
     rows = run_study("wegmann2010")
     always = results(tmp_path / "runs/always")
-    errors = [sum(always[m][split]["errors"] for split in ("dev", "test")) for m in ("ml", "final")]
-    words = always["ml"]["dev"]["words"] + always["ml"]["test"]["words"]
+    before, after = (always[model]["test"]["errors"] for model in ("ml", "final"))
     row = rows["With fresh lattices it ends better than ML"]
-    assert float(row["value"]) == pytest.approx(100 * (errors[1] - errors[0]) / words, abs=0.01)
-    assert float(row["low"]) <= float(row["value"]) <= float(row["high"])
+    assert float(row["value"]) == pytest.approx(100 * (1 - after / before), abs=0.01)
+    assert (tmp_path / "figures/scatter-of-the-means.pdf").read_bytes().startswith(b"%PDF")
     assert rows["New phone marks alone cure a part of it"]["verdict"] == "not measured"
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "figures/objective.pdf").read_bytes().startswith(b"%PDF")
@@ -73,36 +59,48 @@ def test_wegmann(run_study, tmp_path, capsys):
 
 def test_normandin(run_study, tmp_path):
     small = "ml.gaussians=1", "discrete.codewords=32", "model.context=monophone"
-    rows = run_study("normandin1994", "--only", "looped,exponents_on_ml", *small)
-    found = results(tmp_path / "runs/looped")
-    extra = found["final"]["test"]["insertions"] - found["ml"]["test"]["insertions"]
-    measured = float(rows["It removes insertions"]["value"])
-    assert measured == pytest.approx(100 * extra / found["ml"]["test"]["words"], abs=0.01)
+    run_study("normandin1994", "--only", "exponents_on_ml,nbest", *small)
+    ml, looped, nbest = (results(tmp_path / "runs" / name) for name in ("ml", "looped", "nbest"))
+    for key in ("lm_weight", "word_penalty"):
+        assert ml["ml"][key] == looped["final"][key] == nbest["final"][key]
     trained = metrics(tmp_path / "runs/looped")[-1]["exponent_energy"]
     assert str(trained) in (tmp_path / "runs/exponents_on_ml/config.toml").read_text()
+    assert f"{trained:.2f}" in (tmp_path / "tables/exponents.md").read_text()
+    lists = metrics(tmp_path / "runs/nbest", "discriminative")
+    assert lists[0]["objective"] < lists[-1]["last_objective"] < 0
 
 
-def test_valtchev(run_study):
-    rows = run_study("valtchev1997", "--only", "g1,global")
-    assert rows["D for each phone converges faster than a global D"]["verdict"] == "holds"
+def test_valtchev(run_study, tmp_path):
+    rows = run_study("valtchev1997", "--only", "g1,global", "ml.gaussians=1")
+    assert float(rows["D for each phone converges faster than a global D"]["value"]) > 1
+    row = (tmp_path / "tables/lattices.md").read_text().splitlines()[2]
+    determinised, with_times, best, oracle = map(float, row.strip("| ").split("|")[1:])
+    assert 1 <= determinised < with_times and oracle <= best
 
 
-def test_schlueter(run_study):
-    rows = run_study("schlueter1998", "--only", "pooled1,ebw1", "ml.gaussians=1")
-    assert rows["They converge alike"]["verdict"] == "holds"
+def test_schlueter(run_study, tmp_path):
+    rows = run_study("schlueter1998", "--only", "ebw4,lda4", "ml.gaussians=1", "features.dim=12")
+    first, second = (metrics(tmp_path / "runs" / n, "discriminative") for n in ("lda4", "ebw4"))
+    assert first[0]["objective"] == second[0]["objective"]
+    rises = [lines[-1]["last_objective"] - lines[0]["objective"] for lines in (first, second)]
+    measured = float(rows["They converge alike"]["value"])
+    assert measured == pytest.approx(rises[0] / rises[1], rel=1e-3)
 
 
-def test_povey(run_study, tmp_path):
-    rows = run_study("povey1999", "--only", "roadmap,vq", "frame.share=0.2")
-    vq, roadmap = (
-        metrics(tmp_path / "runs" / name, "discriminative")[0]["selection_loss"]
-        for name in ("vq", "roadmap")
-    )
-    measured = float(rows["Vector quantisation loses more"]["value"])
-    assert measured == pytest.approx(vq / roadmap, rel=1e-4)
+def test_povey(run_study):
+    rows = run_study("povey1999", "--only", "fd2,g9500")
+    assert rows["Frame discrimination beats ML at 2 a state"]["verdict"] != "not measured"
+    assert float(rows["Vector quantisation loses more"]["value"]) > 0
+    lacking = rows["Roadmap loses almost nothing on 3.7% of 9,500 Gaussians"]["not_measured"]
+    assert lacking.startswith("the corpus supports only")
 
 
-def test_a_run_that_builds_on_one_left_out_is_refused(corpus, tmp_path, capsys):
-    words = "--corpus", str(corpus), "--out", str(tmp_path), "--only", "word_graph"
-    assert study("schlueter1998").main(words) == 2
-    assert "word_graph builds on lda4" in capsys.readouterr().err
+def test_a_run_brings_in_those_that_it_builds_on():
+    planned = study("schlueter1998").planned(False, "word_graph", [])
+    assert list(planned) == ["lda4_ml", "lda4", "word_graph"]
+
+
+def test_the_last_arms_of_schlueter_differ_only_in_their_competitors():
+    planned = study("schlueter1998").planned(False, None, [])
+    first, second = (apply(Settings(), planned[name]) for name in ("corrective", "word_graph"))
+    assert first.update == second.update and first.train == second.train

@@ -125,6 +125,8 @@ def test_any_number_of_devices_gives_the_same_model(corpus, finished, tmp_path, 
         "criterion.name=mce update.name=gd update.constant=state",
         "hypotheses.name=nbest hypotheses.refresh=never criterion.exponent=0.5",
         "hypotheses.name=best",
+        "criterion.name=ml",
+        "criterion.lm_weight=15 hypotheses.name=word_lattice hypotheses.lm=decoding",
         "hypotheses.refresh=always criterion.threshold=-0.1",
         "update.name=adam update.parts=tmvw update.decay=cosine update.warmup_steps=1",
         "ml.method=baum_welch model.short_pause=false",
@@ -158,6 +160,23 @@ def test_a_run_carries_on_across_splits_optimiser_steps_and_lists(
     assert outcome(run) == outcome(whole)
     sizes = [line["gaussians"] for line in metrics(run)[-4:]]
     assert (sizes[0] < sizes[1] < sizes[2] == sizes[3]) == ("tu" in settings)
+
+
+def test_splitting_at_random_takes_as_many_gaussians_but_others(corpus, finished, tmp_path):
+    words = "train.schedule=tu-t", "train.iterations=2"
+    chosen, control = (
+        metrics(variant(corpus, finished, tmp_path / x, *words, f"train.split_at_random={x}"))[-1]
+        for x in ("false", "true")
+    )
+    assert chosen["gaussians"] == control["gaussians"]
+    assert chosen["objective"] != control["objective"]
+
+
+def test_the_last_objective_is_what_one_more_iteration_logs(corpus, finished, tmp_path):
+    run = variant(corpus, finished, tmp_path / "run", "diagnostics.last_objective=true")
+    last = metrics(run)[-1]["last_objective"]
+    longer = variant(corpus, finished, tmp_path / "longer", "train.iterations=4")
+    assert last == pytest.approx(objectives(longer)[3], rel=1e-5)
 
 
 @pytest.mark.parametrize("source", ["", "stages/discriminative/checkpoint-0002"])
