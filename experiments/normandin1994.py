@@ -23,9 +23,11 @@ def exponents(run: Run) -> dict[str, float]:
 
 def exponent_table(runs: Runs) -> Table:
     """Table 1."""
-    found = {name: exponents(runs.folds(name)[0]) for name in ("looped", "no_lm")}
-    rows = [[name, *(f"{value:.2f}" for value in each.values())] for name, each in found.items()]
-    return Table(["Run", *found["looped"]], rows)
+    names = [name for name in runs if name.partition(" ")[0] in ("looped", "no_lm")]
+    if not (found := [exponents(runs[name]) for name in names]):
+        raise NotMeasured("no run trained exponents")
+    rows = [[name, *(f"{x:.2f}" for x in found[n].values())] for n, name in enumerate(names)]
+    return Table(["Run", *found[0]], rows)
 
 
 def _lower_sum(with_lm: Run, without: Run) -> float:

@@ -23,6 +23,7 @@ from jaxmmi.denominators.graphs.hypotheses import (
     GraphMaker,
     WholeGraph,
     check_smallest_graph,
+    free_times,
     looped_lattices,
 )
 from jaxmmi.denominators.hypotheses import Hypotheses, Iteration
@@ -112,6 +113,7 @@ __all__ = [
     "limit_hours",
     "locate_corpus",
     "looped_lattices",
+    "free_times",
     "make_dataset",
     "make_tdnn",
     "needed_accuracy",

@@ -5,6 +5,7 @@ from typing import ClassVar, final
 from jaxtyping import Array, Float
 
 from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.inference.semirings import Scalar
 from jaxmmi.inference.totals import Totals
 
 
@@ -16,10 +17,11 @@ class MaximumLikelihood(Criterion):
         return totals.numerator + totals.offset
 
 
-def ml(*, acoustic_scale: float | None = None) -> Criterion:
+def ml(*, acoustic_scale: Scalar | None = None, exponent: Scalar = 1.0) -> Criterion:
     """Maximum likelihood: F = Σ log p(X|W)^κ P(W), the numerator alone.
 
     Args:
         acoustic_scale: κ. By default it is the batch's.
+        exponent: α, to which each path's score is raised.
     """
-    return MaximumLikelihood(acoustic_scale=acoustic_scale)
+    return MaximumLikelihood(acoustic_scale=acoustic_scale, exponent=exponent)

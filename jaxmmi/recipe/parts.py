@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxmmi import criteria, updates
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.datasets.alignments import Aligner
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.denominators.lattices.maker import LatticeMaker
@@ -23,7 +22,7 @@ def make_criterion(settings: Settings) -> Criterion:
     chosen = settings.criterion
     exponent = settled(chosen.exponent) * chosen.lm_weight
     if chosen.name == "ml":
-        return MaximumLikelihood(exponent=exponent)
+        return criteria.ml(exponent=exponent)
     if chosen.name == "mce":
         return criteria.mce(chosen.slope, exponent=exponent)
     if chosen.name in ("mpe", "smbr"):

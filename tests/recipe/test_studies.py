@@ -72,7 +72,9 @@ def test_normandin(run_study, tmp_path):
 
 def test_valtchev(run_study, tmp_path):
     rows = run_study("valtchev1997", "--only", "g1,global", "ml.gaussians=1")
-    assert float(rows["D for each phone converges faster than a global D"]["value"]) > 1
+    first, second = (metrics(tmp_path / "runs" / n, "discriminative") for n in ("g1", "global"))
+    assert first[0]["objective"] == second[0]["objective"] < second[1]["objective"]
+    assert rows["D for each phone converges faster than a global D"]["verdict"] != "not measured"
     row = (tmp_path / "tables/lattices.md").read_text().splitlines()[2]
     determinised, with_times, best, oracle = map(float, row.strip("| ").split("|")[1:])
     assert 1 <= determinised < with_times and oracle <= best

@@ -42,7 +42,7 @@ class LatticeHypotheses(Hypotheses):
     Args:
         maker: What searches again when lattices are refreshed.
         first: The first model's lattices, from `maker.write_all`.
-        packer: From `phone_lattices` or `looped_lattices`.
+        packer: From `phone_lattices`, `looped_lattices` or `free_times`.
         criterion: The one in training, whose gap is measured.
         refresh: When to make the lattices anew.
         folder: For files that can be made again.
