@@ -55,13 +55,16 @@ def test_orbax_is_never_given_a_local_path_that_it_takes_for_cloud_storage(top):
         assert path.parts[1] != top and path.resolve() == folder.resolve()
 
 
-def test_ctrl_c_waits_for_a_checkpoint_to_be_whole(tmp_path, monkeypatch):
+def test_ctrl_c_waits_for_a_checkpoint_to_be_whole(tmp_path, monkeypatch, request):
     from orbax.checkpoint import v1 as orbax
 
     def interrupted(*arguments, save=orbax.save, **options):
         signal.raise_signal(signal.SIGINT)
         save(*arguments, **options)
 
+    # A shell's background job begins with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr(orbax, "save", interrupted)
     with pytest.raises(KeyboardInterrupt):
         save_checkpoint(tmp_path / "c", {"x": np.arange(3)})
