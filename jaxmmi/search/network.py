@@ -2,7 +2,8 @@
 
 Words share a prefix tree until their identity is known. A labelled jump then leads to a tail,
 which all words with that ending share. A tail's last phone fans out by its right context into the
-roots of the tree, of which there is one for each left context.
+roots of the tree, of which there is one for each left context. HMMs that have no contexts need
+only one tree, and every word leads to it through one node.
 
 The network is deterministic: a sequence of pronunciations and silences has one path.
 
@@ -65,8 +66,9 @@ def _silence_log_odds(entry: Pronunciation) -> float:
 class _Outline:
     """The network's nodes and arcs, before contexts are mapped to HMMs."""
 
-    def __init__(self, entries: list[Pronunciation], short_pause: bool) -> None:
+    def __init__(self, entries: list[Pronunciation], short_pause: bool, contexts: bool) -> None:
         self.spellings, self.short_pause = [entry.phones for entry in entries], short_pause
+        self.contexts = contexts
         self.log_odds = [_silence_log_odds(entry) for entry in entries]
         self.roots = list(self._branches(0, len(entries), 0))
         self.exit_weights: dict[int, float] = {}  # by node
@@ -95,25 +97,29 @@ class _Outline:
 
     def _start(self, node: int) -> tuple:
         self._silence(node, SILENCE, 0.0)
-        self._hub(node)
+        self._hub(node, True)
         return HUB, True, False, 0, 0
 
-    def _hub(self, node: int) -> tuple:
-        """After a silence, where any word may start or the utterance may end."""
+    def _hub(self, node: int, final: bool) -> tuple:
+        """Where any word may start. After a silence, the utterance may also end."""
         for _, low, high in self.roots:
             self.jumps.append((node, self._node(self._prefix, SILENCE, low, high, 0), NONE))
-        return HUB, True, True, 0, 0
+        return HUB, True, final, 0, 0
 
     def _silence(self, node: int, left: int, log_odds: float) -> tuple:
         """The long silence, which is the context of the words on both sides."""
         self.exit_weights[node] = log_odds
-        self.exits.append((node, self._node(self._hub), left, SILENCE, SILENCE, 0))
+        self.exits.append((node, self._node(self._hub, True), left, SILENCE, SILENCE, 0))
         return TAIL, True, True, 0, 0
 
     def _pause(self, node: int, left: int, low: int, high: int) -> tuple:
         """The short pause, across which words keep each other as context."""
         self.exits.append((node, self._node(self._prefix, left, low, high, 0), *_SHORT_PAUSE))
         return TAIL, True, False, low, high
+
+    def _pause_before_hub(self, node: int) -> tuple:
+        self.exits.append((node, self._node(self._hub, False), *_SHORT_PAUSE))
+        return TAIL, True, False, 0, 0
 
     def _prefix(self, node: int, left: int, low: int, high: int, depth: int) -> tuple:
         """About to say the phone at `depth`, which these pronunciations share."""
@@ -140,14 +146,22 @@ class _Outline:
             self.exits.append((node, following, left, phone, rest[0], position))
             return TAIL, False, False, 0, 0
         position += WORD_END
-        silence = self._node(self._silence, phone, log_odds)
-        self.exits.append((node, silence, left, phone, SILENCE, position))
-        for right, low, high in self.roots:
-            context = (left, phone, right, position)
-            self.exits.append((node, self._node(self._prefix, phone, low, high, 0), *context))
-            if self.short_pause:
-                self.exits.append((node, self._node(self._pause, phone, low, high), *context))
+        for target, right in self._after_word(phone, log_odds):
+            self.exits.append((node, target, left, phone, right, position))
         return TAIL, False, False, 0, 0
+
+    def _after_word(self, last: int, log_odds: float) -> Iterator[tuple[int, int]]:
+        """Each node that can follow a word, with the right context that it gives the last phone."""
+        yield self._node(self._silence, last if self.contexts else SILENCE, log_odds), SILENCE
+        if not self.contexts:
+            yield self._node(self._hub, False), SILENCE
+            if self.short_pause:
+                yield self._node(self._pause_before_hub), SILENCE
+            return
+        for right, low, high in self.roots:
+            yield self._node(self._prefix, last, low, high, 0), right
+            if self.short_pause:
+                yield self._node(self._pause, last, low, high), right
 
 
 def build_network(
@@ -159,7 +173,8 @@ def build_network(
         (entry for entry in lexicon.pronunciations if entry.word in wanted),
         key=lambda entry: (entry.phones, entry.word),
     )
-    outline = _Outline(entries, short_pause)
+    lefts, _, rights, _ = tying.table.shape
+    outline = _Outline(entries, short_pause, contexts=lefts > 1 or rights > 1)
     rank, boundary, final, low, high = np.array(outline.nodes, np.int32).T.copy()
     jump_node, jump_target, jump_label = np.array(outline.jumps, np.int32).reshape(-1, 3).T.copy()
 

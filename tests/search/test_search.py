@@ -21,7 +21,7 @@ from jaxmmi.language.ngram_grammar import to_grammar
 from jaxmmi.lattice.lattice import Scales, arc_scores
 from jaxmmi.lattice.paths import best_path, best_words, prune
 from jaxmmi.models.gaussians import GaussianMixtures, natural_mixtures
-from jaxmmi.models.topology import tie
+from jaxmmi.models.topology import monophones, tie
 from jaxmmi.search import searcher as searcher_module
 from jaxmmi.search.acoustics import Scorer
 from jaxmmi.search.alignment import align_states
@@ -51,11 +51,11 @@ PAUSE = "pause"
 
 
 class World:
-    def __init__(self, seed, order=3, frames=11, short_pause=False, lexicon=LEXICON):
+    def __init__(self, seed, order=3, frames=11, short_pause=False, lexicon=LEXICON, tying=None):
         self.lexicon = lexicon
         random = np.random.default_rng(seed)
         leaves = np.arange(12).reshape(1, 4, 1, 1, 3) * 2 + random.integers(2, size=(4, 4, 4, 4, 3))
-        self.tying, self.model = tie(leaves), random_model(seed, states=24, phones=4)
+        self.tying, self.model = tying or tie(leaves), random_model(seed, states=24, phones=4)
         text = [random.choice(LEXICON.words, random.integers(1, 4)).tolist() for _ in range(12)]
         self.lm = estimate(text, order, LEXICON.words)
         self.grammar = to_grammar(self.lm, LEXICON.words)
@@ -98,7 +98,8 @@ class World:
                 yield self.tying.short_pause
             else:
                 left, phone, right = next(contexts)
-                yield self.tying.table[left, phone, right if phone else 0, unit[1]]
+                context = [left, phone, right if phone else 0, unit[1]]
+                yield self.tying.lookup(np.array([context]))[0]
 
     def sentences(self):
         """The best score of each word sequence."""
@@ -125,11 +126,14 @@ def best_score(lattice):
 
 
 @pytest.mark.parametrize(
-    ("seed", "order", "lexicon"),
-    [*product(range(4), (1, 2, 3, 4), [LEXICON]), *product(range(4), [2], [WITH_SILENCES])],
+    ("seed", "order", "lexicon", "tying"),
+    [
+        *product(range(4), (1, 2, 3, 4), [LEXICON], [None]),
+        *product(range(4), [2], [WITH_SILENCES], [None, monophones(4)]),
+    ],
 )
-def test_with_no_beam_it_equals_exhaustive_viterbi(seed, order, lexicon):
-    world = World(seed, order, short_pause=seed % 2, lexicon=lexicon)
+def test_with_no_beam_it_equals_exhaustive_viterbi(seed, order, lexicon, tying):
+    world = World(seed, order, short_pause=seed % 2, lexicon=lexicon, tying=tying)
     truth, searcher = world.sentences(), world.searcher()
     lattice = searcher.lattice(world.acoustics(on_demand=seed > 1))
     check_invariants(lattice)
@@ -145,9 +149,19 @@ def test_with_no_beam_it_equals_exhaustive_viterbi(seed, order, lexicon):
         assert best_score(forced) == pytest.approx(truth[words], abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_lattice_paths_have_exact_scores_and_none_is_there_twice(seed):
-    world = World(seed, frames=12)
+def test_a_network_of_whole_words_grows_linearly():
+    def exits(count):
+        names = tuple(f"w{n}" for n in range(count))
+        entries = tuple(Pronunciation(n, (n + 1,)) for n in range(count))
+        lexicon = Lexicon(names, ("SIL", *names), entries)
+        return len(build_network(lexicon, monophones(count + 1), range(count), True).exit_target)
+
+    assert exits(40) <= 2 * exits(20)
+
+
+@pytest.mark.parametrize(("seed", "tying"), list(product(range(4), [None, monophones(4)])))
+def test_lattice_paths_have_exact_scores_and_none_is_there_twice(seed, tying):
+    world = World(seed, frames=12, short_pause=bool(tying), tying=tying)
     lattice = world.searcher().lattice(world.acoustics())
     paths = all_paths(lattice)
     identities = {(path_words(lattice, path), *lattice.hmm[path]) for path in paths}
