@@ -107,7 +107,10 @@ class Assessment:
         scales = self._search_scales(model, earlier)
         inputs = {"@language model": prepared.lm.digest, **prepared.split_keys["dev"]}
         with self._run.stage(f"{name}_dev", key, inputs, prepared.depends(*_SEARCH)) as stage:
-            lattices = held_out.stored(stage.folder, "dev", model, scales)
+            if prepared.settings.decode.widen_grid:
+                lattices = held_out.stored_for_tuning(stage.folder, model, scales)
+            else:
+                lattices = held_out.stored(stage.folder, "dev", model, scales)
             recognised = _once(stage.folder, lambda: self._tuned(lattices))
         return Decoded(lattices, recognised, stage.key)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,14 +13,14 @@ from jaxmmi.adaptation.speakers import Transforms
 from jaxmmi.corpus.splits import shuffle_key
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.denominators.lattices.rescoring import Lattices, Rescorer
-from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.lattice.lattice import Lattice, Scales, union
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.tying import Tying
 from jaxmmi.recognition.adapting import Adapter
 from jaxmmi.recognition.confidence import Calibration, calibrate
 from jaxmmi.recognition.system import System
-from jaxmmi.recognition.tuning import Choice, Grid
+from jaxmmi.recognition.tuning import Choice, Grid, word_cost_change
 from jaxmmi.runtime.hosts import from_all_hosts, meet, own_share
 from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.shards import Shards, in_parallel
@@ -88,6 +88,24 @@ class HeldOut:
             decode = self.decoding(split, model, scales)
             shards.complete(count, lambda n: shards.write(n, decode(n)), f"Decoding {split}")
         return shards.read
+
+    def stored_for_tuning(self, folder: Path, model: AcousticModel, scales: Scales) -> Lattices:
+        """The development lattices, joined by those of a search at each far choice of weights.
+
+        A lattice lacks the paths that far other weights prefer, which makes those look harmless.
+        """
+        searches = {scales: self.stored(folder, "dev", model, scales)}
+
+        def joined(shard: int) -> list[Lattice]:
+            each = zip(*(lattices(shard) for lattices in searches.values()), strict=True)
+            return [reduce(union, found) for found in each]
+
+        while True:
+            chosen = self.tune(joined).scales
+            change = min(word_cost_change(chosen, searched) for searched in searches)
+            if change <= self.system.beams.lattice_beam / 2:
+                return joined
+            searches[chosen] = self.stored(folder / f"again{len(searches)}", "dev", model, chosen)
 
     def tune(self, lattices: Lattices) -> Choice:
         """On the development set. The words of an utterance with no audio are deletions."""

@@ -19,6 +19,7 @@ _WORD_PENALTIES = (20.0, 10.0, 5.0, 0.0, -5.0, -10.0, -20.0, -30.0, -45.0)
 _OUTER_WEIGHTS = (6.5, 5.0, 4.0, 3.0), (27.0, 32.0, 38.0, 45.0)
 _OUTER_PENALTIES = (30.0, 45.0, 65.0), (-65.0, -90.0, -120.0)
 _FIRST_WEIGHT = 14.0
+_WORD_SURPRISE = 5.0  # minus a usual word's log-probability
 _DISCRETE_UNIT = 0.5  # discrete scores lie about half as far apart as those of Gaussians
 
 
@@ -29,6 +30,12 @@ class Choice(NamedTuple):
 
 def decoding_scales(lm_weight: float, word_penalty: float) -> Scales:
     return Scales(lm_weight, word_penalty, pronunciation=lm_weight)
+
+
+def word_cost_change(one: Scales, other: Scales) -> float:
+    """About how far a word's score can move between two choices."""
+    weight, penalty = abs(one.language - other.language), abs(one.word_penalty - other.word_penalty)
+    return _WORD_SURPRISE * weight + penalty
 
 
 class _Axis(NamedTuple):

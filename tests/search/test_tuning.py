@@ -1,8 +1,15 @@
 """Choosing the language-model weight and the word penalty."""
 
+from functools import reduce
+from types import SimpleNamespace
+
 import numpy as np
 
+from jaxmmi.lattice.lattice import Lattice, union
+from jaxmmi.lattice.paths import best_words, prune
+from jaxmmi.recognition.held_out import HeldOut
 from jaxmmi.recognition.tuning import Grid
+from jaxmmi.search.tokens import Beams
 
 
 def settle(grid, weight, penalty):
@@ -19,3 +26,28 @@ def test_a_grid_widens_only_if_asked_and_only_so_far():
     assert settle(Grid([], widens=True), 5, -90) == (5, -90)
     assert settle(Grid([], widens=True), 1000, 1000) == (45, 65)
     assert settle(Grid([], weight=12, widens=True), 5, -90) == (12, -90)
+
+
+def sentence(words, score):
+    nodes, zeros = np.arange(words + 1, dtype=np.int32), np.zeros(words, np.float32)
+    arcs = nodes[:-1], nodes[1:], nodes[:-1], nodes[:-1]
+    return Lattice(nodes * (12 // words), nodes >= 0, *arcs, zeros + score / words, zeros, zeros)
+
+
+def test_a_far_penalty_is_judged_by_the_words_that_it_would_delete(tmp_path):
+    """The right three words win from -25 to -50, but the first search cannot see the lower end."""
+    every_path = reduce(union, [sentence(4, 0), sentence(3, -25), sentence(1, -125)])
+
+    class Searching(HeldOut):
+        def decoding(self, split, model, scales):
+            return lambda shard: [prune(every_path, scales, 90)]
+
+    dev, grid = [SimpleNamespace(words=tuple("abc"))], Grid("abcd", weight=14, widens=True)
+    data = SimpleNamespace(shards={"dev": [dev]}, corpus=SimpleNamespace(dev=dev))
+    held_out = Searching(data, SimpleNamespace(beams=Beams(800, 3000, 90)), grid)
+
+    def recognised(lattices):
+        return tuple(best_words(every_path, held_out.tune(lattices).scales))
+
+    assert recognised(held_out.stored(tmp_path, "dev", None, grid.first_guess)) == (0,)
+    assert recognised(held_out.stored_for_tuning(tmp_path, None, grid.first_guess)) == (0, 1, 2)
