@@ -115,6 +115,16 @@ def rise(run: Run) -> float:
     return last - first
 
 
+def falls(name: str) -> Measure:
+    def take(runs: Runs) -> Measurement:
+        steps = np.concatenate(
+            [np.diff([*curve(r, "objective").values()]) for r in runs.folds(name)]
+        )
+        return proportion(int((steps < 0).sum()), len(steps))
+
+    return Measure(f"The share of the updates of {name} that lower the objective", take)
+
+
 def speed_up(fast: str, slow: str) -> Measure:
     def updates_to(level: float, rises: np.ndarray) -> float:
         after = int(np.argmax(rises >= level))

@@ -4,7 +4,7 @@ import math
 
 from experiments.charts import across
 from experiments.claims import Claim, Effect, Limits
-from experiments.measures import over_folds, rise
+from experiments.measures import falls, over_folds, rise
 from experiments.study import Assignments, Basis, Study
 from experiments.word_errors import fewer, gain, gain_beyond
 from jaxmmi.evaluation.run import Run
@@ -13,6 +13,7 @@ from jaxmmi.evaluation.run import Run
 PAPER = {
     **{"pooled1/ml": 5.6, "pooled4/ml": 4.8, "state1/ml": 5.2, "lda1/ml": 4.0, "lda4/ml": 3.0},
     **{"pooled1": 3.3, "state1": 3.4, "lda1": 2.8, "lda4": 2.5},
+    **{"undamped/ml": 5.6, "undamped": 3.3},
 }
 _ALIKE = 8  # percent of the errors: half the paper's smallest gain from training
 
@@ -31,7 +32,14 @@ CLAIMS = [
     better("Under ML, mixtures beat single densities", "pooled4/ml", "pooled1/ml"),
     better("LDA helps single densities", "lda1/ml", "pooled1/ml"),
     better("LDA helps mixtures", "lda4/ml", "pooled4/ml"),
-    better("Corrective training helps the simplest model", "pooled1", "pooled1/ml"),
+    Claim(
+        "The paper's rule for D converges smoothly",
+        "Figure 1, with no size",
+        falls("undamped"),
+        Limits(high=25),
+    ),
+    better("Corrective training by that rule helps the simplest model", "undamped", "undamped/ml"),
+    better("With damping it helps the simplest model", "pooled1", "pooled1/ml"),
     better("It helps with state variances", "state1", "state1/ml"),
     better("It helps with LDA", "lda1", "lda1/ml"),
     better("It helps with LDA and mixtures", "lda4", "lda4/ml"),
@@ -61,7 +69,7 @@ CLAIMS = [
     Claim("MCE works in the same frame", "derived, and not run", gain("mce"), Effect(17)),
 ]
 CHARTS = [
-    across("Objective", "objective", ("lda4", "ebw4", "pooled1", "state1", "lda1")),
+    across("Objective", "objective", ("lda4", "ebw4", "pooled1", "state1", "lda1", "undamped")),
     across("Objective, going on from lda4", "objective", ("corrective", "word_graph")),
 ]
 
@@ -81,7 +89,7 @@ def going_on_unscaled(run: Run) -> Assignments:
 
 
 _MODELS = {name: name for name in ("pooled1", "state1", "lda1", "lda4")}
-_MODELS |= {"ebw1": "pooled1", "ebw4": "lda4", "mce": "lda4"}
+_MODELS |= {"undamped": "pooled1", "ebw1": "pooled1", "ebw4": "lda4", "mce": "lda4"}
 BASES = {name: Basis(f"{model}_ml", recognition_weights) for name, model in _MODELS.items()}
 BASES |= {"corrective": Basis("lda4", going_on), "word_graph": Basis("lda4", going_on_unscaled)}
 STUDY = Study("schlueter1998", "Schlüter and Macherey (1998)", CLAIMS, CHARTS, BASES)

@@ -140,6 +140,14 @@ def test_converging_faster(made_up, curve, expected):
     assert verdict(measures.speed_up("a", "b"), Effect(2, none=1), **runs) == expected
 
 
+@pytest.mark.parametrize(
+    ("curve", "expected"), [(range(21), HOLDS), ([0, 1] * 10, FAILS), (range(4), UNDECIDED)]
+)
+def test_converging_smoothly(made_up, curve, expected):
+    run = made_up(lines=objectives(*curve))
+    assert verdict(measures.falls("a"), Limits(high=25), a=run) == expected
+
+
 def test_a_rise_sees_the_last_update(made_up):
     assert measures.rise(made_up(lines=objectives(0, 1, 2, -5))) == -5
     with pytest.raises(measures.NotMeasured, match="after its last update"):
