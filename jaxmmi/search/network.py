@@ -2,8 +2,8 @@
 
 Words share a prefix tree until their identity is known. A labelled jump then leads to a tail,
 which all words with that ending share. A tail's last phone fans out by its right context into the
-roots of the tree, of which there is one for each left context. HMMs that have no contexts need
-only one tree, and every word leads to it through one node.
+roots of the tree, of which there is one for each left context. Whole-word HMMs have too many
+"phones" for that and no contexts, so every word leads through one node to one tree.
 
 The network is deterministic: a sequence of pronunciations and silences has one path.
 
@@ -27,6 +27,8 @@ from jaxmmi.models.tying import WORD_END, WORD_START, Tying
 HUB, PREFIX, TAIL = range(3)
 
 _SHORT_PAUSE = (NONE, NONE, NONE, NONE)
+# A tree for each left context keeps more word boundaries in a lattice, at a quadratic cost.
+_MOST_TREES = 64
 
 
 class Network(NamedTuple):
@@ -66,9 +68,9 @@ def _silence_log_odds(entry: Pronunciation) -> float:
 class _Outline:
     """The network's nodes and arcs, before contexts are mapped to HMMs."""
 
-    def __init__(self, entries: list[Pronunciation], short_pause: bool, contexts: bool) -> None:
+    def __init__(self, entries: list[Pronunciation], short_pause: bool, one_tree: bool) -> None:
         self.spellings, self.short_pause = [entry.phones for entry in entries], short_pause
-        self.contexts = contexts
+        self.one_tree = one_tree
         self.log_odds = [_silence_log_odds(entry) for entry in entries]
         self.roots = list(self._branches(0, len(entries), 0))
         self.exit_weights: dict[int, float] = {}  # by node
@@ -152,8 +154,8 @@ class _Outline:
 
     def _after_word(self, last: int, log_odds: float) -> Iterator[tuple[int, int]]:
         """Each node that can follow a word, with the right context that it gives the last phone."""
-        yield self._node(self._silence, last if self.contexts else SILENCE, log_odds), SILENCE
-        if not self.contexts:
+        yield self._node(self._silence, SILENCE if self.one_tree else last, log_odds), SILENCE
+        if self.one_tree:
             yield self._node(self._hub, False), SILENCE
             if self.short_pause:
                 yield self._node(self._pause_before_hub), SILENCE
@@ -173,8 +175,8 @@ def build_network(
         (entry for entry in lexicon.pronunciations if entry.word in wanted),
         key=lambda entry: (entry.phones, entry.word),
     )
-    lefts, _, rights, _ = tying.table.shape
-    outline = _Outline(entries, short_pause, contexts=lefts > 1 or rights > 1)
+    lefts, phones, rights, _ = tying.table.shape
+    outline = _Outline(entries, short_pause, one_tree=lefts == rights == 1 and phones > _MOST_TREES)
     rank, boundary, final, low, high = np.array(outline.nodes, np.int32).T.copy()
     jump_node, jump_target, jump_label = np.array(outline.jumps, np.int32).reshape(-1, 3).T.copy()
 

@@ -125,6 +125,12 @@ def best_score(lattice):
     return arc_scores(lattice, SCALES)[best_path(lattice, SCALES)].sum()
 
 
+@pytest.fixture
+def monophones_as_whole_words(monkeypatch):
+    monkeypatch.setattr("jaxmmi.search.network._MOST_TREES", 0)
+
+
+@pytest.mark.usefixtures("monophones_as_whole_words")
 @pytest.mark.parametrize(
     ("seed", "order", "lexicon", "tying"),
     [
@@ -156,9 +162,10 @@ def test_a_network_of_whole_words_grows_linearly():
         lexicon = Lexicon(names, ("SIL", *names), entries)
         return len(build_network(lexicon, monophones(count + 1), range(count), True).exit_target)
 
-    assert exits(40) <= 2 * exits(20)
+    assert exits(200) <= 2 * exits(100)
 
 
+@pytest.mark.usefixtures("monophones_as_whole_words")
 @pytest.mark.parametrize(("seed", "tying"), list(product(range(4), [None, monophones(4)])))
 def test_lattice_paths_have_exact_scores_and_none_is_there_twice(seed, tying):
     world = World(seed, frames=12, short_pause=bool(tying), tying=tying)
