@@ -76,7 +76,7 @@ def _second_edition(settings: Settings, corrective: bool) -> dict[str, object]:
 def _fourth_edition(settings: Settings) -> dict[str, object]:
     adaptive, update = settings.features.adaptation != "none", settings.update
     allotment = "occupancy" if adaptive else "uniform"
-    changed: dict[str, object] = {"ml.quick": True, "ml.allotment": allotment}
+    changed: dict[str, object] = {"ml.quick": adaptive, "ml.allotment": allotment}
     if settings.model.emission != "gmm":
         return changed
     changed |= {"decode.beam": None, "decode.max_active": 3000}  # the vocabulary decides
