@@ -27,5 +27,5 @@ def own_cache(tmp_path_factory):
     """One for all workers, apart from the user's. JAX starts before a command can split the CPU."""
     root = tmp_path_factory.getbasetemp()
     common = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-    os.environ["JAXMMI_CACHE"] = str(common / "cache")
+    os.environ["JAXMMI_CACHE"] = os.environ.get("JAXMMI_TEST_CACHE") or str(common / "cache")
     assert jax.device_count("cpu") == 3
