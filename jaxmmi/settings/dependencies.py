@@ -4,6 +4,12 @@ from jaxmmi.settings.overrides import flatten
 from jaxmmi.settings.schema import Settings
 
 # The start of their keys, for each stage.
+SHARDS = (
+    "features.prior_frames",
+    "features.pauses",
+    "features.frames_per_second",
+    "data.shard_seconds",
+)
 ML = (
     "features.adaptation",
     *("features.transform", "features.splice", "features.dim", "model.", "ml.", "htk."),

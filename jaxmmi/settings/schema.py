@@ -32,9 +32,13 @@ Method = (
 class DataSettings:
     lexicon: str = ""
     lm: str = ""
+    columns: str = ""
+    tiers: str = ""
+    channel: str = ""
+    encoding: str = ""
     hours: Width = math.inf
     run_commands: bool = False
-    held_out: Annotated[float, Range(above=0, high=0.4)] = 0.1
+    held_out: Annotated[float, Range(low=0, high=0.4)] = 0.1
     folds: Annotated[int, Range(low=2)] | None = None
     shard_seconds: Positive | None = None
     pronunciation_probabilities: bool = False
@@ -46,10 +50,12 @@ class FeatureSettings:
     kind: Literal["mfcc", "plp"] = "mfcc"
     sample_rate: Annotated[int, Range(low=4000, high=48000)] | None = None
     prior_frames: NonNegative = 100.0
+    pauses: Literal["level", "keep"] = "level"
     transform: Literal["deltas", "lda", "lda_mllt"] = "deltas"
     splice: Annotated[int, Range(low=0, high=10)] = 3
     dim: Count = 40
     as_stored: bool = False
+    frames_per_second: Positive | None = None  # of the user's own stored features
     adaptation: Literal["none", "fmllr"] = "none"
 
 
