@@ -1,18 +1,25 @@
-"""Writes that leave the old file or the new one, never a part of either."""
+"""Writing files safely: whole or not at all, and never over a user's own work."""
 
 import errno
+import hashlib
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from urllib.parse import quote
 
 from jaxmmi.errors import InputError
 
 PARTIAL = ".partial"
+WRITTEN = ".jaxmmi-written"
+"""A hidden file beside a command's outputs. It has the SHA-256 and the name of each."""
 
 _REMOTE = {"gs", "gcs", "s3", "s3a", "az", "abfs", "abfss", "hdfs", "hf", "http", "https", "ftp"}
+
+_guard: ContextVar["_Guard | None"] = ContextVar("guard", default=None)
 
 
 def check_local(path: Path | str) -> None:
@@ -25,18 +32,34 @@ def check_local(path: Path | str) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, which becomes `path` if the block succeeds."""
+    """Yield a path at which to make a file or a folder. It becomes `path` if the block succeeds.
+
+    A block that leaves nothing there leaves `path` as it was.
+    """
     check_local(path)
     partial = path.with_name(f".{path.name}{PARTIAL}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        _discard(partial)  # left by a process that was killed
         try:
             yield partial
-            partial.replace(path)
+            if partial.is_dir():
+                remove_folder(path)
+                partial.rename(path)
+            elif partial.exists():
+                if guard := _guard.get():
+                    guard.record(path, partial)
+                partial.replace(path)
         finally:
-            partial.unlink(missing_ok=True)
+            _discard(partial)
     except OSError as error:
         raise InputError(f"cannot be written: {error.strerror or error}", path) from error
+
+
+def _discard(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    path.unlink(missing_ok=True)
 
 
 def is_full(error: BaseException | None) -> bool:
@@ -56,9 +79,122 @@ def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode())
 
 
+def remove_file(path: Path) -> None:
+    """Remove a file if it is there. Within `guarded`, it must be one that could be replaced."""
+    if guard := _guard.get():
+        guard.check(path)
+    path.unlink(missing_ok=True)
+
+
 def remove_folder(folder: Path) -> None:
     """Remove a folder if it is there, so that no part of it is ever left under its name."""
     doomed = folder.with_name(f".{folder.name}.removed")
     shutil.rmtree(doomed, ignore_errors=True)
     if folder.exists():
         shutil.rmtree(folder.rename(doomed))
+
+
+@contextmanager
+def guarded(
+    outputs: Iterable[Path], inputs: Iterable[Path | None] = (), folders: Iterable[Path] = ()
+) -> Iterator[None]:
+    """Run a command's work, unless its outputs would replace something of the user's.
+
+    An output may replace only an empty file, or one that a guarded block wrote and nobody has
+    changed since, and never an input. Each is checked on entry, so that a refusal comes before the
+    work, and again when this thread writes it through `replacing`.
+
+    Args:
+        outputs: The files that the block may write or remove.
+        inputs: The files that the command reads, by any path or link. None is passed over.
+        folders: Folders in which every file is an output, for names that are not known yet.
+    """
+    outputs, folders = list(outputs), list(folders)
+    guard = _Guard(outputs, inputs, folders)
+    for folder in {*(path.parent for path in outputs), *folders}:
+        _check_writable(folder)
+    within = (path for folder in folders for path in folder.rglob("[!.]*") if not path.is_dir())
+    for path in (*outputs, *within):
+        guard.check(path)
+    token = _guard.set(guard)
+    try:
+        yield
+    finally:
+        _guard.reset(token)
+
+
+class _Guard:
+    def __init__(
+        self, outputs: list[Path], inputs: Iterable[Path | None], folders: list[Path]
+    ) -> None:
+        self._outputs = set(map(_located, outputs))
+        self._folders = {Path(os.path.realpath(folder)) for folder in folders}
+        self._inputs = {_inode(path) for path in inputs if path and os.access(path, os.F_OK)}
+        self._records: dict[Path, set[bytes]] = {}
+
+    def check(self, path: Path) -> None:
+        """Raise `InputError` if `path` may not be replaced."""
+        real = _located(path)
+        try:
+            if not (real.is_symlink() or real.exists()):
+                return
+            if real.is_dir():
+                cause = "is a folder, and the output is a file; give the file's name"
+            elif real.exists() and _inode(real) in self._inputs:
+                cause = "is an input of this command, and would be overwritten; write elsewhere"
+            elif real.is_symlink() or not real.is_file() or not self._is_unchanged_output(real):
+                cause = (
+                    "would be overwritten, and jaxmmi did not write it or it has changed since; "
+                    "move or remove it, or write elsewhere"
+                )
+            else:
+                return
+        except OSError as error:
+            cause = f"cannot be written: {error.strerror or error}"
+        raise InputError(cause, path)
+
+    def record(self, path: Path, contents: Path) -> None:
+        """Note an output before it is put in place, so that a killed command can be run again."""
+        real = _located(path)
+        if real not in self._outputs and self._folders.isdisjoint(real.parents):
+            return
+        self.check(path)
+        line, known = _record_line(real.name, contents), self._record(real.parent)
+        if line not in known:
+            known.add(line)
+            with (real.parent / WRITTEN).open("ab") as file:  # commands may share a folder
+                file.write(line + b"\n")
+
+    def _is_unchanged_output(self, path: Path) -> bool:
+        return not path.stat().st_size or _record_line(path.name, path) in self._record(path.parent)
+
+    def _record(self, folder: Path) -> set[bytes]:
+        if folder not in self._records:
+            path = folder / WRITTEN
+            self._records[folder] = set(path.read_bytes().splitlines() if path.exists() else ())
+        return self._records[folder]
+
+
+def _located(path: Path) -> Path:
+    """The one spelling of a path. A link at its end stays, as that is what would be replaced."""
+    return Path(os.path.realpath(path.parent), path.name)
+
+
+def _inode(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def _record_line(name: str, contents: Path) -> bytes:
+    with contents.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return f"{digest}  {quote(os.fsencode(name))}".encode()
+
+
+def _check_writable(folder: Path) -> None:
+    real = Path(os.path.realpath(folder))
+    nearest = next(each for each in (real, *real.parents) if os.access(each, os.F_OK))
+    if not nearest.is_dir():
+        raise InputError(f"cannot be written: {nearest} is not a folder", folder)
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"cannot be written: {os.strerror(errno.EACCES)}", folder)
