@@ -27,7 +27,7 @@ class Span:
     command: str = ""  # a shell command that prints the recording, in place of the file
 
     def cut(self, start: float, end: float, channel: int | None = None) -> "Span":
-        """A part of it, in seconds from its own start."""
+        """Take a part of this span, with times in seconds from the span's own start."""
         channel = channel if self.channel is None else self.channel
         end = min(self.start + end, self.end)
         return replace(self, start=self.start + start, end=end, channel=channel)
@@ -77,6 +77,11 @@ class Utterance:
     words: tuple[str, ...]
     within: Within = WHOLE
     listed: Place | None = field(default=None, compare=False)  # the line that names it
+
+    @property
+    def has_speaker(self) -> bool:
+        """Whether its speaker is known. If not, readers give its ID as the speaker."""
+        return self.speaker != self.id
 
     @property
     def place(self) -> Place:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
-from jaxmmi.corpus.splits import hold_out, overlaps
+from jaxmmi.corpus.splits import count_speakers, hold_out, overlaps
 from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.datasets.skipping import NO_FRAME, Lengths, check_skips, warn_of_silence
 from jaxmmi.datasets.survey import survey
@@ -160,7 +160,7 @@ def _size(utterances: Sequence[Utterance], described: Mapping[str, Description])
     return {
         "utterances": len(utterances),
         "hours": sum(described[u.id].seconds for u in utterances if u.id in described) / 3600,
-        "speakers": len({utterance.speaker for utterance in utterances}),
+        "speakers": count_speakers(utterances),
         "words": sum(len(utterance.words) for utterance in utterances),
     }
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
-from jaxmmi.corpus.splits import hold_out
+from jaxmmi.corpus.splits import hold_out, with_nothing_held_out
 from jaxmmi.datasets.dataset import Dataset, make_dataset
 from jaxmmi.datasets.features import CepstrumStore
 from jaxmmi.datasets.skipping import Lengths, check_skips
@@ -15,10 +15,9 @@ from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.lexicon import Lexicon, letter_lexicon, whole_words, with_unknown
 from jaxmmi.recipe.corpus.inputs import Inputs, LanguageModel, for_letters, language_model
 from jaxmmi.recipe.corpus.provenance import open_cepstra, split_keys
-from jaxmmi.recipe.runs.folder import defaults_edition
 from jaxmmi.recipe.runs.stages import Key, RunFolder, digest
 from jaxmmi.settings.defaults import settled, with_data_defaults
-from jaxmmi.settings.dependencies import dependencies
+from jaxmmi.settings.dependencies import SHARDS, dependencies
 from jaxmmi.settings.schema import Settings
 
 logger = logging.getLogger(__name__)
@@ -27,10 +26,9 @@ _ESTIMATED_ORDER = 2
 _UNKNOWN_SHOWN = 5
 
 
-def _usable(inputs: Inputs, store: CepstrumStore) -> Corpus:
+def _usable(corpus: Corpus, lexicon: Lexicon | None, store: CepstrumStore) -> Corpus:
     """Leave out the training utterances with broken audio, or too little for their words."""
-    corpus = inputs.corpus
-    lengths = Lengths(inputs.lexicon or letter_lexicon({w for u in corpus.train for w in u.words}))
+    lengths = Lengths(lexicon or letter_lexicon({w for u in corpus.train for w in u.words}))
     train, skipped = [], list(corpus.skipped)
     for utterance in corpus.train:
         name = utterance.id
@@ -81,7 +79,8 @@ def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepar
     """Make whichever features the run lacks."""
     rate = inputs.sample_rate
     store, features_key = open_cepstra(inputs.corpus.utterances, rate, inputs.kind, run)
-    corpus = _usable(inputs, store)
+    corpus = inputs.corpus if settings.data.held_out else with_nothing_held_out(inputs.corpus)
+    corpus = _usable(corpus, inputs.lexicon, store)
     corpus = hold_out(corpus, settings.data.held_out, settings.seed, settings.data.folds)
     groups = _number_groups(inputs.groups, corpus.train, settings.model.groups)
     transcripts = [utterance.words for utterance in corpus.train]
@@ -95,7 +94,7 @@ def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepar
             settings = fitted
     frames, unknown = store.total(corpus.train)[1], _unknown_words(said, lexicon)
     sizes = frames, len(set(lexicon.words)), len(corpus.train)
-    settings = with_data_defaults(settings, rate, *sizes, defaults_edition(run.folder))
+    settings = with_data_defaults(settings, rate, *sizes)
     lexicon = with_unknown(lexicon) if unknown else lexicon
     lexicon = whole_words(lexicon) if settings.model.context == "whole_word" else lexicon
 
@@ -107,7 +106,7 @@ def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepar
         **trained_on,
         "@lexicon": digest([lexicon.words, lexicon.phones, entries]),
         **keys["train"],
-        **dependencies(settings, ("features.prior_frames", "data.shard_seconds")),
+        **dependencies(settings, SHARDS),
     }
     with run.stage("shards", key, keys["dev"], keys["test"]) as stage:
         chosen = settled(settings.data.shard_seconds), settings.features.prior_frames
