@@ -15,10 +15,8 @@ from jaxtyping import Float, Int, Shaped
 from jaxmmi.arrays import offsets
 from jaxmmi.errors import InputError
 from jaxmmi.formats.atomic import replacing
-from jaxmmi.formats.bulk import in_bulk
-from jaxmmi.formats.encodings import decode
 from jaxmmi.formats.lexicon import without_htk_escapes
-from jaxmmi.formats.text import normal_form, read_bytes
+from jaxmmi.formats.text import decode, in_bulk, normal_form, read_bytes
 from jaxmmi.language.lexicon import HTK_ENDS, HTK_STARTS, UNKNOWN
 from jaxmmi.language.merging import merge_words
 from jaxmmi.language.ngram import END, START, Listing, NgramModel, from_listings, is_marker

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
+from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import soxr
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 from soundfile import SoundFile
 
 from jaxmmi.corpus.corpus import WHOLE, Span
@@ -75,6 +76,25 @@ def read_blocks(
             if old != new:
                 blocks = _resampled(blocks, old, new, is_long)
         yield from blocks
+
+
+def mono_samples(samples: ArrayLike, rate: float, model_rate: int) -> Float[np.ndarray, " samples"]:
+    """Mix and resample `[samples]` or `[samples, channels]` exactly as a file of them would be."""
+    if not isinstance(rate, Real) or not 0 < float(rate) < math.inf:
+        raise InputError("expected (samples, rate), with the rate in hertz")
+    given = np.asarray(samples)
+    is_upright = given.ndim == 1 or (given.ndim == 2 and given.shape[1] < len(given))
+    if not (is_upright and given.size and given.dtype.kind in "fi"):
+        found = f"{given.dtype} of shape {given.shape}"
+        raise InputError(f"expected [samples] or [samples, channels] of audio, not {found}")
+    if not np.isfinite(given).all():
+        raise InputError("the audio holds NaN or infinite samples")
+    channels = given.astype(np.float32, order="C").reshape(len(given), -1)
+    # No audio has 64 bits. Such integers come from a Python list, and are scaled by their peak.
+    if given.dtype.kind == "i" and given.itemsize < 8:
+        channels /= -np.iinfo(given.dtype).min
+    mixed = _mixed(channels, 1.0)
+    return mixed if rate == model_rate else soxr.resample(mixed, rate, model_rate).clip(-1, 1)
 
 
 def is_silent(path: Path, span: Span = WHOLE) -> bool:

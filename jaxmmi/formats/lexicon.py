@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.bulk import in_bulk
 from jaxmmi.formats.htk.names import unescape
 from jaxmmi.formats.problems import Problem, report
-from jaxmmi.formats.text import read_lines
+from jaxmmi.formats.text import in_bulk, read_lines
 from jaxmmi.language.lexicon import (
     HTK_MARKERS,
     MARKERS,

@@ -16,20 +16,23 @@ CLEAN = "café  l’été\n\n\tnaïve \nend"
 @pytest.mark.parametrize(
     "data",
     [
-        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "cp1252")),
-        *(CLEAN.encode(name) for name in ("utf-16-le", "utf-16-be")),
+        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16")),
+        b"\xfe\xff" + CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", "\r").encode(),
         unicodedata.normalize("NFD", CLEAN).encode(),
         gzip.compress(CLEAN.encode("utf-16"), mtime=0),
         lzma.compress(CLEAN.encode()),
         bz2.compress(CLEAN.encode()),
-        CLEAN.encode("utf-32"),
     ],
 )
 def test_every_form_gives_the_same_lines(tmp_path, data):
-    (tmp_path / "f").write_bytes(data)
-    assert list(text.read_lines(tmp_path / "f")) == [(1, "café  l’été"), (3, "naïve"), (4, "end")]
+    (tmp_path / "f.gz").write_bytes(data)
+    assert list(text.read_lines(tmp_path / "f.gz")) == [
+        (1, "café  l’été"),
+        (3, "naïve"),
+        (4, "end"),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -41,8 +44,8 @@ def test_every_form_gives_the_same_lines(tmp_path, data):
         (b"BZh91AY&SY" + b"x" * 50, "damaged"),
         (b"PK\x03\x04\x14\0", "zip"),
         (b"\x1f\x8bnot really gzip", "damaged"),
-        (CLEAN.encode() + b"\xc3", "line 4: broken UTF-8"),
-        (CLEAN.encode("utf-16")[:-1], "line 4: broken UTF-16"),
+        (CLEAN.encode() + b"\xc3", "line 4: is not UTF-8"),
+        (CLEAN.encode("utf-16")[:-1], "line 4: is not UTF-8 or UTF-16"),
         (b"one\ntwo\0\0\0\0", "line 2: holds binary data"),
         (b"one\n\x81", "line 2: is not UTF-8"),
     ],
@@ -83,7 +86,7 @@ def test_a_file_past_a_limit_is_refused_in_little_memory(tmp_path, monkeypatch):
             text.read_bytes(tmp_path / "f")
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-        assert peak < 1 << 19
+        assert peak < 1 << 20  # half of the file
     (tmp_path / "f").write_bytes(gzip.compress(varied, 1))
     assert text.read_bytes(tmp_path / "f") == varied
 
@@ -91,6 +94,10 @@ def test_a_file_past_a_limit_is_refused_in_little_memory(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("words", "encoding"),
     [
+        ("příliš často", "cp1250"),
+        ("“ação…” hyvää", "cp1252"),
+        ("cafe", "utf-16-le"),
+        ("café", "utf-32"),
         ("чай и дом", "cp1251"),
         ("чай и дом", "koi8-r"),
         ("καλή μέρα", "cp1253"),
@@ -102,22 +109,20 @@ def test_a_file_past_a_limit_is_refused_in_little_memory(tmp_path, monkeypatch):
         ("안녕 하세요", "euc_kr"),
     ],
 )
-def test_other_scripts_are_refused_until_their_encoding_is_named(
+def test_other_encodings_are_refused_until_their_encoding_is_named(
     tmp_path, monkeypatch, words, encoding
 ):
     (tmp_path / "f").write_bytes(f"u1 {words}".encode(encoding))
-    with pytest.raises(InputError, match="JAXMMI_ENCODING"):
+    with pytest.raises(InputError, match="line 1: .*--encoding"):
         text.read_text(tmp_path / "f")
+    with text.encoded_as(encoding):
+        assert text.read_text(tmp_path / "f") == text.read_head(tmp_path / "f") == f"u1 {words}"
     monkeypatch.setenv("JAXMMI_ENCODING", encoding)
     assert text.read_text(tmp_path / "f") == f"u1 {words}"
     (tmp_path / "f").write_bytes(words.encode())
     assert text.read_text(tmp_path / "f") == words
 
 
-def test_windows_1252_is_assumed_aloud_and_once(tmp_path, caplog):
-    (folder := tmp_path / "speaker").mkdir()
-    (folder / "a").write_bytes("ta řeka".encode("cp1250"))
-    (folder / "b").write_bytes("“ação…” hyvää".encode("cp1252"))
-    text.read_text(folder / "a")
-    assert text.read_text(folder / "b") == "“ação…” hyvää"
-    assert caplog.text.count("Windows-1252") == 1 and "øeka" in caplog.text
+def test_an_unknown_encoding_is_refused():
+    with pytest.raises(InputError, match="'klingon' is not a known"), text.encoded_as("klingon"):
+        pass

@@ -6,19 +6,17 @@ import re
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxmmi.corpus.corpus import (
     SPLITS,
     Corpus,
     Part,
-    Reading,
     Skipped,
     Utterance,
 )
 from jaxmmi.corpus.splits import originals, overlaps, split_named
 from jaxmmi.errors import InputError
-from jaxmmi.formats.bulk import in_bulk
 from jaxmmi.formats.corpora import (
     htk,
     kaldi,
@@ -29,9 +27,10 @@ from jaxmmi.formats.corpora import (
     table,
     transcript_lists,
 )
+from jaxmmi.formats.corpora.recordings import Reading
 from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, report
-from jaxmmi.formats.text import read_head
+from jaxmmi.formats.text import encoded_as, in_bulk, read_head
 
 logger = logging.getLogger(__name__)
 
@@ -67,13 +66,28 @@ LAYOUTS = (
 )
 
 
-@in_bulk()
-def read_corpus(path: Path, run_commands: bool = False, prefers_features: bool = False) -> Corpus:
-    """The splits that a corpus names, with the words as its transcripts have them."""
+def read_corpus(
+    path: Path, run_commands: bool = False, prefers_features: bool = False, **options: Any
+) -> Corpus:
+    """Read the splits that a corpus names, with the words as its transcripts have them.
+
+    Args:
+        path: A folder, or one table or listing.
+        run_commands: Whether a shell may run the commands in `wav.scp` or a manifest.
+        prefers_features: Whether to take stored features where there is audio as well.
+        **options: `columns`, `tiers`, `channel` and `encoding`, written as the commands take
+            them, and the `frames_per_second` of stored features.
+    """
+    reading = Reading(run_commands, prefers_features, **options)
+    with encoded_as(reading.encoding), in_bulk():
+        return _read_corpus(path, reading)
+
+
+def _read_corpus(path: Path, reading: Reading) -> Corpus:
     if not path.exists():
         raise InputError("no such folder", path)
     for layout in LAYOUTS:
-        if parts := layout.read_parts(path, Reading(run_commands, True, prefers_features)):
+        if parts := layout.read_parts(path, reading):
             break
     else:
         known = ", ".join(layout.description for layout in LAYOUTS)

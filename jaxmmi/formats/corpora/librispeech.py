@@ -4,9 +4,9 @@ import re
 from collections import defaultdict
 from pathlib import Path, PurePath
 
-from jaxmmi.corpus.corpus import Part, Place, Reading, Utterance
+from jaxmmi.corpus.corpus import Part, Place, Utterance
 from jaxmmi.corpus.splits import part_name
-from jaxmmi.formats.corpora.recordings import audio_by_name, composed
+from jaxmmi.formats.corpora.recordings import Reading, audio_by_name, composed
 from jaxmmi.formats.folders import find_files
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines

@@ -17,7 +17,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.formats.audio import SUFFIXES
 from jaxmmi.formats.audio_files import open_recording
 from jaxmmi.formats.audio_lengths import TRUNCATED
-from jaxmmi.formats.corpora.locating import Locator
+from jaxmmi.formats.corpora.recordings import Locator
 from jaxmmi.formats.problems import Unsupported
 
 _SILENCED = re.compile(r"\s2> ?/dev/null\b")

@@ -5,10 +5,11 @@ import re
 from collections import Counter, defaultdict
 from pathlib import Path, PurePath
 
-from jaxmmi.corpus.corpus import Part, Place, Reading, Span, Utterance
+from jaxmmi.corpus.corpus import Part, Place, Span, Utterance
 from jaxmmi.corpus.splits import part_name
 from jaxmmi.formats.audio import SUFFIXES
 from jaxmmi.formats.corpora.recordings import (
+    Reading,
     composed,
     recordings_by_name,
     short_ids,
@@ -53,8 +54,12 @@ def read_parts(root: Path, reading: Reading) -> list[Part]:
     for name, path, identifier, speaker in zip(names, paths, ids, speakers, strict=True):
         file, text = audio.get(name) or root / f"{name}.wav", texts.get(name)
         place = Place(text) if text else None
-        whole = Utterance(identifier, speaker, file, words.get(name, ()), within(file), place)
-        parts[part_name(path.parent)][text is None].extend(_cut(whole, speech.get(name, [])))
+        whole = Utterance(
+            identifier, speaker, file, words.get(name, ()), within(file, reading), place
+        )
+        parts[part_name(path.parent)][text is None].extend(
+            _cut(whole, speech.get(name, []), reading)
+        )
     return [Part(name, tuple(said), tuple(others)) for name, (said, others) in parts.items()]
 
 
@@ -69,13 +74,13 @@ def _read_textgrids(grids: dict[str, Path], root: Path) -> dict[str, list[tuple[
     return speech
 
 
-def _cut(whole: Utterance, speech: list[tuple[str, Interval]]) -> list[Utterance]:
+def _cut(whole: Utterance, speech: list[tuple[str, Interval]], reading: Reading) -> list[Utterance]:
     """An utterance for each interval. Its start in milliseconds, then its tier, tell it apart."""
     starts = [f"{1000 * interval.start:08.0f}" for _, interval in speech]
     counts, utterances = Counter(starts), []
     for (tier, (start, end, text, line)), at in zip(speech, starts, strict=True):
         name = "-".join([whole.id, at, tier][: 1 + (len(speech) > 1) + (counts[at] > 1)])
-        span, place = within(whole.audio, Span(start, end)), Place(whole.place.path, line)
+        span, place = within(whole.audio, reading, Span(start, end)), Place(whole.place.path, line)
         speaker, words = tier or whole.speaker, tuple(text.split())
         utterances.append(Utterance(name, speaker, whole.audio, words, span, place))
     return utterances or [whole]

@@ -1,22 +1,45 @@
-"""Names for audio files: how a transcript finds its recording, and IDs where there are none."""
+"""What every layout's reader shares: the user's options, finding audio files, and naming them."""
 
 import math
+import os
 import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
-from jaxmmi.corpus.corpus import WHOLE, NumpyFrames, Reading, Span
+from jaxmmi.corpus.corpus import WHOLE, NumpyFrames, Span
 from jaxmmi.corpus.splits import split_named
+from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.audio import SUFFIXES, find_audio
 from jaxmmi.formats.folders import find_files
 from jaxmmi.formats.numpy_features import SUFFIX as NUMPY_SUFFIX
+from jaxmmi.formats.text import read_head
 
 RECORDING_SUFFIXES = (*SUFFIXES, NUMPY_SUFFIX)
 AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
 """Where recordings are usually kept, beside their listing."""
+
+
+_LEVELS = 4  # folders above a listing from which its paths may start
+_MOST_LISTINGS = 200  # a folder with more files has one for each recording
+_NEVER_LISTINGS = (*SUFFIXES, ".npy", ".ark", ".lab", ".textgrid", ".bak", "~")
+
+
+class Reading(NamedTuple):
+    """How to read a corpus. The options that are text are written as on the command line."""
+
+    run_commands: bool = False  # whether a shell may run the commands that a corpus lists
+    prefers_features: bool = False  # where a corpus has both stored features and audio
+    columns: str = ""  # ROLE=NAME,... for a table
+    tiers: str = ""  # NAME,... of the TextGrid tiers that hold speech
+    channel: str = ""  # of recordings with several: A, B, each, mix or SPEAKER=A,...
+    encoding: str = ""  # of text files that are not Unicode
+    frames_per_second: float = FRAMES_PER_SECOND  # of stored features
+    needs_words: bool = True  # or else a listing with no transcripts will do
 
 
 def audio_by_name(folder: Path) -> dict[str, Path]:
@@ -32,12 +55,13 @@ def recordings_by_name(folder: Path, reading: Reading) -> dict[str, Path]:
     return {composed(path.relative_to(folder).with_suffix("")): path for path in arrays} or audio
 
 
-def within(file: Path, span: Span = WHOLE) -> Span | NumpyFrames:
-    """The span itself; or its rows, if the file holds features."""
+def within(file: Path, reading: Reading, span: Span = WHOLE) -> Span | NumpyFrames:
+    """Return the span itself; or its rows, if the file holds features."""
     if not file.name.lower().endswith(NUMPY_SUFFIX):
         return span
-    stop = round(span.end * FRAMES_PER_SECOND) if span.end < math.inf else None
-    return NumpyFrames(round(span.start * FRAMES_PER_SECOND), stop)
+    rate = reading.frames_per_second
+    stop = round(span.end * rate) if span.end < math.inf else None
+    return NumpyFrames(round(span.start * rate), stop)
 
 
 def composed(path: PurePath) -> str:
@@ -88,3 +112,86 @@ def short_ids(names: Sequence[PurePath]) -> list[str]:
     # A space would end the ID in a line of `ID WORD WORD ...`.
     tails = (PurePath(*name.parts[-depth[name.name] :]) for name in names)
     return [re.sub(r"\s", "_", composed(tail)) for tail in tails]
+
+
+def folded(name: str) -> str:
+    """As a file system that ignores case and the form of accents compares names."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def unlisted(listing: Path) -> Path:
+    """Stands for the file of an utterance that a listing lacks. It can never exist."""
+    return listing / "(not listed)"
+
+
+def possible_listings(root: Path) -> Iterator[tuple[Path, str]]:
+    """A text file, or those under a folder, whatever their names, each with its start."""
+    files = find_files(root, ("",)) if root.is_dir() else [root]
+    files = [file for file in files if not file.name.lower().endswith(_NEVER_LISTINGS)]
+    crowds = Counter(file.parent for file in files)
+    for file in files:
+        if crowds[file.parent] <= _MOST_LISTINGS and file.is_file():
+            head = ""
+            with suppress(InputError):
+                head = read_head(file)
+            if head and "\0" not in head:
+                yield file, head
+
+
+class Locator:
+    """A relative path starts from the listing's folder, one above it, or the working directory."""
+
+    # Unlike pathlib, os.path copes with a name that is too long.
+    exists = staticmethod(os.path.isfile)
+
+    def __init__(self, listing: Path, subfolders: tuple[str, ...] = ()) -> None:
+        folder = listing.parent
+        above = [Path(os.path.normpath(folder / ("../" * up))) for up in range(1, _LEVELS + 1)]
+        inside = (folder / name for name in subfolders)
+        self._starts = [folder, *inside, *above[:1], Path(), *above[1:]]
+        self._names: dict[Path, dict[str, str]] = {}
+
+    def __call__(self, written: str) -> Path:
+        """The file; or, if there is none, where it was expected."""
+        written = written.replace("\0", "")
+        for find in (self._exactly, self._loosely):
+            for start in self._starts:
+                if found := find(start, written):
+                    # One start serves a whole listing, or a namesake could pass for a lost file.
+                    if not written.startswith(("/", "~")):
+                        self._starts = [start]
+                    return found
+        return self._starts[0] / written
+
+    def _exactly(self, start: Path, written: str) -> Path | None:
+        return file if self.exists(file := start / written) else None
+
+    def _loosely(self, start: Path, written: str) -> Path | None:
+        """As Windows and macOS would: with backslashes, in any case, with any form of accent."""
+        name = PurePath(os.path.expanduser(written.replace("\\", "/")))  # noqa: PTH111
+        found = start
+        for part in name.parts:
+            if part in ("..", name.anchor):
+                found /= part
+                continue
+            names = self._listing(found)
+            if not (actual := names.get(part) or names.get(folded(part))):
+                return None
+            found /= actual
+        return found if self.exists(found) else None
+
+    def _listing(self, folder: Path) -> dict[str, str]:
+        """A folder's names, by each spelling that they answer to."""
+        if folder not in self._names:
+            try:
+                names = sorted(path.name for path in folder.iterdir())
+            except OSError:
+                names = []
+            audio = (name for name in names if name.lower().endswith(SUFFIXES))
+            arrays = (name for name in names if name.lower().endswith(".npy"))
+            self._names[folder] = {
+                **{folded(name.rpartition(".")[0]): name for name in (*arrays, *audio)},
+                **{folded(name): name for name in names},
+                **{name: name for name in names},
+            }
+        return self._names[folder]

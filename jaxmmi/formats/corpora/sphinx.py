@@ -4,9 +4,9 @@ import re
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from jaxmmi.corpus.corpus import Part, Place, Reading, Utterance
+from jaxmmi.corpus.corpus import Part, Place, Utterance
 from jaxmmi.formats.audio import SUFFIXES
-from jaxmmi.formats.corpora.recordings import audio_by_name, short_ids
+from jaxmmi.formats.corpora.recordings import Reading, audio_by_name, short_ids
 from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines

@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from jaxmmi.corpus.corpus import Part, Place, Reading, Span, Utterance
+from jaxmmi.corpus.corpus import Part, Place, Span, Utterance
 from jaxmmi.corpus.splits import part_name, split_named
 from jaxmmi.errors import InputError
 from jaxmmi.formats.audio_files import open_recording
@@ -21,12 +21,15 @@ from jaxmmi.formats.corpora.columns import (
     read_times,
     with_nested_times,
 )
-from jaxmmi.formats.corpora.locating import Locator, possible_listings, unlisted
 from jaxmmi.formats.corpora.recordings import (
     AUDIO_FOLDERS,
     RECORDING_SUFFIXES,
+    Locator,
+    Reading,
     file_ids,
     folder_speakers,
+    possible_listings,
+    unlisted,
     within,
 )
 from jaxmmi.formats.folders import find_near, or_compressed
@@ -125,7 +128,7 @@ def _parts(root: Path, tables: dict[Path, Header | None], reading: Reading) -> l
     guesses = folder_speakers([row.audio for row in rows], ids)
     parts: dict[str, tuple[list[Utterance], list[Utterance]]] = defaultdict(lambda: ([], []))
     for row, name, guess in zip(rows, ids, guesses, strict=True):
-        words, stretch = tuple((row.text or "").split()), within(row.audio, row.span)
+        words, stretch = tuple((row.text or "").split()), within(row.audio, reading, row.span)
         utterance = Utterance(name, row.speaker or guess, row.audio, words, stretch, row.place)
         parts[row.part][row.text is None].append(utterance)
     return [Part(name, tuple(said), tuple(others)) for name, (said, others) in parts.items()]

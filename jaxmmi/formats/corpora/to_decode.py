@@ -4,15 +4,17 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from jaxmmi.corpus.corpus import HtkFrames, Reading, Utterance, Within
+from jaxmmi.corpus.corpus import HtkFrames, Utterance, Within
 from jaxmmi.errors import InputError
 from jaxmmi.formats.audio import find_audio
 from jaxmmi.formats.corpora import htk, librispeech, sphinx
 from jaxmmi.formats.corpora.layouts import LAYOUTS, refuse_duplicates, without_copies
-from jaxmmi.formats.corpora.recordings import file_ids, within
+from jaxmmi.formats.corpora.recordings import Reading, file_ids, within
 from jaxmmi.formats.folders import find_files
 from jaxmmi.formats.numpy_features import SUFFIX as NUMPY_SUFFIX
+from jaxmmi.formats.text import encoded_as
 from jaxmmi.formats.transcripts import read_speakers
 
 logger = logging.getLogger(__name__)
@@ -23,17 +25,28 @@ def read_recordings(
     utt2spk: Path | None,
     run_commands: bool = False,
     prefers_features: bool = False,
+    **options: Any,
 ) -> list[Utterance]:
-    """The utterances in files of audio or features, in folders, and in any layout's listings."""
+    """List the utterances in files of audio or features, in folders, and in any layout's listings.
+
+    The `options` are those of `read_corpus`.
+    """
+    reading = Reading(run_commands, prefers_features, needs_words=False, **options)
+    with encoded_as(reading.encoding):
+        utterances = _utterances(paths, reading)
+        return utterances if utt2spk is None else _with_speakers(utterances, utt2spk)
+
+
+def _utterances(paths: Sequence[Path], reading: Reading) -> list[Utterance]:
     listed: list[Utterance] = []
     speakers: dict[Path, str | None] = {}
     for path in paths:
         if not path.exists():
             raise InputError("no such file or folder", path)
-        if found := _listed(path, Reading(run_commands, False, prefers_features)):
+        if found := _listed(path, reading):
             listed += found
         elif path.is_dir():
-            speakers |= _folder_speakers(path, prefers_features)
+            speakers |= _folder_speakers(path, reading.prefers_features)
         else:
             speakers.setdefault(path, None)
     ids = file_ids(list(speakers))
@@ -42,7 +55,7 @@ def read_recordings(
         for identifier, file in zip(ids, speakers, strict=True)
     ]
     refuse_duplicates(utterances)
-    return utterances if utt2spk is None else _with_speakers(utterances, utt2spk)
+    return utterances
 
 
 def _listed(path: Path, reading: Reading) -> list[Utterance]:
@@ -56,7 +69,7 @@ def _listed(path: Path, reading: Reading) -> list[Utterance]:
 
 
 def _whole(file: Path) -> Within:
-    return HtkFrames() if file.suffix.lower() in htk.FEATURE_SUFFIXES else within(file)
+    return HtkFrames() if file.suffix.lower() in htk.FEATURE_SUFFIXES else within(file, Reading())
 
 
 def _folder_speakers(folder: Path, prefers_features: bool) -> dict[Path, str | None]:

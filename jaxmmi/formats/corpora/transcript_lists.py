@@ -7,16 +7,19 @@ from collections.abc import Iterable
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from jaxmmi.corpus.corpus import Part, Place, Reading, Utterance
+from jaxmmi.corpus.corpus import Part, Place, Utterance
 from jaxmmi.corpus.splits import part_name, split_named
 from jaxmmi.formats.corpora.columns import NAMES, is_column
 from jaxmmi.formats.corpora.list_lines import find_form, find_texts
-from jaxmmi.formats.corpora.locating import Locator, folded, possible_listings
 from jaxmmi.formats.corpora.recordings import (
     AUDIO_FOLDERS,
     RECORDING_SUFFIXES,
+    Locator,
+    Reading,
     file_ids,
+    folded,
     folder_speakers,
+    possible_listings,
     recordings_by_name,
     within,
 )
@@ -127,7 +130,9 @@ def _parts(root: Path, heads: list[tuple[Path, str]], reading: Reading) -> list[
         name, speaker = names[audio] if audio else (as_id(_ENDING.sub("", key)),) * 2
         part = split_of.get(file) or (key and _part_of(place.path, top))
         part = part or _part_of(file.parent, top)
-        parts[part][not key].append(Utterance(name, speaker, file, words, within(file), place))
+        parts[part][not key].append(
+            Utterance(name, speaker, file, words, within(file, reading), place)
+        )
     return [Part(name, tuple(said), tuple(rest)) for name, (said, rest) in parts.items()]
 
 

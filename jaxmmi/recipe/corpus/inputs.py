@@ -15,11 +15,12 @@ from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.datasets.skipping import Lengths, check_skips
 from jaxmmi.datasets.survey import Survey, survey
 from jaxmmi.errors import InputError
-from jaxmmi.features.front_end import USER
+from jaxmmi.features.front_end import FRAMES_PER_SECOND, USER
 from jaxmmi.formats.arpa import read_arpa
 from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.formats.sources import AUDIO, Form, describe
+from jaxmmi.formats.text import encoded_as
 from jaxmmi.formats.transcripts import read_speakers
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
 from jaxmmi.language.new_words import warn_of_unpronounced
@@ -71,9 +72,30 @@ class Inputs:
     kind: str = "mfcc"  # of the front end
 
 
+def read_given_corpus(folder: Path, settings: Settings) -> Corpus:
+    """Read a corpus as the settings say."""
+    data, features = settings.data, settings.features
+    return read_corpus(
+        folder,
+        data.run_commands,
+        features.as_stored,
+        columns=data.columns,
+        tiers=data.tiers,
+        channel=data.channel,
+        encoding=data.encoding,
+        frames_per_second=features.frames_per_second or FRAMES_PER_SECOND,
+    )
+
+
 def read_inputs(name: str, settings: Settings) -> Inputs:
+    """Read the corpus, lexicon and language models, and refuse what training could not use."""
+    with encoded_as(settings.data.encoding):
+        return _read_inputs(name, settings)
+
+
+def _read_inputs(name: str, settings: Settings) -> Inputs:
     folder = locate_corpus(name)
-    corpus = read_corpus(folder, settings.data.run_commands, settings.features.as_stored)
+    corpus = read_given_corpus(folder, settings)
     lexicon_path, lm = (
         settings.data.lexicon or corpus.lexicon,
         settings.data.lm or corpus.language_model,
