@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, inner_kernel, offsets, ranges
+from jaxmmi.arrays import NONE, offsets, ranges
 from jaxmmi.inference.batch import (
     BLOCK,
     LANES,
@@ -18,6 +18,7 @@ from jaxmmi.inference.batch import (
     Rows,
     Tiles,
 )
+from jaxmmi.kernels import inner_kernel
 from jaxmmi.models.hmms import HmmSet
 
 

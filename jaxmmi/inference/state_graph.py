@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmmi.arrays import kernel, offsets, ranges
+from jaxmmi.arrays import offsets, ranges
+from jaxmmi.kernels import kernel
 
 START, END, NULL = -2, -1, -3
 """The `state` of a vertex that emits nothing."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmmi.arrays import kernel
+from jaxmmi.kernels import kernel
 from jaxmmi.lattice.lattice import Lattice, Scales, arc_scores, best_scores
 
 

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, kernel
+from jaxmmi.arrays import NONE
+from jaxmmi.kernels import kernel
 from jaxmmi.language.grammar import Grammar, follow
 from jaxmmi.lattice.lattice import Lattice, best_scores, incoming, rewire, subset
 

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, kernel, offsets
+from jaxmmi.arrays import NONE, offsets
+from jaxmmi.kernels import kernel
 from jaxmmi.language.grammar import Grammar
 from jaxmmi.lattice.lattice import Lattice, Scales, outgoing
 from jaxmmi.lattice.paths import best_path, prune

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmmi.arrays import kernel, offsets
+from jaxmmi.arrays import offsets
+from jaxmmi.kernels import kernel
 
 
 class Lattice(NamedTuple):

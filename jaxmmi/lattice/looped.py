@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, inner_kernel, offsets, ranges
+from jaxmmi.arrays import NONE, offsets, ranges
+from jaxmmi.kernels import inner_kernel
 from jaxmmi.language.grammar import Grammar, follow
 from jaxmmi.lattice.lattice import Lattice, Scales, arc_scores, best_scores, incoming
 

@@ -5,7 +5,8 @@ import heapq
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, kernel
+from jaxmmi.arrays import NONE
+from jaxmmi.kernels import kernel
 from jaxmmi.lattice.lattice import (
     NO_PATH,
     Lattice,

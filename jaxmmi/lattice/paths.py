@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, kernel
+from jaxmmi.arrays import NONE
+from jaxmmi.kernels import kernel
 from jaxmmi.lattice.lattice import Lattice, Scales, arc_scores, best_scores, outgoing, subset
 
 _POINTS_AT_ONCE = 36  # bounds the memory for a long recording

@@ -6,8 +6,9 @@ from functools import reduce
 import numpy as np
 from jaxtyping import Int
 
-from jaxmmi.arrays import NONE, kernel
+from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
+from jaxmmi.kernels import kernel
 from jaxmmi.language.lexicon import Lexicon
 from jaxmmi.lattice.lattice import Lattice
 from jaxmmi.models.hmms import HmmSet

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jaxmmi.arrays import NONE, kernel
+from jaxmmi.arrays import NONE
+from jaxmmi.kernels import kernel
 from jaxmmi.lattice.lattice import Lattice, Scales, outgoing
 from jaxmmi.lattice.words import word_lattice
 

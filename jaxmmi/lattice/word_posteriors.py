@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, kernel, offsets, ranges
+from jaxmmi.arrays import NONE, offsets, ranges
+from jaxmmi.kernels import kernel
 from jaxmmi.lattice.lattice import Lattice, Scales, arc_scores
 from jaxmmi.lattice.words import word_lattice
 

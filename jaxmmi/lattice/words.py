@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmmi.arrays import NONE, kernel, ranges
+from jaxmmi.arrays import NONE, ranges
+from jaxmmi.kernels import kernel
 from jaxmmi.lattice.lattice import Lattice, Scales, arc_scores, incoming, rewire
 
 

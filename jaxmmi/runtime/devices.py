@@ -2,12 +2,13 @@
 
 from collections import Counter
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import jax
+import loky
 
 from jaxmmi.errors import InputError
-from jaxmmi.runtime.cores import cores
 
 Device = Any  # jax.Device, which mypy cannot use as a type
 
@@ -15,6 +16,12 @@ _per_host: int | None = None  # as `use_devices` last chose
 _shards_per_step: int | None = None
 
 WIDE_STEP, _WITH_ENCODER = 32, 4
+
+
+@cache
+def cores() -> int:
+    """Count the cores that this process may run on, within the CPU quota of its container."""
+    return loky.cpu_count()
 
 
 def use_devices(wanted: int | None) -> int:
@@ -38,7 +45,7 @@ def use_shards_per_step(wanted: int | None) -> None:
 
 
 def shards_per_step(has_encoder: bool) -> int:
-    """How many batches each device takes side by side.
+    """Choose how many batches each device takes side by side.
 
     A scan's steps cost an accelerator the same whether they are narrow or wide. A CPU wants one
     batch in its cache, and an encoder's activations want memory.
@@ -49,7 +56,7 @@ def shards_per_step(has_encoder: bool) -> int:
 
 
 def chosen_devices(per_host: int | None = None, all_hosts: bool = False) -> tuple[Device, ...]:
-    """The first `per_host` devices of this host, or of each host in turn.
+    """List the first `per_host` devices of this host, or of each host in turn.
 
     `per_host` defaults to what `use_devices` chose, or before that to every device. Give `pmap`
     those of `all_hosts`: left to itself, it takes the first devices of the first hosts.

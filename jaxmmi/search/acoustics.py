@@ -12,8 +12,9 @@ import numpy as np
 import scipy  # it imports `sparse` on first use
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.arrays import NONE, Index, at, subroutine
+from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
+from jaxmmi.kernels import Index, at, subroutine
 from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
 from jaxmmi.models.compiling import prepared
 from jaxmmi.models.discrete import CodewordScores, first_codes

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, inner_kernel, offsets
+from jaxmmi.arrays import NONE, offsets
+from jaxmmi.kernels import inner_kernel
 from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.models.tying import WORD_END, WORD_START, Tying

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxmmi.arrays import NONE, Index, offsets, ranges, subroutine
+from jaxmmi.arrays import NONE, offsets, ranges
+from jaxmmi.kernels import Index, subroutine
 from jaxmmi.language.grammar import Grammar, follow, lower_bound
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.search.network import Network

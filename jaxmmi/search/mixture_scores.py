@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import at, inner_kernel, subroutine
+from jaxmmi.kernels import at, inner_kernel, subroutine
 from jaxmmi.models.gaussians import ABSENT
 from jaxmmi.search import vectors
 from jaxmmi.search.vectors import WIDTH, Vector, exp_below_zero, filled, larger, log_above_one

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxmmi.arrays import NONE, Index, at, inner_kernel, prefetch, subroutine
+from jaxmmi.arrays import NONE
+from jaxmmi.kernels import Index, at, inner_kernel, prefetch, subroutine
 from jaxmmi.search.acoustics import Acoustics, answer, ask
 from jaxmmi.search.graph import Composition, Graph, expand, find_node, record_type
 from jaxmmi.search.network import TAIL

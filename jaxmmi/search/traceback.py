@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jaxmmi.arrays import NONE, inner_kernel
+from jaxmmi.arrays import NONE
+from jaxmmi.kernels import inner_kernel
 from jaxmmi.lattice.lattice import NO_PATH, Lattice
 from jaxmmi.search.graph import Composition, Graph
 from jaxmmi.search.tokens import Trace

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxmmi.arrays import NONE, inner_kernel, ranges
+from jaxmmi.arrays import NONE, ranges
 from jaxmmi.inference.hmm_graph import AFTER_START, BEFORE_END, HmmGraph, Links, with_states
 from jaxmmi.inference.state_graph import (
     StateGraph,
@@ -14,6 +14,7 @@ from jaxmmi.inference.state_graph import (
     without_dead_ends,
     without_nulls,
 )
+from jaxmmi.kernels import inner_kernel
 from jaxmmi.language.grammar import Grammar
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.hmms import HmmSet

@@ -1,4 +1,4 @@
-"""Which cores and devices are used, on one host and on two."""
+"""Which devices are used, on one host and on two."""
 
 import os
 import socket
@@ -6,38 +6,8 @@ import subprocess
 import sys
 
 import jax
-import pytest
 
-from jaxmmi.runtime import cores
 from jaxmmi.runtime.devices import chosen_devices, use_devices
-
-V1 = {"cpu,cpuacct/cpu.cfs_period_us": "100000\n"}
-
-
-@pytest.mark.parametrize(
-    ("membership", "files", "expected"),
-    [
-        ("0::/", {"cpu.max": "250000 100000\n"}, 3),
-        ("0::/", {"cpu.max": "max 100000\n"}, None),
-        ("0::/job/task", {"job/cpu.max": "50000 100000", "job/task/cpu.max": "max 100000"}, 1),
-        ("3:cpu,cpuacct:/docker/1f", {**V1, "cpu,cpuacct/cpu.cfs_quota_us": "400000\n"}, 4),
-        ("3:cpu,cpuacct:/\n0::/", {**V1, "cpu,cpuacct/cpu.cfs_quota_us": "-1\n"}, None),
-        (None, {}, None),
-    ],
-)
-def test_the_quota_of_a_control_group(tmp_path, membership, files, expected):
-    paths = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (paths | {"proc/self/cgroup": membership} if membership else {}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert cores.cpu_quota(tmp_path) == expected
-
-
-def test_cores_keep_to_the_quota(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    for quota, expected in [(4, 4), (100, 64), (None, 64)]:
-        monkeypatch.setattr(cores, "cpu_quota", lambda quota=quota: quota)
-        assert cores.cores() == expected
 
 
 def test_only_the_chosen_devices_are_used():

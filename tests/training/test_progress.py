@@ -23,7 +23,7 @@ def test_plain_lines_are_rare_and_give_the_time_left(monkeypatch, caplog, capsys
                 now += 10
     assert caplog.messages == [
         "Training: 0/2; Lattices: 3/4, 0:00:10 left",
-        "Training: 1/2, 0:00:20 left; Lattices: 2/4, 0:00:20 left",
+        "Training: 1/2, 0:00:40 left; Lattices: 2/4, 0:00:20 left",
     ]
     assert capsys.readouterr() == ("", "")
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import inner_kernel, subroutine
+from jaxmmi.kernels import inner_kernel, subroutine
 from jaxmmi.search.selection.polynomials import VECTOR, exp_minus, scaled_tail
 
 _ZERO, _HALF, _ONE, _TINY = np.array([0, 0.5, 1, 1e-12], np.float32)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmmi.arrays import NONE, inner_kernel, offsets
+from jaxmmi.arrays import NONE, offsets
+from jaxmmi.kernels import inner_kernel
 from jaxmmi.search.selection.distances import Shapes, distances_from
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from jaxmmi.arrays import subroutine
+from jaxmmi.kernels import subroutine
 
 VECTOR = 8  # floats. Rows are padded to a multiple
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxmmi.arrays import NONE, Index, inner_kernel, subroutine
+from jaxmmi.arrays import NONE
 from jaxmmi.inference.zero_memory import ZeroMemory
+from jaxmmi.kernels import Index, inner_kernel, subroutine
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.search.selection.distances import shapes_of
 from jaxmmi.search.selection.neighbours import Map, build_roads, nearest

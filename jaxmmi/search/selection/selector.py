@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import inner_kernel, subroutine
 from jaxmmi.inference.zero_memory import ZeroMemory
+from jaxmmi.kernels import inner_kernel, subroutine
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.search.selection.polynomials import VECTOR, exp_minus
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.cluster.vq import kmeans2, vq
 
-from jaxmmi.arrays import inner_kernel
 from jaxmmi.inference.zero_memory import ZeroMemory
+from jaxmmi.kernels import inner_kernel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.search.selection.selector import Chosen, Powers, Selector, Table, gaussian_score
 
