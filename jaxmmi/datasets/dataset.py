@@ -12,12 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmmi.adaptation.speakers import Transforms, speaker_samples
-from jaxmmi.corpus.corpus import SPLITS, Corpus, HtkFrames, Utterance
+from jaxmmi.corpus.corpus import SPLITS, Corpus, Utterance
 from jaxmmi.corpus.splits import shuffle_key
-from jaxmmi.datasets.features import CepstrumStore, Features, write_features
+from jaxmmi.datasets.features import CepstrumStore, Features, fit_front_end, write_features
 from jaxmmi.features.front_end import FRAMES_PER_SECOND, FrontEnd
 from jaxmmi.features.projection import apply_transform, project, project_all
-from jaxmmi.formats.htk.features import with_frame_period
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon
 
 Speech = list[tuple[Utterance, Float[np.ndarray, "frames dim"]]]
@@ -35,7 +34,7 @@ class Dataset:
         unprojected: Gives the features of a split's shard, before the projection.
         frames: How many frames there are to train on.
         groups: Each training speaker's group, if there is to be a model for each group.
-        lengths: Each whole utterance's number of frames, by its ID.
+        lengths: Each whole utterance's number of frames outside pauses, by its ID.
         transforms: Each split's speaker transforms. `read` applies them after the projection.
     """
 
@@ -102,6 +101,7 @@ def make_dataset(
     folder: Path,
     shard_seconds: float = 60.0,
     prior_frames: float = 100.0,
+    level_pauses: bool = True,
 ) -> Dataset:
     """Deal a corpus into shards, and write whichever shards' features the folder lacks.
 
@@ -112,15 +112,12 @@ def make_dataset(
         folder: For the features. The caller must give another when anything else changes.
         shard_seconds: How much speech a shard holds.
         prior_frames: The weight of the training data's mean in each speaker's mean.
+        level_pauses: Take means over speech alone, and cut each pause to a short, typical silence.
     """
-    total, frames = cepstra.total(corpus.train)
-    prior = (total / frames).astype(np.float32)
-    kind, first = cepstra.kind, corpus.train[0]
-    if isinstance(first.within, HtkFrames):
-        kind = with_frame_period(kind, first.audio)
-    front_end = FrontEnd(cepstra.rate, prior, prior_frames, kind=kind)
+    front_end = fit_front_end(cepstra, corpus.train, prior_frames, level_pauses)
+    lengths = cepstra.lengths(front_end)
     splits = {split: getattr(corpus, split) for split in SPLITS}
-    shards = {name: _deal(split, cepstra.frames, shard_seconds) for name, split in splits.items()}
+    shards = {name: _deal(split, lengths, shard_seconds) for name, split in splits.items()}
     features = Features(cepstra, front_end, splits.values())
     stored = {name: write_features(folder / name, shards[name], features) for name in SPLITS}
 
@@ -128,7 +125,8 @@ def make_dataset(
         ((joined, ends),) = stored[split].read(shard)
         return np.split(joined, ends[:-1])
 
-    return Dataset(corpus, lexicon, front_end, shards, unprojected, frames, lengths=cepstra.frames)
+    frames = sum(lengths[utterance.id] for utterance in corpus.train)
+    return Dataset(corpus, lexicon, front_end, shards, unprojected, frames, lengths=lengths)
 
 
 def join_features(

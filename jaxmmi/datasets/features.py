@@ -4,19 +4,22 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import cached_property
+from itertools import chain, compress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.corpus.corpus import Span, Utterance
+from jaxmmi.corpus.corpus import HtkFrames, Span, Utterance
 from jaxmmi.datasets.skipping import NO_FRAME, warn_of_silence
 from jaxmmi.errors import InputError
-from jaxmmi.features.front_end import FrontEnd
-from jaxmmi.features.mfcc import SHIFT_MS, mfcc
-from jaxmmi.features.plp import plp
+from jaxmmi.features.front_end import NO_SILENCE, FrontEnd
+from jaxmmi.features.mfcc import SHIFT_MS
+from jaxmmi.features.pauses import ANALYSES, find_activity
 from jaxmmi.formats.audio import SILENCE, is_silent, read_blocks
+from jaxmmi.formats.htk.features import with_frame_period
 from jaxmmi.formats.problems import Unsupported
 from jaxmmi.formats.sources import read_stored
 from jaxmmi.runtime.progress import track
@@ -24,7 +27,7 @@ from jaxmmi.runtime.shards import Shards, in_parallel
 
 _SHARD_UTTERANCES = 32
 _ROUNDING = 0.005  # by which another processor's cepstra may differ
-_ANALYSES = {"mfcc": mfcc, "plp": plp}
+_FAINT = 20.0  # decibels below the rest of their speech, at which a speaker's file holds none
 
 
 class Cepstra(NamedTuple):
@@ -38,7 +41,7 @@ def cepstra(utterance: Utterance, rate: int, kind: str) -> Float[np.ndarray, "fr
     parts, samples = [], np.zeros(0, np.float32)
     for block in read_blocks(utterance.audio, rate, utterance.within):
         samples = np.concatenate([samples, block])
-        parts.append(_ANALYSES[kind](samples, rate))
+        parts.append(ANALYSES[kind](samples, rate))
         samples = samples[len(parts[-1]) * (rate * SHIFT_MS // 1000) :]  # the next frame's start
     if not len(values := np.concatenate(parts)):
         raise InputError(NO_FRAME, utterance.audio)
@@ -73,7 +76,7 @@ def holds_cepstra(
     missing = shards.missing(len(groups) + 1)
     if whole and missing != [len(groups)]:
         return False
-    tolerance = _ROUNDING if kind in _ANALYSES else 0
+    tolerance = _ROUNDING if kind in ANALYSES else 0
 
     def agrees(shard: int) -> bool:
         found, faults = _extract(groups[shard], rate, kind)
@@ -111,13 +114,13 @@ class CepstrumStore:
             for index, (name, frames, total) in enumerate(notes["utterances"]):
                 self._place[name], self.frames[name] = (shard, index), frames
                 self._sums[name] = np.array(total)
-        if kind in _ANALYSES:
+        if kind in ANALYSES:
             warn_of_silence(self._silent(utterances, rate, kind), len(utterances))
 
     def _silent(self, utterances: Sequence[Utterance], rate: int, kind: str) -> list[Utterance]:
         """The first cepstrum is a log energy, which spares reading all but the faintest again."""
         noise = np.random.default_rng(0).normal(0, SILENCE / 2, rate // 4).astype(np.float32)
-        faint, silent = _ANALYSES[kind](noise, rate)[:, 0].mean(), []
+        faint, silent = ANALYSES[kind](noise, rate)[:, 0].mean(), []
         for each in utterances:
             if each.id in self.frames and self._sums[each.id][0] < faint * self.frames[each.id]:
                 with suppress(InputError):
@@ -147,9 +150,80 @@ class CepstrumStore:
     def total(self, utterances: Sequence[Utterance]) -> tuple[Float[np.ndarray, " cepstra"], int]:
         """The sum of these utterances' cepstra, and their number of frames."""
         names = [utterance.id for utterance in utterances]
-        return np.sum([self._sums[name] for name in names], axis=0), sum(
-            map(self.frames.__getitem__, names)
-        )
+        frames = sum(self.frames[name] for name in names)
+        return np.sum([self._sums[name] for name in names], axis=0), frames
+
+    @cached_property
+    def speech(self) -> dict[str, "SpeechSums"]:
+        """What `find_activity` makes of each utterance, by its ID."""
+
+        def summed(shard: int) -> list[SpeechSums]:
+            return [_sums(values, self.kind, self.rate) for (values,) in self._shards.read(shard)]
+
+        shards = range(max((shard + 1 for shard, _ in self._place.values()), default=0))
+        return dict(zip(self._place, chain(*map(summed, shards)), strict=True))
+
+    def speech_total(
+        self, utterances: Sequence[Utterance]
+    ) -> tuple[Float[np.ndarray, " cepstra"], int]:
+        """As `total`, over one speaker's frames of speech. A far fainter file holds only noise."""
+        sums = [self.speech[each.id] for each in utterances]
+        levels = np.array([each.level for each in sums])
+        weights = np.array([each.frames for each in sums]) * 10 ** (levels / 20)
+        is_heard = levels * weights.sum() >= (levels - _FAINT) @ weights
+        heard = list(compress(sums, is_heard))
+        return np.sum([each.total for each in heard], axis=0), sum(each.frames for each in heard)
+
+    def lengths(self, front_end: FrontEnd) -> dict[str, int]:
+        """About how many frames of each utterance are searched."""
+        if not front_end.silence.size:
+            return self.frames
+        return {name: each.searched for name, each in self.speech.items()}
+
+
+class SpeechSums(NamedTuple):
+    """Sums of an utterance's cepstra, over its speech and over its quietest sound."""
+
+    total: Float[np.ndarray, " cepstra"]
+    frames: int
+    level: float  # of the speech, in decibels
+    quiet_total: Float[np.ndarray, " cepstra"]
+    quiet_frames: int
+    searched: int  # frames that are not in a pause
+
+
+def _sums(cepstra: Float[np.ndarray, "frames cepstra"], kind: str, rate: int) -> SpeechSums:
+    speech, pause, level = find_activity(cepstra, kind, rate)
+    heard = np.flatnonzero(pause < 1)
+    quiet = heard[np.argsort(level[heard])[: len(heard) // 10]]
+    return SpeechSums(
+        total=cepstra[speech].sum(axis=0, dtype=float),
+        frames=int(speech.sum()),
+        level=float(level[speech].mean()) if speech.any() else 0.0,
+        quiet_total=cepstra[quiet].sum(axis=0, dtype=float),
+        quiet_frames=len(quiet),
+        searched=max(len(heard), 1),
+    )
+
+
+def fit_front_end(
+    store: CepstrumStore, train: Sequence[Utterance], prior_frames: float, level_pauses: bool
+) -> FrontEnd:
+    """The front end that has the mean of these utterances, and their typical silence.
+
+    Pauses are levelled only in audio, since what stored features measure is not known.
+    """
+    total, frames = store.total(train)
+    silence, kind = NO_SILENCE, store.kind
+    sums = [store.speech[each.id] for each in train] if level_pauses and kind in ANALYSES else []
+    if quiet_frames := sum(each.quiet_frames for each in sums):
+        total, frames = sum(each.total for each in sums), sum(each.frames for each in sums)
+        quiet = sum(each.quiet_total for each in sums) / quiet_frames
+        silence = (quiet - total / frames).astype(np.float32)
+    if isinstance(train[0].within, HtkFrames):
+        kind = with_frame_period(kind, train[0].audio)
+    prior = (total / frames).astype(np.float32)
+    return FrontEnd(store.rate, prior, prior_frames, kind=kind, silence=silence)
 
 
 class Features:
@@ -159,18 +233,23 @@ class Features:
         self, store: CepstrumStore, front_end: FrontEnd, splits: Iterable[Sequence[Utterance]]
     ) -> None:
         self._store, self._front_end = store, front_end
-        self._means: dict[str, np.ndarray] = {}
+        self.means: dict[str, np.ndarray] = {}
+        total = store.speech_total if front_end.silence.size else store.total
         for split in splits:
             speakers = defaultdict(list)
             for utterance in split:
                 if utterance.id in store.frames:
                     speakers[utterance.speaker].append(utterance)
             for spoken in speakers.values():
-                mean = front_end.speaker_mean(*store.total(spoken))
-                self._means |= {utterance.id: mean for utterance in spoken}
+                mean = front_end.speaker_mean(*total(spoken))
+                self.means |= {utterance.id: mean for utterance in spoken}
 
     def __call__(self, utterance: Utterance) -> Float[np.ndarray, "frames dim"]:
-        return self._front_end(self._store.read(utterance.id), self._means[utterance.id])
+        """Its features, less the middle of each pause."""
+        front_end, cepstra = self._front_end, self._store.read(utterance.id)
+        activity = front_end.activity(cepstra)
+        features = front_end(cepstra, self.means[utterance.id], activity and activity.pause)
+        return features[front_end.searched(features)]
 
 
 class Joined(NamedTuple):

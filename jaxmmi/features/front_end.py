@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmmi.features.deltas import add_deltas
 from jaxmmi.features.htk_kinds import TICKS_PER_SECOND, TargetKind
+from jaxmmi.features.pauses import Activity, find_activity, outside_pauses
 from jaxmmi.features.projection import NO_PROJECTION, apply_transform, project
 
 FRAMES_PER_SECOND = 100
@@ -19,14 +20,30 @@ NUMPY = "numpy"
 USER = "USER"
 """HTK's kind for a user's own features. Those two become it if they are to be taken as they are."""
 
+NO_SILENCE = np.zeros(0, np.float32)
+
 
 class FrontEnd(NamedTuple):
+    """Removes the speaker's mean, levels pauses, adds deltas, and projects.
+
+    Attributes:
+        sample_rate: To which audio is converted.
+        prior_mean: The training data's mean.
+        prior_frames: Its weight in each speaker's mean.
+        projection: From spliced cepstra to features, if LDA was used.
+        kind: One of FROM_AUDIO, KALDI, NUMPY, or a `TargetKind` of HTK's as text.
+        transform: The last step, from `jaxmmi adapt`.
+        silence: The training data's typical silence, less the mean. It replaces pauses, and means
+            are then of speech alone. Without it pauses are kept, and all frames count in a mean.
+    """
+
     sample_rate: int
-    prior_mean: Float[np.ndarray, " cepstra"]  # of the training data
+    prior_mean: Float[np.ndarray, " cepstra"]
     prior_frames: float
     projection: Float[np.ndarray, "spliced dim"] = NO_PROJECTION
-    kind: str = "mfcc"  # one of FROM_AUDIO, KALDI, NUMPY, or a `TargetKind` of HTK's as text
-    transform: Float[np.ndarray, "dim dim+1"] = NO_PROJECTION  # the last step, from `jaxmmi adapt`
+    kind: str = "mfcc"
+    transform: Float[np.ndarray, "dim dim+1"] = NO_PROJECTION
+    silence: Float[np.ndarray, " cepstra"] = NO_SILENCE
 
     @property
     def dim(self) -> int:
@@ -56,11 +73,28 @@ class FrontEnd(NamedTuple):
         count = max(frames + self.prior_frames, 1)
         return ((total + self.prior_frames * self.prior_mean) / count).astype(np.float32)
 
+    def activity(self, cepstra: Float[np.ndarray, "frames cepstra"]) -> Activity | None:
+        """Where a recording has speech and pauses, or None if this front end keeps pauses."""
+        return find_activity(cepstra, self.kind, self.sample_rate) if self.silence.size else None
+
     def __call__(
-        self, cepstra: Float[np.ndarray, "frames cepstra"], mean: Float[np.ndarray, " cepstra"]
+        self,
+        cepstra: Float[np.ndarray, "frames cepstra"],
+        mean: Float[np.ndarray, "*frames cepstra"],
+        pause: Float[np.ndarray, " frames"] | None = None,
     ) -> Float[np.ndarray, "frames dim"]:
-        frames = project(cepstra if self.as_stored else add_deltas(cepstra - mean), self.projection)
+        """The features of an utterance, given its speaker's mean and its `Activity.pause`."""
+        if not self.as_stored:
+            cepstra = cepstra - mean
+            if pause is not None:
+                cepstra = (1 - pause[:, None]) * cepstra + pause[:, None] * self.silence
+            cepstra = add_deltas(cepstra)
+        frames = project(cepstra, self.projection)
         return apply_transform(frames, self.transform if self.transform.size else None)
+
+    def searched(self, features: Float[np.ndarray, "frames dim"]) -> Int[np.ndarray, " kept"]:
+        """The frames that training and the search look at: all but the middle of each pause."""
+        return outside_pauses(features) if self.silence.size else np.arange(len(features))
 
 
 def stored_front_end(dim: int, frame_rate: float) -> FrontEnd:

@@ -11,7 +11,7 @@ FRAME_MS = 25
 SHIFT_MS = 10
 CEPSTRA = 13
 
-_MEL_BINS = 23
+MEL_BINS = 23
 _LOWEST_HZ = 20.0
 _LIFTER = 22
 _PREEMPHASIS = 0.97
@@ -43,7 +43,7 @@ def mel_energies(
 ) -> Float[np.ndarray, "frames 23"]:
     length, shift = rate * FRAME_MS // 1000, rate * SHIFT_MS // 1000
     if len(samples) < length:
-        return np.zeros((0, _MEL_BINS), np.float32)
+        return np.zeros((0, MEL_BINS), np.float32)
     signal = np.asarray(samples, np.float32) * _INT16_SCALE
     if dither:
         signal += dither * np.resize(_noise(), len(signal))
@@ -57,7 +57,7 @@ def mel_energies(
     size = 1 << (length - 1).bit_length()
     window, filters = _povey_window(length), _mel_filters(rate, size)
     padded = np.zeros((_BLOCK, size), np.float32)
-    energies = np.empty((len(frames), _MEL_BINS), np.float32)
+    energies = np.empty((len(frames), MEL_BINS), np.float32)
     for start in range(0, len(frames), _BLOCK):
         block = slice(start, start + _BLOCK)
         count = len(frames[block])
@@ -92,5 +92,5 @@ def mel_centres(rate: int) -> Float[np.ndarray, " 23"]:
 
 
 def _mel_grid(highest: float) -> tuple[Float[np.ndarray, " 23"], float]:
-    edges, step = np.linspace(np.log1p(_LOWEST_HZ / 700), highest, _MEL_BINS + 2, retstep=True)
+    edges, step = np.linspace(np.log1p(_LOWEST_HZ / 700), highest, MEL_BINS + 2, retstep=True)
     return edges[1:-1], float(step)

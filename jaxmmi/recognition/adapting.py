@@ -1,10 +1,10 @@
 """Adapting to new speakers: a first pass finds the states that their transforms are fitted to."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain, filterfalse, pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.tying import Tying
 from jaxmmi.recognition.aligner import ForcedAligner
+from jaxmmi.recognition.recordings import Recordings
 from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.search.alignment import best_states
@@ -36,7 +37,6 @@ if TYPE_CHECKING:
     from jaxmmi.recognition.system import System
 
 Features = Float[np.ndarray, "frames dim"]
-FeatureReader = Callable[[Utterance], Features | None]
 
 # They are fixed, so that a speaker's transform does not follow the weights that are being tuned.
 _FIRST_SCALES = Scales(14.0, 0.0, pronunciation=14.0)
@@ -79,7 +79,8 @@ class Adapter:
 
     def __call__(self, speech: Iterable[tuple[str, Features]]) -> Transforms:
         """From pairs of a speaker's name and an utterance's unadapted features."""
-        pieces = [(name, x[span].copy()) for name, x in speech for span in _spans(len(x))]
+        searched = ((name, x[self._first.front_end.searched(x)]) for name, x in speech)
+        pieces = [(name, x[span].copy()) for name, x in searched for span in _spans(len(x))]
         unadapted, adapted = (model.emission for model in self._adaptation)
         transforms: Transforms = {}
         for system in [self._first] + [self._second] * (_ROUNDS - 1):
@@ -106,18 +107,24 @@ class Adapter:
 
 
 def recognised_transforms(
-    system: "System", utterances: Iterable[Utterance], features: FeatureReader
+    system: "System", utterances: Sequence[Utterance], recordings: Recordings
 ) -> Transforms:
-    """Each speaker's transform, found without transcripts. An unadapted system has none."""
+    """Each voice's transform, found without transcripts. An unadapted system has none."""
+
+    def speech(sample: Sequence[Utterance]) -> Iterator[tuple[str, Features]]:
+        for utterance in sample:
+            if heard := recordings.heard(utterance):
+                for voice, at in heard.named(utterance.speaker, utterance.id).items():
+                    yield voice, heard.features[at]
+
     found: dict[str, np.ndarray] = {}
-    for sample in _samples(utterances, features) if system.adaptation else ():
-        read = ((each.speaker, features(each)) for each in sample)
-        found |= system.adapter((name, frames) for name, frames in read if frames is not None)
+    for sample in _samples(utterances, recordings) if system.adaptation else ():
+        found |= system.adapter(speech(sample))
     return found
 
 
 def aligned_transforms(
-    system: "System", utterances: Sequence[Utterance], features: FeatureReader
+    system: "System", utterances: Sequence[Utterance], recordings: Recordings
 ) -> Transforms:
     """The same, where the first pass aligns the utterances' words, as `System.spell` gives them."""
     if not system.adaptation:
@@ -128,24 +135,28 @@ def aligned_transforms(
 
     def aligned(utterance: Utterance) -> list[tuple[str, AlignedFrames]]:
         with suppress(InputError):  # the second pass reports those that it cannot align
-            if (frames := features(utterance)) is not None:
-                states = aligner(frames, utterance.words).states
-                kept = np.r_[*_spans(len(frames))]
-                return [(utterance.speaker, AlignedFrames(frames[kept], states[kept]))]
+            if heard := recordings.heard(utterance):
+                states = aligner(heard.features, utterance.words).states
+                voices = heard.named(utterance.speaker, utterance.id).items()
+                kept = ((voice, at[np.r_[*_spans(len(at))]]) for voice, at in voices)
+                return [
+                    (voice, AlignedFrames(heard.features[at], states[at])) for voice, at in kept
+                ]
         return []
 
     found: dict[str, np.ndarray] = {}
-    for sample in _samples(utterances, features):
+    for sample in _samples(utterances, recordings):
         speech = chain.from_iterable(in_parallel(aligned, sample))
         found |= fit_transforms(adapted, first.tying.hmms, speech, unadapted, iterations=3)
     return found
 
 
-def _samples(utterances: Iterable[Utterance], features: FeatureReader) -> Iterator[list[Utterance]]:
-    def length(utterance: Utterance) -> int:
-        return 0 if (frames := features(utterance)) is None else len(frames)
-
-    yield from track(list(speaker_samples(utterances, length)), "Adapting")
+def _samples(utterances: Sequence[Utterance], recordings: Recordings) -> Iterable[list[Utterance]]:
+    """The utterances to adapt to: a sample of each speaker's, and any with voices of their own."""
+    several = [each for each in utterances if recordings.has_several_voices(each)]
+    others = filterfalse(set(several).__contains__, utterances)
+    samples = speaker_samples(others, lambda each: recordings.lengths.get(each.id, 0))
+    return track([*samples, *([each] for each in several)], "Adapting")
 
 
 def _spans(frames: int) -> list[slice]:

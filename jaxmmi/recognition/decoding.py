@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from jaxmmi.corpus.corpus import Utterance
-from jaxmmi.features.projection import apply_transform
 from jaxmmi.formats.corpora.to_decode import read_recordings
 from jaxmmi.lattice.lattice import NO_PATH
 from jaxmmi.recognition.adapting import recognised_transforms
@@ -65,9 +64,8 @@ def transcribe_all(
         transforms = recognised_transforms(system, utterances, features)
 
         def transcribe(utterance: Utterance) -> Transcription:
-            if (frames := features(utterance)) is None:
+            if (frames := features(utterance, transforms)) is None:
                 return Transcription([], np.zeros((0, 2)), np.zeros(0), NO_PATH, 0.0)
-            frames = apply_transform(frames, transforms.get(utterance.speaker))
             return system.transcribe(frames, utterance.speaker)
 
         found = track(in_parallel(transcribe, utterances), "Decoding", len(utterances))

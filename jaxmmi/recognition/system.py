@@ -14,7 +14,6 @@ from jaxmmi.arrays import NONE
 from jaxmmi.denominators.lattices.examples import Example
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd, stored_front_end
-from jaxmmi.features.projection import apply_transform
 from jaxmmi.language.grammar import Grammar, transcript_grammar
 from jaxmmi.language.guessing import Guesser
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon
@@ -30,7 +29,7 @@ from jaxmmi.recognition.adapting import Adaptation, Adapter, FirstHmms
 from jaxmmi.recognition.aligner import ForcedAligner
 from jaxmmi.recognition.confidence import Calibration
 from jaxmmi.recognition.model_file import feature_dim, write_model_file
-from jaxmmi.recognition.recordings import Audio, features_of
+from jaxmmi.recognition.recordings import Audio, hear
 from jaxmmi.recognition.results import ForcedAlignment, Transcription
 from jaxmmi.recognition.transcriber import transcribe
 from jaxmmi.search.acoustics import Scorer
@@ -77,13 +76,17 @@ class System:
             audio: A file's path, or `(samples, rate)`. Samples are floats in [-1, 1] or signed
                 integers at full scale, as `[samples]` or `[samples, channels]`.
 
-        The recording's mean is removed, smoothed towards that of the training data. A
-        speaker-adaptive system then recognises the recording, and fits the features to its model.
+        The mean of each voice's speech is removed, smoothed towards that of the training data, and
+        pauses become typical silence. A speaker-adaptive system then recognises the recording, and
+        fits each voice's features to its model.
         """
-        features = features_of(self.front_end, audio)
+        heard = hear(self.front_end, audio)
         if not self.adaptation:
-            return features
-        return apply_transform(features, self.adapter([("", features)])[""])
+            return heard.features
+        voices = heard.named("", "").items()
+        return heard.adapted(
+            self.adapter((name, heard.features[at]) for name, at in voices), "", ""
+        )
 
     def transcribe(
         self, features: Float[ArrayLike, "frames dim"], speaker: str = ""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from jaxmmi.features.pauses import spans_with_pauses
 from jaxmmi.language.grammar import follow
 from jaxmmi.lattice.lattice import Lattice
 from jaxmmi.lattice.paths import best_path, prune
@@ -30,9 +31,10 @@ def transcribe(
 
     words, spans, posteriors = [], [], []
     lattices: list[Lattice] = []
-    scorer = system.scorer()
+    scorer, stride = system.scorer(), system.stride
+    kept = system.front_end.searched(features)
     for start, lattice, window, _ in search_in_windows(
-        system, features, speaker, scorer, scales, search
+        system, features[kept], speaker, scorer, scales, search
     ):
         labels, frames = words_on_path(lattice, best_path(lattice, scales))
         words += [system.lexicon.words[label] for label in labels]
@@ -44,10 +46,12 @@ def transcribe(
                 state = int(follow(system.grammar, state, label)[0])
         if len(lattice.source) or not lattices:
             lattices.append(lattice)
+    whole, searched = joined(lattices), kept[::stride] // stride
+    time = np.append(searched, -(-len(features) // stride))[whole.time].astype(np.int32)
     return Transcription(
         words=words,
-        times=system.seconds(np.concatenate(spans), len(features)),
+        times=system.seconds(spans_with_pauses(np.concatenate(spans), searched), len(features)),
         confidences=system.calibration(np.concatenate(posteriors)),
-        lattice=joined(lattices),
+        lattice=whole._replace(time=time),
         duration=len(features) / system.front_end.frame_rate,
     )
