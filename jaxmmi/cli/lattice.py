@@ -167,7 +167,7 @@ def _oracle(arguments: argparse.Namespace) -> None:
 
     from jaxmmi.formats.htk.slf import relabel
     from jaxmmi.formats.transcripts import read_transcripts
-    from jaxmmi.language.case import in_capitals
+    from jaxmmi.language.letters import in_capitals
     from jaxmmi.language.spelling import Spelling, spell
     from jaxmmi.lattice.quality import count_word_arcs, oracle_errors, oracle_words
 

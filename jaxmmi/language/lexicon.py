@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from jaxmmi.language.case import is_turkish, upper
+from jaxmmi.language.letters import is_turkish, upper
 
 SILENCE = 0
 """The index of the silence phone in every lexicon."""

@@ -1,22 +1,189 @@
-"""Adding words to a trained system's lexicon and grammar."""
+"""Words that a trained system lacks: guessing their phones, and adding them to it."""
 
 import logging
+import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE
+from jaxmmi.arrays import NONE, kernel, offsets
 from jaxmmi.language.grammar import Grammar
-from jaxmmi.language.lexicon import HTK_MARKERS, MARKERS, UNKNOWN, Lexicon, Pronunciation
+from jaxmmi.language.lexicon import HTK_MARKERS, MARKERS, SILENCE, UNKNOWN, Lexicon, Pronunciation
 from jaxmmi.language.ngram import NgramModel, match
 from jaxmmi.language.ngram_grammar import ADDED_MASS
 
 logger = logging.getLogger(__name__)
 
 _SHOWN = 10
+_MOST_PHONES = 4  # that one letter gives; a Chinese character is a whole syllable
+_MOST_ENTRIES = 40_000  # of a larger lexicon, an even sample is enough
+_ROUNDS = 4
+_CONTEXT = (1, -1, 2, -2, 3, -3, 4, -4)  # the neighbours that are compared, nearest first
+_TRUST = 2.0  # matches for a wider context to count as much as all the narrower ones
+_EDGE = " "
+
+
+@kernel
+def _share_phones(
+    letters: Int[np.ndarray, " letters"],
+    first_letter: Int[np.ndarray, " words+1"],
+    phones: Int[np.ndarray, " phones"],
+    first_phone: Int[np.ndarray, " words+1"],
+    log_count: Float[np.ndarray, "alphabet counts"],
+    log_phone: Float[np.ndarray, "alphabet phone_set"],
+    counts: Int[np.ndarray, " letters"],
+) -> None:
+    """Viterbi alignment of each word's letters with its phones: how many phones each letter gives.
+
+    A letter scores `log_count` for giving so many, and `log_phone` for each of them.
+    """
+    for word in range(len(first_letter) - 1):
+        spelled = letters[first_letter[word] : first_letter[word + 1]]
+        spoken = phones[first_phone[word] : first_phone[word + 1]]
+        best = np.full((len(spelled) + 1, len(spoken) + 1), -np.inf)
+        taken = np.zeros(best.shape, np.int32)
+        best[0, 0] = 0.0
+        for row, letter in enumerate(spelled):
+            for end in range(len(spoken) + 1):
+                given = 0.0
+                for count in range(min(end, _MOST_PHONES) + 1):
+                    if count:
+                        given += log_phone[letter, spoken[end - count]]
+                    score = best[row, end - count] + given + log_count[letter, count]
+                    if score > best[row + 1, end]:
+                        best[row + 1, end], taken[row + 1, end] = score, count
+        end = len(spoken)
+        for row in range(len(spelled), 0, -1):
+            counts[first_letter[word] + row - 1] = taken[row, end]
+            end -= taken[row, end]
+
+
+def _log_rows(
+    rows: Int[np.ndarray, " n"], columns: Int[np.ndarray, " n"], shape: tuple[int, int]
+) -> Float[np.ndarray, "rows columns"]:
+    """log P(column | row), from smoothed counts of pairs."""
+    table = np.full(shape, 0.1)
+    np.add.at(table, (rows, columns), 1)
+    return np.log(table / table.sum(axis=1, keepdims=True))
+
+
+def _phone_counts(
+    letters: Int[np.ndarray, " letters"],
+    lengths: Int[np.ndarray, " words"],
+    phones: Int[np.ndarray, " phones"],
+    sizes: Int[np.ndarray, " words"],
+) -> Int[np.ndarray, " letters"]:
+    """How many phones each letter gives, by Viterbi training from an even split of each word."""
+    first_letter, first_phone = offsets(lengths), offsets(sizes)
+    word = np.repeat(np.arange(len(sizes)), sizes)
+    middle = (np.arange(len(phones)) - first_phone[word] + 0.5) / sizes[word]
+    owner = first_letter[word] + (middle * lengths[word]).astype(int)
+    counts = np.bincount(owner, minlength=len(letters))
+    alphabet = letters.max() + 1
+    for _ in range(_ROUNDS):
+        log_count = _log_rows(letters, counts, (alphabet, _MOST_PHONES + 1))
+        log_phone = _log_rows(np.repeat(letters, counts), phones, (alphabet, phones.max() + 1))
+        _share_phones(letters, first_letter, phones, first_phone, log_count, log_phone, counts)
+    return counts
+
+
+def _spelling(word: str) -> str:
+    # In capitals, as a lexicon of letters spells its phones.
+    return word.upper()
+
+
+def _spoken(spelling: str) -> list[str]:
+    return [letter for letter in spelling if unicodedata.category(letter)[0] in "LMN"]
+
+
+class Guesser:
+    """Gives phones for words that a lexicon lacks.
+
+    It first aligns the letters of the lexicon's words with their phones. A letter of a new word
+    then gets the phones that it most often has among the same neighbours. If the lexicon
+    `spells_by_letters`, each letter is simply its own phone.
+    """
+
+    def __init__(self, lexicon: Lexicon) -> None:
+        entries = [each for each in lexicon.pronunciations if _is_example(each, lexicon)]
+        entries = entries[:: len(entries) // _MOST_ENTRIES + 1]
+        spellings = [_spelling(lexicon.words[each.word]) for each in entries]
+        self._alphabet = {x: n for n, x in enumerate(sorted({_EDGE, *"".join(spellings)}))}
+        names = [_spelling(phone) for phone in lexicon.phones]
+        self._letter_phones = {name: n for n, name in enumerate(names) if n != SILENCE}
+        by_letters = sum(
+            _spoken(spelling) == [names[phone] for phone in each.phones]
+            for spelling, each in zip(spellings, entries, strict=True)
+        )
+        self.spells_by_letters = by_letters > 0.95 * len(entries)
+        if self.spells_by_letters or not entries:
+            return
+        letters = self._numbered("".join(spellings))
+        lengths = np.array([len(each) for each in spellings])
+        phones = np.array([phone for each in entries for phone in each.phones])
+        sizes = np.array([len(each.phones) for each in entries])
+        first = offsets(_phone_counts(letters, lengths, phones, sizes)).tolist()
+
+        gap = _EDGE * max(_CONTEXT)
+        self._text = self._numbered(gap.join(["", *spellings, ""]))
+        self._place = np.arange(len(letters)) + len(gap) * np.repeat(
+            1 + np.arange(len(sizes)), lengths
+        )
+        # Each letter's phones as one number, so that they can be counted.
+        sounds: dict[tuple[int, ...], int] = {}
+        said = (tuple(phones[a:b].tolist()) for a, b in pairwise(first))
+        self._sound = np.array([sounds.setdefault(each, len(sounds)) for each in said])
+        self._sounds = list(sounds)
+
+    def _numbered(self, text: str) -> Int[np.ndarray, " letters"]:
+        return np.array([self._alphabet.get(letter, NONE) for letter in text], np.int32)
+
+    def __call__(self, word: str) -> tuple[int, ...]:
+        """The word's phones, or none if most of its letters are new to the lexicon."""
+        spelling = "".join(map(self._known_form, _spelling(word)))
+        spoken = _spoken(spelling)
+        known = Counter(letter in self._alphabet for letter in spoken)
+        if known[True] <= known[False] or word == UNKNOWN:
+            return ()
+        if self.spells_by_letters:
+            return tuple(self._letter_phones[x] for x in spoken if x in self._letter_phones)
+        reach = max(_CONTEXT)
+        text = self._numbered(_EDGE * reach + spelling + _EDGE * reach)
+        places = (n for n in range(reach, len(text) - reach) if text[n] != NONE)
+        return tuple(phone for place in places for phone in self._sound_at(text, place))
+
+    def _known_form(self, letter: str) -> str:
+        """The letter without its accents, if the lexicon has it only so."""
+        return letter if letter in self._alphabet else unicodedata.normalize("NFD", letter)[0]
+
+    def _sound_at(self, text: Int[np.ndarray, " letters"], place: int) -> tuple[int, ...]:
+        """The likeliest phones of one letter. A context's counts lean on the narrower context's."""
+        matches = np.flatnonzero(self._text[self._place] == text[place])
+        chances = np.zeros(len(self._sounds))
+        for step in (0, *_CONTEXT):
+            narrower = matches[self._text[self._place[matches] + step] == text[place + step]]
+            if len(narrower):
+                matches = narrower
+                counts = np.bincount(self._sound[matches], minlength=len(chances))
+                chances = (counts + _TRUST * chances) / (len(matches) + _TRUST)
+        return self._sounds[chances.argmax()] if chances.any() else ()
+
+
+def _is_example(entry: Pronunciation, lexicon: Lexicon) -> bool:
+    """Whether an entry says something of spelling. Noises and whole-word units do not."""
+    word = lexicon.words[entry.word]
+    return (
+        word != UNKNOWN
+        and word[0] not in "<[{+"
+        and SILENCE not in entry.phones
+        and len(entry.phones) <= _MOST_PHONES * len(word)
+        and lexicon.phones[entry.phones[0]] != f"{word}.1"
+    )
 
 
 def with_entries(lexicon: Lexicon, entries: Mapping[str, tuple[int, ...]]) -> Lexicon:

@@ -11,20 +11,23 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, cached_property
 from itertools import chain
 
-from jaxmmi.language.case import CaseIndex, in_capitals, lower, upper
-from jaxmmi.language.lexicon import HTK_MARKERS, MARKERS, UNKNOWN
-from jaxmmi.language.punctuation import (
+from jaxmmi.language.letters import (
     IDEOGRAPHS,
     TAG,
     UNSPACED_ALPHABETS,
+    CaseIndex,
     Gap,
     Run,
     as_word,
+    in_capitals,
+    lower,
     plain,
     runs,
     trimmings,
+    upper,
     without_invisible,
 )
+from jaxmmi.language.lexicon import HTK_MARKERS, MARKERS, UNKNOWN
 
 logger = logging.getLogger(__name__)
 

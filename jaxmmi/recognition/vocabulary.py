@@ -10,9 +10,9 @@ from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
 from jaxmmi.formats.arpa import read_arpa
 from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.language.guessing import Guesser
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, Pronunciation
 from jaxmmi.language.new_words import (
+    Guesser,
     some_of,
     unpronounced,
     warn_of_unpronounced,

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxmmi.evaluation.scoring import count_errors
 from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.language.guessing import Guesser
 from jaxmmi.language.lexicon import build_lexicon, letter_lexicon, whole_words, with_unknown
+from jaxmmi.language.new_words import Guesser
 
 
 def guesses(lexicon, *words):
