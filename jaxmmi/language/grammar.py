@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, Index, inner_kernel, offsets, subroutine
+from jaxmmi.arrays import NONE, offsets
+from jaxmmi.kernels import Index, inner_kernel, subroutine
 
 
 class Grammar(NamedTuple):

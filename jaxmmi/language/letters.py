@@ -9,6 +9,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from enum import Enum, auto
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -39,6 +40,25 @@ _DOTTED_SMALL_I = "i\u0307"  # what the default rules make of İ
 _DOUBTFUL_LETTER = re.compile("[iIıİsSßẞ]")
 _DIFFERENT_LETTERS = [{"i", "ı"}, {"İ", "ı"}, {"s", "ß"}, {"s", "ẞ"}]
 _TURKISH_SHARE = 0.1  # of the words that have any kind of i
+
+
+_IPA_LETTERS = "".join(map(chr, range(0x250, 0x2B0)))
+_IPA_CAPITAL = re.compile(f"[{''.join(c.upper() for c in _IPA_LETTERS if c.upper() != c)}]")
+_TONE_LETTERS = "˥˦˧˨˩˞"  # with the rhotic hook. Unicode files them as symbols
+_MODIFIERS = f"\u02b0-\u02b8ːˑ\u02e0-\u02e4{_TONE_LETTERS}\u1d2c-\u1d6a\u1d9b-\u1dbfⁿ"
+_ACCENTS = "\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff"
+_TIE_BARS = "\u035c\u0361"
+_STRESS_MARKS = "ˈˌ"
+_IPA = re.compile(f"[{_IPA_LETTERS}{_MODIFIERS}{_TIE_BARS}{_STRESS_MARKS}]")
+_VOWELS = "aeiouyæøœɐɑɒɔɘəɛɜɞɤɨɪɯɵɶʉʊʌʏаеиоуыэюя"
+_COLON_AFTER_VOWEL = re.compile(rf"(?i)[{_VOWELS}][{_ACCENTS}]*:")
+_INNER_COLON = re.compile(rf"{_COLON_AFTER_VOWEL.pattern}[^\W\d_]")
+_INNER_COMMA = re.compile(r"[^\W\d_][,;][^\W\d_]")
+# Apostrophes for letters that are left out, in English, French, Italian and Catalan.
+_ELISION = re.compile(
+    r"(?i)'(s|t|d|m|ll|re|ve)\b|(s|in)'(?!\w)|(\b([ldjnscmtoy]|un)|ll|qu|st)'(?=[aeiouyh]|$)|\bo'"
+)
+_USUAL_SHARE = 0.05  # of the distinct words, for a sign to be part of how a language is written
 
 
 def is_turkish(words: Iterable[str]) -> bool:
@@ -179,9 +199,15 @@ def as_word(letters: str) -> str:
     return bare if bare.isascii() else without_invisible(letters, _JOINERS)
 
 
-def trimmings(token: str) -> Iterator[str]:
+def skeleton(text: str) -> str:
+    """The letters alone, in one form whatever their case and the encoding of their accents."""
+    letters = unicodedata.normalize("NFD", _caseless(plain(text)))
+    return "".join(c for c in letters if _is_letter(c) and c != "\u0307")
+
+
+def trimmings(token: str, signs: str = "") -> Iterator[str]:
     """The token with ever less punctuation around it, since some belongs to words such as 'EM."""
-    letters = [at for at, character in enumerate(token) if _is_letter(character)]
+    letters = [at for at, character in enumerate(token) if _is_letter(character, signs)]
     if letters:
         start, end = letters[0], letters[-1] + 1
         for left in range(max(0, start - _MOST_TRIMMED), start + 1):
@@ -189,13 +215,13 @@ def trimmings(token: str) -> Iterator[str]:
                 yield token[left:right]
 
 
-def runs(token: str) -> list[Run]:
+def runs(token: str, signs: str = "") -> list[Run]:
     """The parts of a token between the places where it may be cut."""
     found: list[Run] = []
     end = 0
-    for is_letter, characters in groupby(token, _is_letter):
+    for is_letter, characters in groupby(token, partial(_is_letter, signs=signs)):
         start, end = end, end + len(list(characters))
-        if not is_letter:
+        if not is_letter or not token[start:end].strip(signs):
             continue
         if not found:
             found.append(Run(start, end, Gap.CERTAIN))
@@ -222,6 +248,86 @@ def _gap(before: str, between: str, after: str) -> Gap:
     return Gap.CERTAIN if any(marks) else Gap.NONE
 
 
-def _is_letter(character: str) -> bool:
+def _is_letter(character: str, signs: str = "") -> bool:
     """Digits count, and so do marks, with which Indic scripts write vowels."""
-    return unicodedata.category(character)[0] in "LMN"
+    return unicodedata.category(character)[0] in "LMN" or character in signs + _TONE_LETTERS
+
+
+class Orthography(NamedTuple):
+    """How a language is written, as far as a collection of its words shows.
+
+    Attributes:
+        turkish: Whether I pairs with ı, and İ with i.
+        small_ipa: Whether letters such as ʃ and ɛ have no capitals. Some alphabets give them one.
+        phonetic: Whether, besides, such letters are common. Words then stay in small letters.
+        signs: The colon and the apostrophe, if they mark sounds such as length or a glottal stop.
+    """
+
+    turkish: bool
+    small_ipa: bool
+    phonetic: bool
+    signs: str
+
+    def stays_small(self, text: str) -> bool:
+        """Whether capitals would mangle a word or a letter, as Ʃ does ʃ."""
+        return self.phonetic or (self.small_ipa and bool(_IPA.search(text)))
+
+    def sounds(self, word: str) -> tuple[str, ...]:
+        """The word's letters, in one case, each with what modifies it: t͡ʃ, pʰ, a:, kʼ or ɛ̀ː.
+
+        The vowel signs of Indic scripts are sounds of their own. Stress marks and hyphens are mute.
+        """
+        cased = lower(word, self.turkish) if self.phonetic else self._capitals(word)
+        signs = self.signs + "'" * ("ʼ" in cased)
+        found: list[str] = []
+        is_open = False  # the last sound still lacks a letter, as after a tie bar or in ⁿd
+        for character in cased.replace("ʼ", "'"):
+            if character in _STRESS_MARKS or not _is_letter(character, signs):
+                continue
+            modifies = self._modifies(character, found[-1] if found else "")
+            if found and (modifies or is_open):
+                found[-1] += character
+                is_open = character in _TIE_BARS or (is_open and modifies)
+            else:
+                found.append(character)
+                is_open = modifies
+        return tuple(found)
+
+    def _capitals(self, word: str) -> str:
+        if word.isascii() or not self.stays_small(word):
+            return upper(word, self.turkish)
+        return "".join(c if c in _IPA_LETTERS else upper(c, self.turkish) for c in word)
+
+    def _modifies(self, character: str, last: str) -> bool:
+        if character == "'":  # an ejective after a consonant, and otherwise a glottal stop
+            return bool(last) and unicodedata.normalize("NFD", last)[0].lower() not in _VOWELS + "'"
+        if character.isascii():
+            return character == ":"
+        is_tone = self.phonetic and character in "⁰¹²³⁴⁵"
+        return is_tone or bool(re.match(f"[{_MODIFIERS}{_ACCENTS}]", character))
+
+
+def orthography(words: Iterable[str]) -> Orthography:
+    """The habits of a vocabulary, or of the tokens of a text."""
+    distinct = set(words)
+    marked = [
+        unicodedata.normalize("NFD", plain(word))
+        for word in distinct
+        if not (word.isascii() and word.isalnum())
+    ]
+
+    def count(pattern: re.Pattern[str]) -> int:
+        return sum(bool(pattern.search(word)) for word in marked)
+
+    usual, turkish = _USUAL_SHARE * len(distinct), is_turkish(distinct)
+    small_ipa = not count(_IPA_CAPITAL)
+    phonetic = small_ipa and count(_IPA) > usual
+    # Text that leaves out the space after a comma also does so after a colon.
+    colons = count(_COLON_AFTER_VOWEL if phonetic else _INNER_COLON) - count(_INNER_COMMA)
+    kept = [re.sub(r"[^\w']", "", _ELISION.sub("", word)) for word in marked if "'" in word]
+    inner = sum("'" in word.strip("'") for word in kept)
+    # Quotation marks come in pairs.
+    unpaired = abs(sum(word.endswith("'") - word.startswith("'") for word in kept))
+    # Turkish puts one between a name and its ending.
+    signs = ":" * (colons > usual) + "'" * (inner + unpaired > usual and not turkish)
+    return Orthography(turkish, small_ipa, phonetic, signs)

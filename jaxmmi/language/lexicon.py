@@ -1,10 +1,9 @@
 """Words and their pronunciations."""
 
-import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from jaxmmi.language.letters import is_turkish, upper
+from jaxmmi.language.letters import orthography
 
 SILENCE = 0
 """The index of the silence phone in every lexicon."""
@@ -68,10 +67,14 @@ def build_lexicon(
 
 
 def letter_lexicon(words: Iterable[str]) -> Lexicon:
-    """A lexicon whose phones are the letters of its words."""
+    """A lexicon whose phones are the letters of its words, each with its marks and modifiers.
+
+    Phones are named in capitals, unless the words are phonetic: `t͡ʃe` is `t͡ʃ e`.
+    """
     distinct = set(words)
-    turkish = is_turkish(distinct)
-    return build_lexicon({word: {_letters(word, turkish): 0.0} for word in distinct})
+    sounds = orthography(distinct - {UNKNOWN}).sounds
+    phones = {word: () if word == UNKNOWN else sounds(word) for word in distinct}
+    return build_lexicon({word: {said or (GARBAGE,): 0.0} for word, said in phones.items()})
 
 
 def with_unknown(lexicon: Lexicon) -> Lexicon:
@@ -83,15 +86,6 @@ def with_unknown(lexicon: Lexicon) -> Lexicon:
     unknown = Pronunciation(len(lexicon.words), (phones.index(garbage),))
     entries = (*lexicon.pronunciations, unknown)
     return Lexicon((*lexicon.words, UNKNOWN), phones, entries, lexicon.silent)
-
-
-def _letters(word: str, turkish: bool) -> tuple[str, ...]:
-    if word == UNKNOWN:
-        return (GARBAGE,)
-    # Marks count, because Indic scripts write vowels with them. Apostrophes and hyphens are mute.
-    capitals = upper(word, turkish)
-    spoken = tuple(letter for letter in capitals if unicodedata.category(letter)[0] in "LMN")
-    return spoken or (GARBAGE,)
 
 
 def shortest_pronunciations(lexicon: Lexicon) -> dict[int, tuple[int, ...]]:

@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.arrays import NONE, kernel, offsets
+from jaxmmi.arrays import NONE, offsets
+from jaxmmi.kernels import kernel
 from jaxmmi.language.grammar import Grammar
+from jaxmmi.language.letters import orthography, skeleton
 from jaxmmi.language.lexicon import HTK_MARKERS, MARKERS, SILENCE, UNKNOWN, Lexicon, Pronunciation
 from jaxmmi.language.ngram import NgramModel, match
 from jaxmmi.language.ngram_grammar import ADDED_MASS
@@ -29,7 +31,7 @@ _EDGE = " "
 
 
 @kernel
-def _share_phones(
+def _align_letters(
     letters: Int[np.ndarray, " letters"],
     first_letter: Int[np.ndarray, " words+1"],
     phones: Int[np.ndarray, " phones"],
@@ -88,17 +90,8 @@ def _phone_counts(
     for _ in range(_ROUNDS):
         log_count = _log_rows(letters, counts, (alphabet, _MOST_PHONES + 1))
         log_phone = _log_rows(np.repeat(letters, counts), phones, (alphabet, phones.max() + 1))
-        _share_phones(letters, first_letter, phones, first_phone, log_count, log_phone, counts)
+        _align_letters(letters, first_letter, phones, first_phone, log_count, log_phone, counts)
     return counts
-
-
-def _spelling(word: str) -> str:
-    # In capitals, as a lexicon of letters spells its phones.
-    return word.upper()
-
-
-def _spoken(spelling: str) -> list[str]:
-    return [letter for letter in spelling if unicodedata.category(letter)[0] in "LMN"]
 
 
 class Guesser:
@@ -112,15 +105,19 @@ class Guesser:
     def __init__(self, lexicon: Lexicon) -> None:
         entries = [each for each in lexicon.pronunciations if _is_example(each, lexicon)]
         entries = entries[:: len(entries) // _MOST_ENTRIES + 1]
-        spellings = [_spelling(lexicon.words[each.word]) for each in entries]
+        words = [lexicon.words[each.word] for each in entries]
+        spellings = [word.upper() for word in words]
         self._alphabet = {x: n for n, x in enumerate(sorted({_EDGE, *"".join(spellings)}))}
-        names = [_spelling(phone) for phone in lexicon.phones]
-        self._letter_phones = {name: n for n, name in enumerate(names) if n != SILENCE}
+        # Digits are sounds where they mark tones. Elsewhere they do not show what is said.
+        self._reads_digits = sum(map(_has_digit, words)) > 0.1 * len(words)
+        self._written = orthography(words)
+        self._letter_phones = {x: n for n, x in enumerate(lexicon.phones) if n != SILENCE}
         by_letters = sum(
-            _spoken(spelling) == [names[phone] for phone in each.phones]
-            for spelling, each in zip(spellings, entries, strict=True)
+            _bare(word) == _bare("".join(lexicon.phones[phone] for phone in each.phones))
+            for word, each in zip(words, entries, strict=True)
         )
-        self.spells_by_letters = by_letters > 0.95 * len(entries)
+        is_single = all(len(self._written.sounds(x)) <= 1 for x in _used_phones(entries, lexicon))
+        self.spells_by_letters = is_single and by_letters > 0.95 * len(entries)
         if self.spells_by_letters or not entries:
             return
         letters = self._numbered("".join(spellings))
@@ -144,18 +141,26 @@ class Guesser:
         return np.array([self._alphabet.get(letter, NONE) for letter in text], np.int32)
 
     def __call__(self, word: str) -> tuple[int, ...]:
-        """The word's phones, or none if most of its letters are new to the lexicon."""
-        spelling = "".join(map(self._known_form, _spelling(word)))
-        spoken = _spoken(spelling)
-        known = Counter(letter in self._alphabet for letter in spoken)
-        if known[True] <= known[False] or word == UNKNOWN:
+        """The word's phones, or none if it has figures or most of its letters are new."""
+        spelling = "".join(map(self._known_form, word.upper()))
+        known = Counter(letter in self._alphabet for letter in spelling if skeleton(letter))
+        is_number = _has_digit(word) and not self._reads_digits
+        if known[True] <= known[False] or is_number or word == UNKNOWN:
             return ()
         if self.spells_by_letters:
-            return tuple(self._letter_phones[x] for x in spoken if x in self._letter_phones)
+            return tuple(n for sound in self._written.sounds(word) for n in self._phones_of(sound))
         reach = max(_CONTEXT)
         text = self._numbered(_EDGE * reach + spelling + _EDGE * reach)
         places = (n for n in range(reach, len(text) - reach) if text[n] != NONE)
         return tuple(phone for place in places for phone in self._sound_at(text, place))
+
+    def _phones_of(self, sound: str) -> list[int]:
+        """The phone of a letter with its modifiers. If there is none, those of its parts."""
+        for form in (sound, sound.upper(), sound.lower()):
+            if form in self._letter_phones:
+                return [self._letter_phones[form]]
+        parts = sound if len(sound) > 1 else unicodedata.normalize("NFD", sound)
+        return [n for part in parts for n in self._phones_of(part)] if len(parts) > 1 else []
 
     def _known_form(self, letter: str) -> str:
         """The letter without its accents, if the lexicon has it only so."""
@@ -172,6 +177,19 @@ class Guesser:
                 counts = np.bincount(self._sound[matches], minlength=len(chances))
                 chances = (counts + _TRUST * chances) / (len(matches) + _TRUST)
         return self._sounds[chances.argmax()] if chances.any() else ()
+
+
+def _has_digit(word: str) -> bool:
+    return any(map(str.isdecimal, word))
+
+
+def _bare(text: str) -> str:
+    """The letters that a lexicon of letters has both in a word and in its phones."""
+    return skeleton(text).replace("ˈ", "").replace("ˌ", "")
+
+
+def _used_phones(entries: Sequence[Pronunciation], lexicon: Lexicon) -> list[str]:
+    return [lexicon.phones[n] for n in {phone for each in entries for phone in each.phones}]
 
 
 def _is_example(entry: Pronunciation, lexicon: Lexicon) -> bool:

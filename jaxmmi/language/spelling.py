@@ -21,8 +21,10 @@ from jaxmmi.language.letters import (
     as_word,
     in_capitals,
     lower,
+    orthography,
     plain,
     runs,
+    skeleton,
     trimmings,
     upper,
     without_invisible,
@@ -60,7 +62,7 @@ class Spelling:
     """A vocabulary, indexed so that other spellings of its words can be looked up.
 
     Args:
-        words: The vocabulary. With none, every word is kept, in capitals.
+        words: The vocabulary. With none, every word is kept, in capitals unless it is phonetic.
         silent: Words that stand for silence, which are dropped.
         text: All the lines that will be spelled. They show which language's capitals are in use,
             and which words would merge in capitals.
@@ -77,8 +79,10 @@ class Spelling:
         self._by_plain_form: dict[str, str] = {}
         for word in listed:
             self._by_plain_form.setdefault(plain(word), word)
-        self._index = CaseIndex(self._by_plain_form, self._tokens)
         cased = self._words - {UNKNOWN}
+        self._written = written = orthography(cased or self._tokens)
+        turkish = written.phonetic and written.turkish
+        self._index = CaseIndex(self._by_plain_form, self._tokens, turkish)
         self._lower = sum(map(str.islower, cased)) > sum(map(str.isupper, cased))
         self._longest_phrase = 1 + max((word.count("_") for word in self._words), default=0)
         self._read = cache(self._read_token)
@@ -86,15 +90,29 @@ class Spelling:
 
     def __call__(self, line: str) -> Words:
         """The words of a line. Those outside the vocabulary are cleaned and kept."""
-        line = _DASH.sub(" ", line)
-        if _OPENING_BRACKET.search(line):
-            tokens = _TOKEN.findall(_first_alternatives(" ".join(line.split())))
-        else:
-            tokens = line.split()
-        words = tuple(chain.from_iterable(map(self._spell, tokens)))
+        words = tuple(chain.from_iterable(map(self._spell, _tokens(line))))
         if self._longest_phrase > 1 and not self._words.issuperset(words):
             return tuple(self._with_phrases(words))
         return words
+
+    def as_written(self, line: str) -> Words:
+        """The same words as the line has them: `Don’t` for DON'T, and `New York` for NEW_YORK."""
+        text = " ".join(token for token in _tokens(line) if self._spell(token))
+        places = [at for at, character in enumerate(text) for _ in skeleton(character)]
+        letters, done, found = "".join(map(skeleton, text)), 0, []
+        for word in self(line):
+            if not (own := skeleton(word)) or (first := letters.find(own, done)) < 0:
+                found.append(word)
+                continue
+            done = first + len(own)
+            start, end = places[first], places[done - 1] + 1
+            # Signs at the word's ends are its own only if it is spelled with them, as 'EM is.
+            bare = [at for at, character in enumerate(word) if skeleton(character)]
+            before, after = word[: bare[0]], word[bare[-1] + 1 :]
+            start -= len(before) * (plain(text[max(start - len(before), 0) : start]) == before)
+            end += len(after) * (plain(text[end : end + len(after)]) == after)
+            found.append(text[start:end])
+        return tuple(found)
 
     def warn_of_doubts(self, source: object) -> None:
         """Say what in `text` may not have been read as its writer meant. `source` names it."""
@@ -147,7 +165,7 @@ class Spelling:
             # Trimming would find the word inside the brackets.
             found = self._find(token)
             return self._spoken(found) if found else None
-        for candidate in trimmings(plain(VARIANT_NUMBER.sub("", token))):
+        for candidate in trimmings(plain(VARIANT_NUMBER.sub("", token)), self._written.signs):
             if found := self._find(candidate):
                 return self._spoken(found)
             if candidate.lower() in HTK_MARKERS or _WHOLE_TAG.fullmatch(candidate):
@@ -168,7 +186,7 @@ class Spelling:
 
     def _cut(self, token: str) -> Words:
         """Cut a token at its punctuation: into words of the vocabulary if possible, and few."""
-        parts = runs(token)
+        parts = runs(token, self._written.signs)
         firm = [part.gap is not Gap.POSSIBLE for part in parts] + [True]
         # For each number of runs, the best reading of those: unknown runs, words, and its last
         # word's first run and spelling in the vocabulary.
@@ -222,10 +240,10 @@ class Spelling:
         return any(word.lower().endswith("n't") for word in self._by_plain_form)
 
     def _cased(self, word: str) -> str:
-        """A word outside the vocabulary takes the vocabulary's usual case."""
+        """A word outside the vocabulary takes the vocabulary's usual case, unless it is IPA."""
         if word in self._words or word == UNKNOWN:
             return word
-        if self._lower:
+        if self._lower or self._written.stays_small(word):
             return unicodedata.normalize("NFC", lower(word, self._index.turkish))
         capitals = self._capitals.get(word) or upper(word, self._index.turkish)
         return unicodedata.normalize("NFC", capitals)
@@ -276,6 +294,13 @@ def spell_all(
             "speech" if spelling(aside) else "a note",
         )
     return list(map(spelling, lines))
+
+
+def _tokens(line: str) -> list[str]:
+    line = _DASH.sub(" ", line)
+    if _OPENING_BRACKET.search(line):
+        return _TOKEN.findall(_first_alternatives(" ".join(line.split())))
+    return line.split()
 
 
 def _first_alternatives(line: str) -> str:

@@ -16,9 +16,16 @@ def guesses(lexicon, *words):
 
 
 def test_letters_are_their_own_phones():
-    lexicon = with_unknown(letter_lexicon(["ŋaba", "te'o", "sé"]))
+    lexicon = with_unknown(letter_lexicon(["ŋaba", "te-o", "sé"]))
     found = guesses(lexicon, "BOŊŊ-É", "tà", "taxa", "1984", "<UNK>")
     assert found == ["B O Ŋ Ŋ É", "T A", "T A A", "", ""]
+
+
+def test_phonetic_letters_keep_their_modifiers_if_the_model_has_them_so():
+    lexicon = letter_lexicon(["t͡ʃe", "pʰi:ti", "ka"])
+    assert guesses(lexicon, "pʰat͡ʃi:", "kʰa:", "2nt") == ["pʰ a t͡ʃ i:", "k a", ""]
+    by_code_point = build_lexicon({word: {tuple(word): 0.0} for word in ("T͡ƩE", "PʰI")})
+    assert guesses(by_code_point, "PʰET͡ƩI") == ["P ʰ E T ͡ Ʃ I"]
 
 
 def test_it_learns_rules_that_depend_on_neighbours():

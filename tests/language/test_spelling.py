@@ -124,6 +124,53 @@ def test_turkish_letters_are_different_phones():
     assert letter_lexicon(["kır", "kir"]).phones == ("SIL", "I", "K", "R", "İ")
 
 
+@pytest.mark.parametrize(
+    ("transcript", "expected"),
+    [
+        ("t͡ʃe, pʰi:ti ti: ti.", "t͡ʃe=t͡ʃ+e pʰi:ti=pʰ+i:+t+i ti:=t+i: ti=t+i"),
+        ("Mɛ̀ː ˈⁿda ma˥˩ ta⁵⁵", "mɛ̀ː=m+ɛ̀ː ˈⁿda=ⁿd+a ma˥˩=m+a˥˩ ta⁵⁵=t+a⁵⁵"),
+        ("kʼaʃ ta' ta", "k'aʃ=k'+a+ʃ ta'=t+a+' ta=t+a"),
+        ("Ma:ta ka’a kaa ' 'a", "MA:TA=M+A:+T+A KA'A=K+A+'+A KAA=K+A+A 'A='+A"),
+        ("so: 'it's up'", "SO=S+O IT'S=I+T+S UP=U+P"),
+        ("l'eau to:go,up", "L'EAU=L+E+A+U TO=T+O GO=G+O UP=U+P"),
+        ("Ɛna ɛna ọ̀", "ƐNA=Ɛ+N+A ƐNA=Ɛ+N+A Ọ̀=Ọ̀"),
+        ("कि", "कि=क+ि"),
+    ],
+)
+def test_with_no_lexicon_a_letter_keeps_what_modifies_it(transcript, expected):
+    words = read("", transcript).split()
+    lexicon = letter_lexicon(words)
+    phones = {
+        lexicon.words[each.word]: "+".join(lexicon.phones[n] for n in each.phones)
+        for each in lexicon.pronunciations
+    }
+    assert " ".join(f"{word}={phones[word]}" for word in words) == expected
+    assert read(" ".join(words), transcript).split() == words
+
+
+def test_a_stray_phonetic_word_gets_no_capitals():
+    others = [a + b for a in "ABCDE" for b in "FGHIJ"]
+    assert read("", " ".join([*others, "ʃe"])).split()[-1] == read("A", "ʃe") == "ʃe"
+    assert letter_lexicon([*others, "ʃe"]).phones == ("SIL", *"ABCDEFGHIJ", "ʃ")
+
+
+def test_a_vocabulary_that_has_phonetic_letters_in_capitals_still_finds_its_words():
+    assert read("T͡ƩE PʰI TI", "t͡ʃe pʰi:ti ʃa") == "T͡ƩE PʰI TI ƩA"
+
+
+@pytest.mark.parametrize(
+    ("words", "line", "expected"),
+    [
+        ("DON'T 'EM NO A.", "“Don’t,” [NO] no - ’em, a.!", "Don’t|no|’em|a."),
+        ("L' HOMME NEW_YORK SIX", "L’homme,New York six-Six", "L’|homme|New York|six|Six"),
+        ("STRASSE İLK", "Straße ilk 3.5 Été! <unk>", "Straße|ilk|3.5|Été|<unk>"),
+        ("", "T͡ʃe pʰi:ti: ...", "T͡ʃe|pʰi:ti:"),
+    ],
+)
+def test_words_as_they_were_written(words, line, expected):
+    assert "|".join(Spelling(words.split(), text=[line]).as_written(line)) == expected
+
+
 def test_silent_words_are_dropped():
     assert read("yes PAU", "Sil, yes-sil pau PAU", silent=["sil", "pau"]) == "yes PAU"
 
@@ -151,3 +198,4 @@ def test_doubts_are_told(caplog, transcript, warning):
 def test_any_text_gives_words_without_spaces(transcript, words):
     (found,) = spell_all([transcript.split()], words.split())
     assert all(word.split() == [word] for word in found)
+    assert len(Spelling(words.split(), text=[transcript]).as_written(transcript)) == len(found)
