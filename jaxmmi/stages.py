@@ -17,7 +17,6 @@ from jaxmmi.datasets.pronunciations import (
     training_tokens,
 )
 from jaxmmi.denominators.frame.denominator import frame_denominator
-from jaxmmi.denominators.frame.hypotheses import FrameHypotheses
 from jaxmmi.denominators.frame.selection import choose_selection
 from jaxmmi.denominators.graphs.hypotheses import (
     GraphMaker,
@@ -26,18 +25,18 @@ from jaxmmi.denominators.graphs.hypotheses import (
     free_times,
     looped_lattices,
 )
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration
-from jaxmmi.denominators.lattice_free.chunks import ChunkedSpeech, ChunkOptions
+from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, Refresh
 from jaxmmi.denominators.lattice_free.hypotheses import LatticeFree
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
 from jaxmmi.denominators.lattices.examples import all_accuracies
 from jaxmmi.denominators.lattices.from_htk import HtkLattices, LatticeReader
-from jaxmmi.denominators.lattices.hypotheses import LatticeHypotheses, phone_lattices
 from jaxmmi.denominators.lattices.maker import LatticeMaker, lattice_quality
-from jaxmmi.denominators.refresh import Refresh
 from jaxmmi.evaluation.scoring import score
 from jaxmmi.evaluation.significance import compare
 from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions
+from jaxmmi.hypotheses.frame import FrameHypotheses
+from jaxmmi.hypotheses.lattices import LatticeHypotheses, phone_lattices
 from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.lexicon import letter_lexicon, whole_words, with_unknown
 from jaxmmi.language.ngram import perplexity
@@ -51,8 +50,7 @@ from jaxmmi.recognition.to_htk import write_htk_data, write_htk_system
 from jaxmmi.recognition.tuning import Grid
 from jaxmmi.search.tokens import Beams
 from jaxmmi.search.unfold import GraphTooLarge
-from jaxmmi.training.diagnostics import Diagnostics, exact_gap
-from jaxmmi.training.discriminative import train_discriminatively
+from jaxmmi.training.discriminative import Diagnostics, exact_gap, train_discriminatively
 from jaxmmi.training.loop import State
 from jaxmmi.training.ml.adaptive import transforms_of
 from jaxmmi.training.ml.imported import state_of

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from tiny_models import DIM, HMMS
 
-from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import NaturalMixtures
+from jaxmmi.updates.update import Statistics
 
 PHONE = HMMS.state_phones(7)
 

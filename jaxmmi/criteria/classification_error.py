@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.criteria.criterion import Criterion, Totals
 from jaxmmi.inference.semirings import Scalar
-from jaxmmi.inference.totals import Totals
 
 
 @final

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +10,22 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmmi.inference.semirings import Scalar
-from jaxmmi.inference.totals import Totals
 
 AccuracyKind = Literal["phones", "phone_frames", "state_frames"]
+
+
+class Totals(NamedTuple):
+    """Sums over paths of exp(α s), with s = κ log p(X|V) + log P(V), as logarithms less `offset`.
+
+    Extended Baum-Welch keeps the statistics that come through each field apart, so write a
+    criterion in the fields that its formula names: MMI is `numerator - denominator`.
+    """
+
+    numerator: Float[Array, " utterances"]  # the reference words
+    competitors: Float[Array, " utterances"]  # all other word sequences; -inf if there are none
+    denominator: Float[Array, " utterances"]  # both
+    accuracy: Float[Array, " utterances"]  # the posterior mean over the denominator
+    offset: Float[Array, " utterances"]  # has no gradient, and cancels in any difference
 
 
 class Criterion(eqx.Module):

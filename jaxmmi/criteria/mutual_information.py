@@ -4,9 +4,8 @@ from typing import ClassVar, final
 
 from jaxtyping import Array, Float
 
-from jaxmmi.criteria.criterion import AccuracyKind, Criterion
+from jaxmmi.criteria.criterion import AccuracyKind, Criterion, Totals
 from jaxmmi.inference.semirings import Scalar
-from jaxmmi.inference.totals import Totals
 
 
 @final

@@ -18,6 +18,7 @@ from jaxmmi.features.projection import NO_PROJECTION
 from jaxmmi.language.lexicon import shortest_pronunciations
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.gaussians import powers
 from jaxmmi.models.tying import Tying
 from jaxmmi.runtime.shards import Shards, in_parallel
 from jaxmmi.search.acoustics import Scorer
@@ -25,7 +26,6 @@ from jaxmmi.search.alignment import Alignment, align_states, even_alignment, joi
 from jaxmmi.search.network import build_network
 from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams
-from jaxmmi.updates.trees import frame_sums, mean_and_variance
 
 Summary = TypeVar("Summary")
 Align = Callable[[Speech], Sequence[Alignment | None]]
@@ -125,8 +125,14 @@ class AlignedShards:
     @cached_property
     def moments(self) -> tuple[Float[np.ndarray, " dim"], Float[np.ndarray, " dim"]]:
         """The mean and the standard deviation of the features."""
-        sums = self.summaries(lambda found: frame_sums(np.vstack([x for _, x, _ in found])).sum(0))
-        mean, variance = mean_and_variance(reduce(np.add, sums), np.array(_LEAST_VARIANCE))
+
+        def sums_of(found: list[Aligned]) -> np.ndarray:
+            features = np.vstack([each.features for each in found])
+            return np.asarray(powers(features, np), float).sum(axis=0)
+
+        sums = reduce(np.add, self.summaries(sums_of))
+        mean, square = np.split(sums[1:] / sums[0], 2)
+        variance = np.maximum(square - mean**2, _LEAST_VARIANCE)
         return mean.astype(np.float32), np.sqrt(variance).astype(np.float32)
 
     def summaries(self, summarise: Callable[[list[Aligned]], Summary]) -> Iterator[Summary]:

@@ -7,11 +7,11 @@ from jaxtyping import Int
 
 from jaxmmi.arrays import offsets
 from jaxmmi.datasets.alignments import Aligned
-from jaxmmi.inference.layout import AcyclicGraph
 from jaxmmi.inference.pack_transcripts import Transitions, state_path, trellis
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.topology import STATES_PER_PHONE
 from jaxmmi.models.tying import Tying
+from jaxmmi.packing.layout import AcyclicGraph
 from jaxmmi.search.alignment import joined
 
 _BAUM_WELCH_SLACK = 10  # frames by which a phone's boundaries may leave their alignment

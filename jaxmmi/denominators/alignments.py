@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.criteria.criterion import Criterion, Totals
 from jaxmmi.denominators.denominator import Denominator, Found, Outcome, empty_counts, values_of
-from jaxmmi.inference.pack_alignments import PackedAlignments
+from jaxmmi.inference.batch import PackedAlignments
 from jaxmmi.inference.tiles import RUNS_PER_TILE, in_groups
-from jaxmmi.inference.totals import Totals
 from jaxmmi.models.acoustic import AcousticModel, Emission
 
 

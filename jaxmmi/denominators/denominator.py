@@ -1,22 +1,28 @@
-"""The interface between a criterion and the paths that it sums over."""
+"""A batch of utterances, and the interface by which a criterion sums over their paths."""
 
+import json
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt8, UInt32
 
-from jaxmmi.criteria.criterion import Criterion, accuracy_name, needs_accuracy
+from jaxmmi.criteria.criterion import Criterion, Totals, accuracy_name, needs_accuracy
 from jaxmmi.errors import InputError
-from jaxmmi.inference.semirings import Scalar
+from jaxmmi.inference.batch import capacity_for, padded
+from jaxmmi.inference.forward_backward import PathSums
+from jaxmmi.inference.semirings import Scalar, log_sum
 from jaxmmi.inference.tiles import default_width
-from jaxmmi.inference.totals import Totals
 from jaxmmi.models.acoustic import AcousticModel, Tensor
+from jaxmmi.models.encoder import Encoder, encode_padded, speaker_codes, stride_of
+from jaxmmi.models.hmms import HmmSet
 
 Found = Bool[Array, " utterances"]
 """Which utterances have a path through their numerator. The dummy and the padding have none."""
@@ -144,3 +150,141 @@ def empty_counts(model: AcousticModel, accumulators: int) -> AcousticModel:
     """Zeros for each of the model's trainable arrays, with a first axis for the accumulators."""
     arrays = eqx.filter(model, eqx.is_inexact_array)
     return jax.tree.map(lambda array: jnp.zeros((accumulators, *array.shape), array.dtype), arrays)
+
+
+def state_units(
+    accuracy: str | None, hmms: HmmSet, states: int
+) -> Int[np.ndarray, " states"] | None:
+    """Each state's unit under a kind of accuracy that counts frames: its phone, or itself."""
+    if accuracy is None:
+        return None
+    if accuracy not in ("phone_frames", "state_frames"):
+        raise InputError(
+            f"the accuracy {accuracy} is that of phone arcs, and only lattices have phone "
+            "boundaries; count frames instead (phone_frames or state_frames), or use lattices"
+        )
+    return hmms.state_phones(states) if accuracy == "phone_frames" else np.arange(states, dtype="i")
+
+
+def totals_from(sums: PathSums, offset: Float[Array, " utterances"]) -> Totals:
+    """An utterance with no numerator path gets harmless values, which the caller must mask."""
+    numerator, competitors = sums.log_total.T
+    found = numerator > -jnp.inf
+    numerator, competitors = jnp.where(found, numerator, 0), jnp.where(found, competitors, 0)
+    denominator = log_sum(jnp.stack([numerator, competitors]))
+    reference, others = sums.accuracy.T
+    accuracy = reference + jnp.exp(competitors - denominator) * (others - reference)
+    return Totals(numerator, competitors, denominator, accuracy, offset)
+
+
+class Listing(NamedTuple):
+    """Who says what in a batch. Names are arrays too, so that new ones cause no new compiling."""
+
+    names: UInt8[Tensor, " bytes"]  # each utterance's ID and speaker, in JSON
+    speakers: UInt32[Tensor, "utterances 2"]  # from `speaker_codes`
+    lengths: Int[Tensor, " utterances"]  # in frames of features
+    times: Int[Tensor, "longest stride"]  # only its shape counts
+
+
+def listing(
+    ids: Sequence[str], speakers: Sequence[str], lengths: Sequence[int], stride: int = 1
+) -> Listing:
+    names = np.frombuffer(json.dumps([list(ids), list(speakers)]).encode(), np.uint8)
+    times = np.zeros((-(-max(lengths) // stride), stride), np.int8)
+    return Listing(names, speaker_codes(speakers), np.array(lengths, np.int32), times)
+
+
+def folded(
+    features: Float[np.ndarray, "frames dim"], stride: int
+) -> Float[np.ndarray, "outputs width"]:
+    """The frames that an encoder makes one output from, side by side in one row."""
+    if stride == 1:
+        return features
+    whole = np.pad(features, [(0, -len(features) % stride), (0, 0)])
+    return whole.reshape(-1, stride * features.shape[1])
+
+
+class Batch(eqx.Module):
+    """Some utterances, packed with their reference paths and their competitors.
+
+    `jaxmmi.pack` makes one. It is a pytree that `jax.jit` takes. Only `utterances` and `speakers`
+    are public: the layout of the arrays may change.
+    """
+
+    listing: Listing
+    packed: Any
+    denominator: Denominator
+
+    @property
+    def utterances(self) -> list[str]:
+        """Each utterance's ID, in order. It cannot be read inside `jax.jit`."""
+        return self._names[0]
+
+    @property
+    def speakers(self) -> list[str]:
+        """Each utterance's speaker. It cannot be read inside `jax.jit`."""
+        return self._names[1]
+
+    @property
+    def _names(self) -> list[list[str]]:
+        return json.loads(np.asarray(self.listing.names).tobytes().rstrip(b"\0"))
+
+    @property
+    def arrays(self) -> tuple[Listing, Any]:
+        """All that differs between the batches of a corpus."""
+        return self.listing, self.packed
+
+    def with_features(self, features: Float[Tensor, "*frames width"]) -> "Batch":
+        return replace(self, packed=eqx.tree_at(lambda part: part.features, self.packed, features))
+
+    def by_utterance(
+        self, values: Float[Tensor, "all_frames width"]
+    ) -> Float[jax.Array, "utterances longest width"]:
+        """A row for each packed frame, rearranged by utterance and time. The padding is 0."""
+        return jnp.asarray(values).at[self._places].get(mode="fill", fill_value=0)
+
+    @property
+    def _places(self) -> Int[jax.Array, "utterances longest"]:
+        """Where each utterance's frames are among the packed ones. Padding is past their end."""
+        owner, frames = jnp.ravel(self.packed.utterance), jnp.asarray(self.packed.frames)
+        first = jax.ops.segment_min(jnp.arange(len(owner)), owner, len(frames))
+        number = jnp.arange(len(self.listing.lengths))[:, None] + 1
+        time = jnp.arange(len(self.listing.times))
+        counts = frames.at[number].get(mode="fill", fill_value=0)
+        return jnp.where(time < counts, first[number] + time, len(owner))
+
+    def encoded(self, encoder: Encoder | None, key: PRNGKeyArray | None = None) -> "Batch":
+        """The same batch, with the encoder's outputs as its features. It runs the encoder once."""
+        (longest, stride), features = self.listing.times.shape, self.packed.features
+        if stride != stride_of(encoder):
+            raise InputError(
+                f"the batch is for one output in {stride} frames, but the model gives one in "
+                f"{stride_of(encoder)}; make the examples with system.with_model(model)"
+            )
+        if encoder is None:
+            return self
+        names, speakers, lengths, _ = map(jnp.asarray, self.listing)
+        inputs = self.by_utterance(features.reshape(-1, features.shape[-1]))
+        inputs = inputs.reshape(len(lengths), longest * stride, -1)
+        # An empty utterance could give NaN, which a weight of 0 would not hide from the gradient.
+        real = jnp.where(lengths > 0, jnp.arange(len(lengths)), 0)
+        if key is not None:
+            # Each batch gets its own key, whichever device it goes to.
+            checksum = names.astype(int) @ jnp.arange(1, len(names) + 1) + lengths.sum()
+            key = jax.random.fold_in(key, checksum)
+        outputs = encode_padded(encoder, inputs[real], lengths[real], speakers[real], key)
+        flat = jnp.zeros((self.packed.utterance.size, outputs.shape[-1]), outputs.dtype)
+        flat = flat.at[self._places].set(outputs, mode="drop")
+        return self.with_features(flat.reshape(*features.shape[:-1], -1))
+
+
+def capacity_of(batches: Sequence[Batch]) -> tuple[int, ...]:
+    """The length of each of `Batch.arrays` in a shape that holds them all."""
+    sizes = [[len(leaf) for leaf in jax.tree.leaves(each.arrays)] for each in batches]
+    return capacity_for(np.array(sizes))
+
+
+def pad_batches(batches: Sequence[Batch]) -> list[Batch]:
+    """The same batches, padded to one shape, so that `jax.jit` compiles once for them all."""
+    capacity = capacity_of(batches)
+    return [Batch(*padded(each.arrays, capacity), each.denominator) for each in batches]

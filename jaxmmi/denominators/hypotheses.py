@@ -1,19 +1,19 @@
-"""Where each iteration's batches come from."""
+"""Where each iteration's batches come from, and when each shard's are made anew."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.batch import Listing, listing
-from jaxmmi.denominators.stored_batches import StoredBatches
-from jaxmmi.errors import InputError
+from jaxmmi.denominators.denominator import Listing, listing
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.hmms import HmmSet
+from jaxmmi.packing.stored_batches import StoredBatches
 
 Metrics = dict[str, Any]
 
@@ -77,15 +77,83 @@ def listing_of(
     return listing(ids, speakers, [*map(len, features)], stride)
 
 
-def state_units(
-    accuracy: str | None, hmms: HmmSet, states: int
-) -> Int[np.ndarray, " states"] | None:
-    """Each state's unit under a kind of accuracy that counts frames: its phone, or itself."""
-    if accuracy is None:
-        return None
-    if accuracy not in ("phone_frames", "state_frames"):
-        raise InputError(
-            f"the accuracy {accuracy} is that of phone arcs, and only lattices have phone "
-            "boundaries; count frames instead (phone_frames or state_frames), or use lattices"
-        )
-    return hmms.state_phones(states) if accuracy == "phone_frames" else np.arange(states, dtype="i")
+class Version(NamedTuple):
+    """The iterations whose starting models made a shard's lattices."""
+
+    searched: int
+    marked: int = 0  # found the phone boundaries again, within the word graph; 0 if none has
+
+
+@dataclass(frozen=True)
+class Refresh:
+    """A schedule for making hypotheses anew.
+
+    Attributes:
+        shards: How many training shards there are.
+        regime: "always" searches again, and "marks" finds the phone boundaries again within the
+            first word graphs. "adaptive" goes round the shards in a seeded order, so that the next
+            are the stalest, and searches as many as their measured gap calls for.
+        every: The iterations between two refreshes, for "always" and "marks".
+        gap: The relative gap above which a shard counts as stale.
+        sample: The fraction of the shards on which gaps are measured.
+        limit: The largest fraction of the shards that one iteration searches again.
+        always_marks: Whether to find the boundaries in every iteration too, as in Valtchev et al.
+            (1997), section 3.2.
+        seed: Of the shards' order.
+    """
+
+    shards: int
+    regime: Literal["never", "marks", "always", "adaptive"] = "never"
+    every: int = 1
+    gap: float = 0.1
+    sample: float = 0.05
+    limit: float = 0.25
+    always_marks: bool = False
+    seed: int = 0
+
+    @property
+    def sample_size(self) -> int:
+        return math.ceil(self.sample * self.shards)
+
+    @property
+    def sampled(self) -> list[int]:
+        """The shards that diagnostics are measured on."""
+        return self.stalest([], self.sample_size)
+
+    def last_due(self, iteration: int) -> int:
+        """The latest iteration, up to this one, at which a regular refresh was due."""
+        return 1 if self.regime == "never" else iteration - (iteration - 1) % self.every
+
+    def fresh(self, iteration: int) -> Version:
+        return Version(iteration, iteration * self.always_marks)
+
+    def versions(self, iteration: int, refreshed: Sequence[int]) -> list[Version]:
+        """Each shard's, given how many shards each iteration from the first has refreshed."""
+        due = self.last_due(iteration)
+        searched = np.full(self.shards, due if self.regime == "always" else 1)
+        for earlier, count in enumerate(refreshed):
+            searched[self.stalest(refreshed[:earlier], count)] = earlier + 1
+        marked = due if self.regime == "marks" and due > 1 else 0
+        return [Version(n, iteration if self.always_marks else marked) for n in searched.tolist()]
+
+    def stalest(self, refreshed: Sequence[int], count: int) -> list[int]:
+        order = np.random.default_rng(self.seed).permutation(self.shards)
+        return np.roll(order, -sum(refreshed))[:count].tolist()
+
+    def may_be_stale(self, age: float) -> bool:
+        """Younger lattices could not all be refreshed within the limit, so they go unmeasured."""
+        return age * self.limit >= 1
+
+    def changes_within(self, iterations: float) -> bool:
+        """Whether a run of so many iterations may train on other batches than its first."""
+        too_short = self.regime == "adaptive" and not self.may_be_stale(iterations - 1)
+        return self.always_marks or not (self.regime == "never" or too_short)
+
+    def gone_stale(self, ages: Int[np.ndarray, " shards"], relative_gap: float) -> int:
+        """How many shards to refresh, given their ages from the oldest down, and the sample's gap.
+
+        A gap is taken to grow with age. The sample has been searched anyway, so it always counts.
+        """
+        expected = relative_gap * ages / ages[: self.sample_size].mean()
+        limit = math.floor(self.limit * len(ages))
+        return max(min(int((expected > self.gap).sum()), limit), self.sample_size)

@@ -20,6 +20,9 @@ ROW = 128  # arcs handled by one step of the lattice scan
 
 NUMERATOR, COMPETITORS = range(2)
 
+
+NEVER_SLOT, END_SLOT, FIRST_SLOT = range(3)
+
 Ints = Int[Tensor, "..."]
 Floats = Float[Tensor, "..."]
 Arrays = TypeVar("Arrays")
@@ -113,6 +116,69 @@ class PackedLattices(NamedTuple):
     lanes: Lanes
     paths: Paths
     arcs: ArcList
+
+
+class PackedGraphs(NamedTuple):
+    """Several state graphs as one disjoint graph, in the form that forward-backward reads.
+
+    Besides its self-loop a state has one way in: from another state, or from a junction, which
+    sums several arcs. States with the same incoming arcs share their junction.
+
+    `self_loop`, `transition` and `arc_transition` are indices into the flattened transition
+    matrices, for a self-loop, a way in and an arc into a junction.
+    """
+
+    utterance: Ints  # [graphs]
+    side: Ints  # [graphs]; NUMERATOR or COMPETITORS
+    start: Ints  # [graphs]; the end is the next state
+    column_graph: Ints  # [columns]; a column is an emission state of one graph
+    column_slot: Ints  # [columns]; from FIRST_SLOT on, its place among the utterance's states
+    column: Ints  # [states]
+    self_loop: Ints  # [states]
+    source: Ints  # [states]
+    junction: Ints  # [states]; 0 if the way in is from `source`
+    transition: Ints  # [states]
+    weight: Floats  # [states]
+    junction_graph: Ints  # [junctions]
+    arc_source: Ints  # [arcs]
+    arc_junction: Ints  # [arcs]
+    arc_transition: Ints  # [arcs]
+    arc_weight: Floats  # [arcs]
+
+
+class Schedule(NamedTuple):
+    """Which block of which utterance goes through a graph, in each lane and at each step."""
+
+    utterance: Ints  # [steps, lanes], or [steps, graphs, lanes]
+    block: Ints
+
+
+class GraphBatch(NamedTuple):
+    """Utterances with their state graphs. Each utterance starts a new block of frames, and needs
+    the scores of the same emission states in all of its blocks."""
+
+    features: Floats  # [blocks, BLOCK, dim]
+    utterance: Ints  # [blocks, BLOCK]
+    frames: Ints  # [utterances]
+    reference: Floats  # [utterances]; the accuracy of a hypothesis with no errors
+    tiles: Tiles
+    aligned: Ints  # [blocks, BLOCK]; the reference alignment, if the criterion needs accuracies
+    first_strip: Ints  # [utterances]; a strip is one emission state's scores over one block
+    strips: Ints  # [utterances]; in each of its blocks
+    steps: Ints  # [steps]; counts up to the steps of the longest utterance
+    own: PackedGraphs  # the utterances' own graphs, which all start at step 0
+    shared: Schedule  # for a graph that is not in the batch; empty if there is none
+
+
+class PackedAlignments(NamedTuple):
+    """The frames in order of state, in runs that each have one state. Utterance 0 is padding."""
+
+    features: Floats  # [runs, _RUN, dim]
+    utterance: Ints  # [runs, _RUN]
+    state: Ints  # [runs]
+    transition: Ints  # [transitions]; an index into the flattened transition matrices
+    transition_utterance: Ints  # [transitions]
+    frames: Ints  # [utterances]
 
 
 def capacity_for(sizes: Int[np.ndarray, "batches arrays"]) -> tuple[int, ...]:

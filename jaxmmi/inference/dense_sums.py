@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmmi.arrays import NONE
 from jaxmmi.inference.arc_rows import Layout, sparse_matrix
+from jaxmmi.inference.batch import END_SLOT, FIRST_SLOT, NEVER_SLOT
 from jaxmmi.inference.frame_scan import (
     LARGEST_WEIGHT,
     NEVER,
@@ -25,7 +26,6 @@ from jaxmmi.inference.frame_scan import (
     forward_with_floor,
 )
 from jaxmmi.inference.graph import Graph, with_end_state
-from jaxmmi.inference.pack_graphs import END_SLOT, FIRST_SLOT, NEVER_SLOT
 from jaxmmi.inference.trellis import Trellis, backward_pass, forward_pass
 
 _BLOCKS = (16, 8, 4, 2, 1)  # frames between checkpoints

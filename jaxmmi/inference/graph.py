@@ -1,6 +1,6 @@
 """`Graph`, the weighted acceptor that the sequence losses sum over."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -175,3 +175,22 @@ def _capacity(what: str, sizes: list[int], stated: int | None) -> int:
             f"graph {np.argmax(sizes)} has {max(sizes):,} {what}, more than {what}={stated}"
         )
     return max(sizes) if stated is None else stated
+
+
+def ctc_graph(labels: Sequence[int], blank: int = 0) -> Graph:
+    """The alignments of a label sequence in connectionist temporal classification.
+
+    Each label takes one frame or more. Blanks may come anywhere, and must part equal neighbours.
+    The CTC loss is `-log_total(log_softmax(logits), lengths, graph)`.
+    """
+    wanted = np.asarray(labels) if len(labels) else np.zeros(0, int)
+    if wanted.ndim != 1 or (wanted == blank).any():
+        raise InputError(f"labels must be one sequence, without padding or the blank, {blank}")
+    # Even states are blanks. State 0 is both the start and the first of them.
+    emitted = np.full(2 * len(wanted) + 1, blank, wanted.dtype)
+    emitted[1::2] = wanted
+    state = np.arange(len(emitted))
+    skips = 1 + 2 * np.flatnonzero(wanted[1:] != wanted[:-1])
+    source, target = np.r_[state, state[:-1], skips], np.r_[state, state[1:], skips + 2]
+    final = np.where(state >= len(state) - 2, 0, -np.inf)
+    return Graph.from_arcs(source, target, emitted[target], np.zeros(len(source)), final)

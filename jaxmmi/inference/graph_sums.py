@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmmi.inference.batch import BLOCK, TILE_STATES
+from jaxmmi.inference.batch import (
+    BLOCK,
+    END_SLOT,
+    FIRST_SLOT,
+    TILE_STATES,
+    GraphBatch,
+    PackedGraphs,
+    Schedule,
+)
 from jaxmmi.inference.forward_backward import PathSums
 from jaxmmi.inference.frame_scan import (
     NEVER,
@@ -19,7 +27,6 @@ from jaxmmi.inference.frame_scan import (
     forward,
     forward_rescaled,
 )
-from jaxmmi.inference.pack_graphs import END_SLOT, FIRST_SLOT, GraphBatch, PackedGraphs, Schedule
 from jaxmmi.inference.trellis import Trellis, backward_pass, forward_pass
 from jaxmmi.models.acoustic import Tensor
 

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmmi.inference.batch import BLOCK, TILE_STATES, Floats, Ints, PackedLattices, Tiles
-from jaxmmi.inference.layout import lay_tiles
 from jaxmmi.inference.semirings import Scalar
 from jaxmmi.inference.tiles import Prepared, accumulate_cells
 from jaxmmi.models.acoustic import Emission, Tensor
+from jaxmmi.packing.layout import lay_tiles
 
 CHUNK_CELLS = 1 << 21  # frames times states, which bounds the memory
 _STRIP = 128  # on a CPU, the components of this many frames by this many states stay in the cache

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.denominators.hypotheses import Gap, Hypotheses, Iteration
-from jaxmmi.denominators.lattice_free.chunks import ChunkedSpeech
-from jaxmmi.denominators.lattices.hypotheses import LatticeHypotheses
 from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.hypotheses.chunks import ChunkedSpeech
+from jaxmmi.hypotheses.lattices import LatticeHypotheses
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.feature_offset import feature_offset
 from jaxmmi.recipe.assessment import Assessment, Decoded
@@ -22,8 +22,7 @@ from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.dependencies import DISCRIMINATIVE
 from jaxmmi.settings.schema import Settings
-from jaxmmi.training.diagnostics import Diagnostics, exact_gap
-from jaxmmi.training.discriminative import train_discriminatively
+from jaxmmi.training.discriminative import Diagnostics, exact_gap, train_discriminatively
 from jaxmmi.training.fmmi import make_fmmi_steps
 from jaxmmi.training.network.step import network_step
 from jaxmmi.training.step import Step, make_step

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from jaxmmi.criteria.criterion import Criterion, needed_accuracy
 from jaxmmi.datasets.alignments import AlignedShards
 from jaxmmi.denominators.frame.denominator import frame_denominator
-from jaxmmi.denominators.frame.hypotheses import FrameHypotheses
 from jaxmmi.denominators.frame.selection import choose_selection
 from jaxmmi.denominators.graphs.hypotheses import (
     GraphMaker,
@@ -14,14 +13,14 @@ from jaxmmi.denominators.graphs.hypotheses import (
     free_times,
     looped_lattices,
 )
-from jaxmmi.denominators.hypotheses import Hypotheses
-from jaxmmi.denominators.lattice_free.chunks import ChunkedSpeech, ChunkOptions
+from jaxmmi.denominators.hypotheses import Hypotheses, Refresh
 from jaxmmi.denominators.lattice_free.hypotheses import LatticeFree
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
 from jaxmmi.denominators.lattices.examples import all_accuracies
-from jaxmmi.denominators.lattices.hypotheses import LatticeHypotheses, phone_lattices
 from jaxmmi.denominators.lattices.maker import LatticeMaker
-from jaxmmi.denominators.refresh import Refresh
+from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions
+from jaxmmi.hypotheses.frame import FrameHypotheses
+from jaxmmi.hypotheses.lattices import LatticeHypotheses, phone_lattices
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.models.encoder import stride_of
 from jaxmmi.recipe.corpus.graph_size import too_large

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.batch import Batch
+from jaxmmi.denominators.denominator import Batch
 from jaxmmi.denominators.hypotheses import Iteration
-from jaxmmi.denominators.stored_batches import StoredBatches
 from jaxmmi.errors import InputError
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.recipe.discriminative_stage import method_of
 from jaxmmi.recipe.hypotheses import Method, make_hypotheses
 from jaxmmi.recipe.job import Job, reopen_job

@@ -15,11 +15,10 @@ from jaxtyping import Array, Float, Int
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
 from jaxmmi.kernels import Index, at, subroutine
-from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
+from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor, check_frame_wise
 from jaxmmi.models.compiling import prepared
 from jaxmmi.models.discrete import CodewordScores, first_codes
 from jaxmmi.models.encoder import encode
-from jaxmmi.models.frame_wise import check_frame_wise
 from jaxmmi.models.gaussians import ABSENT, NaturalMixtures
 from jaxmmi.models.hmms import HmmSet
 from jaxmmi.runtime.devices import chosen_devices

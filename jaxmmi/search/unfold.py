@@ -6,18 +6,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.arrays import NONE, ranges
-from jaxmmi.inference.hmm_graph import AFTER_START, BEFORE_END, HmmGraph, Links, with_states
-from jaxmmi.inference.state_graph import (
-    StateGraph,
-    merged,
-    side_by_side,
-    without_dead_ends,
-    without_nulls,
-)
 from jaxmmi.kernels import inner_kernel
 from jaxmmi.language.grammar import Grammar
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.hmms import HmmSet
+from jaxmmi.packing.state_graph import (
+    AFTER_START,
+    BEFORE_END,
+    HmmGraph,
+    Links,
+    StateGraph,
+    merged,
+    side_by_side,
+    with_states,
+    without_dead_ends,
+    without_nulls,
+)
 from jaxmmi.search.graph import Composer, Composition, Graph, empty_graph, expand, find_node
 from jaxmmi.search.network import Network
 

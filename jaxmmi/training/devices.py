@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmmi.denominators.denominator import Outcome
-from jaxmmi.denominators.stored_batches import Group
-from jaxmmi.inference.statistics import Statistics
+from jaxmmi.packing.stored_batches import Group
 from jaxmmi.runtime.devices import Device, chosen_devices
 from jaxmmi.runtime.hosts import from_all_hosts
+from jaxmmi.updates.update import Statistics
 
 _AXIS = "devices"
 _BATCHES_IN_FLIGHT = 2

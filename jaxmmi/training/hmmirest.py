@@ -13,15 +13,15 @@ import numpy as np
 from jaxmmi import criteria, updates
 from jaxmmi.corpus.corpus import Skipped
 from jaxmmi.datasets.skipping import check_skipped
-from jaxmmi.denominators.batch import Batch, listing
+from jaxmmi.denominators.denominator import Batch, listing
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
-from jaxmmi.denominators.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.formats.htk.config import HtkConfig
 from jaxmmi.formats.htk.hmmirest_settings import HmmirestSettings, hmmirest_settings
 from jaxmmi.formats.htk.model import HtkModel
 from jaxmmi.inference.pack_lattices import LatticePair, by_phone_arc, pack_lattices
 from jaxmmi.lattice.accuracy import phone_accuracy
 from jaxmmi.lattice.lattice import Scales
+from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.runtime.progress import track
 from jaxmmi.training.hmmirest_data import HtkData, UtteranceReader
 from jaxmmi.training.step import Result, make_step

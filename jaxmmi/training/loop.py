@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxmmi.denominators.hypotheses import Metrics
-from jaxmmi.denominators.stored_batches import StoredBatches
 from jaxmmi.errors import InputError
 from jaxmmi.features.projection import NO_PROJECTION
 from jaxmmi.formats.atomic import remove_folder
@@ -18,6 +17,7 @@ from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.tying import Tying
+from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.runtime.checkpoints import is_intact, load_checkpoint, save_checkpoint
 from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.runtime.progress import track

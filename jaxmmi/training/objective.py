@@ -1,23 +1,20 @@
-"""A criterion on a batch: its value, and the statistics that updates are made from."""
+"""A criterion on a batch: its value, its statistics and its posteriors."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmmi.criteria.criterion import Criterion, accuracy_name
-from jaxmmi.criteria.mutual_information import MMI
-from jaxmmi.denominators.batch import Batch
-from jaxmmi.denominators.denominator import Outcome, values_of
+from jaxmmi.criteria.mutual_information import MMI, mmi
+from jaxmmi.denominators.denominator import Batch, Outcome, values_of
 from jaxmmi.errors import InputError
-from jaxmmi.inference.numbered_frames import OccupancyByFrame, WeightedByFrame, with_numbers
-from jaxmmi.inference.statistics import Statistics
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.frame_wise import check_frame_wise
+from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor, check_frame_wise
+from jaxmmi.updates.update import Statistics
 
 
 def objective(
@@ -176,3 +173,155 @@ def _frame_weights(
     is_speech = batch.packed.utterance.ravel() > 0
     chex.assert_shape(weights, is_speech.shape, custom_message="give a weight for each frame")
     return jnp.where(is_speech, weights, 0.0)
+
+
+class ArcPosteriors(NamedTuple):
+    """The arcs of every utterance's numerator and then its competitors, in the lattices' order.
+
+    Times are in frames. The fields that `Arcs` also has mean the same here. A word's posterior is
+    the sum over the arcs that have its label.
+
+    Attributes:
+        utterance: The index in the batch, or -1 for padding.
+        numerator: The posterior among the reference's paths. It is 0 for a competitor's arc.
+        denominator: The posterior among all the paths.
+    """
+
+    utterance: Int[Array, " arcs"]
+    start: Int[Array, " arcs"]
+    end: Int[Array, " arcs"]
+    hmm: Int[Array, " arcs"]
+    word: Int[Array, " arcs"]
+    word_start: Int[Array, " arcs"]
+    word_end: Int[Array, " arcs"]
+    numerator: Float[Array, " arcs"]
+    denominator: Float[Array, " arcs"]
+
+
+class Posteriors(NamedTuple):
+    """γ: each state's posterior on each frame. It sums to 1 over the states, and is 0 in padding.
+
+    Attributes:
+        numerator: Given the reference words.
+        denominator: Given any of the hypotheses.
+        arcs: The lattices' arcs, or None if the batch does not list any.
+    """
+
+    numerator: Float[Array, "utterances frames states"]
+    denominator: Float[Array, "utterances frames states"]
+    arcs: ArcPosteriors | None
+
+
+def posteriors(
+    model: AcousticModel, batch: Batch, criterion: Criterion | None = None
+) -> Posteriors:
+    """The posteriors of the states and of the arcs: Valtchev et al. (1997), equations 14 and 15.
+
+    Args:
+        model: The parameters. With an encoder, frames are those of its output.
+        batch: From `jaxmmi.pack`.
+        criterion: Gives κ, the boost and the exponent. By default the paths weigh as in plain MMI.
+
+    Example:
+        >>> gamma = jaxmmi.posteriors(model, batch)
+        >>> agreement = (gamma.numerator * gamma.denominator).sum(axis=2)
+    """
+    criterion = mmi() if criterion is None else criterion
+    check_arguments(model, batch, criterion)
+    return _posteriors(model, batch, criterion)
+
+
+@eqx.filter_jit
+def _posteriors(model: AcousticModel, batch: Batch, criterion: Criterion) -> Posteriors:
+    model = in_full_precision(model).prepared()
+    model, batch = ready(model, batch.encoded(model.encoder), criterion)
+    batch = replace(batch, denominator=replace(batch.denominator, negligible=0.0))
+    numerator, denominator = map(batch.by_utterance, frame_posteriors(model, batch, criterion))
+    arcs = batch.denominator.arc_posteriors(model, batch.packed, as_mmi(criterion))
+    if arcs is None:
+        return Posteriors(numerator, denominator, None)
+    utterance, labels, by_side = arcs
+    listed = utterance >= 0
+    columns = jnp.where(listed[:, None], labels, -1).T
+    return Posteriors(numerator, denominator, ArcPosteriors(utterance, *columns, *by_side * listed))
+
+
+def with_numbers(features: Float[Tensor, "*shape dim"]) -> Float[Array, "*shape dim+1"]:
+    """The frames, each followed by its place among them. Float32 counts exactly to 16 million."""
+    shape = (*features.shape[:-1], 1)
+    numbers = jnp.arange(features.size // features.shape[-1], dtype=jnp.float32).reshape(shape)
+    return jnp.concatenate([features, numbers], axis=-1)
+
+
+def _apart(
+    frames: Float[Array, "*shape columns"],
+) -> tuple[Float[Array, "*shape columns-1"], Int[Array, "*shape"]]:
+    return frames[..., :-1], frames[..., -1].astype(jnp.int32)
+
+
+class _OnNumberedFrames(Emission):
+    emission: Emission
+
+    @property
+    def num_states(self) -> int:
+        return self.emission.num_states
+
+    def __call__(
+        self, frames: Float[Array, "frames dim"], states: Int[Array, " states"]
+    ) -> Float[Array, "states frames"]:
+        return self.emission(frames[:, :-1], states)
+
+
+class OccupancyByFrame(_OnNumberedFrames):
+    """Accumulates each state's occupancy on each frame, in place of the emission's statistics."""
+
+    occupancy: Float[Array, "all_frames states"]
+
+    def accumulate(
+        self,
+        total: Self,
+        frames: Float[Array, "tiles frames dim"],
+        states: Int[Array, "tiles tile_states"],
+        occupancy: Float[Array, "tiles accumulators tile_states frames"],
+    ) -> Self:
+        accumulator = jnp.arange(occupancy.shape[1])[:, None, None]
+        cells = accumulator, _apart(frames)[1][:, None, None], states[:, None, :, None]
+        return replace(total, occupancy=total.occupancy.at[cells].add(occupancy))
+
+
+class WeightedByFrame(_OnNumberedFrames):
+    """Multiplies each frame's gradient, and its numerator and denominator counts, by a weight.
+
+    With `gradient`, it also accumulates the gradient in the frames, for an encoder.
+    """
+
+    weights: Float[Array, " all_frames"] | None
+    gradient: Float[Array, "all_frames width"] | None = None
+
+    def __call__(
+        self, frames: Float[Array, "frames dim"], states: Int[Array, " states"]
+    ) -> Float[Array, "states frames"]:
+        scores = super().__call__(frames, states)
+        if self.weights is None:
+            return scores
+        fixed = jax.lax.stop_gradient(scores)
+        return fixed + self.weights[_apart(frames)[1]] * jnp.where(
+            jnp.isinf(fixed), 0, scores - fixed
+        )
+
+    def accumulate(
+        self,
+        total: Self,
+        frames: Float[Array, "tiles frames dim"],
+        states: Int[Array, "tiles tile_states"],
+        occupancy: Float[Array, "tiles accumulators tile_states frames"],
+    ) -> Self:
+        frames, number = _apart(frames)
+        if self.weights is not None:
+            occupancy = occupancy.at[:, :2].multiply(self.weights[number][:, None, None])
+        counts = self.emission.accumulate(total.emission, frames, states, occupancy)
+        if total.gradient is None:
+            return replace(total, emission=counts)
+        _, vjp = jax.vjp(lambda frames: jax.vmap(self.emission)(frames, states), frames)
+        (gradient,) = vjp(occupancy[:, 0] - occupancy[:, 1:2].sum(axis=1))
+        return replace(total, emission=counts, gradient=total.gradient.at[0, number].add(gradient))

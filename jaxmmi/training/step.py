@@ -12,20 +12,18 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.batch import Batch, Listing, capacity_of
-from jaxmmi.denominators.denominator import Denominator, Outcome
-from jaxmmi.denominators.stored_batches import Group, StoredBatches
+from jaxmmi.denominators.denominator import Batch, Denominator, Listing, Outcome, capacity_of
 from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import stack
-from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.compiling import prepared, quick_jit
 from jaxmmi.models.gaussians import ABSENT
+from jaxmmi.packing.stored_batches import Group, StoredBatches
 from jaxmmi.runtime.devices import chosen_devices, shards_per_step
 from jaxmmi.runtime.hosts import host_count
 from jaxmmi.training.devices import sum_and_finish, sum_streamed, trace_streamed
 from jaxmmi.training.objective import batch_counts, check_arguments, completed, in_full_precision
-from jaxmmi.updates.update import Report, Update, check_update
+from jaxmmi.updates.update import Report, Statistics, Update, check_update
 
 
 class Result(NamedTuple):

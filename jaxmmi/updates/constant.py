@@ -10,9 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxmmi.errors import InputError
 from jaxmmi.models.acoustic import Tensor
-from jaxmmi.updates.arguments import check_not_negative
 from jaxmmi.updates.counts import Moments, PerDimension, ratio
-from jaxmmi.updates.update import Scalar
+from jaxmmi.updates.update import Scalar, check_not_negative
 
 PerGaussian = Float[Tensor, "states mix"]
 

@@ -1,12 +1,13 @@
-"""Arithmetic on accumulated counts, any of which may be 0."""
+"""Arithmetic on counts, any of which may be 0, and the pooling and flooring of variances."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Num
+from jaxtyping import Array, Bool, Float, Num
 
 from jaxmmi.models.acoustic import Tensor
+from jaxmmi.models.gaussians import GaussianMixtures
 
 Rows = Float[Tensor, "*rows n"]
 Sums = Float[Tensor, "states mix powers"]  # Σγ, Σγx and Σγx²
@@ -51,3 +52,83 @@ def ratio(top: Float[Tensor, "..."], bottom: Num[Tensor, "..."]) -> Float[Array,
 def normalised(counts: Rows) -> Float[Array, "*rows n"]:
     """Each row divided by its sum. A row of zeros stays as it is."""
     return ratio(counts, counts.sum(axis=-1, keepdims=True))
+
+
+Pooling = Literal["gaussian", "state", "global"]
+Floor = Float[Tensor, " dim"] | float
+
+POOLINGS = (None, "gaussian", "state", "global")
+
+_AXES = {"gaussian": (), "state": (1,), "global": (0, 1)}
+_FLOOR = 0.01  # of the global variance
+_ROUNDING = 1e-5
+
+
+def global_variance(mixtures: GaussianMixtures) -> Float[Array, " dim"]:
+    """The variance of frames drawn from the model, with every state equally likely."""
+    weights = jnp.asarray(mixtures.weights)[..., None] / mixtures.weights.sum()
+    mean = (weights * mixtures.means).sum(axis=(0, 1))
+    return (weights * (mixtures.variances + (mixtures.means - mean) ** 2)).sum(axis=(0, 1))
+
+
+def floor_or_default(floor: Floor | None, mixtures: GaussianMixtures) -> Floor:
+    """The default is 1% of the global variance, or the model's least variance if that is less.
+
+    So a model that was trained with a lower floor is not changed by the floor alone.
+    """
+    if floor is not None:
+        return floor
+    present = mixtures.weights[..., None] > 0
+    least = jnp.where(present, mixtures.variances, jnp.inf).min(axis=(0, 1))
+    return jnp.minimum(_FLOOR * global_variance(mixtures), least)
+
+
+def _is_pooled(mixtures: GaussianMixtures, pooling: Pooling) -> Bool[Array, ""]:
+    present = mixtures.weights[..., None] > 0
+    largest = jnp.where(present, mixtures.variances, 0).max(_AXES[pooling], keepdims=True)
+    return jnp.all(~present | (mixtures.variances >= largest * (1 - _ROUNDING)))
+
+
+def pooled(
+    values: Num[Tensor, "states mix #dim"], mixtures: GaussianMixtures, pooling: Pooling | None
+) -> Num[Array, "#states #mix #dim"]:
+    """The sum of `values` over the Gaussians that share a variance.
+
+    If `pooling` is None it is read from the model: global if all variances are equal, by state if
+    they are equal within every state, and otherwise none.
+    """
+    if pooling is not None:
+        return jnp.sum(values, _AXES[pooling], keepdims=True)
+    by_state = jnp.where(_is_pooled(mixtures, "state"), pooled(values, mixtures, "state"), values)
+    return jnp.where(_is_pooled(mixtures, "global"), pooled(values, mixtures, "global"), by_state)
+
+
+def pooled_variances(
+    estimates: PerDimension,
+    counts: Float[Array, "states mix 1"],
+    mixtures: GaussianMixtures,
+    pooling: Pooling | None,
+) -> Float[Array, "#states #mix dim"]:
+    """σ′² = Σ_l w_l σ′²_l / Σ_l w_l, over the Gaussians l that share a variance.
+
+    For EBW the count w_l is occupancy + D: Schlüter and Macherey (1998), section 2.1.
+    """
+    estimates = jnp.where(counts > 0, estimates, 0)
+    if pooling == "gaussian":
+        return estimates
+    return ratio(pooled(counts * estimates, mixtures, pooling), pooled(counts, mixtures, pooling))
+
+
+def new_variances(
+    estimates: PerDimension,
+    counts: Float[Array, "states mix 1"],
+    old: GaussianMixtures,
+    pooling: Pooling | None,
+    floor: Floor | None,
+) -> tuple[Float[Array, "states mix dim"], Array]:
+    """The estimates pooled and floored, and how many were floored. With no count the old stays."""
+    variances = pooled_variances(estimates, counts, old, pooling)
+    seen = pooled(counts, old, pooling) > 0
+    floor = floor_or_default(floor, old)
+    floored = (seen & (variances < floor)).sum()
+    return jnp.where(seen, jnp.maximum(variances, floor), old.variances), floored

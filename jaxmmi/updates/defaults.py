@@ -8,11 +8,11 @@ from jaxtyping import Float, Int
 
 from jaxmmi.models.acoustic import Tensor
 from jaxmmi.updates.constant import DPerPhone
+from jaxmmi.updates.counts import Floor, Pooling
 from jaxmmi.updates.extended_baum_welch import GaussianUpdate
 from jaxmmi.updates.ml import BaumWelch
 from jaxmmi.updates.optimiser import Optimiser
 from jaxmmi.updates.update import Update
-from jaxmmi.updates.variances import Floor, Pooling
 
 _WITH_DEFAULTS = (GaussianUpdate, BaumWelch, Optimiser, DPerPhone)
 

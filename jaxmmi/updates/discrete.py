@@ -7,15 +7,21 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.discrete import CODEBOOK_NAMES, DiscreteDistributions
-from jaxmmi.updates.arguments import check_choice, check_not_negative, emission_of
 from jaxmmi.updates.counts import Rows, normalised, ratio
 from jaxmmi.updates.ml import ml_transitions
 from jaxmmi.updates.probabilities import FORMS, Form, fixed_point, merialdo
 from jaxmmi.updates.smoothing import smoothed_distributions, unsmoothed
-from jaxmmi.updates.update import Report, Scalar, Update
+from jaxmmi.updates.update import (
+    Report,
+    Scalar,
+    Statistics,
+    Update,
+    check_choice,
+    check_not_negative,
+    emission_of,
+)
 
 _FLOOR = 0.003  # of the uniform probability
 _LEAST_EXPONENT = 0.01

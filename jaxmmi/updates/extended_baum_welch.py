@@ -9,15 +9,31 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxmmi.errors import InputError
-from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.updates.arguments import check_choice, check_letters, check_not_negative, emission_of
 from jaxmmi.updates.constant import Occupancies, RuleForD, d_min, d_per_gaussian
-from jaxmmi.updates.counts import Moments, PerDimension, moments, ratio
+from jaxmmi.updates.counts import (
+    POOLINGS,
+    Floor,
+    Moments,
+    PerDimension,
+    Pooling,
+    moments,
+    new_variances,
+    ratio,
+)
 from jaxmmi.updates.probabilities import ebw_transitions, ebw_weights
-from jaxmmi.updates.update import Report, Scalar, Update, chain
-from jaxmmi.updates.variances import POOLINGS, Floor, Pooling, new_variances
+from jaxmmi.updates.update import (
+    Report,
+    Scalar,
+    Statistics,
+    Update,
+    chain,
+    check_choice,
+    check_letters,
+    check_not_negative,
+    emission_of,
+)
 
 Constant = Float[Array, "states mix 1"]
 Counted = Literal["ml", "numerator"]

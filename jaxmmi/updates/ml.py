@@ -6,14 +6,28 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.updates.arguments import check_choice, check_not_negative, emission_of
-from jaxmmi.updates.counts import Rows, moments, normalised, ratio
+from jaxmmi.updates.counts import (
+    POOLINGS,
+    Floor,
+    Pooling,
+    Rows,
+    moments,
+    new_variances,
+    normalised,
+    ratio,
+)
 from jaxmmi.updates.probabilities import floored
-from jaxmmi.updates.update import Report, Scalar, Update
-from jaxmmi.updates.variances import POOLINGS, Floor, Pooling, new_variances
+from jaxmmi.updates.update import (
+    Report,
+    Scalar,
+    Statistics,
+    Update,
+    check_choice,
+    check_not_negative,
+    emission_of,
+)
 
 _MIN_WEIGHT = 1e-5
 

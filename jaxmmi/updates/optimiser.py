@@ -10,22 +10,20 @@ import optax
 from jaxtyping import Array, Float, PyTree
 
 from jaxmmi.errors import InputError
-from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel, Tensor, safe_log
 from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.updates.arguments import check_choice, check_letters
-from jaxmmi.updates.counts import ratio
-from jaxmmi.updates.discrete import above_floor, exponent_report, with_sum_of
-from jaxmmi.updates.update import Report, Update
-from jaxmmi.updates.variances import (
+from jaxmmi.updates.counts import (
     POOLINGS,
     Floor,
     Pooling,
     floor_or_default,
     global_variance,
     pooled,
+    ratio,
 )
+from jaxmmi.updates.discrete import above_floor, exponent_report, with_sum_of
+from jaxmmi.updates.update import Report, Statistics, Update, check_choice, check_letters
 
 Trained = Literal["all", "probabilities", "exponents"]
 Parameters = dict[str, Any]  # checkpoints name an optimiser's arrays by these keys

@@ -8,13 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, PyTree
 
-from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.updates.arguments import check_choice, check_not_negative, emission_of
 from jaxmmi.updates.counts import Rows, normalised, ratio
 from jaxmmi.updates.smoothing import unsmoothed
-from jaxmmi.updates.update import Report, Scalar, Update
+from jaxmmi.updates.update import (
+    Report,
+    Scalar,
+    Statistics,
+    Update,
+    check_choice,
+    check_not_negative,
+    emission_of,
+)
 
 Form = Literal["fixed_point", "merialdo"]
 

@@ -5,9 +5,16 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.updates.counts import Sums, moments, ratio
+from jaxmmi.updates.counts import (
+    Floor,
+    Pooling,
+    Sums,
+    floor_or_default,
+    moments,
+    pooled_variances,
+    ratio,
+)
 from jaxmmi.updates.update import Scalar
-from jaxmmi.updates.variances import Floor, Pooling, floor_or_default, pooled_variances
 
 _AT_FLOOR = 1.01
 

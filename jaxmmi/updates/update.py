@@ -1,14 +1,49 @@
-"""What an update rule is, and how rules are chained."""
+"""What an update rule is, the statistics that it is given, and how rules are chained."""
 
+import operator
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Collection
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, PyTree
 
 from jaxmmi.errors import InputError
-from jaxmmi.inference.statistics import Statistics
-from jaxmmi.models.acoustic import AcousticModel, Tensor
+from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
+
+
+class Statistics(eqx.Module):
+    """Accumulators that add up over batches, with `+`, `sum` or `jax.tree.map`.
+
+    Each accumulator has the structure of `model.prepared()`, with counts in place of parameters.
+    For Gaussians, `emission.parameters[state, component]` is [Σγ, Σγx, Σγx²]. For any model, the
+    criterion's gradient in the prepared model is κα (numerator - denominator). Extended Baum-Welch
+    needs the two apart. An encoder's whole gradient, divided by κα, is in the numerator.
+
+    Attributes:
+        numerator: Counts from the paths that raise the criterion.
+        denominator: Counts from the paths that lower it.
+        ml: Counts from the reference alone, as in maximum-likelihood training.
+        frames: How many frames were counted.
+    """
+
+    numerator: AcousticModel
+    denominator: AcousticModel
+    ml: AcousticModel
+    frames: Float[Tensor, ""]
+
+    @property
+    def accumulators(self) -> tuple[AcousticModel, AcousticModel, AcousticModel]:
+        """The numerator's, the denominator's and ML's."""
+        return self.numerator, self.denominator, self.ml
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return jax.tree.map(operator.add, self, other)
+
+    def __radd__(self, zero: int) -> "Statistics":
+        return self if zero == 0 else NotImplemented
+
 
 Report = dict[str, Array]
 Scalar = float | Float[Tensor, ""]
@@ -108,3 +143,33 @@ def check_update(rule: object) -> None:
         hint = "; if it makes one, call it first"
     name = getattr(rule, "__name__", type(rule).__name__)
     raise InputError(f"an update must be an instance of updates.Update, and {name} is not{hint}")
+
+
+Kind = TypeVar("Kind", bound=Emission)
+
+
+def check_not_negative(**values: object) -> None:
+    """Only Python's numbers are checked, since an array may be traced."""
+    for name, value in values.items():
+        if isinstance(value, str) or (isinstance(value, int | float) and not value >= 0):
+            raise InputError(f"{name} must be a number of at least 0, not {value!r}")
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_letters(parts: str, letters: str) -> None:
+    if set(parts) - set(letters):
+        raise InputError(f"parts takes letters from {letters}, not {parts!r}")
+
+
+def emission_of(model: AcousticModel, kind: type[Kind], rule: str) -> Kind:
+    """The model's emission, which must be of the kind that the named rule re-estimates."""
+    if not isinstance(model.emission, kind):
+        raise InputError(
+            f"updates.{rule} is for {kind.__name__}, not {type(model.emission).__name__}; "
+            "updates.from_optax trains any emission"
+        )
+    return model.emission

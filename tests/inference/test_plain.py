@@ -7,7 +7,7 @@ from tiny_models import HMMS, random_frames, random_model, state_scores
 
 import jaxmmi
 from jaxmmi import criteria
-from jaxmmi.denominators.batch import Batch, listing
+from jaxmmi.denominators.denominator import Batch, listing
 from jaxmmi.denominators.frame.denominator import PackedFrames, frame_denominator
 from jaxmmi.inference.pack_transcripts import pack_transcripts, trellis
 from jaxmmi.inference.plain import hmm_forward_backward

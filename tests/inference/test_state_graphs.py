@@ -28,13 +28,13 @@ from jaxmmi.criteria.classification_error import MCE
 from jaxmmi.criteria.expected_accuracy import ExpectedAccuracy
 from jaxmmi.denominators.graphs.denominator import GraphDenominator
 from jaxmmi.inference.batch import stack
-from jaxmmi.inference.pack_graphs import GraphExample, emission_states, pack_graphs, shared_graph
 from jaxmmi.language.derived_grammars import all_but
 from jaxmmi.language.grammar import transcript_grammar
 from jaxmmi.lattice.lattice import graph_scores
 from jaxmmi.lattice.looped import LoopedLattice, loop, looped_grammar
 from jaxmmi.lattice.paths import prune
 from jaxmmi.lattice.pronunciations import PronunciationLabels, pronunciations_as_words
+from jaxmmi.packing.graphs import GraphExample, emission_states, pack_graphs, shared_graph
 from jaxmmi.search.acoustics import Scorer
 from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from jaxmmi.inference.batch import BLOCK, TILE_STATES, PackedLattices
-from jaxmmi.inference.layout import lay_tiles
 from jaxmmi.inference.tiles import accumulate_cells
 from jaxmmi.models.gaussians import NaturalMixtures
+from jaxmmi.packing.layout import lay_tiles
 
 STATES, BLOCKS = 37, 6
 add = jax.jit(accumulate_cells, static_argnums=(4, 5))

@@ -7,14 +7,14 @@ import pytest
 
 from jaxmmi.cli.main import main
 from jaxmmi.criteria.likelihood import MaximumLikelihood
-from jaxmmi.denominators.batch import Batch, listing
+from jaxmmi.denominators.denominator import Batch, listing
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
-from jaxmmi.denominators.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.formats.htk.config import read_htk_config
 from jaxmmi.formats.htk.features import read_htk_features, read_script
 from jaxmmi.formats.htk.mlf import read_mlf
 from jaxmmi.formats.htk.model import read_htk_model
 from jaxmmi.inference.pack_transcripts import pack_transcripts, trellis
+from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.training.hmmirest import reestimate
 from jaxmmi.training.hmmirest_data import HtkData
 from jaxmmi.training.step import make_step

@@ -10,7 +10,6 @@ import pytest
 from command_line import TINY
 
 from experiments.speed.steps import count_loops
-from jaxmmi.inference.statistics import Statistics
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.compiling import prepared
 from jaxmmi.models.discrete import Codebook, uniform
@@ -26,6 +25,7 @@ from jaxmmi.settings.schema import Settings
 from jaxmmi.training.ml.options import MlOptions
 from jaxmmi.training.ml.plan import _Plan
 from jaxmmi.training.step import _checked_update, make_step, trace_step
+from jaxmmi.updates.update import Statistics
 
 
 def checked_products(traced):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results
 
-from jaxmmi.denominators.refresh import Refresh, Version
+from jaxmmi.denominators.hypotheses import Refresh, Version
 
 # Thin lattices go stale within a few iterations.
 THIN = (

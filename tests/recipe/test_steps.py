@@ -5,7 +5,7 @@ import pytest
 from command_line import TINY, metrics
 from command_line import jaxmmi as command
 
-from jaxmmi.denominators import stored_batches
+from jaxmmi.packing import stored_batches
 from jaxmmi.runtime.devices import use_shards_per_step
 
 SHORT = (*TINY, "train.evaluate_every=0")

@@ -13,8 +13,7 @@ from tiny_models import HMMS, random_frames, random_model, state_scores
 from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.denominators.alignments import NoDenominator
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
-from jaxmmi.inference.pack_alignments import pack_alignments
-from jaxmmi.inference.pack_transcripts import pack_transcripts, state_path
+from jaxmmi.inference.pack_transcripts import pack_alignments, pack_transcripts, state_path
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions
 
 MODEL = random_model(0)

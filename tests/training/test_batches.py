@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmmi.denominators.stored_batches import StoredBatches
 from jaxmmi.formats.versioned_json import write_json
+from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.runtime.shards import Shards
 
 

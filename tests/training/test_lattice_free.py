@@ -11,12 +11,12 @@ from scipy.special import logsumexp
 import jaxmmi
 from jaxmmi.arrays import NONE
 from jaxmmi.datasets.alignments import Aligned
-from jaxmmi.denominators.lattice_free.chunks import ChunkedSpeech, ChunkOptions, left_biphones
-from jaxmmi.denominators.lattice_free.ngram import as_hmm_graph, hmm_ngram
-from jaxmmi.inference.hmm_graph import with_states
+from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions, left_biphones
+from jaxmmi.hypotheses.hmm_ngram import as_hmm_graph, hmm_ngram
 from jaxmmi.models.encoder import encode
 from jaxmmi.models.tdnn import make_tdnn
 from jaxmmi.models.topology import initial_transitions, tie
+from jaxmmi.packing.state_graph import with_states
 from jaxmmi.search.alignment import Alignment
 from jaxmmi.training.network.objective import numerator_totals
 from jaxmmi.training.network.step import _shares

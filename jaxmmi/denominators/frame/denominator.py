@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.criteria.criterion import Criterion, Totals
 from jaxmmi.criteria.likelihood import MaximumLikelihood
-from jaxmmi.denominators.denominator import Denominator, Found, Outcome
-from jaxmmi.denominators.hypotheses import state_units
+from jaxmmi.denominators.denominator import Denominator, Found, Outcome, state_units
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
 from jaxmmi.inference.batch import Floats, Ints, PackedLattices
 from jaxmmi.inference.phone_arcs import backward_within_arcs, forward_within_arcs
 from jaxmmi.inference.semirings import scaled
-from jaxmmi.inference.totals import Totals
 from jaxmmi.inference.zero_memory import CHUNK_CELLS, FrameSums, ZeroMemory
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.models.hmms import HmmSet

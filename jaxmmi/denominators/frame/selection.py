@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.criteria.criterion import Criterion, needs_accuracy
-from jaxmmi.denominators.batch import Batch
-from jaxmmi.denominators.stored_batches import StoredBatches
+from jaxmmi.denominators.denominator import Batch
 from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import stack
 from jaxmmi.inference.zero_memory import ZeroMemory
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
+from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.search.selection.roadmap import Roadmap
 from jaxmmi.search.selection.selector import Selector

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.denominator import Denominator, Found, Outcome, empty_counts
+from jaxmmi.criteria.criterion import Criterion, Totals
+from jaxmmi.denominators.denominator import Denominator, Found, Outcome, empty_counts, totals_from
 from jaxmmi.errors import InputError
-from jaxmmi.inference.batch import BLOCK, NUMERATOR
+from jaxmmi.inference.batch import BLOCK, NUMERATOR, GraphBatch, PackedGraphs
 from jaxmmi.inference.forward_backward import PathSums
 from jaxmmi.inference.graph_sums import (
     LogLikelihoods,
@@ -18,10 +18,8 @@ from jaxmmi.inference.graph_sums import (
     strip_utterances,
     sums_and_gradients,
 )
-from jaxmmi.inference.pack_graphs import GraphBatch, PackedGraphs
 from jaxmmi.inference.semirings import scaled
 from jaxmmi.inference.tiles import accumulate_cells, score_tiles
-from jaxmmi.inference.totals import Totals, totals_from
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 
 

@@ -13,21 +13,13 @@ from jaxtyping import Float, Int
 from jaxmmi.arrays import NONE
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.batch import Batch, folded, listing
+from jaxmmi.denominators.denominator import Batch, folded, listing, state_units
 from jaxmmi.denominators.graphs.denominator import GraphDenominator
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, listing_of, state_units
+from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, listing_of
 from jaxmmi.denominators.lattices.examples import Example
 from jaxmmi.denominators.lattices.maker import LatticeMaker
-from jaxmmi.denominators.lattices.store import Packer
-from jaxmmi.denominators.stored_batches import BatchFiles, StoredBatches
-from jaxmmi.inference.pack_graphs import (
-    GraphExample,
-    PackedGraphs,
-    emission_states,
-    pack_graphs,
-    shared_graph,
-)
-from jaxmmi.inference.state_graph import StateGraph
+from jaxmmi.hypotheses.lattices import Packer
+from jaxmmi.inference.batch import PackedGraphs
 from jaxmmi.language.derived_grammars import all_but, word_loop
 from jaxmmi.language.grammar import Grammar, transcript_grammar
 from jaxmmi.language.lexicon import Lexicon
@@ -40,6 +32,9 @@ from jaxmmi.lattice.pronunciations import PronunciationLabels, pronunciations_as
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.encoder import stride_of
 from jaxmmi.models.topology import initial_transitions, monophones
+from jaxmmi.packing.graphs import GraphExample, emission_states, pack_graphs, shared_graph
+from jaxmmi.packing.state_graph import StateGraph
+from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.search.acoustics import Acoustics, Scorer
 from jaxmmi.search.alignment import best_states
 from jaxmmi.search.network import Network, build_network

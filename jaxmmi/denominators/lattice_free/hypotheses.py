@@ -11,18 +11,17 @@ import numpy as np
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.datasets.alignments import Aligned, AlignedShards, Aligner
 from jaxmmi.datasets.numerators import aligned_hmms, aligned_states
-from jaxmmi.denominators.batch import Batch, folded
+from jaxmmi.denominators.denominator import Batch, folded, state_units
 from jaxmmi.denominators.graphs.denominator import GraphDenominator
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, listing_of, state_units
-from jaxmmi.denominators.lattice_free.ngram import HmmNgram, as_hmm_graph, hmm_ngram
-from jaxmmi.denominators.stored_batches import BatchFiles, StoredBatches
+from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, listing_of
 from jaxmmi.errors import InputError
-from jaxmmi.inference.hmm_graph import with_states
-from jaxmmi.inference.pack_graphs import GraphExample, emission_states, pack_graphs, shared_graph
-from jaxmmi.inference.state_graph import StateGraph, merged, without_nulls
+from jaxmmi.hypotheses.hmm_ngram import HmmNgram, as_hmm_graph, hmm_ngram
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.encoder import stride_of
 from jaxmmi.models.tying import Tying
+from jaxmmi.packing.graphs import GraphExample, emission_states, pack_graphs, shared_graph
+from jaxmmi.packing.state_graph import StateGraph, merged, with_states, without_nulls
+from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 
 logger = logging.getLogger(__name__)
 

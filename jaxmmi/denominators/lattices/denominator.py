@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.denominator import Denominator, Found, Outcome, empty_counts
+from jaxmmi.criteria.criterion import Criterion, Totals
+from jaxmmi.denominators.denominator import Denominator, Found, Outcome, empty_counts, totals_from
 from jaxmmi.inference.batch import NUMERATOR, PackedLattices
 from jaxmmi.inference.forward_backward import ArcWeights, path_sums
 from jaxmmi.inference.phone_arcs import (
@@ -22,7 +22,6 @@ from jaxmmi.inference.phone_arcs import (
 )
 from jaxmmi.inference.semirings import EXPECTATION, LOG, Scalar, scaled
 from jaxmmi.inference.tiles import accumulate_cells, score_tiles
-from jaxmmi.inference.totals import Totals, totals_from
 from jaxmmi.models.acoustic import AcousticModel
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.criteria.criterion import Criterion, accuracy_name
-from jaxmmi.denominators.batch import Batch, folded, listing
+from jaxmmi.denominators.denominator import Batch, folded, listing
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
 from jaxmmi.errors import InputError
 from jaxmmi.inference.pack_lattices import ArcAccuracy, LatticePair, by_phone_arc, pack_lattices

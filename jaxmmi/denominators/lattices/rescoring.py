@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 
 from jaxmmi.arrays import NONE
 from jaxmmi.datasets.dataset import Dataset
-from jaxmmi.denominators.batch import Batch, folded
+from jaxmmi.denominators.denominator import Batch, folded
 from jaxmmi.denominators.hypotheses import listing_of
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
-from jaxmmi.denominators.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.inference.pack_lattices import LatticePair, merge_arcs, pack_lattices
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.hmms import HmmSet
+from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 
 Lattices = Callable[[int], list[Lattice]]
 """Gives the lattices of one shard of a split."""

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
+from scipy.cluster.vq import kmeans
 
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.errors import InputError
@@ -12,7 +13,6 @@ from jaxmmi.models.discrete import Codebook, DiscreteDistributions, uniform
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.training.loop import State
 from jaxmmi.training.ml.options import DiscreteOptions
-from jaxmmi.updates.codebooks import find_codebook
 
 _FRAMES_PER_CODEWORD = 256  # k-means gains little from more
 
@@ -70,3 +70,18 @@ def first_distributions(
         return find_codebook(sample, scaling.take(stream.columns, axis=1), stream.codewords)
 
     return uniform(tuple(in_parallel(find, wanted)), mixtures.num_states)
+
+
+_CONVERGED = 2e-3  # the change in the mean distance to a codeword, in deviations
+
+
+def find_codebook(
+    frames: Float[np.ndarray, "frames dim"], projection: Float[np.ndarray, "dim width"], size: int
+) -> Codebook:
+    """By k-means from evenly spaced distinct vectors. If those are few, so are the codewords."""
+    vectors = frames @ projection
+    distinct = np.unique(vectors, axis=0)
+    size = min(size, len(distinct))
+    first = distinct[(2 * np.arange(size) + 1) * len(distinct) // (2 * size)]
+    codewords = kmeans(vectors, first, thresh=_CONVERGED)[0] if size > 1 else first
+    return Codebook(projection, codewords)

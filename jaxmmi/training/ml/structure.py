@@ -22,7 +22,7 @@ from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.topology import STATES_PER_PHONE, initial_transitions, monophones, tie
 from jaxmmi.training.loop import State
 from jaxmmi.training.ml.options import MlOptions
-from jaxmmi.updates.trees import (
+from jaxmmi.training.ml.trees import (
     LEFT,
     PHONE,
     POSITION,

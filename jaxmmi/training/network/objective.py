@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxmmi.criteria.criterion import Criterion, needs_accuracy
 from jaxmmi.denominators.denominator import values_of
 from jaxmmi.denominators.graphs.denominator import within_whole
-from jaxmmi.denominators.lattice_free.chunks import Chunks
+from jaxmmi.hypotheses.chunks import Chunks
 from jaxmmi.inference.forward_backward import PathSums
 from jaxmmi.inference.graph import Graph
 from jaxmmi.inference.sequence_losses import log_total

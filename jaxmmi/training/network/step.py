@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxmmi.criteria.criterion import Criterion, accuracy_name
-from jaxmmi.denominators.hypotheses import state_units
-from jaxmmi.denominators.lattice_free.chunks import ChunkedSpeech, Chunks, Epoch
+from jaxmmi.denominators.denominator import state_units
 from jaxmmi.errors import InputError
 from jaxmmi.formats.atomic import remove_folder
-from jaxmmi.inference.statistics import Statistics
+from jaxmmi.hypotheses.chunks import ChunkedSpeech, Chunks, Epoch
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 from jaxmmi.runtime.checkpoints import read_checkpoint, save_checkpoint, with_arrays
 from jaxmmi.runtime.devices import chosen_devices
@@ -25,7 +24,7 @@ from jaxmmi.training.devices import Replicas
 from jaxmmi.training.network.objective import ChunkObjective, Regularisers, Sums
 from jaxmmi.training.objective import completed
 from jaxmmi.training.step import NonFiniteModel, Result, Step
-from jaxmmi.updates.update import Update, check_update
+from jaxmmi.updates.update import Statistics, Update, check_update
 
 CHECKPOINT_SECONDS = 60.0
 _LEAST_CHUNKS = 16  # for each part of a split CPU. Its other cores share those parts' products

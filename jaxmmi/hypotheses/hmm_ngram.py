@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.formats.openfst import Acceptor
 from jaxmmi.inference.graph import Graph
-from jaxmmi.inference.graph_builders import two_label_graph
-from jaxmmi.inference.hmm_graph import AFTER_START, BEFORE_END, HmmGraph, Links
 from jaxmmi.language.phone_ngram import phone_histories
 from jaxmmi.models.hmms import HmmSet
 from jaxmmi.models.tying import Tying
+from jaxmmi.packing.graph_builders import two_label_graph
+from jaxmmi.packing.state_graph import AFTER_START, BEFORE_END, HmmGraph, Links
 
 
 class HmmNgram(NamedTuple):

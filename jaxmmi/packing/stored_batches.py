@@ -10,8 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxmmi.denominators.batch import Batch, Listing
-from jaxmmi.denominators.denominator import Denominator
+from jaxmmi.denominators.denominator import Batch, Denominator, Listing
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.inference.batch import capacity_for, padded, stack
 from jaxmmi.runtime.hosts import host_count, host_number, on_first_host

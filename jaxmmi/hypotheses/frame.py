@@ -8,7 +8,7 @@ import numpy as np
 from jaxmmi.criteria.mutual_information import mmi
 from jaxmmi.datasets.alignments import AlignedShards, Aligner
 from jaxmmi.datasets.numerators import aligned_states, numerator_paths
-from jaxmmi.denominators.batch import Batch, folded
+from jaxmmi.denominators.denominator import Batch, folded
 from jaxmmi.denominators.frame.denominator import FrameDenominator, PackedFrames
 from jaxmmi.denominators.frame.selection import (
     HARMLESS_LOSS,
@@ -18,15 +18,14 @@ from jaxmmi.denominators.frame.selection import (
     budget_for,
     widen,
 )
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, Metrics, listing_of
-from jaxmmi.denominators.refresh import Refresh
-from jaxmmi.denominators.stored_batches import BatchFiles, StoredBatches
+from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, Metrics, Refresh, listing_of
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.inference.pack_transcripts import pack_transcripts
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.encoder import stride_of
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 from jaxmmi.models.tying import Tying
+from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.runtime.hosts import on_first_host, seen_by_all
 from jaxmmi.search.selection.selector import ExactScoring, Selector
 

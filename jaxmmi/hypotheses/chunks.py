@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, UInt32
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.datasets.alignments import AlignedShards
 from jaxmmi.denominators.hypotheses import Hypotheses, Iteration
-from jaxmmi.denominators.lattice_free.ngram import chunk_denominator, hmm_ngram
+from jaxmmi.hypotheses.hmm_ngram import chunk_denominator, hmm_ngram
 from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.acoustic import Tensor
 from jaxmmi.models.encoder import speaker_codes

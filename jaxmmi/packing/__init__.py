@@ -1,0 +1,1 @@
+"""Ragged work on the host that turns lattices, transcripts and graphs into padded batches."""
