@@ -27,8 +27,8 @@ from jaxmmi.settings.schema import Settings
 
 Assignments = Mapping[str, object]
 
-# A paper runs a set number of iterations, and a weight on the grid's edge would understate a gain.
-_EVERY_RUN = ("train.final=last", "diagnostics.last_objective=true", "decode.widen_grid=true")
+# A paper runs a set number of iterations.
+_EVERY_RUN = ("train.final=last", "diagnostics.last_objective=true")
 
 
 class Basis(NamedTuple):

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from jaxmmi.cli.corpus_options import add_corpus_options
+from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.errors import InputError
 
 _WORDS_SHOWN = 20
@@ -20,8 +20,8 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.recipe.corpus.checking import REFUSED, check_corpus
     from jaxmmi.settings.schema import DataSettings
 
-    lexicon, lm = (str(path or "") for path in (arguments.lexicon, arguments.lm))
-    data = DataSettings(lexicon=lexicon, lm=lm, run_commands=arguments.run_commands)
+    given: dict[str, Any] = corpus_settings(arguments)
+    data = DataSettings(**{key.removeprefix("data."): value for key, value in given.items()})
     found = check_corpus(arguments.corpus, data)
     if arguments.json:
         print(json.dumps(found, indent=2))

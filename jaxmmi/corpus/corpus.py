@@ -22,7 +22,7 @@ class Span:
 
     start: float = 0.0
     end: float = math.inf
-    channel: int | None = None  # from 0; None for the average of all
+    channel: int | None = None  # from 0; None if none was chosen, and -1 if the user chose a mix
     rate: int | None = None  # to resample it to, before anything else
     command: str = ""  # a shell command that prints the recording, in place of the file
 
@@ -128,11 +128,3 @@ class Part:
     @property
     def listed(self) -> tuple[Utterance, ...]:
         return self.utterances + self.untranscribed
-
-
-class Reading(NamedTuple):
-    """What a layout's reader is asked for."""
-
-    run_commands: bool = False
-    needs_words: bool = True  # or else a listing with no transcripts will do
-    prefers_features: bool = False  # where there is audio as well

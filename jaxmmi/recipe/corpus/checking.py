@@ -13,14 +13,20 @@ from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.datasets.skipping import NO_FRAME, Lengths, check_skips, warn_of_silence
 from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
-from jaxmmi.formats.corpora.layouts import NO_TRANSCRIPT, NO_WORDS, read_corpus
+from jaxmmi.formats.corpora.layouts import NO_TRANSCRIPT, NO_WORDS
 from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.formats.problems import Problem, listing_problems
 from jaxmmi.formats.sources import Description
 from jaxmmi.formats.versioned_json import FORMAT
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
 from jaxmmi.language.ngram import match
-from jaxmmi.recipe.corpus.inputs import LanguageModel, read_inputs, read_language_model, spelled
+from jaxmmi.recipe.corpus.inputs import (
+    LanguageModel,
+    read_given_corpus,
+    read_inputs,
+    read_language_model,
+    spelled,
+)
 from jaxmmi.recipe.htk.files import with_htk_files
 from jaxmmi.recipe.htk.start import open_htk_start
 from jaxmmi.settings.defaults import with_method_defaults
@@ -70,7 +76,7 @@ def check_corpus(name: str, data: DataSettings) -> dict[str, Any]:
     folder, found = locate_corpus(name), _Findings()
     corpus, lexicon, lm = Corpus(()), None, None
     with found.refusals("correct the file"):
-        corpus = read_corpus(folder, data.run_commands)
+        corpus = read_given_corpus(folder, Settings(data=data))
     lexicon_path, lm_path = data.lexicon or corpus.lexicon, data.lm or corpus.language_model
     with found.refusals("correct the lexicon, or give another with --lexicon"):
         lexicon = read_lexicon(Path(lexicon_path)) if lexicon_path else None

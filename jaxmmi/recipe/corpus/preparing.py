@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
 from jaxmmi.corpus.splits import hold_out, with_nothing_held_out
 from jaxmmi.datasets.dataset import Dataset, make_dataset
-from jaxmmi.datasets.features import CepstrumStore
+from jaxmmi.datasets.features import CepstrumStore, fit_front_end
 from jaxmmi.datasets.skipping import Lengths, check_skips
 from jaxmmi.errors import InputError
 from jaxmmi.language.kneser_ney import estimate
@@ -92,7 +92,11 @@ def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepar
         if (fitted := for_letters(lexicon, settings)) != settings:
             logger.info("The words have %d letters: using monophones", len(lexicon.phones) - 1)
             settings = fitted
-    frames, unknown = store.total(corpus.train)[1], _unknown_words(said, lexicon)
+    level_pauses, prior_frames = settings.features.pauses == "level", settings.features.prior_frames
+    # Pauses must not size the model.
+    lengths = store.lengths(fit_front_end(store, corpus.train, prior_frames, level_pauses))
+    frames = sum(lengths[each.id] for each in corpus.train)
+    unknown = _unknown_words(said, lexicon)
     sizes = frames, len(set(lexicon.words)), len(corpus.train)
     settings = with_data_defaults(settings, rate, *sizes)
     lexicon = with_unknown(lexicon) if unknown else lexicon
@@ -109,7 +113,7 @@ def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepar
         **dependencies(settings, SHARDS),
     }
     with run.stage("shards", key, keys["dev"], keys["test"]) as stage:
-        chosen = settled(settings.data.shard_seconds), settings.features.prior_frames
+        chosen = settled(settings.data.shard_seconds), prior_frames, level_pauses
         data = replace(make_dataset(corpus, lexicon, store, stage.folder, *chosen), groups=groups)
     test_frames = sum(store.frames.get(each.id, 0) for each in corpus.test)
     return Prepared(data, inputs, settings, lm, unknown, test_frames, key, keys)
