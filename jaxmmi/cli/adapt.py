@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxmmi.cli.corpus_options import add_run_commands
+from jaxmmi.cli.corpus_options import add_reading_options, reading_options
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,25 +23,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--corpus", required=True, help="recordings with their transcripts, in any layout")
     add("--out", required=True, type=Path, metavar="MODEL_FILE", help="the new model")
     add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
-    add("--lexicon", type=Path, metavar="F", help="words to add, with their pronunciations")
+    add("--lexicon", type=Path, metavar="F", help="pronunciations to add, or to use instead")
     add("--lm", type=Path, metavar="F", help="an ARPA model, in place of the run's")
     add("--tau", type=float, default=20.0, metavar="X", help="frames that an old mean counts for")
     add("--held-out", type=float, default=0.0, metavar="SHARE", help="of utterances, to test on")
-    add_run_commands(parser)
+    add_reading_options(parser)
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    out, model = arguments.out, arguments.model
     if not 0 < arguments.tau < math.inf:
         raise InputError("--tau must be a number above 0")
     if not 0 <= arguments.held_out < 1:
         raise InputError("--held-out must be at least 0 and below 1")
-    if out.is_dir():
-        raise InputError("is a folder; --out names the new model file", out)
-    if model.resolve() in (out.resolve(), out.resolve().parent.parent) and out.exists():
-        raise InputError("would overwrite a part of the model that is being adapted", out)
-    if out.exists() and out.suffix != ".safetensors":
-        raise InputError("exists, and is not named as a model file is (.safetensors)", out)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -50,6 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.corpus.corpus import Skipped
     from jaxmmi.corpus.splits import shuffle_key
     from jaxmmi.datasets.named import locate_corpus
+    from jaxmmi.formats.atomic import guarded
     from jaxmmi.formats.corpora.layouts import read_corpus
     from jaxmmi.recipe.loading import load
     from jaxmmi.recognition.recordings import open_features
@@ -62,21 +56,22 @@ def run(arguments: argparse.Namespace) -> None:
     check_adaptable(system)
     system = with_vocabulary(system, arguments.lexicon, arguments.lm)
     folder = locate_corpus(arguments.corpus)
-    corpus = read_corpus(folder, arguments.run_commands, system.front_end.takes_features)
+    corpus = read_corpus(folder, **reading_options(arguments, system.front_end))
     utterances = sorted(corpus.utterances, key=lambda each: shuffle_key(each.id))
     count = math.ceil(arguments.held_out * len(utterances))
     held_out, used = utterances[:count], utterances[count:]
     if not used:
         raise InputError("has no utterance left to adapt to", folder)
 
-    with open_features(system.front_end, used) as features:
-        read = [(each, features(each)) for each in used]
-    speech = [(each, frames) for each, frames in read if frames is not None]
-    unread = [Skipped(each.id, f"{each.audio} cannot be read") for each, x in read if x is None]
-    adapted, unaligned = adapt_system(system, speech, arguments.tau)
-    for each in (*corpus.skipped, *unread, *unaligned):
-        logger.warning("skipped %s", each)
-    adapted.save(arguments.out)
+    with guarded([arguments.out], [arguments.model, arguments.lexicon, arguments.lm]):
+        with open_features(system.front_end, used) as features:
+            read = [(each, features(each)) for each in used]
+        speech = [(each, frames) for each, frames in read if frames is not None]
+        unread = [Skipped(each.id, f"{each.audio} cannot be read") for each, x in read if x is None]
+        adapted, unaligned = adapt_system(system, speech, arguments.tau)
+        for each in (*corpus.skipped, *unread, *unaligned):
+            logger.warning("skipped %s", each)
+        adapted.save(arguments.out)
     total = len(used) + len(corpus.skipped)
     print(f"Adapted to {len(speech) - len(unaligned)} of {total} utterances: {arguments.out}")
     if held_out:

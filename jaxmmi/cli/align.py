@@ -2,19 +2,22 @@
 
 import argparse
 import logging
+import os
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxmmi.cli.corpus_options import add_run_commands
+from jaxmmi.cli.corpus_options import add_reading_options, reading_options
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxmmi.corpus.corpus import Skipped
     from jaxmmi.recognition.results import ForcedAlignment
 
 logger = logging.getLogger(__name__)
 
 _SHOWN = 10
+_REPORTS = "skipped.txt", "scores.txt", "unknown_words.txt", "not_found.txt", "untranscribed.txt"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,9 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--format", choices=("ctm", "textgrid", "mlf"), help=default)
     add("--per-recording", action="store_true", help="place segments in their whole recordings")
     add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
-    add("--lexicon", type=Path, metavar="F", help="pronunciations of words that the model lacks")
+    add("--lexicon", type=Path, metavar="F", help="pronunciations to add, or to use instead")
     add("--no-adapt", action="store_true", help="use a speaker-adaptive model's first pass alone")
-    add_run_commands(parser)
+    add_reading_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -38,57 +41,67 @@ def run(arguments: argparse.Namespace) -> None:
 
     from jaxmmi.corpus.corpus import Skipped
     from jaxmmi.datasets.named import locate_corpus
-    from jaxmmi.formats.atomic import write_text
+    from jaxmmi.formats.atomic import guarded, write_text
     from jaxmmi.formats.corpora.layouts import read_corpus
-    from jaxmmi.formats.word_times import WRITERS, textgrid_path
     from jaxmmi.recipe.loading import load
     from jaxmmi.recipe.runs.doubts import warn_of_doubts
-    from jaxmmi.recognition import per_recording
-    from jaxmmi.recognition.aligning import align_all, tiers
+    from jaxmmi.recognition.aligning import align_all
+    from jaxmmi.recognition.outputs import AlignmentFiles
     from jaxmmi.recognition.vocabulary import with_vocabulary
     from jaxmmi.runtime.process import start_runtime
 
     out, folder = arguments.out, locate_corpus(arguments.corpus)
     if out.resolve() == (folder if folder.is_dir() else folder.parent).resolve():
         raise InputError("is the corpus's own folder, whose files could be overwritten", out)
-    if arguments.lexicon and arguments.lexicon.resolve() == (out / "unknown_words.txt").resolve():
-        raise InputError("would be overwritten; move it, or give another --out", arguments.lexicon)
     start_runtime()
     system = with_vocabulary(load(arguments.model, arguments.stage), arguments.lexicon, None)
     system = system.unadapted() if arguments.no_adapt else system
     warn_of_doubts(arguments.model, arguments.stage)
-    corpus = read_corpus(folder, arguments.run_commands, system.front_end.takes_features)
-    utterances = corpus.train + corpus.dev + corpus.test
-    recordings = per_recording.by_recording(utterances) if arguments.per_recording else None
-    write_text(out / "skipped.txt", "")  # a folder that cannot be written fails before the work
+    corpus = read_corpus(folder, **reading_options(arguments, system.front_end))
+    # In a folder of the corpus, this command's own reports look like transcripts with no audio.
+    reports = {out.resolve() / name for name in _REPORTS}
+    skipped = [
+        each
+        for each in corpus.skipped
+        if not (each.utterance and each.utterance.place.path.resolve() in reports)
+    ]
+    listed = [*corpus.utterances, *(each.utterance for each in skipped if each.utterance)]
+    files = AlignmentFiles(out, form, listed, arguments.per_recording)
+    inputs = {path for each in listed for path in (each.audio, each.place.path)}
+    outputs = [*files.paths, *(out / name for name in _REPORTS)]
 
-    found, skipped = {}, list(corpus.skipped)
-    for utterance, result in align_all(system, utterances):
-        if isinstance(result, Skipped):
-            skipped.append(result)
-        else:
-            found[utterance.id] = result._replace(states=result.states[:0].copy())  # not written
-    write_text(out / "skipped.txt", "".join(f"{each.id} {each.reason}\n" for each in skipped))
-    if not found:
-        raise InputError(f"no utterance could be aligned. For example, {skipped[0]}", folder)
-    for each in skipped[:_SHOWN]:
-        logger.warning("skipped %s", each)
-    _write_reports(out, found)
-
-    aligned = {name: tiers(alignment) for name, alignment in found.items()}
-    if recordings is not None:
-        per_recording.WRITERS[form](out, recordings, aligned)
-    else:
-        WRITERS[form](out, aligned)
-        if form == "textgrid":
-            for name in {each.id for each in skipped} - aligned.keys():
-                textgrid_path(out, name).unlink(missing_ok=True)  # an earlier alignment's
+    with guarded(outputs, [arguments.model, arguments.lexicon, *inputs]):
+        aligned = {}
+        for result in align_all(system, corpus.utterances):
+            if isinstance(result, Skipped):
+                skipped.append(result)
+            else:
+                aligned[result.utterance.id] = result
+        write_text(out / "skipped.txt", "".join(f"{each.id} {each.reason}\n" for each in skipped))
+        if not aligned:
+            raise InputError(f"no utterance could be aligned. For example, {skipped[0]}", folder)
+        for each in skipped[:_SHOWN]:
+            logger.warning("skipped %s", each)
+        _write_reports(out, {name: each.alignment for name, each in aligned.items()})
+        files.write(aligned)
     rest = f"; {out / 'skipped.txt'} lists the rest" if skipped else ""
     print(f"Aligned {len(aligned)} of {len(aligned) + len(skipped)} utterances into {out}{rest}")
+    if failed := [each for each in skipped if _is_unreadable(each)]:
+        cause = f"{len(failed)} of the utterances could not be read; the others were aligned"
+        raise InputError(f"{cause}. The first is {failed[0]}")
+
+
+def _is_unreadable(skipped: "Skipped") -> bool:
+    """Whether a recording is damaged, or missing though a line names it. A stray text is not."""
+    from jaxmmi.recognition.aligning import UNREADABLE
+
+    utterance = skipped.utterance
+    is_missing = utterance and utterance.place.line and not os.access(utterance.audio, os.F_OK)
+    return skipped.reason == UNREADABLE or bool(is_missing)
 
 
 def _write_reports(out: Path, found: dict[str, "ForcedAlignment"]) -> None:
-    """The lists that show where to check the transcripts and the lexicon."""
+    """Write the lists that show where to check the transcripts and the lexicon."""
     from jaxmmi.formats.atomic import write_text
     from jaxmmi.language.new_words import some_of
 

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxmmi.cli.corpus_options import add_run_commands
+from jaxmmi.cli.corpus_options import add_reading_options, reading_options
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
+    from jaxmmi.corpus.corpus import Utterance
     from jaxmmi.recognition.outputs import Decoded
     from jaxmmi.recognition.system import System
 
@@ -23,14 +24,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model", required=True, type=Path, metavar="RUN", help="a run, or a model file")
     add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
     add("--lm", type=Path, metavar="F", help="an ARPA model, in place of the run's")
-    add("--lexicon", type=Path, metavar="F", help="words to add, with their pronunciations")
+    add("--lexicon", type=Path, metavar="F", help="pronunciations to add, or to use instead")
     add("--utt2spk", type=Path, metavar="F", help="lines of `ID SPEAKER`")
     add("--no-adapt", action="store_true", help="use a speaker-adaptive model's first pass alone")
     add("--format", choices=_FORMATS, default="text", help="all but text have times")
     add("--out", type=Path, metavar="DIR", help="write files there, in place of printing")
     add("--nbest", type=int, metavar="N", help="print up to N hypotheses each, as ID-1, ID-2, ...")
     add("--lattices", type=Path, metavar="DIR", help="also write word lattices, in SLF")
-    add_run_commands(parser)
+    add_reading_options(parser)
     tuned = parser.add_argument_group("to override the run's own values")
     for flag in ("--lm-weight", "--word-penalty", "--beam", "--lattice-beam"):
         tuned.add_argument(flag, type=float, metavar="X")
@@ -50,11 +51,13 @@ def _check(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
 
-    from jaxmmi.formats.atomic import write_text
+    from jaxmmi.formats.atomic import guarded, write_text
+    from jaxmmi.formats.corpora.to_decode import read_recordings
     from jaxmmi.formats.htk.names import file_stem
+    from jaxmmi.formats.htk.slf import lattice_path
     from jaxmmi.recipe.loading import load
     from jaxmmi.recipe.runs.doubts import warn_of_doubts
-    from jaxmmi.recognition.decoding import adjusted, recordings_for, transcribe_all
+    from jaxmmi.recognition.decoding import adjusted, transcribe_all
     from jaxmmi.recognition.outputs import DOCUMENTS, LISTINGS
     from jaxmmi.runtime.process import start_runtime
 
@@ -67,11 +70,15 @@ def run(arguments: argparse.Namespace) -> None:
     system = adjusted(load(arguments.model, arguments.stage), **changes)
     system = system.unadapted() if arguments.no_adapt else system
     warn_of_doubts(arguments.model, arguments.stage)
-    utterances = recordings_for(system, arguments.audio, arguments.utt2spk, arguments.run_commands)
+    reading = reading_options(arguments, system.front_end)
+    utterances = read_recordings(arguments.audio, arguments.utt2spk, **reading)
     if form in DOCUMENTS and not out and len(utterances) > 1:
         raise InputError(f"--format {form} makes a file for each utterance; give --out DIR")
-    if out:
-        _check_out(out, {each.audio.parent for each in utterances}, form)
+
+    def file_name(utterance: "Utterance") -> str:
+        if form in LISTINGS:
+            return LISTINGS[form][0]
+        return file_stem(utterance.id) + DOCUMENTS[form][0]
 
     def put(name: str, parts: Iterable[str]) -> None:
         if out:
@@ -79,30 +86,36 @@ def run(arguments: argparse.Namespace) -> None:
         else:
             sys.stdout.writelines(parts)
 
-    decoded: Decoded = transcribe_all(system, utterances)
-    if arguments.lattices:
-        decoded = _writing_lattices(decoded, system, arguments.lattices)
-    if form in DOCUMENTS:
-        suffix, document = DOCUMENTS[form]
+    def noting_failures(decoded: "Decoded") -> "Decoded":
         for utterance, heard in decoded:
-            put(file_stem(utterance.id) + suffix, [document(heard)])
-    else:
-        name, listing = LISTINGS[form]
-        put(name, _nbest(decoded, system, arguments.nbest) if arguments.nbest else listing(decoded))
+            if not heard.duration:
+                failed.append(utterance)
+            yield utterance, heard
+
+    failed: list[Utterance] = []
+    outputs = sorted({out / file_name(each) for each in utterances}) if out else []
+    if arguments.lattices:
+        outputs += [lattice_path(arguments.lattices, each.id) for each in utterances]
+    inputs = {path for each in utterances for path in (each.audio, each.place.path)}
+    named = arguments.model, arguments.lm, arguments.lexicon, arguments.utt2spk
+    with guarded(outputs, [*named, *inputs]):
+        decoded = noting_failures(transcribe_all(system, utterances))
+        if arguments.lattices:
+            decoded = _writing_lattices(decoded, system, arguments.lattices)
+        if form in DOCUMENTS:
+            for utterance, heard in decoded:
+                if heard.duration:
+                    put(file_name(utterance), [DOCUMENTS[form][1](utterance, heard)])
+        else:
+            name, listing = LISTINGS[form]
+            count = arguments.nbest
+            put(name, _nbest(decoded, system, count) if count else listing(decoded))
     if out:
-        print(f"Decoded {len(utterances)} utterance{'s' * (len(utterances) != 1)} into {out}")
-
-
-def _check_out(out: Path, audio_folders: set[Path], form: str) -> None:
-    """Fail before the work if `out` cannot be a folder, or if transcripts could be overwritten."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot be a folder: {error.strerror or error}", out) from error
-    is_beside_audio = out.resolve() in {folder.resolve() for folder in audio_folders}
-    suffix = {"textgrid": ".textgrid", "srt": ".srt"}.get(form)
-    if is_beside_audio and any(path.suffix.lower() == suffix for path in out.iterdir()):
-        raise InputError("holds the audio with transcripts, which could be overwritten", out)
+        done = len(utterances) - len(failed)
+        print(f"Decoded {done} utterance{'s' * (done != 1)} into {out}")
+    if failed:
+        cause = f"{len(failed)} of the utterances could not be read; the others were decoded"
+        raise InputError(f"{cause}. The first is {failed[0].id}, at {failed[0].audio}")
 
 
 def _writing_lattices(decoded: "Decoded", system: "System", folder: Path) -> "Decoded":

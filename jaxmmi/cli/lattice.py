@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxmmi.cli.corpus_options import add_encoding
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,8 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     def action(name: str, summary: str, scaled: bool = True) -> argparse.ArgumentParser:
         sub = actions.add_parser(name, help=summary, description=summary)
-        sub.set_defaults(action=_ACTIONS[name], lm_weight=None, word_penalty=None)
+        sub.set_defaults(
+            action=_ACTIONS[name], lm_weight=None, word_penalty=None, out=None, lm=None
+        )
         sub.add_argument("lattices", nargs="+", type=Path, metavar="LATTICE", help="file or folder")
+        add_encoding(sub)
         if scaled:
             for option in "--lm-weight", "--word-penalty":
                 sub.add_argument(option, type=_finite, metavar="X", help="default: the header's")
@@ -77,11 +81,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    arguments.action(arguments)
+    from jaxmmi.formats.atomic import guarded
+    from jaxmmi.formats.htk.slf import find_lattices
+
+    found = find_lattices(arguments.lattices) if arguments.out else {}
+    outputs = [_output(arguments, name, path) for name, path in found.items()]
+    with guarded(outputs, [*found.values(), arguments.lm]):
+        arguments.action(arguments)
+
+
+def _output(arguments: argparse.Namespace, name: str, source: Path) -> Path:
+    """Return the file that --out gets for one lattice."""
+    from jaxmmi.formats.htk.slf import lattice_path
+
+    suffix = ".lat.gz" if source.suffix == ".gz" else ".lat"
+    return lattice_path(arguments.out, name, ".dot" if arguments.action is _draw else suffix)
 
 
 def _read(arguments: argparse.Namespace) -> Iterator[tuple[str, SlfLattice]]:
-    """Each lattice with its ID, as words only, and with the scales that were asked for."""
+    """Yield each lattice with its ID, as words only, and with the scales that were asked for."""
     from jaxmmi.formats.htk.slf import find_lattices, read_slf
 
     options = {"language": arguments.lm_weight, "word_penalty": arguments.word_penalty}
@@ -93,12 +111,10 @@ def _read(arguments: argparse.Namespace) -> Iterator[tuple[str, SlfLattice]]:
         yield name, slf._replace(scales=slf.scales._replace(**given))
 
 
-def _write(folder: Path, name: str, slf: SlfLattice) -> None:
-    from jaxmmi.formats.htk.slf import lattice_path, write_slf
+def _write(arguments: argparse.Namespace, name: str, slf: SlfLattice) -> None:
+    from jaxmmi.formats.htk.slf import write_slf
 
-    path = lattice_path(folder, name, ".lat.gz" if slf.path.suffix == ".gz" else ".lat")
-    if path.resolve() == slf.path.resolve():
-        raise InputError("would be overwritten: give another folder to --out", slf.path)
+    path = _output(arguments, name, slf.path)
     write_slf(path, slf.lattice, slf.words, slf.scales, slf.utterance)
 
 
@@ -142,7 +158,7 @@ def _prune(arguments: argparse.Namespace) -> None:
     beam, before, after = _beam(arguments), 0, 0
     for name, slf in _read(arguments):
         pruned = prune(slf.lattice, slf.scales, beam, arguments.max_arcs)
-        _write(arguments.out, name, slf._replace(lattice=pruned))
+        _write(arguments, name, slf._replace(lattice=pruned))
         before, after = before + len(slf.lattice.source), after + len(pruned.source)
     logger.info("kept %d of %d arcs, in %s", after, before, arguments.out)
 
@@ -218,7 +234,7 @@ def _rescore(arguments: argparse.Namespace) -> None:
         if len(slf.lattice.source) and not len(rescored.lattice.source):
             logger.warning("%s has no path that the language model allows", slf.path)
         if arguments.out:
-            _write(arguments.out, name, rescored)
+            _write(arguments, name, rescored)
         _print_words(name, rescored, best_words(rescored.lattice, slf.scales))
 
 
@@ -238,7 +254,6 @@ def _loop(arguments: argparse.Namespace) -> None:
 def _draw(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.atomic import write_text
     from jaxmmi.formats.dot import looped_to_dot, to_dot
-    from jaxmmi.formats.htk.slf import lattice_path
     from jaxmmi.lattice.looped import loop
 
     if arguments.beam is not None and not arguments.looped:
@@ -250,7 +265,7 @@ def _draw(arguments: argparse.Namespace) -> None:
         else:
             text = to_dot(slf.lattice, slf.words, slf.scales, name)
         if arguments.out:
-            write_text(lattice_path(arguments.out, name, ".dot"), text)
+            write_text(_output(arguments, name, slf.path), text)
         else:
             print(text, end="")
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
+from jaxmmi.cli.corpus_options import add_encoding
 from jaxmmi.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -43,6 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     perplexity.add_argument("text", metavar="TEXT", type=Path, help="a sentence a line")
     perplexity.add_argument("--ids", action="store_true", help="each line has an utterance ID")
     perplexity.add_argument("--json", action="store_true", help="print JSON")
+    add_encoding(estimate)
+    add_encoding(perplexity)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -51,6 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _estimate(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.arpa import write_arpa
+    from jaxmmi.formats.atomic import guarded
     from jaxmmi.formats.vocabulary import Vocabulary, read_vocabulary
     from jaxmmi.language.kneser_ney import check_settings, estimate_text
     from jaxmmi.language.ngram import number_words
@@ -58,11 +62,12 @@ def _estimate(arguments: argparse.Namespace) -> None:
     check_settings(arguments.order, arguments.cutoffs)
     if arguments.size is not None and arguments.size < 1:
         raise InputError("--size must be at least 1")
-    given = read_vocabulary(arguments.vocabulary) if arguments.vocabulary else Vocabulary()
-    text = number_words(_sentences(arguments.texts, given.words, given.silent))
-    vocabulary = text.commonest(arguments.size) if arguments.size else given.words or None
-    model = estimate_text(text, arguments.order, vocabulary, arguments.cutoffs)
-    write_arpa(arguments.out, model)
+    with guarded([arguments.out], [*arguments.texts, arguments.vocabulary]):
+        given = read_vocabulary(arguments.vocabulary) if arguments.vocabulary else Vocabulary()
+        text = number_words(_sentences(arguments.texts, given.words, given.silent))
+        vocabulary = text.commonest(arguments.size) if arguments.size else given.words or None
+        model = estimate_text(text, arguments.order, vocabulary, arguments.cutoffs)
+        write_arpa(arguments.out, model)
     sizes = (f"{len(ngrams.key):,} {n}-grams" for n, ngrams in enumerate(model.ngrams, 1))
     logger.info("wrote %s: %s", arguments.out, ", ".join(sizes))
 
@@ -87,7 +92,7 @@ def _perplexity(arguments: argparse.Namespace) -> None:
 def _sentences(
     paths: Sequence[Path], words: Sequence[str], silent: Sequence[str] = (), ids: bool = False
 ) -> Iterator[Sequence[str]]:
-    """The lines of the files that hold words, spelled as in `words` and without `silent` ones."""
+    """Yield the files' sentences, spelled as in `words` and without the `silent` ones."""
     from jaxmmi.formats.text import read_lines
     from jaxmmi.formats.transcripts import read_transcripts
     from jaxmmi.language.spelling import Spelling

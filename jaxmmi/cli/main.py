@@ -76,7 +76,7 @@ def exit_status(command: Callable[[], None]) -> int:
 
 
 def _abandon_output() -> None:
-    """Python would complain again when it flushes standard output on exit."""
+    """Discard standard output, or Python would complain again when it flushes that on exit."""
     with suppress(OSError):  # a stand-in for it has no descriptor
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
@@ -110,7 +110,11 @@ def _run(words: list[str]) -> None:
     for word in words[1:]:
         check_local(word)
         check_local(word.partition("=")[2])
-    module.run(arguments)
+
+    from jaxmmi.formats.text import encoded_as
+
+    with encoded_as(getattr(arguments, "encoding", None) or ""):
+        module.run(arguments)
 
 
 def _version() -> str:
@@ -123,8 +127,9 @@ def _version() -> str:
 
 
 def script() -> int:
-    """`main` as a whole process. JAX and Numba make many objects that are never garbage,
-    and Python would look through them many times as it starts and once more as it ends."""
+    """Run `main` as a whole process."""
+    # JAX and Numba make many objects that are never garbage, and Python would look through them
+    # many times as it starts and once more as it ends.
     gc.set_threshold(20_000)
     try:
         return main()

@@ -4,6 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
+from jaxmmi.cli.corpus_options import add_encoding
 from jaxmmi.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -31,9 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="add the numerator to the denominator as HTK does, even if it is there already",
     )
+    add_encoding(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from jaxmmi.formats.atomic import guarded
     from jaxmmi.formats.htk.config import HtkConfig, read_htk_config
     from jaxmmi.formats.htk.features import read_script
     from jaxmmi.formats.htk.model import read_htk_model, write_htk_model
@@ -48,12 +51,14 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError("no such folder", folder)
     config = read_htk_config(arguments.htk_config) if arguments.htk_config else HtkConfig()
     script = read_script(arguments.features)
-    devices = start_runtime()
-    htk = read_htk_model(arguments.model, arguments.hmm_list)
-    data = HtkData(script, arguments.num, arguments.den, arguments.append_numerator)
-    done = reestimate(htk, data, config, arguments.update, devices)
-    for skipped in done.skipped:
-        logger.warning("skipped %s: %s", skipped.id, skipped.reason)
-    write_htk_model(arguments.out, done.model)
+    inputs = [*arguments.model, arguments.hmm_list, arguments.features, arguments.htk_config]
+    with guarded([arguments.out], inputs):
+        devices = start_runtime()
+        htk = read_htk_model(arguments.model, arguments.hmm_list)
+        data = HtkData(script, arguments.num, arguments.den, arguments.append_numerator)
+        done = reestimate(htk, data, config, arguments.update, devices)
+        for skipped in done.skipped:
+            logger.warning("skipped %s: %s", skipped.id, skipped.reason)
+        write_htk_model(arguments.out, done.model)
     for name, value in done.result.metrics.items():
         print(name, f"{value:.6f}" if isinstance(value, float) else value)

@@ -1,11 +1,13 @@
 """The times of words and phones, as CTM, Praat's TextGrids, HTK's master label files or SRT."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from praatio.utilities.textgrid_io import getTextgridAsStr
 
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import write_text
@@ -31,12 +33,17 @@ class Times(NamedTuple):
 
 
 def intervals(names: Sequence[str], seconds: Float[np.ndarray, "names 2"]) -> list[Interval]:
+    """Name each start and end. Those that take no time are left out."""
     frames = np.rint(seconds * FRAMES_PER_SECOND).astype(int).tolist()
-    return [Interval(start, end, name) for name, (start, end) in zip(names, frames, strict=True)]
+    return [Interval(a, b, name) for name, (a, b) in zip(names, frames, strict=True) if a < b]
+
+
+def covering_frames(seconds: float) -> int:
+    return math.ceil(round(seconds * FRAMES_PER_SECOND, 6))
 
 
 def with_silences(tier: Sequence[Interval], frames: int) -> list[Interval]:
-    """Intervals that are in order, with silence in every gap from frame 0 up to `frames`."""
+    """Fill each gap between ordered intervals with silence, from frame 0 up to `frames`."""
     filled, time = [], 0
     for interval in tier:
         filled += [Interval(time, interval.start, ""), interval]
@@ -53,19 +60,14 @@ def ctm_line(name: str, interval: Interval, channel: int = 1) -> str:
     return f"{name} {channel} {_seconds(start)} {_seconds(end - start)} {word}"
 
 
-def write_ctm(folder: Path, utterances: Mapping[str, Times]) -> None:
-    for tier in Times._fields:
-        lines = (
-            ctm_line(utterance, interval) + "\n"
-            for utterance, times in utterances.items()
-            for interval in getattr(times, tier)
-            if interval.name
-        )
-        write_text(folder / f"{tier}.ctm", "".join(lines))
+def write_ctm(path: Path, rows: Iterable[tuple[str, int, Interval]]) -> None:
+    """Write rows of a recording, a channel and an interval, sorted by those as sclite needs."""
+    lines = (ctm_line(name, each, channel) for name, channel, each in sorted(rows) if each.name)
+    write_text(path, "".join(f"{line}\n" for line in lines))
 
 
 def write_mlfs(folder: Path, utterances: Mapping[str, Times]) -> None:
-    """As in HVite's output, a word also stands after the first of its phones."""
+    """Write `words.mlf` and `phones.mlf`, where a word follows its first phone as in HVite's."""
 
     def lines(tier: Sequence[Interval], words: Sequence[Interval]) -> Iterator[str]:
         begins = {word.start: f" {label(word.name)}" for word in words if word.name}
@@ -83,41 +85,24 @@ def textgrid_path(folder: Path, utterance: str) -> Path:
     return folder / f"{file_stem(utterance)}.TextGrid"
 
 
-def write_textgrids(folder: Path, utterances: Mapping[str, Times]) -> None:
-    for utterance, times in utterances.items():
-        write_text(textgrid_path(folder, utterance), textgrid(times._asdict()))
+def textgrid(tiers: Mapping[str, Sequence[Interval]], seconds: float) -> str:
+    """Return Praat's long form of named tiers, for a recording that lasts so many seconds."""
+    seconds = seconds or 1 / FRAMES_PER_SECOND  # Praat refuses an empty span
+    span = {"xmin": 0.0, "xmax": seconds}
 
+    def entries(tier: Sequence[Interval]) -> list[tuple[float, float, str]]:
+        timed = ((a / FRAMES_PER_SECOND, b / FRAMES_PER_SECOND, name) for a, b, name in tier)
+        return [(a, min(b, seconds), name) for a, b, name in timed if name and a < seconds]
 
-def textgrid(tiers: Mapping[str, Sequence[Interval]]) -> str:
-    """Praat's long form, for named tiers that each cover the same frames with no gaps."""
-    frames = max(tier[-1].end for tier in tiers.values())
-
-    def span(depth: int, start: int, end: int) -> Iterator[str]:
-        yield f"{'    ' * depth}xmin = {_seconds(start)} "
-        yield f"{'    ' * depth}xmax = {_seconds(end)} "
-
-    def quoted(text: str) -> str:
-        return '"' + text.replace('"', '""') + '"'
-
-    def lines() -> Iterator[str]:
-        yield 'File type = "ooTextFile"\nObject class = "TextGrid"\n'
-        yield from span(0, 0, frames)
-        yield f"tiers? <exists> \nsize = {len(tiers)} \nitem []: "
-        for number, (title, tier) in enumerate(tiers.items(), 1):
-            yield f'    item [{number}]:\n        class = "IntervalTier" '
-            yield f"        name = {quoted(title)} "
-            yield from span(2, 0, frames)
-            yield f"        intervals: size = {len(tier)} "
-            for index, (start, end, name) in enumerate(tier, 1):
-                yield f"        intervals [{index}]:"
-                yield from span(3, start, end)
-                yield f"            text = {quoted(name)} "
-
-    return "\n".join([*lines(), ""])
+    listed = [
+        {"class": "IntervalTier", "name": name, **span, "entries": entries(tier)}
+        for name, tier in tiers.items()
+    ]
+    return getTextgridAsStr({**span, "tiers": listed}, "long_textgrid", includeBlankSpaces=True)
 
 
 def subtitles(words: Sequence[Interval]) -> str:
-    """SubRip (SRT) subtitles of one line each, for words that are in order."""
+    """Return SubRip (SRT) subtitles of one line each, for words that are in order."""
     cues: list[Interval] = []
     for word in words:
         last = cues[-1] if cues else None
@@ -139,6 +124,3 @@ def subtitles(words: Sequence[Interval]) -> str:
 def _clock(frames: int) -> str:
     seconds, milliseconds = divmod(frames * 1000 // FRAMES_PER_SECOND, 1000)
     return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02},{milliseconds:03}"
-
-
-WRITERS = {"ctm": write_ctm, "textgrid": write_textgrids, "mlf": write_mlfs}

@@ -130,6 +130,18 @@ class Spelling:
                 max(overlong, key=len)[:40],
             )
 
+    def warn_of_round_brackets(self, lines: Iterable[str], source: object) -> None:
+        """Say how the first round brackets in a corpus's transcripts are read."""
+        asides = (aside for line in lines if "(" in line for aside in re.findall(_ASIDE, line))
+        if aside := next(asides, None):
+            logger.warning(
+                "%s: round brackets may hold speech or a note, and %s is read as %s; "
+                "square brackets always hold a note",
+                source,
+                aside[:40],
+                "speech" if self(aside) else "a note",
+            )
+
     def _read_token(self, token: str) -> Words:
         """Words of the vocabulary, and other words in the case in which they are written."""
         if (found := self._look_up(token)) is not None:
@@ -284,15 +296,7 @@ def spell_all(
     lines = [" ".join(tokens) for tokens in transcripts]
     spelling = Spelling(words, silent, lines)
     spelling.warn_of_doubts(source)
-    asides = (aside for line in lines if "(" in line for aside in re.findall(_ASIDE, line))
-    if aside := next(asides, None):
-        logger.warning(
-            "%s: round brackets may hold speech or a note, and %s is read as %s; "
-            "square brackets always hold a note",
-            source,
-            aside[:40],
-            "speech" if spelling(aside) else "a note",
-        )
+    spelling.warn_of_round_brackets(lines, source)
     return list(map(spelling, lines))
 
 

@@ -35,7 +35,7 @@ OWN_FEATURES = "USER"
 
 
 def front_end_id(kind: str, sample_rate: int) -> str:
-    """An exported model's <HMMSETID>, which HTK's tools keep. It says what its features are."""
+    """Return an exported model's <HMMSETID>, which names its features. HTK's tools keep it."""
     return f"jaxmmi-{kind}-{sample_rate}"
 
 

@@ -1,11 +1,13 @@
 """`jaxmmi align`, on synthetic words whose places are known."""
 
+import shutil
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import soundfile
-from command_line import jaxmmi
+from command_line import jaxmmi, snapshot
 from praatio import textgrid
 
 from jaxmmi.corpus import synthesis
@@ -36,14 +38,15 @@ def spoken(tmp_path_factory):
     return folder, np.cumsum([0, *map(len, parts)]) / synthesis.RATE
 
 
-def align(finished, folder, out, *options):
-    assert jaxmmi("align", "--model", finished, "--corpus", folder, "--out", out, *options) == 0
+def align(finished, folder, out, *options, status=0):
+    words = "align", "--model", finished, "--corpus", folder, "--out", out, *options
+    assert jaxmmi(*words) == status
     return dict(line.split(maxsplit=1) for line in (out / "skipped.txt").read_text().splitlines())
 
 
 def test_words_are_where_they_were_put_and_the_rest_is_listed(finished, spoken, tmp_path):
     folder, joins = spoken
-    skipped = align(finished, folder, tmp_path)
+    skipped = align(finished, folder, tmp_path, status=2)  # for the broken recording
     assert skipped.keys() == {"long", "broken", "mute"}
     words, phones = (
         [line.split() for line in (tmp_path / name).read_text().splitlines() if "../x" in line]
@@ -64,7 +67,9 @@ def test_new_words_from_a_model_file_as_textgrids(finished, spoken, tmp_path):
     entries = zip(new, (synthesis.PRONUNCIATIONS[word][0] for word in WORDS), strict=False)
     (tmp_path / "more").write_text("".join(f"{word} {phones}\n" for word, phones in entries))
     options = "--format", "textgrid", "--lexicon", tmp_path / "more"
-    assert "new" not in align(finished / "models/ml.safetensors", spoken[0], out, *options)
+    assert "new" not in align(
+        finished / "models/ml.safetensors", spoken[0], out, *options, status=2
+    )
     assert sorted(path.name for path in tmp_path.iterdir()) == ["more", "out"]
     old, added = (
         textgrid.openTextgrid(str(path), False).getTier("words").entries
@@ -131,11 +136,56 @@ def test_segments_go_back_into_their_recording(finished, spoken, tmp_path):
     }.items():
         for (start, end, word), n in zip(grid.getTier(tier).entries, places, strict=True):
             assert word == WORDS[n] and joins[n] + 0.05 < start < end < joins[n + 1] - 0.05
-    assert len(grid.tiers) == 6
+    assert len(grid.tiers) == 9
+    ((start, end, text),) = grid.getTier("bob - utterances").entries
+    assert text == WORDS[1] and [start, end] == pytest.approx(joins[1:3], abs=0.011)
 
     align(finished, tmp_path, out, "--per-recording", "--format", "ctm")
     last = (out / "words.ctm").read_text().splitlines()[-1].split()
     assert (last[0], float(last[2])) == ("a", grid.getTier("ann - words").entries[-1].start)
+
+
+def test_a_textgrid_has_the_users_spelling_and_keeps_corrections(finished, spoken, tmp_path):
+    text = f"“{WORDS[0].lower()},” [cough] {WORDS[1]}-{WORDS[2].lower()} {WORDS[3].title()}!"
+    (own := tmp_path / "c/ann").mkdir(parents=True)
+    for name in "b", "a":
+        shutil.copy(spoken[0] / "a.wav", own / f"{name}.wav")
+        (own / f"{name}.txt").write_text(text)
+    run = partial(align, finished, tmp_path / "c", own, "--format", "textgrid")
+    run()
+    grid = textgrid.openTextgrid(str(own / "a.TextGrid"), False, "error")
+    assert grid.tierNames == ("words", "phones", "utterances")
+    written = [WORDS[0].lower(), WORDS[1], WORDS[2].lower(), WORDS[3].title()]
+    assert [each.label for each in grid.getTier("words").entries] == written
+    assert tuple(*grid.getTier("utterances").entries) == (0, spoken[1][-1], text)
+    assert grid.maxTimestamp == spoken[1][-1]
+
+    (own / "b.txt").write_text(100 * f"{text} ")
+    assert "b" in run() and not (own / "b.TextGrid").exists()
+    for name in "b", "a":  # of an utterance that is skipped, and of one that is not
+        (own / f"{name}.TextGrid").write_text("corrected")
+        before = snapshot(own)
+        run(status=2)
+        assert snapshot(own) == before
+        (own / f"{name}.TextGrid").unlink()
+
+
+def test_the_users_pronunciation_wins(finished, spoken, tmp_path):
+    (tmp_path / "text").write_text("".join(f"{name} {' '.join(WORDS)}\n" for name in "baZ"))
+    (tmp_path / "wav.scp").write_text("".join(f"{x} {spoken[0] / 'a.wav'}\n" for x in "baZ"))
+    (tmp_path / "mine").write_text(f"{WORDS[1].lower()} P IH\n")
+    align(finished, tmp_path, tmp_path / "out", "--lexicon", tmp_path / "mine")
+    rows = [line.split() for line in (tmp_path / "out/phones.ctm").read_text().splitlines()]
+    assert [row[4] for row in rows[1:5]] == ["P", "IH", "S", "IY"]
+    assert list(dict.fromkeys(row[0] for row in rows)) == ["Z", "a", "b"]
+
+
+def test_a_repeated_entry_keeps_what_training_found(finished, tmp_path):
+    system = load(finished)
+    entries = [replace(x, log_probability=-1.0) for x in system.lexicon.pronunciations]
+    system = replace(system, lexicon=replace(system.lexicon, pronunciations=tuple(entries)))
+    (tmp_path / "same").write_text("A AH\nA EY\n1984 SPN\n")
+    assert with_more_words(system, tmp_path / "same").lexicon == system.lexicon
 
 
 def test_it_leaves_the_corpus_alone(finished, spoken, capsys):

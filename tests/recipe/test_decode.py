@@ -6,6 +6,7 @@ import shutil
 import kaldialign
 import numpy as np
 import pytest
+import soundfile
 from command_line import jaxmmi
 from praatio import textgrid
 
@@ -44,7 +45,21 @@ def test_a_lone_file_and_a_broken_one(corpus, finished, tmp_path, capsys):
     broken.write_bytes(b"RIFF")
     (alone,) = printed(capsys, "decode", "--model", finished, audio)
     assert alone.split()[0] == audio.stem and len(alone.split()) > 1
-    assert printed(capsys, "decode", "--model", finished, audio, broken) == [alone, "broken"]
+    assert jaxmmi("decode", "--model", finished, audio, broken) == 2
+    said = capsys.readouterr()
+    assert said.out.splitlines() == [alone, "broken"] and str(broken) in said.err.splitlines()[-1]
+
+
+def test_a_ctm_is_sorted_and_replaced_only_while_it_is_unchanged(corpus, finished, tmp_path):
+    files = [shutil.copy(min(corpus.glob("test/*/*/*.wav")), tmp_path / f"{x}.wav") for x in "baZ"]
+    words = "decode", "--model", finished, "--format", "ctm", "--out", tmp_path, *files
+    assert jaxmmi(*words, "--lattices", tmp_path) == jaxmmi(*words, "--lattices", tmp_path) == 0
+    rows = [line.split() for line in (tmp_path / "words.ctm").read_text().splitlines()]
+    assert list(dict.fromkeys(row[0] for row in rows)) == ["Z", "a", "b"]
+    assert rows == sorted(rows, key=lambda row: (row[0], float(row[2])))
+    (tmp_path / "a.lat").write_text("corrected")
+    assert jaxmmi(*words, "--lattices", tmp_path) == 2
+    assert (tmp_path / "a.lat").read_text() == "corrected"
 
 
 def test_every_format_gives_the_same_words_and_times(corpus, finished, tmp_path, capsys):
@@ -69,7 +84,7 @@ def test_every_format_gives_the_same_words_and_times(corpus, finished, tmp_path,
         grid = textgrid.openTextgrid(str(tmp_path / f"{name}.TextGrid"), False, "error")
         tiers = zip(*(tier.entries for tier in grid.tiers), strict=True)
         assert [[w.label, w.start, w.end, float(c.label)] for w, c in tiers] == expected
-        assert grid.maxTimestamp == each["duration"]
+        assert grid.maxTimestamp == soundfile.info(next(folder.rglob(f"{name}.wav"))).duration
         assert " ".join((tmp_path / f"{name}.srt").read_text().split("\n")[2::4]) == each["text"]
     assert np.ptp([float(row[5]) for row in ctm]) > 0.1
 
@@ -81,7 +96,7 @@ def test_formats_that_cannot_be_given_are_refused(corpus, finished, tmp_path, ca
         "give --out": ("--format", "srt", corpus / "test"),
         "needs --format text": ("--format", "ctm", "--nbest", 2, tmp_path / "a.wav"),
         "overwritten": ("--format", "textgrid", "--out", tmp_path, tmp_path / "a.wav"),
-        "cannot be a folder": ("--out", tmp_path / "a.wav", tmp_path / "a.wav"),
+        "is not a folder": ("--out", tmp_path / "a.wav", tmp_path / "a.wav"),
     }.items():
         assert jaxmmi("decode", "--model", finished, *options) == 2
         assert message in capsys.readouterr().err
@@ -119,6 +134,9 @@ def test_new_words_are_recognised_and_those_that_cannot_be_are_named(
     (more := tmp_path / "more").write_text(f"NOVEL {PRONUNCIATIONS[lost][0]}\n")
     place = 1 + heard.index(lost)
     assert decoded("--lexicon", more).out.split()[place] == "NOVEL"
+
+    (tmp_path / "swap").write_text(f"{others[0]} {PRONUNCIATIONS[lost][0]}\n")
+    assert decoded("--lexicon", tmp_path / "swap").out.split()[place] == others[0]
 
     lm = arpa("with", [*others, "NOVEL", "MUTE"])
     assert "cannot be recognised: NOVEL MUTE\n" in decoded("--lm", lm).err

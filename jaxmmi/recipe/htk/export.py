@@ -8,7 +8,7 @@ from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.arpa import write_arpa
-from jaxmmi.formats.atomic import write_text
+from jaxmmi.formats.atomic import guarded, write_text
 from jaxmmi.formats.htk.model import HtkModel
 from jaxmmi.recipe.htk.origin import read_origin, tying_digest
 from jaxmmi.recipe.job import Job, reopen_job
@@ -21,6 +21,13 @@ from jaxmmi.recognition.to_htk import check_fits, write_htk_data, write_htk_syst
 from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.schema import Settings
 from jaxmmi.updates.probabilities import WEIGHTS_TAU
+
+_SYSTEM_FILES = "model.mmf", "tiedlist", "dict", "dict.hvite"
+_DATA_FILES = (
+    *("train.scp", "dev.scp", "test.scp", "words.mlf", "utt2spk", "lm.arpa"),
+    *("config/mmi.cfg", "config/mpe.cfg"),
+)
+_DATA_FOLDERS = "feat", "held_out", "lat/num", "lat/den"
 
 
 def _check_apart(out: Path, run: Path, corpus: str | None) -> None:
@@ -36,7 +43,7 @@ def _check_apart(out: Path, run: Path, corpus: str | None) -> None:
 
 @contextmanager
 def _reopened(run: Path, corpus: str, scratch: Path) -> Iterator[Job]:
-    """A copy of the run's finished stages, in which lattices are made if it has none."""
+    """Open a copy of the run's finished stages, in which lattices are made if it has none."""
     if not (record := stage_record(run, "ml")):
         raise InputError("--lattices needs a run folder with its stages/", run)
     with reopen_job(corpus, run, scratch) as job:
@@ -68,7 +75,10 @@ def _write_configs(settings: Settings, kind: str, frame_rate: float, out: Path) 
 def export(
     system: System, source: Path, out: Path, lattices: bool, corpus: str | None = None
 ) -> HtkModel:
-    """`source` is the run or file that the model is from; `corpus` replaces the one it records."""
+    """Write a system for HTK in the folder `out`, and with `lattices` also its training data.
+
+    `source` is the run or file that the model is from. `corpus` replaces the one that it records.
+    """
     check_fits(system, source)
     origin = read_origin(source, system.tying)
     corpus = corpus or origin.corpus
@@ -77,19 +87,22 @@ def export(
         raise InputError("--lattices needs a run folder, and this is a model file", source)
     if lattices and not corpus:
         raise InputError("does not record its corpus; give that as --corpus", source)
-    htk = write_htk_system(system, out, origin.variance_floor, origin.names)
-    if not (lattices and corpus):
-        return htk
-    with _reopened(source, corpus, out) as job:
-        ml = ml_stage(job)
-        if tying_digest(ml.state.tying) != tying_digest(system.tying):
-            raise InputError(
-                "has a model older than its stages; run its train command again", source
-            )
-        if origin.variance_floor is None:
-            htk = write_htk_system(system, out, ml.state.variance_floor, origin.names)
-        start = lattice_stage(job, training_start(job, ml))
-        write_htk_data(start.maker.data, settled(start.lattices), start.maker.scales, htk, out)
-        write_arpa(out / "lm.arpa", job.prepared.lm.model)
-        _write_configs(job.settings, htk.kind, ml.data.front_end.frame_rate, out)
+    files = _SYSTEM_FILES + _DATA_FILES * lattices
+    folders = [out / name for name in _DATA_FOLDERS * lattices]
+    with guarded([out / name for name in files], [source], folders):
+        htk = write_htk_system(system, out, origin.variance_floor, origin.names)
+        if not (lattices and corpus):
+            return htk
+        with _reopened(source, corpus, out) as job:
+            ml = ml_stage(job)
+            if tying_digest(ml.state.tying) != tying_digest(system.tying):
+                raise InputError(
+                    "has a model older than its stages; run its train command again", source
+                )
+            if origin.variance_floor is None:
+                htk = write_htk_system(system, out, ml.state.variance_floor, origin.names)
+            start = lattice_stage(job, training_start(job, ml))
+            write_htk_data(start.maker.data, settled(start.lattices), start.maker.scales, htk, out)
+            write_arpa(out / "lm.arpa", job.prepared.lm.model)
+            _write_configs(job.settings, htk.kind, ml.data.front_end.frame_rate, out)
     return htk
