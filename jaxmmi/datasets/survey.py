@@ -1,13 +1,17 @@
 """A first look at each utterance's file, before any long work."""
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
+from itertools import compress
+from pathlib import Path
 from typing import NamedTuple
 
-from jaxmmi.corpus.corpus import Skipped, Utterance
+from jaxmmi.corpus.corpus import Skipped, Span, Utterance
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import NUMPY
-from jaxmmi.formats.audio import MAX_SECONDS
+from jaxmmi.formats.audio import MAX_SECONDS, has_separate_channels, is_narrowband, narrowband_error
 from jaxmmi.formats.problems import Problem, Unsupported, report
 from jaxmmi.formats.sources import AUDIO, Description, Form, describe
 from jaxmmi.runtime.shards import in_parallel
@@ -24,8 +28,13 @@ def survey(
     model: Form | None = None,
     thorough: bool = False,
     max_seconds: float = MAX_SECONDS,
+    rate: int = 0,
 ) -> Survey:
-    """Refuses any that is too long, or not in the `model`'s form, or else in the commonest."""
+    """Describe each utterance, and list those that cannot be read.
+
+    Refuses any that is too long, that is not in the `model`'s form (by default the commonest), that
+    is sampled well below the model's `rate`, or that would mix two speakers' channels.
+    """
 
     def look(utterance: Utterance) -> tuple[Utterance, Description | InputError]:
         try:
@@ -53,4 +62,33 @@ def survey(
             if description.form.kind == form.kind == NUMPY:
                 remedy += ", with a row for each frame"
             report(Problem(cause, remedy, *utterance.place))
+    narrow = {
+        u: each.rate for u, each in readable.items() if each.rate and is_narrowband(each.rate, rate)
+    }
+    for first in list(narrow)[:1]:
+        what = first.id + (f", like {len(narrow) - 1} more," if len(narrow) > 1 else "")
+        report(narrowband_error(what, narrow[first], rate, first.audio))
+    _refuse_separate_channels(u for u, each in readable.items() if each.mixes_unasked)
     return Survey(form, {each.id: found for each, found in readable.items()}, unreadable)
+
+
+def _refuse_separate_channels(utterances: Iterable[Utterance]) -> None:
+    speakers: dict[tuple[Path, Span], list[str]] = defaultdict(list)
+    for each in utterances:
+        assert isinstance(each.within, Span)
+        speakers[each.audio, replace(each.within, start=0.0, end=math.inf)].append(each.speaker)
+
+    def is_separate(recording: tuple[Path, Span]) -> bool:
+        try:
+            return has_separate_channels(*recording)
+        except InputError:  # damage is reported when the samples are needed
+            return False
+
+    for path, span in compress(speakers, in_parallel(is_separate, speakers)):
+        names = list(dict.fromkeys(speakers[path, span]))
+        whose = f"{names[0]}=A,{names[1]}=B" if len(names) > 1 else "A or --channel B"
+        remedy = (
+            f"choose with --channel {whose} (A is the left), "
+            "decode both with --channel each, or give --channel mix"
+        )
+        report(Unsupported("has different speech on its channels", remedy, path))

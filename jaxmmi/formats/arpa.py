@@ -18,8 +18,15 @@ from jaxmmi.formats.atomic import replacing
 from jaxmmi.formats.lexicon import without_htk_escapes
 from jaxmmi.formats.text import decode, in_bulk, normal_form, read_bytes
 from jaxmmi.language.lexicon import HTK_ENDS, HTK_STARTS, UNKNOWN
-from jaxmmi.language.merging import merge_words
-from jaxmmi.language.ngram import END, START, Listing, NgramModel, from_listings, is_marker
+from jaxmmi.language.ngram import (
+    END,
+    START,
+    Listing,
+    NgramModel,
+    from_listings,
+    is_marker,
+    merge_words,
+)
 
 logger = logging.getLogger(__name__)
 

@@ -1,8 +1,8 @@
-"""Reading a stretch of a recording as one channel of samples."""
+"""From a recording or an array to one channel of samples at a model's rate."""
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import combinations, pairwise
 from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
@@ -14,19 +14,21 @@ from soundfile import SoundFile
 
 from jaxmmi.corpus.corpus import WHOLE, Span
 from jaxmmi.errors import InputError
-from jaxmmi.formats.audio_files import Recording, UnsupportedAudio, open_recording
-from jaxmmi.formats.audio_lengths import TRUNCATED
+from jaxmmi.formats.audio_files import TRUNCATED, Recording, UnsupportedAudio, open_recording
 from jaxmmi.formats.folders import find_files
 
 SUFFIXES = (
     *(".wav", ".flac", ".sph", ".nist", ".aiff", ".aif", ".opus", ".ogg", ".mp3"),
     *(".aifc", ".au", ".caf", ".w64", ".oga", ".m4a", ".aac", ".webm", ".mka", ".wma", ".amr"),
-    *(".mp4", ".3gp"),
+    *(".mp4", ".3gp", ".m4v", ".mov", ".mkv", ".avi", ".flv", ".mpg", ".mpeg", ".mts", ".wmv"),
 )
 """In the order of preference among copies of one recording."""
 
 MAX_SECONDS = 600
 MAX_SAMPLES = 1 << 28  # of one utterance, over all channels
+
+MIXED = -1
+"""The `Span.channel` of a recording whose channels the user has asked to have mixed."""
 
 SILENCE = 8 / 32768
 """Samples that span no more than this hold only dither."""
@@ -36,29 +38,38 @@ _MPEG_SHORTFALL = 0.05
 _BLOCK = 1 << 21  # samples of a long recording that are read at a time, over all channels
 _OVERSHOOT = 0.5  # seconds by which a segment may pass the end of its recording, as in Kaldi
 _OPPOSED = -0.5  # the correlation below which a channel is taken to be wired in reverse
+_NARROW = 0.85  # of a model's rate, below which audio leaves the highest mel filters empty
+
+# Telling a speaker on each channel from ordinary stereo.
+_LEVEL_SECONDS = 0.1  # over which a level is measured; longer than the delay between microphones
+_SWING_DB = 24  # by which the balance of two channels must move between their speakers' turns
+_FEWEST_FRAMES = 3  # of speech on a channel
+_EXCERPTS, _EXCERPT_SECONDS = 10, 30
 
 
 class AudioInfo(NamedTuple):
     rate: int
     seconds: float
+    mixes_unasked: bool = False  # it has several channels, and none has been chosen
 
 
 def audio_info(path: Path, span: Span = WHOLE, max_seconds: float = MAX_SECONDS) -> AudioInfo:
-    """The span's rate and length. Damage to its samples shows only when they are read."""
+    """Find a span's rate and length. Damage to its samples shows only when they are read."""
     with open_recording(path, span) as recording:
         rate, count = recording.sound.samplerate, len(_samples(recording, span, path, max_seconds))
-        return AudioInfo(min(rate, span.rate or rate), count / rate)
+        mixes = recording.sound.channels > 1 and span.channel is None
+        return AudioInfo(min(rate, span.rate or rate), count / rate, mixes)
 
 
 def read_audio(path: Path, rate: int, span: Span = WHOLE) -> Float[np.ndarray, " samples"]:
-    """The recording in mono at `rate`, as float32 in [-1, 1]."""
+    """Read a span in mono at `rate`, as float32 in [-1, 1]."""
     return np.concatenate(list(read_blocks(path, rate, span, MAX_SECONDS)))
 
 
 def read_blocks(
     path: Path, rate: int | None, span: Span = WHOLE, max_seconds: float = math.inf
 ) -> Iterator[Float[np.ndarray, " samples"]]:
-    """As `read_audio`, but a span of over `MAX_SECONDS` comes in blocks, to bound the memory.
+    """Read as `read_audio` does, but in blocks if the span is long, to bound the memory.
 
     With no `rate`, the samples are at the file's own.
     """
@@ -93,24 +104,89 @@ def mono_samples(samples: ArrayLike, rate: float, model_rate: int) -> Float[np.n
     # No audio has 64 bits. Such integers come from a Python list, and are scaled by their peak.
     if given.dtype.kind == "i" and given.itemsize < 8:
         channels /= -np.iinfo(given.dtype).min
+    if is_narrowband(rate, model_rate):
+        raise narrowband_error("the audio", rate, model_rate)
+    if channels.shape[1] > 1 and _are_apart(_levels(channels, rate)):
+        cause = "the audio has different speech on its channels"
+        raise UnsupportedAudio(cause, "give one channel at a time, or their mean")
     mixed = _mixed(channels, 1.0)
     return mixed if rate == model_rate else soxr.resample(mixed, rate, model_rate).clip(-1, 1)
 
 
+def is_narrowband(rate: float, model_rate: int) -> bool:
+    """Whether audio lacks part of the band that a model was trained on."""
+    return rate < _NARROW * model_rate
+
+
+def narrowband_error(
+    what: str, rate: float, model_rate: int, path: Path | None = None
+) -> UnsupportedAudio:
+    cause = (
+        f"{what} is sampled at {rate:g} Hz and the model at {model_rate} Hz, "
+        "and the missing band would multiply the errors"
+    )
+    remedy = f"use a model that was trained with features.sample_rate={max(rate, 8000):g}"
+    return UnsupportedAudio(cause, remedy, path)
+
+
+def has_separate_channels(path: Path, span: Span = WHOLE) -> bool:
+    """Whether a span's whole recording has different speech on its channels, as a call does.
+
+    A long recording is judged on excerpts.
+    """
+    with open_recording(path, span) as (sound, samples):
+        size = _EXCERPT_SECONDS * sound.samplerate
+        levels = [
+            _levels(block, sound.samplerate)
+            for start in range(0, samples, max(size, samples // _EXCERPTS))
+            for block in _channels(
+                sound, range(start, min(start + size, samples)), size, None, path
+            )
+        ]
+    return _are_apart(np.concatenate(levels))
+
+
+def _levels(
+    channels: Float[np.ndarray, "samples channels"], rate: float
+) -> Float[np.ndarray, "frames channels"]:
+    """Measure each channel's power in decibels, frame by frame."""
+    size = max(round(_LEVEL_SECONDS * rate), 1)
+    frames = channels[: len(channels) // size * size].reshape(-1, size, channels.shape[1])
+    return 10 * np.log10(frames.var(axis=1, dtype=float) + 1e-10)
+
+
+def _are_apart(levels: Float[np.ndarray, "frames channels"]) -> bool:
+    """Whether two channels each have speech at times when the others have little.
+
+    The channels of ordinary stereo rise and fall together, whatever their gains and phases, and a
+    channel that holds only noise never rises.
+    """
+    if not len(levels):
+        return False
+    floor, peak = np.percentile(levels, [10, 98], axis=0)
+    is_speech = levels > np.maximum(floor + 10, peak - 15)
+    live = np.flatnonzero((is_speech.sum(axis=0) >= _FEWEST_FRAMES) & (peak > peak.max() - 30))
+
+    def lead(own: int, other: int) -> float:
+        return np.percentile((levels[:, own] - levels[:, other])[is_speech[:, own]], 90)
+
+    return any(lead(a, b) + lead(b, a) > _SWING_DB for a, b in combinations(live, 2))
+
+
 def is_silent(path: Path, span: Span = WHOLE) -> bool:
-    """It reads every sample, and so raises whatever `read_audio` would."""
+    """Whether a span holds only dither. It reads every sample, so it finds any damage."""
     return bool(max(map(np.ptp, read_blocks(path, None, span))) <= SILENCE)
 
 
 def find_audio(folder: Path) -> list[Path]:
-    """The recordings in a folder and below it, sorted."""
+    """List the recordings in a folder and below it, sorted."""
     return find_files(folder, SUFFIXES)
 
 
 def _channels(
     sound: SoundFile, wanted: range, size: int, channel: int | None, path: Path
 ) -> Iterator[Float[np.ndarray, "samples channels"]]:
-    """The wanted samples, `size` at a time."""
+    """Yield the wanted samples, `size` at a time, and refuse a file that has fewer."""
     if wanted.start or sound.seekable() and sound.tell():
         sound.seek(wanted.start)
     count = 0
@@ -120,7 +196,7 @@ def _channels(
         if not np.isfinite(block).all():
             raise InputError("the audio holds NaN or infinite samples", path)
         if len(block):
-            yield block if channel is None else block[:, channel, None]
+            yield block if channel in (None, MIXED) else block[:, channel, None]
     if count < len(wanted) * (1 - _MPEG_SHORTFALL if sound.subtype.startswith("MPEG") else 1):
         raise InputError(TRUNCATED, path)
 
@@ -140,7 +216,7 @@ def _resampled(
 def _mixed(
     channels: Float[np.ndarray, "samples channels"], peak: float
 ) -> Float[np.ndarray, " samples"]:
-    """The mean of the channels. One in opposite phase is inverted first, or they would cancel."""
+    """Average the channels. One in opposite phase is inverted first, or they would cancel."""
     if (peak := max(peak, np.abs(channels).max())) > 1:
         channels /= peak
     if channels.shape[1] == 1:
@@ -156,7 +232,7 @@ def _mixed(
 def _samples(recording: Recording, span: Span, path: Path, max_seconds: float) -> range:
     sound = recording.sound
     rate, length = sound.samplerate, recording.samples / sound.samplerate
-    if span.channel is not None and not 0 <= span.channel < sound.channels:
+    if span.channel is not None and not MIXED <= span.channel < sound.channels:
         raise InputError(f"the audio has no channel {span.channel + 1}", path)
     if span.start >= length or length + _OVERSHOOT < span.end < math.inf:
         raise InputError(f"the segment goes past the recording's end, at {length:.2f} s", path)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxmmi.corpus.corpus import HtkFrames, KaldiMatrix, NumpyFrames, Span, Utterance
 from jaxmmi.features.front_end import FRAMES_PER_SECOND, KALDI, NUMPY, USER
+from jaxmmi.features.htk_kinds import TICKS_PER_SECOND, USUAL_PERIOD
 from jaxmmi.features.mfcc import count_frames
 from jaxmmi.formats.audio import MAX_SECONDS, audio_info, is_silent
 from jaxmmi.formats.htk.features import ScriptEntry, read_for_model
@@ -29,7 +30,9 @@ class Form(NamedTuple):
         return self.kind in (KALDI, NUMPY)
 
     def suits(self, model: "Form") -> bool:
-        return self == model or (self.is_bare and model == Form(USER, self.dim))
+        """Whether a model can take this. Bare features are at whatever frame rate it has."""
+        takes_bare = model.kind.partition(" ")[0] in (self.kind, USER) and model.dim == self.dim
+        return self == model or (self.is_bare and takes_bare)
 
     def __str__(self) -> str:
         return f"{self.kind} features of dimension {self.dim}" if self.dim else self.kind
@@ -44,31 +47,36 @@ class Description(NamedTuple):
     frames: int
     rate: int | None = None
     silent: bool = False  # known only after a thorough look
+    mixes_unasked: bool = False  # it has several channels, and none has been chosen
 
 
 def describe(
     utterance: Utterance, thorough: bool = False, max_seconds: float = MAX_SECONDS, kind: str = ""
 ) -> Description:
-    """A `thorough` look reads every sample, and so finds any damage that training would.
+    """Find an utterance's form and length.
 
+    A `thorough` look reads every sample, and so finds any damage that training would.
     HTK's features are described as converted to the front end's `kind`, if they can be.
     """
     path, within = utterance.audio, utterance.within
     if isinstance(within, Span):
-        rate, seconds = audio_info(path, within, max_seconds)
+        rate, seconds, mixes_unasked = audio_info(path, within, max_seconds)
         silent = thorough and is_silent(path, within)
-        return Description(AUDIO, seconds, count_frames(seconds), rate, silent)
+        return Description(AUDIO, seconds, count_frames(seconds), rate, silent, mixes_unasked)
+    period = int(kind.partition("TARGETRATE=")[2] or USUAL_PERIOD)
     frames, kind = read_stored(utterance, kind)
     if len(frames) > (most := max_seconds * FRAMES_PER_SECOND):
         cause = f"{utterance.id} has {len(frames):,} frames, over the limit of {most:,}"
         raise Unsupported(cause, "cut it into utterances", path)
-    return Description(Form(kind, frames.shape[1]), len(frames) / FRAMES_PER_SECOND, len(frames))
+    return Description(
+        Form(kind, frames.shape[1]), len(frames) * period / TICKS_PER_SECOND, len(frames)
+    )
 
 
 def read_stored(
     utterance: Utterance, kind: str = ""
 ) -> tuple[Float[np.ndarray, "frames dim"], str]:
-    """An utterance's stored features, and their kind. HTK's become `kind` if they can."""
+    """Read an utterance's stored features, and their kind. HTK's become `kind` if they can."""
     path, within = utterance.audio, utterance.within
     if isinstance(within, KaldiMatrix):
         frames, kind = read_matrix(path, within), KALDI

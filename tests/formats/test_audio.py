@@ -25,7 +25,7 @@ def test_whole_files_are_read_and_cut_ones_refused(tmp_path, container, coding, 
     path = tmp_path / "é tone"
     soundfile.write(path, tone(rate)[:, None] * [0.5, 1.5], rate, coding, format=container)
     samples = read_audio(path, 16000)
-    assert audio_info(path) == (rate, 2.0)
+    assert audio_info(path)[:2] == (rate, 2.0)
     assert samples.dtype == np.float32
     np.testing.assert_allclose(samples[800:-800], tone(16000)[800:-800], atol=0.03)
 

@@ -7,7 +7,7 @@ from corpus_writers import make
 
 from jaxmmi.corpus.corpus import Span
 from jaxmmi.errors import InputError
-from jaxmmi.formats import commands
+from jaxmmi.formats import audio_files
 from jaxmmi.formats.audio import audio_info, read_audio
 from jaxmmi.formats.corpora.pipes import understand
 from jaxmmi.formats.corpora.to_decode import read_recordings
@@ -76,7 +76,7 @@ def test_other_commands_run_only_when_allowed(tmp_path, samples, monkeypatch):
     np.testing.assert_array_equal(read_audio(good.audio, 8000, good.within), samples.mean(axis=1))
     with pytest.raises(InputError, match=r"status 3 \(sorry\)"):
         read_audio(bad.audio, 8000, bad.within)
-    monkeypatch.setattr(commands, "MAX_BYTES", 100)
+    monkeypatch.setattr(audio_files, "MAX_PRINTED", 100)
     with pytest.raises(InputError, match="more than the limit"):
         read_audio(good.audio, 8000, Span(command="cat a.wav"))
 
@@ -89,7 +89,7 @@ def test_a_segment_is_its_own_samples(tmp_path, samples, end, last):
 
 def test_a_pipe_that_lowers_the_rate_loses_the_band(tmp_path, samples):
     narrow = Span(rate=4000)
-    assert audio_info(tmp_path / "a.wav", narrow) == (4000, 1.0)
+    assert audio_info(tmp_path / "a.wav", narrow)[:2] == (4000, 1.0)
     power = np.abs(np.fft.rfft(read_audio(tmp_path / "a.wav", 8000, narrow))) ** 2
     assert power[2100:].sum() < 1e-3 * power.sum()
 

@@ -3,10 +3,8 @@
 import io
 import os
 import struct
-import sys
 
 import av
-import kaldi_native_io
 import numpy as np
 import pytest
 import soundfile
@@ -115,7 +113,11 @@ def test_a_wrong_size_of_the_samples(tmp_path, container, order, declared):
         struct.pack(order, declared + at - 4),
         struct.pack(order, declared),
     )
-    assert_holds(stored(tmp_path, bytes(data)), SWEEP)
+    if container == "AIFF" and 0 < declared < len(data):  # neither library reads past it
+        with pytest.raises(InputError, match="damaged"):
+            audio_info(stored(tmp_path, bytes(data)))
+    else:
+        assert_holds(stored(tmp_path, bytes(data)), SWEEP)
 
 
 @pytest.mark.parametrize(
@@ -152,10 +154,10 @@ def test_constant_rate_mp3_has_the_samples_that_libsndfile_gives(tmp_path):
 
 
 def test_files_joined_end_to_end(tmp_path):
-    for data in (encoded("mp3", "libmp3lame", False) * 2, encoded("ogg", "libopus") * 2):
-        assert len(read_audio(stored(tmp_path, data), RATE)) / RATE == pytest.approx(6.1, abs=0.15)
-    with pytest.raises(InputError, match="joined"):
-        audio_info(stored(tmp_path, written(SWEEP, "WAV") * 2))
+    files = encoded("mp3", "libmp3lame", False), encoded("ogg", "libopus"), written(SWEEP, "WAV")
+    for data in files:
+        found = read_audio(stored(tmp_path, data * 2), RATE)
+        assert len(found) / RATE == pytest.approx(6.1, abs=0.15)
 
 
 def test_a_gap_in_the_time_stamps_is_silence(tmp_path):
@@ -163,11 +165,34 @@ def test_a_gap_in_the_time_stamps_is_silence(tmp_path):
     assert_holds(path, np.concatenate([SWEEP, np.zeros(2 * RATE), SWEEP]))
 
 
-def test_without_pyav_the_message_says_what_to_do(tmp_path, monkeypatch):
-    path = stored(tmp_path, encoded("ipod", "aac", False))
-    monkeypatch.setitem(sys.modules, "av", None)
-    with pytest.raises(Unsupported, match="M4A.*pip install av.*ffmpeg -i"):
-        audio_info(path)
+@pytest.mark.parametrize(("container", "codec"), [("matroska", "pcm_s16le"), ("mp4", "aac")])
+@pytest.mark.parametrize("start", [0.05, 2])
+def test_a_video_keeps_its_clock_and_its_default_track(tmp_path, container, codec, start):
+    with av.open(tmp_path / "film", "w", format=container) as output:
+        video = output.add_stream("mpeg4", rate=5, width=16, height=16)
+        tracks = [output.add_stream(codec, rate=RATE, layout="mono") for _ in range(2)]
+        tracks[0].disposition, tracks[1].disposition = 0, av.stream.Disposition.default
+        for _ in range(30):
+            output.mux(video.encode(av.VideoFrame(16, 16, "yuv420p")))
+        for track, samples in zip(tracks, (0 * SWEEP, SWEEP), strict=True):
+            frame = av.AudioFrame.from_ndarray(samples[None], format="flt", layout="mono")
+            frame.sample_rate, frame.pts = RATE, round(start * RATE)
+            output.mux(track.encode(frame))
+        for stream in (video, *tracks):
+            output.mux(stream.encode(None))
+    found = read_audio(tmp_path / "film", RATE)
+    assert np.correlate(found, SWEEP[:4000]).argmax() / RATE == pytest.approx(start, abs=0.01)
+
+
+def test_a_tag_that_is_not_utf8(tmp_path):
+    data = encoded("ipod", "aac", False).replace(b"Lavf", b"L\xe9\xfff")
+    assert_holds(stored(tmp_path, data), SWEEP, 600)
+
+
+def test_a_playlist_is_not_followed(tmp_path):
+    make(tmp_path, {"b.wav": written(SWEEP, "WAV")})
+    with pytest.raises(InputError, match="not audio"):
+        audio_info(stored(tmp_path, b"ffconcat version 1.0\nfile b.wav\n"))
 
 
 @pytest.mark.parametrize(
@@ -178,6 +203,7 @@ def test_channels_in_opposite_phase_do_not_cancel(tmp_path, gains, gain):
 
 
 def test_recordings_in_a_kaldi_archive(tmp_path):
+    kaldi_native_io = pytest.importorskip("kaldi_native_io")
     waves = {"a": np.arange(4000.0), "b": -np.arange(8000.0)}
     with kaldi_native_io.WaveWriter(f"ark,scp:{tmp_path}/x.ark,{tmp_path}/wav.scp") as writer:
         for name, wave in waves.items():

@@ -27,6 +27,7 @@ from jaxmmi.formats.corpora import (
     table,
     transcript_lists,
 )
+from jaxmmi.formats.corpora.channels import with_chosen_channels
 from jaxmmi.formats.corpora.recordings import Reading
 from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, report
@@ -95,6 +96,7 @@ def _read_corpus(path: Path, reading: Reading) -> Corpus:
         raise table.lacking_columns(path) or unknown
 
     splits, skipped = _fill_splits(without_copies(parts, path), path)
+    splits = {split: with_chosen_channels(each, reading) for split, each in splits.items()}
     refuse_duplicates(utterance for split in SPLITS for utterance in splits[split])
     top = path if path.is_dir() else path.parent
     corpus = Corpus(

@@ -15,8 +15,7 @@ from shutil import which
 from jaxmmi.corpus.corpus import WHOLE, Place, Span
 from jaxmmi.errors import InputError
 from jaxmmi.formats.audio import SUFFIXES
-from jaxmmi.formats.audio_files import open_recording
-from jaxmmi.formats.audio_lengths import TRUNCATED
+from jaxmmi.formats.audio_files import TRUNCATED, open_recording
 from jaxmmi.formats.corpora.recordings import Locator
 from jaxmmi.formats.problems import Unsupported
 

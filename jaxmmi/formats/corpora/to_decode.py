@@ -10,6 +10,7 @@ from jaxmmi.corpus.corpus import HtkFrames, Utterance, Within
 from jaxmmi.errors import InputError
 from jaxmmi.formats.audio import find_audio
 from jaxmmi.formats.corpora import htk, librispeech, sphinx
+from jaxmmi.formats.corpora.channels import with_chosen_channels
 from jaxmmi.formats.corpora.layouts import LAYOUTS, refuse_duplicates, without_copies
 from jaxmmi.formats.corpora.recordings import Reading, file_ids, within
 from jaxmmi.formats.folders import find_files
@@ -34,7 +35,8 @@ def read_recordings(
     reading = Reading(run_commands, prefers_features, needs_words=False, **options)
     with encoded_as(reading.encoding):
         utterances = _utterances(paths, reading)
-        return utterances if utt2spk is None else _with_speakers(utterances, utt2spk)
+        utterances = utterances if utt2spk is None else _with_speakers(utterances, utt2spk)
+    return with_chosen_channels(utterances, reading)
 
 
 def _utterances(paths: Sequence[Path], reading: Reading) -> list[Utterance]:

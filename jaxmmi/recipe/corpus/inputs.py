@@ -3,8 +3,8 @@
 import hashlib
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Utterance
 from jaxmmi.corpus.splits import limit_hours
 from jaxmmi.datasets.named import locate_corpus
-from jaxmmi.datasets.skipping import Lengths, check_skips
+from jaxmmi.datasets.skipping import check_skips
 from jaxmmi.datasets.survey import Survey, survey
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND, USER
+from jaxmmi.features.htk_kinds import TICKS_PER_SECOND, TargetKind
 from jaxmmi.formats.arpa import read_arpa
+from jaxmmi.formats.audio import is_narrowband
 from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.formats.sources import AUDIO, Form, describe
+from jaxmmi.formats.sources import AUDIO, Form
 from jaxmmi.formats.text import encoded_as
 from jaxmmi.formats.transcripts import read_speakers
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
@@ -116,8 +118,10 @@ def _read_inputs(name: str, settings: Settings) -> Inputs:
     units = lexicon or letter_lexicon(spoken)
     check_units(units, settings if lexicon else for_letters(units, settings))
     found = survey(corpus.utterances)
-    corpus, kind = _readable(corpus, found, settings.data.hours), feature_kind(found.form, settings)
-    rate = settings.features.sample_rate or _common_rate(corpus.train, found, units)
+    kind = feature_kind(found.form, settings)
+    slower = FRAMES_PER_SECOND / (settings.features.frames_per_second or FRAMES_PER_SECOND)
+    corpus = _readable(corpus, found, settings.data.hours / slower)  # the survey assumed 100
+    rate = settings.features.sample_rate or _model_rate(corpus, found)
     logger.info("Corpus: %s", corpus.layout)
     logger.info("Lexicon: %s", lexicon_path or "none found, so letters serve as phones")
     logger.info("Language model: %s", lm or "none found, so the training transcripts give one")
@@ -126,7 +130,7 @@ def _read_inputs(name: str, settings: Settings) -> Inputs:
 
 
 def spelled(corpus: Corpus, lexicon: Lexicon | None, lm: LanguageModel | None) -> Corpus:
-    """With its words as the lexicon has them, or else the language model."""
+    """Spell a corpus's words as the lexicon has them, or else as the language model does."""
     words = lexicon.words if lexicon else lm.model.words if lm else ()
     transcripts = (each.words for split in SPLITS for each in getattr(corpus, split))
     said = iter(spell_all(transcripts, words, lexicon.silent if lexicon else ()))
@@ -151,13 +155,29 @@ def check_units(lexicon: Lexicon, settings: Settings) -> None:
 
 
 def for_letters(lexicon: Lexicon, settings: Settings) -> Settings:
-    """A script with hundreds of letters, such as Chinese, has too many for triphones."""
+    """Switch to monophones if a script, such as Chinese, has too many letters for triphones."""
     too_many = len(lexicon.phones) > _MOST_PHONES and settings.model.context == "cross_word"
     return apply(settings, {"model.context": "monophone"}) if too_many else settings
 
 
 def feature_kind(form: Form, settings: Settings) -> str:
-    """The front end's kind. Refuses settings that stored features cannot follow."""
+    """Name the front end's kind, which also records a frame rate other than 100 a second."""
+    kind, rate = _plain_kind(form, settings), settings.features.frames_per_second
+    if rate is None:
+        return kind
+    period = round(TICKS_PER_SECOND / rate)
+    if form.is_bare:
+        return str(TargetKind(kind, period=period))
+    if period != (own := TargetKind.parse("" if form == AUDIO else kind).period):
+        raise InputError(
+            "features.frames_per_second is for .npy files and Kaldi's archives; "
+            f"the corpus is {form}, at {TICKS_PER_SECOND / own:g} frames a second"
+        )
+    return kind
+
+
+def _plain_kind(form: Form, settings: Settings) -> str:
+    """Name the front end's kind, and refuse settings that stored features cannot follow."""
     features = settings.features
     if form == AUDIO:
         if features.as_stored:
@@ -187,14 +207,37 @@ def _readable(corpus: Corpus, found: Survey, hours: float) -> Corpus:
     return replace(corpus, train=train, skipped=skipped)
 
 
-def _common_rate(train: Sequence[Utterance], found: Survey, lexicon: Lexicon) -> int:
-    """The lowest, so that no recording lacks a band that the others have."""
-    rates = {u: min(found.descriptions[u.id].rate or _HIGHEST_RATE, _HIGHEST_RATE) for u in train}
-    highest = max(rates.values())
-    if narrow := sorted((u for u in train if rates[u] < highest), key=rates.__getitem__):
-        lengths = Lengths(lexicon)
-        for utterance in narrow:
-            with suppress(InputError):  # one that will be skipped has no say
-                if not lengths.fault(utterance.words, describe(utterance, thorough=True).frames):
-                    return max(rates[utterance], _LOWEST_RATE)
-    return max(highest, _LOWEST_RATE)
+def _model_rate(corpus: Corpus, found: Survey) -> int:
+    """Choose the highest sample rate, up to 16 kHz, that over half of the training speech reaches.
+
+    The rest is upsampled, so that the model learns the narrow band too. A model that has heard none
+    of it would fail on a development or test set that is mostly narrowband, so that is refused.
+    """
+    trained = _seconds_by_rate(corpus.train, found)
+    rate = _median_rate(trained)
+    narrow = sum(seconds for each, seconds in trained.items() if is_narrowband(each, rate))
+    if narrow:
+        message = "The model's rate is %d Hz. %.3g%% of the speech is below that, and is upsampled"
+        logger.info(message, rate, 100 * narrow / sum(trained.values()))
+    for split in ("dev", "test"):
+        theirs = _median_rate(_seconds_by_rate(getattr(corpus, split), found))
+        if not narrow and is_narrowband(theirs, rate):
+            raise InputError(
+                f"the {split} set is sampled at {theirs} Hz and the training set at {rate} Hz or "
+                f"more; train with features.sample_rate={theirs}, which suits both"
+            )
+    return rate
+
+
+def _seconds_by_rate(utterances: Sequence[Utterance], found: Survey) -> dict[int, float]:
+    seconds: dict[int, float] = defaultdict(float)
+    for utterance in utterances:
+        if (each := found.descriptions.get(utterance.id)) and each.rate:
+            seconds[min(max(each.rate, _LOWEST_RATE), _HIGHEST_RATE)] += each.seconds
+    return seconds
+
+
+def _median_rate(seconds: dict[int, float]) -> int:
+    total = sum(seconds.values())
+    reached = (r for r in seconds if 2 * sum(s for n, s in seconds.items() if n >= r) > total)
+    return max(reached, default=_HIGHEST_RATE)
