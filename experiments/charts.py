@@ -24,7 +24,7 @@ class Chart(NamedTuple):
     lines: Mapping[str, tuple[str, str]]  # each label's run and metric
 
     def drawn(self, runs: Runs) -> list[Line]:
-        """Folds are averaged."""
+        """Make the chart's lines, with folds averaged."""
         found = []
         for (label, (name, metric)), colour in zip(self.lines.items(), cycle(COLOURS)):
             with suppress(NotMeasured):
@@ -35,7 +35,7 @@ class Chart(NamedTuple):
 
 
 def across(title: str, metric: str, names: Sequence[str]) -> Chart:
-    """One metric, with a line for each run."""
+    """Chart one metric, with a line for each run."""
     return Chart(title, {name: (name, metric) for name in names})
 
 

@@ -7,20 +7,19 @@ from pathlib import Path
 from experiments.claims import Finding
 from experiments.measures import Runs
 from jaxmmi.evaluation import page
-from jaxmmi.evaluation.publication import corpus_phrase
-from jaxmmi.evaluation.side_by_side import details
-from jaxmmi.evaluation.spreadsheet import write_csv
-from jaxmmi.evaluation.tables import Table, error_table
-from jaxmmi.evaluation.typesetting import write_typeset
+from jaxmmi.evaluation.ranking import corpus_phrase
+from jaxmmi.evaluation.report import Opening, write_report
+from jaxmmi.evaluation.run import SYNTHETIC
+from jaxmmi.evaluation.tables import Table, error_table, write_csv, write_typeset
 
 _RULE = (
     "Each claim has a size, which is the paper's own where it gives one. An effect holds if its "
     "95% interval rules out no effect and the figure reaches that size, and is smaller if the "
     "figure falls short. Otherwise it does not hold if the interval rules out the size, and there "
     "is too little data if it does not. A limit holds if the whole interval is within it. "
-    "Word errors are those of test speech, with a paired bootstrap over utterances."
+    "Word errors are those of test speech, with a paired bootstrap over speakers. Where fewer than "
+    "six are known it is over utterances, and holds for these speakers only."
 )
-_SYNTHETIC = "The speech is synthetic, so these figures say nothing about real speech."
 
 
 def _is_synthetic(runs: Runs) -> bool:
@@ -33,13 +32,13 @@ def terminal_lines(found: Sequence[Finding], runs: Runs) -> Iterator[str]:
         detail = f"{ours}; it needs to be {claim.needs}" if ours else lacking
         yield f"{finding.verdict}: {claim.sentence}: {detail}"
     if _is_synthetic(runs):
-        yield _SYNTHETIC
+        yield SYNTHETIC
 
 
 def write_findings(
     out: Path, title: str, found: Sequence[Finding], runs: Runs, sections: Mapping[str, str]
 ) -> None:
-    """results.csv and report.html. `sections`, HTML by heading, go before those on the runs."""
+    """Write results.csv and report.html. `sections`, HTML by heading, go before the runs' own."""
     speech = "synthetic" if _is_synthetic(runs) else "real"
     write_csv(out / "results.csv", [_record(finding) | {"speech": speech} for finding in found])
     claims = Table(["The paper", "Here", "Verdict"], [*map(_row, found)])
@@ -48,7 +47,7 @@ def write_findings(
     corpus = next(iter(runs.values())).results["corpus"]
     scope = (
         f"Trained on {corpus['hours']:.2g} hours of {corpus['name']}. "
-        f"The paper's own corpus is licensed, and was not used. {_SYNTHETIC * _is_synthetic(runs)}"
+        f"The paper's own corpus is licensed, and was not used. {SYNTHETIC * _is_synthetic(runs)}"
     )
     opening = (
         page.headline({verdict: str(count) for verdict, count in counts.items()}, scope)
@@ -60,8 +59,8 @@ def write_findings(
         for name, run in runs.items()
         for model, suffix in (("ml", ", ML"), ("final", ""))
     }
-    errors = {"Test errors": page.table(error_table(scores), "systems", "named")}
-    page.write_page(out / "report.html", title, opening, {**sections, **details(runs), **errors})
+    errors = {"Every system's test errors": page.table(error_table(scores), "systems", "named")}
+    write_report(out / "report.html", Opening(title, opening, {**sections, **errors}), runs)
 
 
 def _row(finding: Finding) -> list[str]:
@@ -82,6 +81,7 @@ def _record(finding: Finding) -> dict[str, object]:
         "low": low,
         "high": high,
         "unit": ours and ours.unit,
+        "holds_for": ours and ours.scope,
         "condition": str(claim.needs),
         "verdict": finding.verdict,
         "not_measured": lacking,

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from jaxmmi.evaluation.metrics import of_stage
-from jaxmmi.evaluation.run import Run
+from jaxmmi.evaluation.run import Run, of_stage
+from jaxmmi.evaluation.scoring import FEWEST_TO_RESAMPLE, percentiles
 
 _RESAMPLES = 2000
-_FEWEST_ROWS = 10  # resampling fewer says too little of their spread
 _TIMED = 3  # the last iterations, which have the final model's size and compile nothing
 UNKNOWN = -math.inf, math.inf
 
 
 class NotMeasured(Exception):
-    """It says what was lacking."""
+    """A figure cannot be measured, and the message says what was lacking."""
 
 
 def fold_name(name: str, fold: int) -> str:
@@ -26,14 +25,14 @@ def fold_name(name: str, fold: int) -> str:
 
 class Runs(dict[str, Run]):
     def folds(self, name: str) -> list[Run]:
-        """A run, or each of its folds."""
+        """Find the run with this name, or each of its folds."""
         found = [run for key, run in self.items() if key.partition(" ")[0] == name]
         if not found:
             raise NotMeasured(f"the run {name} was left out, or failed")
         return found
 
     def paired(self, *names: str) -> list[tuple[Run, ...]]:
-        """For each fold, these runs of it."""
+        """Group the named runs by fold."""
         folds = [self.folds(name) for name in names]
         if len({tuple(run.settings.get("seed") for run in each) for each in folds}) > 1:
             raise NotMeasured(f"{' and '.join(names)} have different folds")
@@ -44,6 +43,7 @@ class Measurement(NamedTuple):
     value: float
     interval: Sequence[float] | None = None  # 95%; None if nothing was sampled
     unit: str = ""
+    scope: str = ""  # whom the interval holds for, if not for speakers in general
 
     @property
     def bounds(self) -> Sequence[float]:
@@ -53,6 +53,7 @@ class Measurement(NamedTuple):
 
     def __str__(self) -> str:
         spread = "{:.3g} to {:.3g}".format(*self.interval) if self.interval else "exact"
+        spread += f", for {self.scope}" * bool(self.scope)
         return f"{self.value:.3g}{' ' * self.unit.isalpha()}{self.unit} ({spread})"
 
 
@@ -62,14 +63,14 @@ class Measure(NamedTuple):
 
 
 def resampled(statistic: Callable[..., Any], columns: Sequence[Any], unit: str) -> Measurement:
-    """A statistic of the columns' sums, with the interval from resampling their rows."""
+    """Compute a statistic of the columns' sums, with the interval from resampling their rows."""
     rows = np.array(columns, float).T
     count = len(rows)
     drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
     with np.errstate(divide="ignore", invalid="ignore"):
         value, others = statistic(*rows.sum(axis=0)), statistic(*(drawn @ rows).T)
-    known = count >= _FEWEST_ROWS and np.isfinite(others).all()
-    interval = np.percentile(others, [2.5, 97.5]).tolist() if known else UNKNOWN
+    known = count >= FEWEST_TO_RESAMPLE and np.isfinite(others).all()
+    interval = np.percentile(others, percentiles(count)).tolist() if known else UNKNOWN
     return Measurement(float(value), interval, unit)
 
 
@@ -79,7 +80,7 @@ def proportion(count: int, total: int) -> Measurement:
 
 
 def over_folds(of: str, figure: Callable[..., float], names: Sequence[str], unit: str) -> Measure:
-    """A figure of the runs' whole training set. Only folds can give it an interval."""
+    """Measure a figure of the runs' whole training set. Only folds can give it an interval."""
 
     def take(runs: Runs) -> Measurement:
         values = [figure(*fold) for fold in runs.paired(*names)]
@@ -93,7 +94,7 @@ def over_folds(of: str, figure: Callable[..., float], names: Sequence[str], unit
 
 
 def curve(run: Run, metric: str) -> dict[float, Any]:
-    """By discriminative iteration. The objective is by the updates made, from none to all."""
+    """Give a metric by discriminative iteration, or the objective by the number of updates made."""
     lines = of_stage(run.metrics, "discriminative")
     if not any(metric in line for line in lines):
         raise NotMeasured(f"{run.folder.name} did not log {metric}")
@@ -110,7 +111,7 @@ def first_and_last(run: Run, metric: str) -> tuple[Any, Any]:
 
 
 def rise(run: Run) -> float:
-    """Of the objective, from before the first update to after the last."""
+    """Compute the objective's rise, from before the first update to after the last."""
     first, last = first_and_last(run, "objective")
     return last - first
 
@@ -142,7 +143,7 @@ def speed_up(fast: str, slow: str) -> Measure:
 
 
 def cost_ratio(top: str, bottom: str) -> Measure:
-    """Of an iteration of two systems, where `NAME/ml` is a run's ML stage."""
+    """Measure two systems' ratio of CPU time for an iteration. `NAME/ml` is a run's ML stage."""
 
     def times(runs: Runs, system: str) -> list[float]:
         name, _, stage = system.partition("/")

@@ -5,8 +5,7 @@ from experiments.claims import Claim, Effect, Limits
 from experiments.measures import NotMeasured, Runs, over_folds, speed_up
 from experiments.study import Assignments, Basis, Study
 from experiments.word_errors import fewer, gain, more
-from jaxmmi.evaluation.metrics import of_stage
-from jaxmmi.evaluation.run import Run
+from jaxmmi.evaluation.run import Run, of_stage
 from jaxmmi.evaluation.tables import Table
 from jaxmmi.models.discrete import CODEBOOK_NAMES
 
@@ -22,7 +21,7 @@ def exponents(run: Run) -> dict[str, float]:
 
 
 def exponent_table(runs: Runs) -> Table:
-    """Table 1."""
+    """Tabulate the trained exponents, as the paper's table 1 does."""
     names = [name for name in runs if name.partition(" ")[0] in ("looped", "no_lm")]
     if not (found := [exponents(runs[name]) for name in names]):
         raise NotMeasured("no run trained exponents")
@@ -35,7 +34,7 @@ def _lower_sum(with_lm: Run, without: Run) -> float:
 
 
 def fixed_weights(run: Run) -> Assignments:
-    """The ML model's, for decoding every model and for training."""
+    """Take the ML model's LM weight and word penalty, for decoding and training every model."""
     weight, penalty = run.results["ml"]["lm_weight"], run.results["ml"]["word_penalty"]
     for_training = {"criterion.lm_weight": weight, "hypotheses.word_penalty": penalty}
     return {"decode.lm_weight": weight, "decode.word_penalty": penalty, **for_training}

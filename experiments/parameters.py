@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from experiments.measures import Measurement, NotMeasured, Runs, proportion
-from jaxmmi.evaluation.movement import scatter_shape, variance_volumes
+from jaxmmi.evaluation.diagnostics import scatter_shape, variance_volumes
 from jaxmmi.evaluation.plots import COLOURS, single_figure
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.recipe.loading import load
@@ -17,7 +17,7 @@ Shape = tuple[float, float]
 
 
 def before_and_after(runs: Runs, name: str) -> tuple[GaussianMixtures, GaussianMixtures]:
-    """Of the run's first fold."""
+    """Load the Gaussians of the ML and final models, from the run's first fold."""
     folder = runs.folds(name)[0].folder
     before, after = (load(folder, stage).model.emission for stage in ("ml", "final"))
     if not (isinstance(before, GaussianMixtures) and isinstance(after, GaussianMixtures)):
@@ -30,7 +30,7 @@ def scatter_change(
     change: Callable[[Shape, Shape], float],
     unit: str = "",
 ) -> Measurement:
-    """A change in `scatter_shape`, with the interval from resampling the states."""
+    """Measure a change in `scatter_shape`, with the interval from resampling the states."""
 
     def of(states: np.ndarray) -> float:
         parts = ((each.weights, each.means, each.variances) for each in pair)
@@ -54,14 +54,14 @@ def states_that_shrink(pair: tuple[GaussianMixtures, GaussianMixtures]) -> Measu
 
 
 def _present(mixtures: GaussianMixtures) -> Float[np.ndarray, "2 gaussians dim"]:
-    """Their means and variances."""
+    """Stack the means and the variances of the Gaussians whose weight is not 0."""
     return np.array([mixtures.means, mixtures.variances])[:, np.asarray(mixtures.weights) > 0]
 
 
 def write_figures(
     pair: tuple[GaussianMixtures, GaussianMixtures], folder: Path, suffix: str
 ) -> None:
-    """Figures 12 to 14."""
+    """Draw the paper's figures 12 to 14."""
     models = list(zip(("ML", "MMI"), map(_present, pair), COLOURS, strict=False))
     with single_figure(folder / f"scatter-of-the-means.{suffix}") as axes:
         for label, (means, _), colour in reversed(models):

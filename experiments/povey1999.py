@@ -34,7 +34,7 @@ _FEWEST_GAUSSIANS = 8000
 
 @cache
 def _losses(run: Path, method: str) -> Float[np.ndarray, " blocks"]:
-    """In log-likelihood a frame, with the ML model, for each stretch of some training speech."""
+    """Measure the log-likelihood a frame that selection loses, on stretches of training speech."""
     sample = read_sample(run, _SAMPLE_SECONDS)
     given = sample.mixtures, sample.weights
     selector = SELECTORS[method](*given, budget_for(count_gaussians(sample.mixtures), _SHARE))

@@ -25,7 +25,7 @@ from jaxmmi.denominators.denominator import empty_counts
 from jaxmmi.denominators.frame.denominator import FrameDenominator, log_priors
 from jaxmmi.denominators.frame.selection import HARMLESS_LOSS, SELECTORS, budget_for, widen
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.metrics import of_stage
+from jaxmmi.evaluation.run import of_stage
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.features.projection import project
 from jaxmmi.formats.atomic import write_bytes

@@ -16,10 +16,9 @@ from jaxmmi.cli.main import exit_status
 from jaxmmi.cli.report import add_layout_options
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation import page
-from jaxmmi.evaluation.publication import Layout, corpus_phrase, write_error_rates
+from jaxmmi.evaluation.ranking import Layout, corpus_phrase, write_error_rates
 from jaxmmi.evaluation.run import Run
-from jaxmmi.evaluation.tables import Table
-from jaxmmi.evaluation.typesetting import write_typeset
+from jaxmmi.evaluation.tables import Table, write_typeset
 from jaxmmi.recipe.sweep import SweepOutcome, run_sweep
 from jaxmmi.settings.config_files import read_assignments, shipped_configs
 from jaxmmi.settings.overrides import apply, overridden
@@ -66,7 +65,7 @@ class Study(NamedTuple):
     def planned(
         self, quick: bool, only: str | None, words: Sequence[str]
     ) -> dict[str, Assignments]:
-        """Each run's settings. A run's own go over the study's, and the user's over both."""
+        """List each run's settings. Its own override the study's, and the user's override both."""
         plan: dict[str, Any] = tomllib.loads(
             (shipped_configs() / "papers" / f"{self.name}.toml").read_text("utf-8")
         )
@@ -90,7 +89,10 @@ class Study(NamedTuple):
         planned: dict[str, Assignments] = {}
         for name, given in own.items():
             assignments = overridden(given, corpus_settings(arguments))
-            if folds := apply(Settings(), assignments).data.folds:
+            data = apply(Settings(), assignments).data
+            if not data.held_out:
+                raise InputError("a study needs error rates, and data.held_out=0 gives none")
+            if folds := data.folds:
                 planned |= {fold_name(name, n): assignments | {"seed": n} for n in range(folds)}
             else:
                 planned[name] = assignments
@@ -104,7 +106,7 @@ class Study(NamedTuple):
     def _train(
         self, arguments: argparse.Namespace, planned: Mapping[str, Assignments]
     ) -> SweepOutcome:
-        """In rounds, so that a run comes after the one that it builds on."""
+        """Train the runs in rounds, so that a run comes after the one that it builds on."""
         outcome, waiting = SweepOutcome({}, {}), dict(planned)
         while True:
             ready = {}

@@ -36,7 +36,7 @@ _DETERMINISED_SHARDS = 8
 
 
 def lattices_of(run: Run) -> tuple[Shards[LatticePair], list[dict[str, int]]]:
-    """The first model's, and what was counted of each shard's denominators."""
+    """Open a run's first lattices, and the counts of each shard's denominator lattices."""
     shards = Shards(stage_folder(run.folder, "lattices"), LatticePair)
     count = len(list(shards.folder.glob("[0-9]*.safetensors")))
     notes = [shards.notes(shard)["denominator"] for shard in range(count)]
@@ -52,7 +52,7 @@ def oracle_gain(runs: Runs) -> Measurement:
 
 
 def lattice_table(runs: Runs) -> Table:
-    """Table 1. A word graph has no times, and each word sequence once."""
+    """Make the paper's table 1. A word graph has no times, and each word sequence once."""
     rows = []
     for name, run in runs.items():
         if name.partition(" ")[0] in (f"g{size}" for size in BY_SIZE):

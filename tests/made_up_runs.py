@@ -34,11 +34,16 @@ def with_diagnostics(metrics):
     return lines
 
 
-def make_run(folder=None, dev=(20, 10), test=(20, 10), synthetic=False, iteration=3):
-    """Fifty two-word utterances, with so many errors before and after on each split."""
+def make_run(folder=None, dev=(20, 10), test=(20, 10), synthetic=False, iteration=3, voices=0):
+    """Fifty two-word utterances, with so many errors before and after on each split.
+
+    They have two speakers, too few to resample, or else so many `voices` in turn.
+    """
     references = {f"{n}{MARKUP}": ("A", "B") for n in range(50)}
     names = list(references)
     speakers = {name: MARKUP if n < 10 else "ann" for n, name in enumerate(names)}
+    if voices:
+        speakers = {name: f"s{n * voices // 50}" for n, name in enumerate(names)}
     model = {"states": 300, "gaussians": 1100, "lm_weight": 12.0, "word_penalty": -2.5}
     quality = {"density": 41.5, "oracle_wer": 1.25, "oracle_ser": 4.0}
     text = {"perplexity": 99.0, "unknown_rate": 0.5}
@@ -67,7 +72,7 @@ def make_run(folder=None, dev=(20, 10), test=(20, 10), synthetic=False, iteratio
             hypotheses[name, split] = references | dict.fromkeys(names[:count], ("A", MARKUP))
             results[name][split] = score(references, hypotheses[name, split], speakers)
         systems = hypotheses["ml", split], hypotheses["final", split]
-        results["comparison"][split] = compare(references, *systems)
+        results["comparison"][split] = compare(references, *systems, speakers)
     spoken = {"dev": references, "test": references}
     return Run(folder, results, METRICS, {"x": MARKUP, "y": None}, spoken, hypotheses)
 
@@ -77,6 +82,14 @@ def store(run):
         write_transcripts(run.folder / "hyp" / f"{name}.{split}.txt", words)
     for split, words in run.references.items():
         write_transcripts(run.folder / "ref" / f"{split}.txt", words)
+    if run.references:
+        names, speakers = iter(run.references["test"]), run.results["ml"]["test"]["speakers"]
+        lines = {
+            next(names): [f"s{n}"]
+            for n, each in enumerate(speakers.values())
+            for _ in range(each["words"] // 2)
+        }
+        write_transcripts(run.folder / "ref/utt2spk", lines)
     (run.folder / "metrics.jsonl").write_text("\n".join(map(json.dumps, run.metrics)))
     (run.folder / "config.toml").write_text(f"data.lm = {json.dumps(str(run.folder))}")
     write_json(run.folder / "run.json", {})

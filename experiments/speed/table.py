@@ -76,7 +76,7 @@ def as_text(rows: Sequence[Row]) -> str:
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:
-    from jaxmmi.evaluation.spreadsheet import write_csv
+    from jaxmmi.evaluation.tables import write_csv
 
     lines = [
         {"work": row.work, "system": row.system, "setting": row.setting, "figure": name}

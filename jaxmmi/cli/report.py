@@ -30,10 +30,12 @@ def add_layout_options(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.cli.closing import print_closing_table, print_ranking
-    from jaxmmi.evaluation.publication import Layout, write_curves, write_error_rates
-    from jaxmmi.evaluation.ranking import ranked, standing
-    from jaxmmi.evaluation.report import write_report
-    from jaxmmi.evaluation.side_by_side import write_comparison
+    from jaxmmi.evaluation.plots import MAIN_CURVES, write_curves
+    from jaxmmi.evaluation.ranking import Layout, ranked, standing, write_error_rates
+    from jaxmmi.evaluation.report import write_comparison, write_run_report
+    from jaxmmi.evaluation.run import SCORED
+    from jaxmmi.evaluation.significance import over_speakers
+    from jaxmmi.formats.atomic import guarded
     from jaxmmi.recipe.runs.finished import read_run
 
     if arguments.out and arguments.out.is_dir():
@@ -44,26 +46,33 @@ def run(arguments: argparse.Namespace) -> None:
     # A run given twice counts once, so that a baseline can be named before a pattern.
     folders = list({folder.resolve(): folder for folder in arguments.runs}.values())
     runs = [read_run(folder) for folder in folders]
+    runs = [run._replace(results=over_speakers(run.results)) for run in runs]
     named = dict(zip(_names(folders), runs, strict=True))
-    if arguments.export:
-        write_error_rates(arguments.export / "tables", named, layout)
-        write_curves(arguments.export / "figures", named, arguments.figures)
-    if len(runs) == 1:
-        path = arguments.out or folders[0] / "report.html"
-        write_report(path, runs[0])
-        print_closing_table(runs[0].results)
-    else:
-        path = arguments.out or Path("comparison.html")
-        standings = ranked(standing(name, [each], [runs[0]]) for name, each in named.items())
-        write_comparison(path, standings)
-        print_ranking(standings)
+    path = arguments.out or (Path("comparison.html") if runs[1:] else folders[0] / "report.html")
+    # A run's own page is made again from the run, as `train` does.
+    is_own_page = not runs[1:] and path.resolve() == folders[0].resolve() / "report.html"
+    outputs = [] if is_own_page else [path]
+    if export := arguments.export:
+        outputs += [export / f"tables/{s}_wer.{kind}" for s in SCORED for kind in ("md", "tex")]
+        outputs += [export / f"figures/{name}.{arguments.figures}" for name in MAIN_CURVES]
+    with guarded(outputs):
+        if export:
+            write_error_rates(export / "tables", named, layout)
+            write_curves(export / "figures", named, arguments.figures)
+        if len(runs) == 1:
+            write_run_report(path, runs[0])
+            print_closing_table(runs[0].results)
+        else:
+            standings = ranked(standing(name, [each], [runs[0]]) for name, each in named.items())
+            write_comparison(path, standings)
+            print_ranking(standings)
     print(f"Report: {path}")
     if arguments.export:
         print(f"Tables and figures: {arguments.export}")
 
 
 def _names(folders: Sequence[Path]) -> list[str]:
-    """As little of each path as tells it from the others."""
+    """Name each run by as little of its path as tells it from the others."""
     paths = [folder.resolve() for folder in folders]
     if len({path.name for path in paths}) == len(paths):
         return [path.name for path in paths]

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxmmi.cli.corpus_options import add_encoding
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxmmi.evaluation.alternatives import Readings
-    from jaxmmi.evaluation.scoring import Score, Transcripts
+    from jaxmmi.evaluation.scoring import Readings, Score, Transcripts
     from jaxmmi.evaluation.significance import Comparison
     from jaxmmi.formats.transcripts import TranscriptFile
 
@@ -31,7 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "second", metavar="HYP2", type=Path, nargs="?", help="another system, to test against HYP"
     )
     parser.add_argument(
-        "--utt2spk", metavar="FILE", type=Path, help="`ID SPEAKER` lines, for figures per speaker"
+        "--utt2spk",
+        metavar="FILE",
+        type=Path,
+        help="`ID SPEAKER` lines, for figures and tests over speakers; a run's ref/ and a Kaldi folder bring their own",
     )
     words = parser.add_mutually_exclusive_group()
     words.add_argument(
@@ -40,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     words.add_argument(
         "--exact", action="store_true", help="compare tokens as written, with case and symbols"
     )
+    add_encoding(parser)
     parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
 
 
@@ -51,10 +55,10 @@ def run(arguments: argparse.Namespace) -> None:
     references = systems[0][0]
     if not any(references.values()):
         raise InputError("has no words to score against", arguments.reference)
-    speakers = _read_speakers(arguments.utt2spk, references) if arguments.utt2spk else None
+    speakers = _speakers(arguments, references)
 
     scores = [score(said, heard, speakers) for said, heard in systems]
-    comparison = _compare(*systems) if arguments.second else None
+    comparison = _compare(*systems, speakers) if arguments.second else None
     if not arguments.json:
         _print_scores(paths, scores, comparison)
     elif comparison:
@@ -65,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _read_systems(arguments: argparse.Namespace, paths: Sequence[Path]) -> list["System"]:
-    from jaxmmi.evaluation.alternatives import closest_readings
+    from jaxmmi.evaluation.scoring import closest_readings
     from jaxmmi.formats.transcripts import read_transcript_file, with_ids_of
 
     files = [read_transcript_file(path) for path in (arguments.reference, *paths)]
@@ -89,7 +93,7 @@ def _read_systems(arguments: argparse.Namespace, paths: Sequence[Path]) -> list[
 
 
 def _speller(arguments: argparse.Namespace, files: Sequence["TranscriptFile"]) -> Speller:
-    """What turns text into words, in the same way for all the files."""
+    """Make the function that turns text into words, in the same way for all the files."""
     from jaxmmi.formats.vocabulary import Vocabulary, read_vocabulary
     from jaxmmi.language.spelling import Spelling
 
@@ -103,7 +107,7 @@ def _speller(arguments: argparse.Namespace, files: Sequence["TranscriptFile"]) -
 
 
 def _readings(path: Path, file: "TranscriptFile", spell: Speller) -> dict[str, "Readings"]:
-    from jaxmmi.evaluation.alternatives import parse_readings
+    from jaxmmi.evaluation.scoring import parse_readings
 
     found = {}
     for name, tokens in file.tokens.items():
@@ -114,29 +118,43 @@ def _readings(path: Path, file: "TranscriptFile", spell: Speller) -> dict[str, "
     return found
 
 
-def _compare(first: "System", second: "System") -> "Comparison":
-    """Where the systems' readings of a reference differ in length, the first's counts."""
+def _compare(first: "System", second: "System", speakers: dict[str, str]) -> "Comparison":
+    """Test two systems. Where their readings of a reference differ, the first's length counts."""
     import numpy as np
 
-    from jaxmmi.evaluation.scoring import count_errors
-    from jaxmmi.evaluation.significance import compare_counts
+    from jaxmmi.evaluation.scoring import count_errors, sum_by_speaker
+    from jaxmmi.evaluation.significance import paired_test
 
-    before, after = (
-        np.array([count_errors(said[name], heard[name]) for name in said])
-        for said, heard in (first, second)
-    )
-    return compare_counts(after - before, np.array([len(words) for words in first[0].values()]))
+    counts = {}
+    for name, words in first[0].items():
+        before, after = (count_errors(said[name], heard[name]) for said, heard in (first, second))
+        counts[name] = np.array([after - before, len(words)])
+    return paired_test(counts, sum_by_speaker(counts, speakers))
 
 
-def _read_speakers(path: Path, references: "Transcripts") -> dict[str, str]:
+def _speakers(arguments: argparse.Namespace, references: "Transcripts") -> dict[str, str]:
+    """Read --utt2spk, or else the utt2spk beside a run's ref/*.txt or a Kaldi folder's `text`."""
     from jaxmmi.formats.htk.names import file_stem
     from jaxmmi.formats.transcripts import read_speakers
 
+    path = arguments.utt2spk or arguments.reference.with_name("utt2spk")
+    in_layout = arguments.reference.name == "text" or path.absolute().parent.name == "ref"
+    if not (arguments.utt2spk or (in_layout and path.is_file())):
+        return {}
     speakers = read_speakers(path)
     speakers = {file_stem(name): speaker for name, speaker in speakers.items()} | speakers
-    if missing := [name for name in references if name not in speakers]:
-        logger.warning("%s: no speaker for %s; counted in the totals only", path, _some(missing))
-    return speakers
+    missing = [name for name in references if name not in speakers]
+    if not arguments.utt2spk:
+        if missing:
+            return {}
+        logger.info("Speakers: %s", path)
+    elif len(missing) == len(references):
+        raise InputError(f"has none of the reference's IDs, such as {_some(missing)}", path)
+    elif missing:
+        message = "%s: no speaker for %s; counted in the totals, and resampled as one speaker"
+        logger.warning(message, path, _some(missing))
+    # Kaldi gives an utterance's own ID where its speaker is unknown.
+    return {} if all(speakers.get(name) == name for name in references) else speakers
 
 
 def _some(names: Sequence[str], shown: int = 3) -> str:
@@ -148,7 +166,7 @@ def _print_scores(
     paths: Sequence[Path], scores: Sequence["Score"], comparison: "Comparison | None"
 ) -> None:
     from jaxmmi.cli.terminal import print_table
-    from jaxmmi.evaluation.summary import significance
+    from jaxmmi.evaluation.significance import significance
     from jaxmmi.evaluation.tables import error_table, speaker_table
 
     named = dict(zip(("HYP", "HYP2"), scores, strict=False))
@@ -156,6 +174,10 @@ def _print_scores(
         print(f"{name}: {path}")
     print()
     print_table(error_table(named))
+    if scores[0]["resampled"] == "speakers":
+        print("Intervals resample the speakers.")
+    else:
+        print("Intervals resample the utterances, so they hold for these speakers only.")
     if scores[0]["speakers"]:
         print()
         print_table(speaker_table(named))

@@ -1,1 +1,1 @@
-"""Error rates, significance and the report."""
+"""Error rates, paired tests and reports."""

@@ -1,6 +1,7 @@
 """The parts of a self-contained HTML page. Each takes plain text, and returns HTML."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib import resources
@@ -8,10 +9,16 @@ from pathlib import Path
 from typing import Literal, Self
 from urllib.parse import quote
 
+import kaldialign
+
+from jaxmmi.evaluation.scoring import Transcripts, count_errors
 from jaxmmi.evaluation.tables import Table
 from jaxmmi.formats.atomic import write_text
 
 _LONG_TABLE = 25  # rows; a longer table starts folded away
+
+_NOTHING = ""
+_CONFUSIONS, _EXAMPLES = 15, 3
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -47,7 +54,7 @@ class Link(str):
 
 
 def write_page(path: Path, title: str, opening: str, sections: Mapping[str, str]) -> None:
-    """`opening` is HTML, and so is each section, by its heading. An empty section is left out."""
+    """Write a page from the HTML of its opening and of its sections. Empty ones are left out."""
     filled = list(enumerate((escape(name), html) for name, html in sections.items() if html))
     page = _PAGE.format(
         title=escape(title),
@@ -62,7 +69,7 @@ def write_page(path: Path, title: str, opening: str, sections: Mapping[str, str]
 
 
 def headline(figures: Mapping[str, str], sentence: str) -> str:
-    """Large figures by their labels, the last in colour, and what they come to."""
+    """Show large figures under their labels, the last in colour, and a sentence below them."""
     terms = "".join(
         f"<div><dt>{escape(label)}</dt><dd>{escape(value)}</dd></div>"
         for label, value in figures.items()
@@ -83,7 +90,7 @@ def warning(text: str | None) -> str:
 
 
 def grid(figures: Iterable[str]) -> str:
-    """Figures side by side, as far as the window allows."""
+    """Set figures side by side, as far as the window allows."""
     html = "".join(figures)
     return html and f'<div class="figures">\n{html}</div>\n'
 
@@ -91,8 +98,11 @@ def grid(figures: Iterable[str]) -> str:
 def table(
     content: Table, noun: str = "rows", layout: Literal["figures", "named", "prose"] = "figures"
 ) -> str:
-    """Figures align to the right, and scroll in a narrow window. In a `named` table the first
-    column wraps, and in `prose` all do."""
+    """Show a table, whose rows are `noun`. One with no rows is left out.
+
+    Figures align to the right, and scroll in a narrow window. In a `named` table the first column
+    wraps, and in `prose` all do.
+    """
     if not content.rows:
         return ""
     head = "".join(f"<th>{escape(heading)}</th>" for heading in content.headings)
@@ -112,3 +122,70 @@ def _row(cells: Sequence[str]) -> str:
         for cell in cells
     )
     return "<tr>" + "".join(f"<td>{text}</td>" for text in texts) + "</tr>\n"
+
+
+def confusion_table(references: Transcripts, systems: Mapping[str, Transcripts]) -> Table:
+    """List the errors that the systems make most often between them, and how often each does."""
+    counts = [
+        Counter(
+            (said, heard)
+            for name, words in references.items()
+            for said, heard in kaldialign.align(words, hypotheses.get(name, ()), _NOTHING)
+            if said != heard
+        )
+        for hypotheses in systems.values()
+    ]
+    total = sum(counts, Counter())
+    rows = []
+    for said, heard in sorted(total, key=lambda pair: (-total[pair], pair))[:_CONFUSIONS]:
+        error = f"{said or '(nothing)'} → {heard or '(nothing)'}"
+        rows.append([error, *(f"{each[said, heard]:,}" for each in counts)])
+    return Table(["Said → recognised", *systems], rows)
+
+
+def aligned(reference: Sequence[str], hypotheses: Sequence[Sequence[str]]) -> list[list[str]]:
+    """Align hypotheses with a reference: a column for each word, with "" for a gap."""
+    columns: dict[tuple[int, int], list[str]] = {}
+    for row, hypothesis in enumerate(hypotheses, 1):
+        position = inserted = 0
+        for said, heard in kaldialign.align(reference, hypothesis, _NOTHING):
+            position, inserted = (position + 1, 0) if said else (position, inserted + 1)
+            empty = [said] + [_NOTHING] * len(hypotheses)
+            columns.setdefault((position, inserted), empty)[row] = heard
+    return [columns[place] for place in sorted(columns)]
+
+
+def examples(references: Transcripts, systems: Mapping[str, Transcripts]) -> str:
+    """Show the utterances where the other systems gain and lose most on the first, or all fail."""
+    heard = {name: [each.get(name, ()) for each in systems.values()] for name in references}
+    errors = {name: [count_errors(references[name], h) for h in heard[name]] for name in heard}
+    first = next(iter(systems))
+    kinds = {
+        f"Better than {first}": {name: each[0] - min(each) for name, each in errors.items()},
+        f"Worse than {first}": {name: max(each) - each[0] for name, each in errors.items()},
+        "Hardest": {name: min(each) for name, each in errors.items()},
+    }
+    html, shown = "", set()
+    for heading, sizes in kinds.items():
+        fitting = [name for name, size in sizes.items() if size and name not in shown]
+        chosen = sorted(fitting, key=sizes.__getitem__, reverse=True)[:_EXAMPLES]
+        shown.update(chosen)
+        html += subheading(heading) if chosen else ""
+        for name in chosen:
+            html += _example(name, list(systems), aligned(references[name], heard[name]))
+    return html
+
+
+def _example(name: str, systems: Sequence[str], columns: Sequence[Sequence[str]]) -> str:
+    """Show one utterance. Each column is a block, so that a long one wraps and stays aligned."""
+    labels = "".join(f"<span>{escape(label)}</span>" for label in ("Said", *systems))
+    html = f'<div class="labels">{labels}</div>'
+    for column in columns:
+        cells = (
+            f"<span>{escape(word)}</span>"
+            if word == column[0]
+            else f"<mark>{escape(word) or '–'}</mark>"
+            for word in column
+        )
+        html += f"<div>{''.join(cells)}</div>"
+    return f'{note(name)}<div class="aligned">{html}</div>\n'

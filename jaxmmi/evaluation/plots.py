@@ -1,4 +1,4 @@
-"""Charts, each a `<figure>` with inline SVG."""
+"""Charts: as a `<figure>` with inline SVG for a page, or as a PDF or PNG file."""
 
 import io
 import re
@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from html import escape
+from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,11 +15,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxmmi.evaluation.run import Run, series
 from jaxmmi.evaluation.tables import printable
 from jaxmmi.formats.atomic import replacing
 
 GREY = "#66707c"
 COLOURS = ("#1d5fb4", "#c8560a", "#1b8a5a", "#9b3fb5", "#b8960c", "#17a2b8", "#d1366f", "#1b222b")
+
+MAIN_CURVES = {"objective": "Objective", "dev_wer": "Development WER, %"}
 
 _WIDTH, _HEIGHT, _ROW = 3.8, 2.5, 0.42  # inches
 _MOST_MARKERS, _LONGEST_LABEL = 30, 52
@@ -59,7 +63,7 @@ class Dots(NamedTuple):
 
 
 def line_chart(title: str, lines: Sequence[Line]) -> str:
-    """Nothing, if no line has a point. The browser lays out the legend, so labels can be long."""
+    """Draw lines as HTML, which is empty if none has a point. The browser lays out the legend."""
     lines = [line for line in lines if line.points]
     if not lines:
         return ""
@@ -70,7 +74,7 @@ def line_chart(title: str, lines: Sequence[Line]) -> str:
 
 
 def write_panels(path: Path, panels: Mapping[str, Sequence[Line]]) -> None:
-    """Line charts by their titles, as one PNG that stands without a page."""
+    """Write several line charts, given by their titles, as one PNG."""
     columns = min(len(panels), _PANELS_ACROSS)
     rows = -(-len(panels) // columns)
     with _drawing(path.name), replacing(path) as partial:
@@ -85,7 +89,7 @@ def write_panels(path: Path, panels: Mapping[str, Sequence[Line]]) -> None:
 
 
 def write_figure(path: Path, title: str, lines: Sequence[Line]) -> None:
-    """One line chart, a column wide, as PDF or PNG. The title goes on its vertical axis."""
+    """Write one line chart, a column wide, as PDF or PNG. The title goes on its vertical axis."""
     with single_figure(path) as axes:
         _draw_lines(axes, lines)
         axes.set_ylabel(title)
@@ -93,9 +97,21 @@ def write_figure(path: Path, title: str, lines: Sequence[Line]) -> None:
         axes.legend(axes.get_lines(), labels, fontsize=8, frameon=False)
 
 
+def write_curves(folder: Path, runs: Mapping[str, Run], suffix: str) -> None:
+    """Write a figure for each of the main curves, with a line for each run."""
+    for metric, title in MAIN_CURVES.items():
+        lines = []
+        for (name, run), colour in zip(runs.items(), cycle(COLOURS)):
+            if points := series(run).get(metric):
+                start = {0.0: run.results["ml"]["dev"]["wer"]} if metric == "dev_wer" else {}
+                lines.append(Line(name, {**start, **points}, colour))
+        if lines:
+            write_figure(folder / f"{metric}.{suffix}", title, lines)
+
+
 @contextmanager
 def single_figure(path: Path) -> Iterator[Axes]:
-    """Axes to draw on, which are then saved in the format that the path's suffix names."""
+    """Yield axes to draw on, and then save them in the format that the path's suffix names."""
     kind = path.suffix.removeprefix(".")
     with _drawing(path.name), replacing(path) as partial:
         figure = Figure(figsize=(_WIDTH, 1.1 * _HEIGHT), layout="constrained")
@@ -133,7 +149,7 @@ def legend(lines: Sequence[Line]) -> str:
 
 
 def dot_chart(title: str, rows: Sequence[Dots], across: str, rule: float | None = None) -> str:
-    """A row of dots under each label, and perhaps a vertical rule to compare them with."""
+    """Draw as HTML a row of dots under each label, and a vertical line at `rule` if it is given."""
     if not rows:
         return ""
     height, margin = _ROW * len(rows) + 0.55, 0.5
@@ -147,7 +163,7 @@ def dot_chart(title: str, rows: Sequence[Dots], across: str, rule: float | None 
 
 
 def write_dot_panels(path: Path, panels: Mapping[str, Sequence[Dots]], across: str) -> None:
-    """Dot charts by their titles, one above the other in a PNG."""
+    """Write several dot charts, given by their titles, one above the other in a PNG."""
     heights = [_ROW * len(rows) + 0.2 for rows in panels.values()]
     with _drawing(path.name), replacing(path) as partial:
         size = 1.6 * _WIDTH, sum(heights) + 0.8 * len(panels)

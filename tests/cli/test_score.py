@@ -3,6 +3,7 @@ import re
 from pathlib import Path
 
 import pytest
+from command_line import jaxmmi
 from scipy import stats
 
 from jaxmmi.cli.main import main
@@ -134,3 +135,19 @@ def test_utterances_that_all_agree_still_give_an_interval(capsys):
     lines = "".join(f"u{n} A\n" for n in range(30))
     exact = stats.binomtest(0, 30).proportion_ci()
     assert scored(capsys, lines, lines)["interval"] == pytest.approx([0, 100 * exact.high])
+
+
+def test_speakers_beside_the_reference_are_resampled(tmp_path, capsys):
+    """The second system mends three of eight speakers and spoils one, which is chance."""
+    names = {f"s{speaker}-{n}": speaker for speaker in range(8) for n in range(20)}
+    for file, wrong in {"text": (), "first": (0, 1, 2), "second": (3,)}.items():
+        lines = (f"{name} {'cat' if s in wrong else 'hat'}\n" for name, s in names.items())
+        (tmp_path / file).write_text("".join(lines))
+    command = "score", *(tmp_path / file for file in ("text", "first", "second"))
+    assert jaxmmi(*command) == 0
+    assert "is significant" in (said := capsys.readouterr().out) and "these speakers only" in said
+    (tmp_path / "utt2spk").write_text("".join(f"{name} s{s}\n" for name, s in names.items()))
+    assert jaxmmi(*command) == 0
+    assert "not significant at the 5% level (paired test over 8 speakers" in capsys.readouterr().out
+    (tmp_path / "other").write_text("x ann\n")
+    assert jaxmmi(*command, "--utt2spk", tmp_path / "other") == 2

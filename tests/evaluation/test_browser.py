@@ -7,8 +7,8 @@ import pytest
 from made_up_runs import MARKUP, METRICS, make_run, with_diagnostics
 from playwright.sync_api import sync_playwright
 
-from jaxmmi.evaluation.report import write_report
-from jaxmmi.evaluation.sweep_report import point_name, write_sweep_report
+from jaxmmi.evaluation.ranking import point_name
+from jaxmmi.evaluation.report import write_run_report, write_sweep_report
 
 VALUES = ["$x^$", MARKUP, 'a"b\x01語', "../x", "=1+1", "w" * 200]
 
@@ -29,7 +29,7 @@ def run_page(folder):
     run = make_run(folder)._replace(metrics=with_diagnostics(METRICS))
     run.results["drift_warning"] = MARKUP
     run.hypotheses["final", "test"][f"0{MARKUP}"] = ["LONG"] * 80
-    write_report(folder / "report.html", run)
+    write_run_report(folder / "report.html", run)
     return [MARKUP]
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from tiny_models import DIM, random_model
 
-from jaxmmi.evaluation.drift import drift_warning
-from jaxmmi.evaluation.movement import movement
+from jaxmmi.evaluation.diagnostics import drift_warning, movement
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 

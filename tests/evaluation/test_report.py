@@ -1,3 +1,4 @@
+import csv
 import re
 from html import escape
 
@@ -8,22 +9,25 @@ from hypothesis import strategies as st
 from made_up_runs import MARKUP, METRICS, make_run, store, with_diagnostics
 
 from jaxmmi.cli.closing import print_closing_table
-from jaxmmi.evaluation.mistakes import aligned, confusion_table
-from jaxmmi.evaluation.report import write_report
+from jaxmmi.evaluation.page import aligned, confusion_table
+from jaxmmi.evaluation.ranking import compare_runs, point_name
+from jaxmmi.evaluation.report import write_run_report, write_sweep_report
+from jaxmmi.evaluation.run import verdict
 from jaxmmi.evaluation.scoring import count_errors
-from jaxmmi.evaluation.significance import compare, compare_pooled
-from jaxmmi.evaluation.summary import verdict
 
 
 def page_of(run, path):
-    write_report(path, run)
+    write_run_report(path, run)
     return path.read_text("utf-8")
 
 
 @pytest.mark.parametrize(
     ("changes", "pattern"),
     [
-        ({}, r"^MMI lowers .* 20.00% to 10.00%, removing 50.0% .* is significant .*0.002\)\.$"),
+        ({}, r"^MMI lowers .* 20.00% to 10.00%, removing 50.0% .* is significant .*0.002\)\. "),
+        ({}, "over utterances, .* holds for these speakers only: .* has 2.$"),
+        ({"voices": 10}, r"is not significant .*over 10 speakers, p = 0\.(49|50)\d\)\.$"),
+        ({"voices": 50}, r"is significant .*over 50 speakers, p = 0\.002\)\.$"),
         ({"test": (20, 18)}, "removing 10.0% .* is not significant"),
         ({"test": (0, 10)}, "raises the test WER from 0.00% to 10.00%.* is significant"),
         ({"test": (0, 0)}, r"^MMI leaves the test WER at 0.00%\.$"),
@@ -126,11 +130,97 @@ def test_alignment_keeps_every_word_and_shows_the_fewest_errors(sentences):
         assert wrong == count_errors(sentences[0], words)
 
 
-def test_repeating_a_comparison_adds_no_evidence():
-    run = make_run(test=(20, 16))
-    trial = run.references["test"], run.hypotheses["ml", "test"], run.hypotheses["final", "test"]
-    assert compare_pooled([trial] * 3) == compare(*trial)
-    assert compare(*trial)["p_value"] == pytest.approx(2 / 2**4, abs=0.005)
+@pytest.mark.parametrize(("voices", "differing"), [(0, 6), (25, 3), (10, 2)])
+def test_repeating_a_comparison_adds_no_evidence(voices, differing):
+    pair = make_run(test=(20, 20), voices=voices), make_run(test=(20, 14), voices=voices)
+    assert compare_runs([pair] * 3, "test") == compare_runs([pair], "test")
+    assert compare_runs([pair], "test")["p_value"] == pytest.approx(2 / 2**differing, abs=0.005)
+
+
+def on_fold(run, fold):
+    """The run, with development utterances that only that fold has."""
+
+    def renamed(transcripts):
+        return {f"{fold}-{name}": words for name, words in transcripts.items()}
+
+    run.references["dev"] = renamed(run.references["dev"])
+    run.hypotheses.update({(m, "dev"): renamed(run.hypotheses[m, "dev"]) for m in ("ml", "final")})
+    return run
+
+
+def test_folds_are_not_ranked_against_each_other(tmp_path, capsys):
+    folds = [store(on_fold(make_run(tmp_path / f"f{n}", dev=(20, 9 - n)), n)) for n in range(3)]
+    assert jaxmmi("report", *folds, "--out", tmp_path / "page") == 0
+    said = capsys.readouterr().out
+    assert [line.split()[:2] for line in said.splitlines()[2:5]] == [
+        [f"f{n}", str(n + 1)] for n in range(3)
+    ]
+    assert "not ranked" in " ".join(said.split()) and "lowest" not in said
+    assert "best on dev" not in (tmp_path / "page").read_text("utf-8")
+
+
+def test_a_sweep_ranks_within_each_fold_and_by_the_mean_of_all(tmp_path):
+    errors = {("a", 0): 9, ("a", 1): 2, ("b", 0): 7, ("b", 1): 3}
+    points = {point_name(p): p for p in ({"x": x, "seed": seed} for x, seed in errors)}
+    runs = {
+        name: on_fold(make_run(tmp_path / name, dev=(20, count)), seed)
+        for name, ((_, seed), count) in zip(points, errors.items(), strict=True)
+    }
+    assert [each.name for each in write_sweep_report(tmp_path, points, runs, {})] == ["x=b", "x=a"]
+    with (tmp_path / "results.csv").open() as file:
+        rows = [(row["dev_set"], row["x"], row["seed"]) for row in csv.DictReader(file)]
+    assert rows == [("1", "b", "0"), ("1", "a", "0"), ("2", "a", "1"), ("2", "b", "1")]
+
+
+def unscored(folder):
+    run = make_run(folder)._replace(references={}, hypotheses={}, metrics=METRICS[:24])
+    for part in ("ml", "final", "comparison", "language_model"):
+        del run.results[part]["dev"], run.results[part]["test"]
+    return run
+
+
+def test_runs_that_held_nothing_out(tmp_path):
+    page = page_of(unscored(tmp_path), tmp_path / "page")
+    assert "there is no error rate" in page and not re.search("Test WER|Dev|nan", page)
+    points = {f"data.held_out={x}": {"data.held_out": x} for x in (0, 0.1)}
+    for other in (make_run, unscored):
+        runs = dict(zip(points, (unscored(tmp_path / "a"), other(tmp_path / "b")), strict=True))
+        assert len(write_sweep_report(tmp_path, points, runs, {})) == 2
+        for name in ("report.html", "results.csv"):
+            assert not re.search(r"\bnan\b", (tmp_path / name).read_text("utf-8"))
+
+
+def test_a_final_model_that_is_the_ml_model_is_not_called_trained(tmp_path, capsys):
+    run = make_run(tmp_path / "run", dev=(5, 5), test=(7, 7), iteration=0)
+    run.results["rejected"] = {"iteration": 2, "dev_wer": 31.0, "model": "models/kept"}
+    page = page_of(run, tmp_path / "page")
+    assert re.search("clearly worse .*31.00% .* 5.00%.* final model is the ML .*models/kept", page)
+    assert "Test WER, ML" in page and "Test WER, MMI" not in page and "Test, MMI" not in page
+    runs = store(make_run(tmp_path / "other")), store(run)
+    assert jaxmmi("report", *runs, "--out", tmp_path / "both") == 0
+    assert "final model is the ML model, in: run." in " ".join(capsys.readouterr().out.split())
+
+
+def test_speakers_shared_with_training_are_told():
+    results = make_run().results
+    results["corpus"]["shared_with_training"] = {"test": {"speakers": 2}}
+    assert "The test set shares 2 of its speakers with training" in verdict(results)
+
+
+def test_the_report_replaces_only_its_own_output(tmp_path, capsys):
+    run = store(make_run(tmp_path / "run"))
+    (tmp_path / "tables").mkdir()
+    mine = tmp_path / "tables/test_wer.tex"
+    mine.write_text("edited")
+    for path, words in [
+        (mine, ("--export", tmp_path)),
+        *((p, ("--out", p)) for p in (mine, run / "results.json")),
+    ]:
+        before = path.read_bytes()
+        assert jaxmmi("report", run, *words) == 2 and path.read_bytes() == before
+        assert f"{path}: would be overwritten" in capsys.readouterr().err
+    for page in 2 * [tmp_path / "page"]:
+        assert jaxmmi("report", run, "--out", page) == 0
 
 
 def test_runs_side_by_side(tmp_path, capsys, monkeypatch):
@@ -142,11 +232,11 @@ def test_runs_side_by_side(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert jaxmmi("report", old, old, store(other), new) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[2:5]]
-    assert rows[0][:4] == ["new/run", "2.00", "-10.00", "0.002"]
+    assert rows[0].pop(1) == "1" and rows[0][:4] == ["new/run", "2.00", "-10.00", "0.002"]
     assert rows[0][4:6] == ["13.00", "+3.00"] and float(rows[0][6]) == pytest.approx(0.25, abs=0.01)
     assert rows[1:] == [
-        ["other", "10.00", "10.00", "+0.00", "1.000"],
-        ["old/run", "12.00", "base", "10.00", "base"],
+        ["old/run", "1", "12.00", "base", "10.00", "base"],
+        ["other", "2", "10.00", "10.00", "+0.00", "1.000"],
     ]
     page = (tmp_path / "comparison.html").read_text("utf-8")
     assert '<a href="new/run/report.html">new/run</a>' in page

@@ -1,3 +1,4 @@
+import copy
 import functools
 import itertools
 import json
@@ -7,10 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from made_up_runs import make_run
 from scipy import stats
 
 from jaxmmi.evaluation.scoring import bootstrap_interval, count_errors, score
-from jaxmmi.evaluation.significance import compare
+from jaxmmi.evaluation.significance import compare, over_speakers
 
 sentences = st.lists(st.integers(0, 3), max_size=7).map(tuple)
 
@@ -50,6 +52,8 @@ def test_worked_example():
         "sentences": 4,
         "sentence_errors": 3,
         "ser": 75,
+        "unit": "speakers",
+        "resampled": "utterances",
         "speakers": {
             "ann": {"wer": 400 / 7, "errors": 4, "words": 7},
             "bob": {"wer": 200 / 3, "errors": 2, "words": 3},
@@ -96,9 +100,49 @@ def test_p_value_matches_enumeration(first, second):
     assert result["difference"] == pytest.approx(20 * differences.mean())
 
 
+def test_speakers_are_the_observations():
+    """The second system mends every utterance of three speakers, and spoils those of one."""
+    speakers = {str(n): f"s{n // 40}" for n in range(320)}
+    first, second = with_errors([1] * 120 + [0] * 200), with_errors([0] * 280 + [1] * 40)
+    systems = with_errors([0] * 320), first, second
+    assert compare(*systems)["p_value"] < 0.001
+    result = compare(*systems, speakers)
+    assert result["p_value"] == pytest.approx(stats.binomtest(1, 4).pvalue, abs=0.005)
+    assert (result["count"], result["resampled"]) == (8, "speakers")
+    assert result["interval"][0] < -5 < 0 < result["interval"][1]
+    # Repeating a speaker's utterances adds no evidence.
+    once = score(with_errors([0] * 8), with_errors([1] * 3 + [0] * 5))["interval"]
+    assert score(*systems[:2], speakers)["interval"] == once
+    unnamed = {name: speaker for name, speaker in speakers.items() if speaker != "s0"}
+    assert compare(*systems, unnamed) == result
+
+
+def test_an_interval_over_eight_speakers_covers_the_truth():
+    """The plain percentiles cover it about 88 times in 100."""
+    random, words = np.random.default_rng(0), np.full(8, 200)
+    drawn = (random.binomial(words, random.beta(8, 32, 8)) for _ in range(300))
+    intervals = np.array([bootstrap_interval(errors, words) for errors in drawn])
+    assert np.mean((intervals[:, 0] < 20) & (intervals[:, 1] > 20)) > 0.91
+
+
+@pytest.mark.parametrize("voices", [0, 10])
+def test_stored_results_over_utterances_are_restated(voices):
+    run, plain = make_run(voices=voices), make_run(voices=50).results
+    old = copy.deepcopy(run.results)
+    for split in ("dev", "test"):
+        for part in ("ml", "final", "comparison"):
+            old[part][split] |= {"interval": plain[part][split]["interval"]}
+            del old[part][split]["unit"], old[part][split]["resampled"]
+        old["comparison"][split] |= {
+            k: plain["comparison"][split][k] for k in ("p_value", "significant")
+        }
+    assert over_speakers(old) == run.results == over_speakers(run.results)
+
+
 def test_ties():
     references, first = with_errors([0, 0]), with_errors([2, 0])
     same = {"difference": 0, "interval": [0, 0], "p_value": 1, "significant": False}
+    same |= {"unit": "utterances", "count": 2, "resampled": "utterances"}
     assert compare(references, first, first) == same
     assert compare(references, first, with_errors([0, 2])) == same | {"interval": [-40, 40]}
 

@@ -21,8 +21,8 @@ def made_up(tmp_path):
     """Makes a run of fifty test utterances, of which so many are wrong before and after."""
     numbers = count()
 
-    def make(test=(40, 40), dev=(40, 40), lines=(), seed=0, synthetic=False):
-        run = make_run(tmp_path / str(next(numbers)), dev, test, synthetic)
+    def make(test=(40, 40), dev=(40, 40), lines=(), seed=0, synthetic=False, voices=0):
+        run = make_run(tmp_path / str(next(numbers)), dev, test, synthetic, voices=voices)
         store(run)
         logged = [{"stage": "discriminative", "iteration": n} | x for n, x in enumerate(lines, 1)]
         return run._replace(metrics=logged or run.metrics, settings={"seed": seed})
@@ -76,6 +76,13 @@ def test_a_verdict_needs_the_size_and_the_interval(needs, ours, expected):
 )
 def test_a_gain(made_up, errors, expected):
     assert verdict(word_errors.gain("a"), Effect(50), a=made_up(errors)) == expected
+
+
+def test_a_gain_for_one_speaker_in_ten_decides_nothing(made_up):
+    measure = word_errors.gain("a")
+    few, enough = (measure.take(Runs(a=made_up((40, 35), voices=n))) for n in (2, 10))
+    assert few.interval[0] > 0 and "these speakers only" in str(few)
+    assert enough.interval[0] <= 0 and enough.value == few.value and not enough.scope
 
 
 def test_speech_that_chose_the_weights_has_no_say(made_up):

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxmmi.corpus.corpus import Corpus, Skipped
-from jaxmmi.evaluation.drift import drift_warning
-from jaxmmi.evaluation.metrics import of_stage
-from jaxmmi.evaluation.report import write_report
-from jaxmmi.evaluation.run import SCORED, Run
-from jaxmmi.evaluation.scoring import score
+from jaxmmi.corpus.splits import count_speakers, overlaps, speakers_or_recordings
+from jaxmmi.evaluation.diagnostics import drift_warning
+from jaxmmi.evaluation.report import write_run_report
+from jaxmmi.evaluation.run import SCORED, Run, of_stage
+from jaxmmi.evaluation.scoring import percent, score
 from jaxmmi.evaluation.significance import compare
-from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.transcripts import write_transcripts
 from jaxmmi.formats.versioned_json import FORMAT, write_json
 from jaxmmi.language.ngram import perplexity
@@ -47,30 +46,68 @@ def _references(corpus: Corpus, split: str) -> dict[str, tuple[str, ...]]:
     return {utterance.id: utterance.words for utterance in getattr(corpus, split)}
 
 
-def _scores(corpus: Corpus, recognised: Mapping[str, Recognised]) -> dict[str, Any]:
-    weight, penalty, _ = recognised["dev"].scales
-    scores: dict[str, Any] = {"lm_weight": weight, "word_penalty": penalty}
-    for split in SCORED:
-        speakers = {utterance.id: utterance.speaker for utterance in getattr(corpus, split)}
-        scores[split] = score(_references(corpus, split), recognised[split].words, speakers)
-    return scores
+def _scored_splits(corpus: Corpus) -> tuple[str, ...]:
+    return SCORED if corpus.dev else ()
 
 
 def _before_and_after(
     corpus: Corpus, ml: Mapping[str, Recognised], final: Mapping[str, Recognised], lm: LanguageModel
 ) -> dict[str, Any]:
-    facts: dict[str, Any] = {"name": lm.name, "order": lm.model.order}
-    comparison = {}
-    for split in SCORED:
+    """Score both models' words under one language model, and test their difference."""
+    systems = {"ml": ml, "final": final}
+    found: dict[str, Any] = {}
+    for name, recognised in systems.items():
+        weight, penalty, _ = recognised["dev"].scales
+        found[name] = {"lm_weight": weight, "word_penalty": penalty}
+    found |= {"comparison": {}, "language_model": {"name": lm.name, "order": lm.model.order}}
+    for split in _scored_splits(corpus):
         references = _references(corpus, split)
-        comparison[split] = compare(references, ml[split].words, final[split].words)
+        unit, speakers = speakers_or_recordings(getattr(corpus, split))
+        for name, recognised in systems.items():
+            found[name][split] = score(references, recognised[split].words, speakers, unit)
+        heard = ml[split].words, final[split].words
+        found["comparison"][split] = compare(references, *heard, speakers, unit)
         value, words, unknown = perplexity(lm.model, references.values())
-        facts[split] = {"perplexity": value, "unknown_rate": 100 * unknown / max(words, 1)}
+        rate = percent(unknown, words)
+        found["language_model"][split] = {"perplexity": value, "unknown_rate": rate}
+    return found
+
+
+def _write_transcripts(folder: Path, corpus: Corpus, systems: Mapping[str, Tested]) -> None:
+    """Write what was said, by whom, and what was recognised. Remove what other splits left."""
+    (folder / "ref" / "utt2spk").unlink(missing_ok=True)
+    for split in set(SCORED) - set(_scored_splits(corpus)):
+        reference_path(folder, split).unlink(missing_ok=True)
+        for name in systems:
+            hypothesis_path(folder, name, split).unlink(missing_ok=True)
+    speakers = {}
+    for split in _scored_splits(corpus):
+        write_transcripts(reference_path(folder, split), _references(corpus, split))
+        speakers |= speakers_or_recordings(getattr(corpus, split))[1]
+        for name, system in systems.items():
+            write_transcripts(hypothesis_path(folder, name, split), system.recognised[split].words)
+            for number, rescored in enumerate(system.rescored, 1):
+                path = hypothesis_path(folder, rescored_name(name, number), split)
+                write_transcripts(path, rescored[split].words)
+    if speakers:
+        lines = {name: ["_".join(speaker.split())] for name, speaker in speakers.items()}
+        write_transcripts(folder / "ref" / "utt2spk", lines)
+
+
+def _corpus_facts(prepared: Prepared) -> dict[str, Any]:
+    corpus, rate = prepared.data.corpus, prepared.data.front_end.frame_rate
+    shared: dict[str, dict[str, int]] = {}
+    for what, split, names in overlaps(corpus):
+        shared.setdefault(split, {})[what] = len(names)
     return {
-        "ml": _scores(corpus, ml),
-        "final": _scores(corpus, final),
-        "comparison": comparison,
-        "language_model": facts,
+        "name": prepared.inputs.name,
+        "synthetic": corpus.synthetic,
+        "hours": prepared.data.frames / rate / 3600,
+        "test_seconds": prepared.test_frames / rate,
+        "utterances": len(corpus.train),
+        "speakers": count_speakers(corpus.train),
+        "shared_with_training": shared,
+        "unknown_words": prepared.unknown_words,
     }
 
 
@@ -95,39 +132,25 @@ def write_results(
     skipped: Sequence[Skipped],
     facts: Mapping[str, Any],
 ) -> None:
-    corpus = prepared.data.corpus
+    """Write a finished run's hypotheses, its report and, last of all, results.json."""
+    corpus, systems = prepared.data.corpus, {"ml": ml, "final": final}
+    splits = _scored_splits(corpus)
+    _write_transcripts(folder, corpus, systems)
     results = {
         "format": FORMAT,
         **_before_and_after(corpus, ml.recognised, final.recognised, prepared.lm),
     }
-    references, hypotheses = {split: _references(corpus, split) for split in SCORED}, {}
-    for split, spoken in references.items():
-        write_transcripts(reference_path(folder, split), spoken)
-    for name, system in {"ml": ml, "final": final}.items():
+    for name, system in systems.items():
         emission = system.model.emission
         results[name] |= {"states": emission.num_states, "gaussians": count_gaussians(emission)}
-        for split in SCORED:
-            hypotheses[name, split] = system.recognised[split].words
-            write_transcripts(hypothesis_path(folder, name, split), hypotheses[name, split])
-            for number, rescored in enumerate(system.rescored, 1):
-                path = hypothesis_path(folder, rescored_name(name, number), split)
-                write_transcripts(path, rescored[split].words)
     results["final"]["iteration"] = final.iteration
-    rescorings = ml.rescored, final.rescored, prepared.inputs.rescoring_lms
+    rescorings = zip(ml.rescored, final.rescored, prepared.inputs.rescoring_lms, strict=True)
     regime = prepared.settings.hypotheses.refresh
     results |= {
         "drift_warning": drift_warning(of_stage(metrics, "discriminative"), regime) or None,
-        "improved": results["final"]["dev"]["errors"] < results["ml"]["dev"]["errors"],
-        "rescored": [_before_and_after(corpus, *each) for each in zip(*rescorings, strict=True)],
-        "corpus": {
-            "name": prepared.inputs.name,
-            "synthetic": corpus.synthetic,
-            "hours": prepared.data.frames / FRAMES_PER_SECOND / 3600,
-            "test_seconds": prepared.test_frames / FRAMES_PER_SECOND,
-            "utterances": len(corpus.train),
-            "speakers": len({utterance.speaker for utterance in corpus.train}),
-            "unknown_words": prepared.unknown_words,
-        },
+        "improved": bool(splits) and results["comparison"]["dev"]["difference"] < 0,
+        "rescored": [_before_and_after(corpus, *each) for each in rescorings] if splits else [],
+        "corpus": _corpus_facts(prepared),
         **facts,
         "versions": _versions(),
         "skipped": [
@@ -135,6 +158,8 @@ def write_results(
             for each in dict.fromkeys([*corpus.skipped, *skipped])
         ],
     }
+    references = {split: _references(corpus, split) for split in splits}
+    hypotheses = {(name, s): systems[name].recognised[s].words for name in systems for s in splits}
     run = Run(folder, results, metrics, flatten(prepared.settings), references, hypotheses)
-    write_report(folder / "report.html", run)
+    write_run_report(folder / "report.html", run)
     write_json(folder / "results.json", results, checksum=False)
