@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxmmi.features.deltas import add_deltas
 from jaxmmi.features.htk_kinds import TICKS_PER_SECOND, TargetKind
+from jaxmmi.features.music import Samples, find_music
 from jaxmmi.features.pauses import Activity, find_activity, outside_pauses
 from jaxmmi.features.projection import NO_PROJECTION, apply_transform, project
 
@@ -53,14 +54,13 @@ class FrontEnd(NamedTuple):
     @property
     def as_stored(self) -> bool:
         """HTK's features are left as they are, so that a model that HTK trained fits them."""
-        return self.kind not in (*FROM_AUDIO, KALDI, NUMPY)
+        return self.kind.split()[0] not in (*FROM_AUDIO, KALDI, NUMPY)
 
     @property
     def frame_rate(self) -> float:
-        """Frames per second. Only HTK's files can have other than 100."""
-        if not self.as_stored:
-            return FRAMES_PER_SECOND
-        return TICKS_PER_SECOND / TargetKind.parse(self.kind).period
+        """Frames per second, which only stored features can have other than 100."""
+        period = self.kind.partition("TARGETRATE=")[2].split()
+        return TICKS_PER_SECOND / int(period[0]) if period else FRAMES_PER_SECOND
 
     @property
     def takes_features(self) -> bool:
@@ -73,9 +73,17 @@ class FrontEnd(NamedTuple):
         count = max(frames + self.prior_frames, 1)
         return ((total + self.prior_frames * self.prior_mean) / count).astype(np.float32)
 
-    def activity(self, cepstra: Float[np.ndarray, "frames cepstra"]) -> Activity | None:
-        """Where a recording has speech and pauses, or None if this front end keeps pauses."""
-        return find_activity(cepstra, self.kind, self.sample_rate) if self.silence.size else None
+    def activity(
+        self, cepstra: Float[np.ndarray, "frames cepstra"], samples: Samples | None = None
+    ) -> Activity | None:
+        """Where a recording has speech and pauses, or None if this front end keeps pauses.
+
+        Given the recording's `samples`, it takes music for a pause.
+        """
+        if not self.silence.size:
+            return None
+        music = find_music(cepstra, self.kind, self.sample_rate, samples) if samples else False
+        return find_activity(cepstra, self.kind, self.sample_rate, music)
 
     def __call__(
         self,
@@ -86,7 +94,7 @@ class FrontEnd(NamedTuple):
         """The features of an utterance, given its speaker's mean and its `Activity.pause`."""
         if not self.as_stored:
             cepstra = cepstra - mean
-            if pause is not None:
+            if pause is not None and pause.any():
                 cepstra = (1 - pause[:, None]) * cepstra + pause[:, None] * self.silence
             cepstra = add_deltas(cepstra)
         frames = project(cepstra, self.projection)

@@ -73,23 +73,31 @@ def _dither_level(kind: str, rate: int) -> float:
     return float(band_levels(ANALYSES[kind](np.zeros(rate, np.float32), rate), kind).mean())
 
 
-def find_activity(cepstra: Float[np.ndarray, "frames 13"], kind: str, rate: int) -> Activity:
+def find_activity(
+    cepstra: Float[np.ndarray, "frames 13"],
+    kind: str,
+    rate: int,
+    music: Bool[np.ndarray, " frames"] | bool = False,
+) -> Activity:
     """Tell speech from pauses, with no model.
 
     A pause is digital silence, or a sound whose spectrum holds steady for longer than speech does.
     Neither test, nor the level of the speech, depends on how much of the recording is pause.
+    Frames that are known to hold `music` are a pause too.
     """
     bands = band_levels(cepstra, kind)
     level = bands.mean(axis=0)
     empty = widened(level < _dither_level(kind, rate) + _ABOVE_DITHER, _OVERLAP)
     smooth = scipy.ndimage.uniform_filter1d(bands, _SMOOTHING, mode="reflect")
     steady = _steady(smooth, _QUIET_PAUSE)
-    if (changing := ~steady & ~empty).sum() <= 2 * _SMOOTHING:  # no more than a click or an edit
+    if (
+        changing := ~(steady | empty | music)
+    ).sum() <= 2 * _SMOOTHING:  # no more than a click or an edit
         return Activity(np.zeros(len(level), bool), np.ones(len(level), np.float32), level)
     below = _speech_level(level, changing) - level
-    idle = empty
+    idle = empty | music
     if steady.any():
-        idle = empty | (steady & (below > _QUIET)) | _steady(smooth, _ANY_PAUSE)
+        idle |= (steady & (below > _QUIET)) | _steady(smooth, _ANY_PAUSE)
     distance = scipy.ndimage.distance_transform_cdt(idle) if idle.any() else np.zeros(len(idle))
     pause = np.where(empty, 1, np.clip((distance - _MARGIN) / _FADE, 0, 1))
     return Activity(~idle & (below < _SPEECH_RANGE), pause.astype(np.float32), level)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,9 +49,12 @@ def recordings_for(
     paths: Sequence[Path],
     utt2spk: Path | None = None,
     run_commands: bool = False,
+    **options: Any,
 ) -> list[Utterance]:
     """The utterances to decode. Of a listing's audio and features, those that the model takes."""
-    return read_recordings(paths, utt2spk, run_commands, system.front_end.takes_features)
+    front_end = system.front_end
+    options = {"frames_per_second": front_end.frame_rate, **options}
+    return read_recordings(paths, utt2spk, run_commands, front_end.takes_features, **options)
 
 
 def transcribe_all(
@@ -60,7 +64,7 @@ def transcribe_all(
 
     A speaker-adaptive system first finds each speaker's transform.
     """
-    with open_features(system.front_end, utterances) as features:
+    with open_features(system.front_end, utterances, mute_music=True) as features:
         transforms = recognised_transforms(system, utterances, features)
 
         def transcribe(utterance: Utterance) -> Transcription:

@@ -5,26 +5,26 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from numbers import Real
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
-import soxr
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxmmi.adaptation.speakers import Transforms
-from jaxmmi.corpus.corpus import Utterance
+from jaxmmi.corpus.corpus import Span, Utterance
 from jaxmmi.datasets.features import CepstrumStore, Features, cepstra
+from jaxmmi.datasets.skipping import NO_FRAME
 from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd
-from jaxmmi.features.mfcc import mfcc
-from jaxmmi.features.pauses import loud_frames, widened
-from jaxmmi.features.plp import plp
+from jaxmmi.features.music import Samples
+from jaxmmi.features.pauses import ANALYSES, Activity, loud_frames, widened
 from jaxmmi.features.projection import apply_transform
 from jaxmmi.features.voices import find_voices
+from jaxmmi.formats.audio import mono_samples, read_blocks
 from jaxmmi.formats.corpora.to_decode import read_recordings
 from jaxmmi.formats.sources import AUDIO, Form
 
@@ -34,12 +34,13 @@ _ONE_SPEAKER_FRAMES = 6000  # a longer recording may well have several, whatever
 _ORDINARY_PAUSE = 100  # frames beside speech that count in the mean of a model which keeps pauses
 
 Audio = str | os.PathLike[str] | tuple[ArrayLike, int]
+Cepstra = Float[np.ndarray, "frames cepstra"]
 
 
 def _check_form(front_end: FrontEnd, utterances: Sequence[Utterance]) -> None:
     """Refuse audio for a model of stored features, and features of another kind."""
     form = Form(front_end.kind, front_end.dim) if front_end.takes_features else AUDIO
-    survey(utterances, form, max_seconds=np.inf)
+    survey(utterances, form, max_seconds=np.inf, rate=front_end.sample_rate)
 
 
 class Heard(NamedTuple):
@@ -68,25 +69,33 @@ class Recordings:
     """The features of a set of utterances. Those of a file that cannot be read are None."""
 
     def __init__(
-        self, store: CepstrumStore, front_end: FrontEnd, utterances: Sequence[Utterance]
+        self,
+        store: CepstrumStore,
+        front_end: FrontEnd,
+        utterances: Sequence[Utterance],
+        mute_music: bool,
     ) -> None:
-        self._store, self._front_end = store, front_end
+        self._store, self._front_end, self._mute_music = store, front_end, mute_music
         self._means = Features(store, front_end, [utterances]).means
         self._said = Counter(each.speaker for each in utterances)
-        self._voices: dict[str, np.ndarray] = {}  # by ID, as they are slow to find
         self.lengths = store.lengths(front_end)
+        # By ID, for long recordings, where they are slow to find.
+        self._found: dict[str, tuple[Activity | None, np.ndarray]] = {}
 
     def heard(self, utterance: Utterance) -> Heard | None:
         """An utterance's features, before any transform, and its voices."""
         if utterance.id not in self._store.frames:
             return None
-        values = self._store.read(utterance.id)
+        front_end, values = self._front_end, self._store.read(utterance.id)
+        samples = _samples_of(front_end, utterance) if self._mute_music else None
         if self._is_one_speaker(utterance):
-            voices, mean = np.zeros(len(values), int), self._means[utterance.id]
-            return _hear(self._front_end, values, voices, mean)
-        found = _hear(self._front_end, values, self._voices.get(utterance.id))
-        self._voices[utterance.id] = found.voices.astype(np.int16)
-        return found
+            activity = front_end.activity(values, samples)
+            features = front_end(values, self._means[utterance.id], activity and activity.pause)
+            return Heard(features, np.zeros(len(values), int))
+        found = self._found.get(utterance.id) or _listen(front_end, values, samples)
+        if len(values) > _ONE_SPEAKER_FRAMES:
+            self._found[utterance.id] = found
+        return _by_voice(front_end, values, *found)
 
     def has_several_voices(self, utterance: Utterance) -> bool:
         heard = not self._is_one_speaker(utterance) and self.heard(utterance)
@@ -107,10 +116,13 @@ class Recordings:
 
 
 @contextmanager
-def open_features(front_end: FrontEnd, utterances: Sequence[Utterance]) -> Iterator[Recordings]:
+def open_features(
+    front_end: FrontEnd, utterances: Sequence[Utterance], mute_music: bool = False
+) -> Iterator[Recordings]:
     """Compute the utterances' cepstra, which wait on disk until the block ends.
 
-    A speaker's mean is taken over all of their utterances here.
+    A speaker's mean is taken over all of their utterances here. `mute_music` is for speech
+    with no transcript, since words that are known may have been sung.
     """
     _check_form(front_end, utterances)
     with TemporaryDirectory(prefix="jaxmmi-") as folder:
@@ -120,77 +132,67 @@ def open_features(front_end: FrontEnd, utterances: Sequence[Utterance]) -> Itera
                 if not store.frames:
                     raise InputError(fault, utterance.audio)
                 logger.warning("%s: %s; it gets no words", utterance.audio, fault)
-        yield Recordings(store, front_end, utterances)
+        yield Recordings(store, front_end, utterances, mute_music)
 
 
 def hear(front_end: FrontEnd, audio: Audio) -> Heard:
     """The features of a lone recording, from a path or from (samples, rate)."""
     if isinstance(audio, str | os.PathLike):
-        return _hear(front_end, _file_cepstra(front_end, Path(audio).expanduser()))
-    if isinstance(audio, tuple | list) and len(audio) == 2:
-        return _hear(front_end, _sample_cepstra(front_end, *audio))
-    raise InputError(f"expected a path or (samples, rate), not a {type(audio).__name__}")
-
-
-def _hear(
-    front_end: FrontEnd,
-    values: Float[np.ndarray, "frames cepstra"],
-    voices: Int[np.ndarray, " frames"] | None = None,
-    mean: Float[np.ndarray, " cepstra"] | None = None,
-) -> Heard:
-    """Find the `voices` unless they are known, and remove each one's mean or else `mean`."""
-    activity = front_end.activity(values)
-    if activity:
-        speech = counted = activity.speech
-    elif len(values) > _ONE_SPEAKER_FRAMES and not front_end.as_stored:
-        speech = loud_frames(values)
-        counted = widened(speech, _ORDINARY_PAUSE)
+        values, samples = _from_file(front_end, Path(audio).expanduser())
+    elif isinstance(audio, tuple | list) and len(audio) == 2:
+        values, samples = _from_array(front_end, *audio)
     else:
-        speech, counted = np.zeros(len(values), bool), np.ones(len(values), bool)
-    if voices is None:
-        voices = find_voices(values, speech)
-    if mean is None:
-        owns = (values[counted & (voices == voice)] for voice in range(voices.max() + 1))
-        means = [front_end.speaker_mean(own.sum(axis=0, dtype=float), len(own)) for own in owns]
-        mean = np.stack(means)[voices]
-    return Heard(front_end(values, mean, activity and activity.pause), voices)
+        raise InputError(f"expected a path or (samples, rate), not a {type(audio).__name__}")
+    return _by_voice(front_end, values, *_listen(front_end, values, samples))
 
 
-def _file_cepstra(front_end: FrontEnd, path: Path) -> Float[np.ndarray, "frames cepstra"]:
-    utterances = read_recordings([path], None, prefers_features=front_end.takes_features)
+def _listen(
+    front_end: FrontEnd, values: Cepstra, samples: Samples | None
+) -> tuple[Activity | None, Int[np.ndarray, " frames"]]:
+    """Find a recording's speech and pauses, and each frame's voice."""
+    if activity := front_end.activity(values, samples):
+        return activity, find_voices(values, activity.speech)
+    if len(values) <= _ONE_SPEAKER_FRAMES or front_end.as_stored:
+        return None, np.zeros(len(values), int)
+    # A model that keeps pauses expects ordinary ones in the mean, but not the long ones.
+    loud = loud_frames(values)
+    activity = Activity(widened(loud, _ORDINARY_PAUSE), np.zeros(len(values)), values[:, 0])
+    return activity, find_voices(values, loud)
+
+
+def _by_voice(
+    front_end: FrontEnd,
+    values: Cepstra,
+    activity: Activity | None,
+    voices: Int[np.ndarray, " frames"],
+) -> Heard:
+    """Remove each voice's own mean."""
+    counted = activity.speech if activity else True
+    owns = (values[counted & (voices == voice)] for voice in range(voices.max() + 1))
+    means = [front_end.speaker_mean(own.sum(axis=0, dtype=float), len(own)) for own in owns]
+    return Heard(front_end(values, np.stack(means)[voices], activity and activity.pause), voices)
+
+
+def _samples_of(front_end: FrontEnd, utterance: Utterance) -> Samples | None:
+    if not isinstance(utterance.within, Span):
+        return None
+    return partial(read_blocks, utterance.audio, front_end.sample_rate, utterance.within)
+
+
+def _from_file(front_end: FrontEnd, path: Path) -> tuple[Cepstra, Samples | None]:
+    takes_features, rate = front_end.takes_features, front_end.frame_rate
+    utterances = read_recordings([path], None, False, takes_features, frames_per_second=rate)
     if path.is_dir() or len(utterances) != 1:
         raise InputError("is not one recording; jaxmmi.decode takes folders and listings", path)
     _check_form(front_end, utterances)
-    return cepstra(utterances[0], front_end.sample_rate, front_end.kind)
+    values = cepstra(utterances[0], front_end.sample_rate, front_end.kind)
+    return values, _samples_of(front_end, utterances[0])
 
 
-def _sample_cepstra(
-    front_end: FrontEnd, samples: ArrayLike, rate: int
-) -> Float[np.ndarray, "frames cepstra"]:
+def _from_array(front_end: FrontEnd, samples: ArrayLike, rate: int) -> tuple[Cepstra, Samples]:
     if front_end.takes_features:
         raise InputError(f"the model takes {Form(front_end.kind, front_end.dim)}, not samples")
-    if not isinstance(rate, Real) or not 0 < float(rate) < np.inf:
-        raise InputError("expected (samples, rate), with the rate in hertz")
-    signal = _mono(np.asarray(samples))
-    if rate != front_end.sample_rate:
-        signal = soxr.resample(signal, rate, front_end.sample_rate).clip(-1, 1)
-    values = (plp if front_end.kind == "plp" else mfcc)(signal, front_end.sample_rate)
-    if not len(values):
-        raise InputError("the audio is shorter than one frame")
-    return values
-
-
-def _mono(samples: np.ndarray) -> Float[np.ndarray, " samples"]:
-    """One channel of float32 in [-1, 1], as from a file of these samples."""
-    is_upright = samples.ndim == 1 or (samples.ndim == 2 and samples.shape[1] < len(samples))
-    if not (is_upright and samples.size and samples.dtype.kind in "fi"):
-        given = f"{samples.dtype} of shape {samples.shape}"
-        raise InputError(f"expected [samples] or [samples, channels] of audio, not {given}")
-    if not np.isfinite(samples).all():
-        raise InputError("the audio holds NaN or infinite samples")
-    signal = samples.astype(np.float32).reshape(len(samples), -1)
-    # No audio has 64 bits. Such integers come from a Python list, and are scaled by their peak.
-    if samples.dtype.kind == "i" and samples.itemsize < 8:
-        signal /= -np.iinfo(samples.dtype).min
-    signal /= max(signal.max(), -signal.min(), 1)
-    return signal.mean(axis=1)
+    signal = mono_samples(samples, rate, front_end.sample_rate)
+    if not len(values := ANALYSES[front_end.kind](signal, front_end.sample_rate)):
+        raise InputError(NO_FRAME)
+    return values, lambda: [signal]
