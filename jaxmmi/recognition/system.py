@@ -15,8 +15,8 @@ from jaxmmi.denominators.lattices.examples import Example
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd, stored_front_end
 from jaxmmi.language.grammar import Grammar, transcript_grammar
-from jaxmmi.language.guessing import Guesser
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon
+from jaxmmi.language.new_words import Guesser
 from jaxmmi.language.ngram import NgramModel
 from jaxmmi.language.ngram_grammar import to_grammar
 from jaxmmi.language.spelling import Spelling, spell

@@ -1,1 +1,0 @@
-from jaxmmi.language.new_words import Guesser  # noqa: F401
