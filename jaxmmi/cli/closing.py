@@ -11,7 +11,8 @@ from jaxmmi.evaluation.tables import lattice_table, printable, rescoring_table, 
 
 
 def print_closing_table(results: Results) -> None:
-    print_table(result_table(results))
+    if results["comparison"]:
+        print_table(result_table(results))
     if results.get("rescored"):
         print()
         print_table(rescoring_table(results))

@@ -27,7 +27,7 @@ def _job(text: str) -> tuple[int, int]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.settings.grid import read_grid
+    from jaxmmi.recipe.sweep import read_grid
 
     fixed, points = read_grid(arguments.config, arguments.grid, arguments.overrides)
     given = corpus_settings(arguments)

@@ -16,11 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from jaxmmi.recipe.migrate import upgraded_assignments
     from jaxmmi.settings.config_files import read_assignments
     from jaxmmi.settings.overrides import apply, overridden
     from jaxmmi.settings.schema import Settings
 
-    assignments = read_assignments(arguments.config, arguments.overrides)
+    assignments = upgraded_assignments(read_assignments(arguments.config, arguments.overrides))
     settings = apply(Settings(), overridden(assignments, corpus_settings(arguments)))
 
     from jaxmmi.cli.closing import print_closing_table

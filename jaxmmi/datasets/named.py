@@ -4,9 +4,6 @@ from pathlib import Path
 
 from jaxmmi.errors import InputError
 
-FORMER_DEMO = "former-demo"
-"""What `demo` was before the third edition of the defaults. Its runs go on with it."""
-
 
 def locate_corpus(name_or_path: str) -> Path:
     """The folder of a corpus. A path that exists wins over a name."""
@@ -14,12 +11,10 @@ def locate_corpus(name_or_path: str) -> Path:
     if name_or_path and path.exists():
         return path
     # These are slow to import, and decoding does without them.
-    from jaxmmi.datasets.demo import Design, demo_corpus
+    from jaxmmi.datasets.demo import demo_corpus
     from jaxmmi.datasets.download import an4_corpus
 
     named = {"demo": demo_corpus, "an4": an4_corpus}
-    if name_or_path == FORMER_DEMO:
-        return demo_corpus(Design())
     if name_or_path in named:
         return named[name_or_path]()
     raise InputError(f"no such folder, and not a named corpus ({', '.join(named)})", name_or_path)

@@ -60,7 +60,7 @@ class Archive(NamedTuple):
 
     header: dict[str, Any]
     file: Any
-    written_checksum: int | None = None  # shards of version 0.1.0 have none
+    written_checksum: int | None = None  # None if the file has none
 
     def __call__(self, name: str) -> np.ndarray:
         return self.file.get_tensor(name)
@@ -149,7 +149,7 @@ def read_record(archive: Archive, kind: Any, name: str) -> Any:
 
 
 def record_lengths(archive: Archive, kind: Any, name: str) -> list[int]:
-    """Of the arrays that `read_record` would read. An older file may hold others too."""
+    """Of the arrays that `read_record` would read. The file may hold others too."""
     if not _is_record(kind):
         return archive.file.get_slice(name).get_shape()[:1]
     fields = kind.__annotations__.items()

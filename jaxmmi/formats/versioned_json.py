@@ -32,7 +32,9 @@ def write_json(path: Path, content: Mapping[str, Any], checksum: bool = True) ->
     write_text(path, json.dumps(stored, indent=1) + "\n")
 
 
-def read_json(path: Path, remedy: str = "restore it, or remove it") -> dict[str, Any]:
+def read_json(
+    path: Path, remedy: str = "restore it, or remove it", newest: int = FORMAT
+) -> dict[str, Any]:
     """The content, verified against the file's checksum if it has one."""
     try:
         content = json.loads(path.read_bytes())
@@ -42,7 +44,7 @@ def read_json(path: Path, remedy: str = "restore it, or remove it") -> dict[str,
         raise DamagedFile(f"is damaged ({error.msg}); {remedy}", path, error.lineno) from None
     except UnicodeDecodeError:
         raise DamagedFile(f"is damaged (it is not text); {remedy}", path) from None
-    check_format(content, path)
+    check_format(content, path, newest)
     if "checksum" in content and content.pop("checksum") != _checksum(content):
         raise DamagedFile(f"is damaged (its checksum does not match); {remedy}", path)
     return content

@@ -9,10 +9,12 @@ import numpy as np
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.errors import InputError
 from jaxmmi.models.tdnn import is_network
-from jaxmmi.recipe.loading import load
+from jaxmmi.recipe.loading import REJECTED, load, model_path
+from jaxmmi.recipe.runs.finished import run_settings
 from jaxmmi.recognition.model_file import OwnEncoder
 from jaxmmi.recognition.system import System
 from jaxmmi.runtime.checkpoints import load_checkpoint, named_arrays
+from jaxmmi.settings.schema import Settings
 from jaxmmi.training.loop import State
 
 
@@ -51,18 +53,25 @@ def _meaning(of: System | Dataset) -> tuple:
     return of.lexicon.phones, of.front_end.kind, of.front_end.dim, of.front_end.sample_rate
 
 
-def open_first_model(
-    name: str, takes_network: bool = False, encoder: OwnEncoder | None = None
-) -> FirstModel | None:
-    """A run's final model, or one of the checkpoints in its stages/ folder.
+def open_first_model(settings: Settings, encoder: OwnEncoder | None = None) -> FirstModel | None:
+    """Open what `train.init` names: a run's final model, or a checkpoint in its stages/ folder.
 
     A network may be built on the caller's `encoder`.
     """
-    if not name:
+    if not settings.train.init:
         return None
-    path = Path(name).resolve()
+    path, network = Path(settings.train.init).resolve(), settings.model.emission == "tdnn"
     is_checkpoint = path.name.startswith("checkpoint-") and path.is_dir()
     run = path.parents[2] if is_checkpoint else path
     # The ML system says what a checkpoint's arrays mean, unless it is a network's.
-    stage = "ml" if is_checkpoint and not (takes_network and path.parent.name != "ml") else "final"
-    return FirstModel(path, run, load(run, stage, encoder=encoder if takes_network else None))
+    stage = "ml" if is_checkpoint and not (network and path.parent.name != "ml") else "final"
+    rejected = model_path(run, REJECTED)
+    source = rejected if is_checkpoint and stage == "final" and rejected.exists() else run
+    system = load(source, stage, encoder=encoder if network else None)
+    if (run / "config.toml").is_file():
+        theirs = run_settings(run)
+        if theirs.features.pauses != settings.features.pauses:
+            needed = f"features.pauses={theirs.features.pauses}"
+            needed += " data.allow_overlap=true" * theirs.data.allow_overlap
+            raise InputError(f"was trained on other features; add {needed}", path)
+    return FirstModel(path, run, system)

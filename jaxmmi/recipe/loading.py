@@ -4,9 +4,12 @@ import os
 from pathlib import Path
 
 from jaxmmi.errors import InputError
-from jaxmmi.recipe.runs.folder import check_run
+from jaxmmi.recipe.runs.records import check_run
 from jaxmmi.recognition.model_file import OwnEmission, OwnEncoder, read_model_file
 from jaxmmi.recognition.system import System
+
+REJECTED = "rejected"
+"""The name in `models/` of a trained model that gave way to the ML one as the final model."""
 
 
 def model_path(run: Path, stage: str) -> Path:
@@ -36,9 +39,12 @@ def load(
     path = Path(run_or_model_file).expanduser()
     if stage not in ("ml", "final"):
         raise InputError(f'the stage must be "ml" or "final", not {stage!r}')
-    if path.is_file() or (path.suffix == ".safetensors" and not path.exists()):
+    if path.is_file() and path == model_path(path.parent.parent, REJECTED):
+        path, stage = path.parent.parent, REJECTED  # its own parts need the run's ML model
+    elif path.is_file() or (path.suffix == ".safetensors" and not path.exists()):
         return System(**read_model_file(path, emission, encoder))
-    check_run(path)
+    else:
+        check_run(path)
     if not model_path(path, stage).exists():
         raise InputError(f"has no {stage} model yet; run its train command again", path)
     mixtures = None

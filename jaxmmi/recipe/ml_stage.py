@@ -1,14 +1,20 @@
 """The ML stage: a model trained from a flat start, or else someone's HTK system."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from jaxmmi.datasets.dataset import Dataset
+from jaxmmi.datasets.pronunciations import (
+    estimate_pronunciations,
+    estimate_silences,
+    training_tokens,
+)
 from jaxmmi.recipe.assessment import with_held_out_transforms
 from jaxmmi.recipe.htk.origin import write_origin
 from jaxmmi.recipe.job import Job
-from jaxmmi.recipe.pronunciation_stage import with_lexicon_probabilities
+from jaxmmi.recipe.parts import make_aligner
 from jaxmmi.recipe.runs.stages import Key, digest
 from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.settings.defaults import settled
@@ -48,10 +54,26 @@ def ml_stage(job: Job) -> MlModel:
     on_first_host(write_origin, job.run.folder, job.corpus, state, htk and htk.system.names)
     data = prepared.data.projected(state.projection)
     data = data.adapted("train", transforms_of(state, data))
-    ml = with_lexicon_probabilities(job, MlModel(state, data, stage.key, unaligned))
+    ml = _with_lexicon_probabilities(job, MlModel(state, data, stage.key, unaligned))
     if not state.unadapted:
         return ml
     return ml._replace(data=with_held_out_transforms(prepared, ml.data, state, job.run, ml.key))
+
+
+def _with_lexicon_probabilities(job: Job, ml: MlModel) -> MlModel:
+    """Give the lexicon the pronunciation and silence probabilities that the settings ask for."""
+    wanted, data, lexicon = job.settings.data, ml.data, ml.data.lexicon
+    if not (wanted.pronunciation_probabilities or wanted.silence_probabilities):
+        return ml
+    depends = job.prepared.depends("data.pronunciation_prob", "data.silence_prob")
+    with job.run.stage("pronunciations", ml.key, depends) as stage:
+        align = make_aligner(job.settings, data).by(ml.state.model, ml.state.tying)
+        tokens = list(training_tokens(data, align, stage.folder))
+        if wanted.pronunciation_probabilities:
+            lexicon = estimate_pronunciations(lexicon, tokens)
+        if wanted.silence_probabilities:
+            lexicon = estimate_silences(lexicon, tokens)
+    return ml._replace(data=replace(data, lexicon=lexicon), key={**ml.key, **stage.key})
 
 
 def _options(settings: Settings) -> MlOptions:

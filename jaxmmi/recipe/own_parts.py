@@ -1,10 +1,8 @@
 """The criterion, emission, update and encoder that a caller gives in place of the settings'."""
 
 import hashlib
-import inspect
 import logging
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -19,14 +17,12 @@ from jaxmmi.errors import InputError
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.encoder import Encoder
 from jaxmmi.models.tdnn import is_network
-from jaxmmi.recipe.corpus.provenance import part_keys
+from jaxmmi.recipe.migrate import upgraded_assignments
 from jaxmmi.recipe.optimisers import OWN, make_optimiser
-from jaxmmi.recipe.runs.stages import RunFolder
 from jaxmmi.recognition.model_file import OwnEmission, OwnEncoder
 from jaxmmi.runtime.fingerprints import deep_fingerprint
-from jaxmmi.settings.overrides import FileKey, apply
-from jaxmmi.settings.schema import Settings
-from jaxmmi.settings.tdnn import on_chunks
+from jaxmmi.settings.overrides import FileKey, apply, converted, flatten
+from jaxmmi.settings.schema import Settings, on_chunks
 from jaxmmi.training.network.step import check_network_criterion
 from jaxmmi.updates.discrete import DiscreteBaumWelch, DiscreteEbw
 from jaxmmi.updates.extended_baum_welch import GaussianUpdate
@@ -110,25 +106,24 @@ class OwnParts:
             raise InputError(f"the emission has {states} states, but the HMMs {old.num_states}")
         return model
 
-    def key(self, model: AcousticModel, run: RunFolder | None = None) -> dict[str, str]:
-        """What the discriminative stage depends on. With `run`, its older stage may match too."""
+    def recorded(self, settings: Settings) -> Settings:
+        """Blank the settings that the caller's criterion replaces, so that no record shows them."""
+        replaced = () if self.criterion is None else ("criterion.boost", "criterion.exponent")
+        return apply(settings, dict.fromkeys(replaced))
+
+    def key(self, model: AcousticModel, run: object = None) -> dict[str, str]:
+        """The fingerprints of the parts, which the discriminative stage depends on."""
         start = self.model_from(model)
-        older = {
+        parts = {
             "@criterion": self.criterion,
             "@emission model": None if self.emission is None else start.emission,
-        }
-        parts = older | {
             "@update rule": self.update,
             "@encoder": None if self.encoder is None else start.encoder,
         }
-        keys = {name: deep_fingerprint(part) for name, part in parts.items() if part is not None}
-        shallow = {
-            name: fingerprint(part, True) for name, part in older.items() if part is not None
-        }
-        return part_keys(keys, shallow, run) if run and shallow else keys
+        return {name: deep_fingerprint(part) for name, part in parts.items() if part is not None}
 
     def request(self) -> list[str]:
-        """It changes whenever `key` might, and needs no model. With no parts it is empty."""
+        """Fingerprints of the parts as given. They need no model, and change if `key` might."""
         return [f"{role} {deep_fingerprint(part)}" for role, part in self._given().items()]
 
     def facts(self, settings: Settings) -> dict[str, Any]:
@@ -154,14 +149,18 @@ def _made(given: Any, old: Emission, role: str, kind: type) -> Any:
 def split_request(values: Mapping[str, object]) -> tuple[Settings, OwnParts]:
     """The settings and the own parts in one mapping, where a part's key is its field's name.
 
-    An own update replaces a config file's `update.*` settings, and refuses the caller's.
+    An own update or criterion replaces a config file's settings for it. A setting that the caller
+    gives, and that would then have no effect, is refused.
     """
+    values = upgraded_assignments(values)
     roles = [field.name for field in fields(OwnParts)]
     parts: dict[str, Any] = {
         key: value for key, value in values.items() if key in roles and not isinstance(key, FileKey)
     }
     own = OwnParts(**parts)
     assignments = {key: value for key, value in values.items() if key not in parts}
+    if own.criterion is not None:
+        assignments = _without_replaced(assignments, own.criterion)
     if own.update is not None:
         replaced = [key for key in assignments if key.startswith("update.")]
         for key in replaced:
@@ -173,6 +172,26 @@ def split_request(values: Mapping[str, object]) -> tuple[Settings, OwnParts]:
                 raise InputError(f"{key} would have no effect, since `update` replaces the rule")
         assignments = {"update.name": OWN, "update.minibatch": 0} | assignments
     return apply(Settings(), assignments), own
+
+
+def _without_replaced(assignments: dict[str, object], criterion: Criterion) -> dict[str, object]:
+    """Drop the settings that go into a named criterion. The caller's must agree with their own."""
+    plain = Settings().criterion
+    in_force = {
+        "criterion.boost": criterion.boost,
+        "criterion.exponent": criterion.exponent,
+        "criterion.slope": getattr(criterion, "slope", plain.slope),
+        "criterion.lm_weight": plain.lm_weight,
+    }
+    typed = {k: v for k, v in assignments.items() if k in in_force and not isinstance(k, FileKey)}
+    values = flatten(converted({}, typed))
+    for key in typed:
+        if values[key] is not None and not np.allclose(values[key], in_force[key]):
+            raise InputError(
+                f"{key} would have no effect, since `criterion` replaces the named one; give the "
+                "criterion its own value, as in criteria.mmi(boost=0.1) or Mine(exponent=0.5)"
+            )
+    return {key: value for key, value in assignments.items() if key not in in_force}
 
 
 def check_rule(rule: Update, model: AcousticModel, settings: Settings) -> None:
@@ -190,15 +209,9 @@ def check_rule(rule: Update, model: AcousticModel, settings: Settings) -> None:
         raise InputError("Baum-Welch needs the counts of all the data; set update.minibatch=0")
 
 
-def fingerprint(module: eqx.Module, code: bool = False) -> str:
-    """It changes with the module's values and, if `code` is set, with its class's source.
-
-    Stored stages are keyed by it, so it must not change.
-    """
+def fingerprint(module: eqx.Module) -> str:
+    """A hash of a module's values. Stored stages are keyed by it, so it must not change."""
     content = hashlib.sha256(type(module).__qualname__.encode())
-    if code:
-        with suppress(OSError, TypeError):  # typed in at a prompt
-            content.update(inspect.getsource(type(module)).encode())
     for leaf in jax.tree.leaves([getattr(module, field.name) for field in fields(module)]):
         name = getattr(leaf, "__name__", None) or repr(leaf)
         content.update(np.asarray(leaf).tobytes() if eqx.is_array(leaf) else name.encode())

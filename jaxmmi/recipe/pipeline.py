@@ -10,6 +10,7 @@ from jaxmmi.recipe.assessment import Assessment
 from jaxmmi.recipe.discriminative_stage import discriminative_stage
 from jaxmmi.recipe.job import Job, open_job
 from jaxmmi.recipe.lattice_stage import training_start, with_lattices_if_needed
+from jaxmmi.recipe.loading import REJECTED, model_path
 from jaxmmi.recipe.ml_stage import ml_stage
 from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.recipe.runs.results import write_results
@@ -32,22 +33,31 @@ def _run_stages(job: Job) -> None:
     assessment = Assessment(job.prepared, ml.data, ml.state, job.run)
     ml_dev = assessment.decode_dev("ml", ml.state.model, ml.key)
     before = after = assessment.test("ml", ml.state.model, ml_dev, iteration=0)
+    rejected, rejected_path = None, model_path(job.run.folder, REJECTED)
     if job.settings.train.iterations:
         start = with_lattices_if_needed(job, start)
-        if job.settings.model.emission == "tdnn":
-            assessment = assessment.for_network(start.state)
-        final = discriminative_stage(job, start, assessment, ml_dev)
-        final_dev = assessment.decode_dev("final", final.model, final.key, ml_dev)
-        after = assessment.test("final", final.model, final_dev, final.iteration)
+        network = job.settings.model.emission == "tdnn"
+        trained = assessment.for_network(start.state) if network else assessment
+        final = discriminative_stage(job, start, trained, ml_dev._replace(key={}))
+        final_dev = trained.decode_dev("final", final.model, final.key, ml_dev)
+        if job.settings.train.final == "best" and (wer := trained.rejection(ml_dev, final_dev)):
+            trained.save(REJECTED, final.model, final_dev)
+            path = rejected_path.relative_to(job.run.folder).as_posix()
+            rejected = {"iteration": final.iteration, "dev_wer": wer, "model": path}
+        else:
+            after = trained.test("final", final.model, final_dev, final.iteration)
         unaligned = unaligned + final.unaligned
-    else:
+    if after is before:
         assessment.save("final", ml.state.model, ml_dev)
+    if not rejected:
+        on_first_host(rejected_path.unlink, missing_ok=True)
     reasons = {each.id: each.reason for each in start.faults}
     skipped = [Skipped(name, reasons.get(name, NO_NUMERATOR)) for name in unaligned]
     facts = {
         **job.own.facts(job.settings),
         "emission": job.settings.model.emission,
         "hypotheses": job.settings.hypotheses.name,
+        "rejected": rejected,
         "stages": job.run.times,
         "lattices": start.quality or {},
     }

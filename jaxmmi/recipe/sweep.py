@@ -1,8 +1,11 @@
 """Many runs under one folder. They share their stages, and any number of jobs can work on them."""
 
+import itertools
 import logging
+import math
+import re
 import traceback
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,23 +16,63 @@ from filelock import FileLock, Timeout
 from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.run import Run
+from jaxmmi.evaluation.sweep_report import Point, point_name
 from jaxmmi.formats.atomic import check_local
 from jaxmmi.formats.text import read_text
 from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.recipe.migrate import sweep_settings, upgraded_assignments
 from jaxmmi.recipe.own_parts import OwnParts, split_request
 from jaxmmi.recipe.pipeline import run_pipeline
 from jaxmmi.recipe.runs.finished import read_run
-from jaxmmi.recipe.runs.folder import check_run
-from jaxmmi.recipe.runs.siblings import SWEEP
-from jaxmmi.recipe.runs.stages import digest
+from jaxmmi.recipe.runs.records import check_run
+from jaxmmi.recipe.runs.stages import SWEEP, digest
 from jaxmmi.runtime.process import start_runtime
-from jaxmmi.settings.overrides import flatten
+from jaxmmi.settings.config_files import read_assignments
+from jaxmmi.settings.overrides import converted, flatten, overridden
 from jaxmmi.settings.schema import Settings
 
 logger = logging.getLogger(__name__)
 
 _LONGEST_NAME = 150
 _SUSPECT = 2  # attempts that were cut off
+_MOST_RUNS = 10_000
+_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[]*\])")
+
+
+class Grid(NamedTuple):
+    """A sweep's runs: every combination of some settings' values."""
+
+    fixed: Mapping[str, object]
+    points: Mapping[str, Point]  # by name; the first has each setting's first value
+
+
+def read_grid(config: str | None, file: Path | None, words: Sequence[str]) -> Grid:
+    """Read a config, then a file in which a list is a choice of values, then `key=a,b,c` words."""
+    common = upgraded_assignments(read_assignments(config, []))
+    choices = {key: [value] for key, value in common.items()}
+    listed = read_assignments(str(file.absolute()), []) if file else {}
+    lists = {key: value if isinstance(value, list) else [value] for key, value in listed.items()}
+    typed: dict[str, list] = {
+        key: [value.strip() for value in _COMMA_OUTSIDE_BRACKETS.split(str(text))]
+        for key, text in read_assignments(None, words).items()
+    }
+    choices = overridden(overridden(choices, lists), typed)
+    known = [key for key in choices if upgraded_assignments({str(key): None})]
+    checked = {key: _checked(key, choices[key], file) for key in known}
+    axes = {key: values for key, values in checked.items() if len(values) > 1}
+    if (count := math.prod(map(len, axes.values()))) > _MOST_RUNS:
+        raise InputError(f"the grid has {count:,} runs, and a sweep takes up to {_MOST_RUNS:,}")
+    points = (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
+    fixed = {key: values[0] for key, values in checked.items() if key not in axes}
+    return Grid(fixed, {point_name(point): point for point in points})
+
+
+def _checked(key: str, values: Sequence[object], file: Path | None) -> list[object]:
+    """Check each value alone. A senseless combination fails as a run, and spares the others."""
+    if not values:
+        raise InputError(f"{key} has no values; for an empty list as its value, write [[]]", file)
+    typed = (flatten(converted({}, {key: value}))[key] for value in values)
+    return list(dict.fromkeys(typed))
 
 
 class Failure(NamedTuple):
@@ -38,7 +81,7 @@ class Failure(NamedTuple):
 
 
 class SweepOutcome(NamedTuple):
-    """By name. A run that is in neither is some other job's, and not yet done."""
+    """The runs by name. One that is in neither mapping is another job's, and not yet done."""
 
     finished: dict[str, Run]
     failed: dict[str, Failure]
@@ -61,7 +104,11 @@ def run_sweep(
     if donor:
         check_run(donor)
     _open_sweep(out)
-    entries = {name: _Entry(name, run_path(out, name), stamp, runs[name]) for name in runs}
+    shared = sweep_settings((out / "runs").iterdir())
+    entries = {
+        name: _Entry(name, run_path(out, name), stamp, overridden(shared, values))
+        for name, values in runs.items()
+    }
     mine = list(entries.values())[job[0] % job[1] :: job[1]]
     # A run that takes its job down with it, say for want of memory, must not hold up the rest.
     mine.sort(key=lambda entry: max(entry.record().get("attempts", 0), _SUSPECT - 1))
@@ -90,7 +137,7 @@ def run_sweep(
 
 
 def run_path(out: Path, name: str) -> Path:
-    """Whatever the name, it is one folder inside `out/runs`."""
+    """A run's folder. It lies directly inside `out/runs`, whatever characters the name has."""
     safe = quote(name, safe="=+", errors="surrogateescape").replace("%20", ",")
     if len(safe) > _LONGEST_NAME or safe[:1] in ("", "."):
         safe = f"{digest(name)}-{safe[:_LONGEST_NAME]}"
@@ -117,7 +164,7 @@ class _Entry:
         self._parts = self._own.request()  # once, since training may change a global that they use
 
     def record(self) -> dict[str, Any]:
-        """Empty, if it is about other settings or inputs."""
+        """The sweep's record of this run, or nothing if that is of other settings or inputs."""
         record = read_json(self._path) if self.settings and self._path.exists() else {}
         return record if record and record["request"] == self._request() else {}
 
@@ -155,11 +202,11 @@ class _Entry:
         return {"config": self._config()}
 
     def _config(self) -> str:
-        """It changes if someone trains in the folder with other settings."""
+        """A digest of config.toml, which changes if someone trains here with other settings."""
         return digest(read_text(self.folder / "config.toml"))
 
     def _request(self) -> str:
-        """If this changes the run is opened again, and its stages decide what to redo."""
+        """A digest of the settings and inputs. If it changes, the run's stages are checked."""
         settings = flatten(self.settings)
         del settings["train.devices"], settings["train.shards_per_step"]
         values = (
@@ -177,7 +224,7 @@ def _files_under(folder: Path, but: Path) -> list[Path]:
 
 
 def _stamp(paths: Iterable[Path]) -> str:
-    """Changes when any of these that is a file does."""
+    """A digest of the sizes and times of those paths that are files."""
     found = []
     for path in paths:
         with suppress(OSError, ValueError):  # a setting's text need not be a path at all
@@ -198,7 +245,7 @@ def _open_sweep(out: Path) -> None:
 
 
 def _start_runtime(entries: Iterable[_Entry]) -> None:
-    """A CPU can be split only once, so it is split for the run that wants most."""
+    """Split the CPU for the run that wants most devices, since it can be split only once."""
     wanted = [entry.settings.train.devices for entry in entries if entry.settings]
     if any(wanted):
         with suppress(InputError):  # too many: only the runs that want them fail

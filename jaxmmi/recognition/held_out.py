@@ -1,6 +1,6 @@
 """Recognising the development and test sets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
@@ -29,6 +29,17 @@ from jaxmmi.runtime.stopping import stop_if_asked
 
 class _Transform(NamedTuple):
     matrix: Float[np.ndarray, "dim dim+1"]
+
+
+class Tuned(NamedTuple):
+    choice: Choice
+    lattices: Lattices  # those of all the searches, joined
+    searched: list[Scales]
+
+
+def _joined(searches: Sequence[Lattices], shard: int) -> list[Lattice]:
+    each = zip(*(lattices(shard) for lattices in searches), strict=True)
+    return [reduce(union, found) for found in each]
 
 
 def held_out_transforms(
@@ -70,14 +81,16 @@ class HeldOut:
         self._data, self.system, self._grid = data, system, grid or Grid(data.lexicon.words)
 
     def with_hmms(self, model: AcousticModel, tying: Tying) -> "HeldOut":
-        """The same, for a model with other HMMs, as `System.with_hmms` takes them."""
+        """A copy for a model with other HMMs, as `System.with_hmms` takes them."""
         return HeldOut(self._data, self.system.with_hmms(model, tying), self._grid)
 
     def system_with(self, model: AcousticModel, scales: Scales) -> System:
-        return replace(self.system, model=model, scales=scales)
+        beams = self.system.beams
+        beams = beams._replace(beam=beams.beam + self._grid.extra_beam(scales))
+        return replace(self.system, model=model, scales=scales, beams=beams)
 
     def decoding(self, split: str, model: AcousticModel, scales: Scales) -> Lattices:
-        """Searches a shard each time that it is asked for."""
+        """Lattices that are not stored: a shard is searched each time that it is asked for."""
         system = self.system_with(model, scales)
         return lambda n: [system.lattice(x, each.speaker) for each, x in self._data.read(split, n)]
 
@@ -89,26 +102,50 @@ class HeldOut:
             shards.complete(count, lambda n: shards.write(n, decode(n)), f"Decoding {split}")
         return shards.read
 
-    def stored_for_tuning(self, folder: Path, model: AcousticModel, scales: Scales) -> Lattices:
-        """The development lattices, joined by those of a search at each far choice of weights.
+    def tune_by_search(
+        self,
+        folder: Path,
+        model: AcousticModel,
+        searched: Sequence[Scales],
+        lattices: Lattices | None = None,
+        rescored: Callable[[Lattices], Lattices] = lambda lattices: lattices,
+    ) -> Tuned:
+        """Choose the weights, and search the development set again whenever they move far.
 
         A lattice lacks the paths that far other weights prefer, which makes those look harmless.
+
+        Args:
+            folder: For the lattices of the searches.
+            model: The acoustic model.
+            searched: The scales of the searches that gave `lattices`, or else of the first search.
+            lattices: Development lattices with this model's scores, if there are any yet.
+            rescored: Changes the lattices before they are tuned on, as to another language model.
         """
-        searches = {scales: self.stored(folder, "dev", model, scales)}
-
-        def joined(shard: int) -> list[Lattice]:
-            each = zip(*(lattices(shard) for lattices in searches.values()), strict=True)
-            return [reduce(union, found) for found in each]
-
+        searched = list(searched)
+        searches = [lattices or self.stored(folder, "dev", model, searched[0])]
         while True:
-            chosen = self.tune(joined).scales
-            change = min(word_cost_change(chosen, searched) for searched in searches)
-            if change <= self.system.beams.lattice_beam / 2:
-                return joined
-            searches[chosen] = self.stored(folder / f"again{len(searches)}", "dev", model, chosen)
+            choice = self.tune(joined := rescored(partial(_joined, searches)))
+            if self.covers(searched, choice.scales):
+                return Tuned(choice, joined, searched)
+            again = folder / f"again{len(searches)}"
+            searches.append(self.stored(again, "dev", model, choice.scales))
+            searched.append(choice.scales)
+
+    def covers(self, searched: Sequence[Scales], scales: Scales) -> bool:
+        """Whether the lattices of these searches hold the paths that other scales prefer."""
+        change = min(word_cost_change(scales, each) for each in searched)
+        return change <= self.system.beams.lattice_beam / 2
+
+    def stored_searches(
+        self, folder: Path, model: AcousticModel, searched: Sequence[Scales]
+    ) -> Lattices:
+        """The joined lattices that `tune_by_search` left in a folder. Missing ones are remade."""
+        folders = [folder, *(folder / f"again{n}" for n in range(1, len(searched)))]
+        pairs = zip(folders, searched, strict=True)
+        return partial(_joined, [self.stored(path, "dev", model, scales) for path, scales in pairs])
 
     def tune(self, lattices: Lattices) -> Choice:
-        """On the development set. The words of an utterance with no audio are deletions."""
+        """Choose the weights on development lattices. Unreadable audio counts as deletions."""
         groups = self._data.shards["dev"]
         words = sum(len(utterance.words) for utterance in self._data.corpus.dev)
         unheard = words - sum(len(utterance.words) for group in groups for utterance in group)

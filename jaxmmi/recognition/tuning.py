@@ -16,8 +16,14 @@ from jaxmmi.lattice.paths import best_words_under
 _LM_WEIGHTS = (8.0, 10.0, 11.0, 12.0, 13.0, 14.0, 15.0, 16.0, 18.0, 20.0, 23.0)
 _WORD_PENALTIES = (20.0, 10.0, 5.0, 0.0, -5.0, -10.0, -20.0, -30.0, -45.0)
 # What lies beyond each end of those, from the nearest on.
-_OUTER_WEIGHTS = (6.5, 5.0, 4.0, 3.0), (27.0, 32.0, 38.0, 45.0)
-_OUTER_PENALTIES = (30.0, 45.0, 65.0), (-65.0, -90.0, -120.0)
+_OUTER_WEIGHTS = (
+    (6.5, 5.0, 4.0, 3.0, 2.2, 1.6, 1.0, 0.5),
+    (27.0, 32.0, 38.0, 45.0, 55.0, 68.0, 85.0, 110.0, 150.0, 200.0),
+)
+_OUTER_PENALTIES = (
+    (30.0, 45.0, 65.0, 90.0, 120.0, 170.0),
+    (-65.0, -90.0, -120.0, -170.0, -240.0, -340.0),
+)
 _FIRST_WEIGHT = 14.0
 _WORD_SURPRISE = 5.0  # minus a usual word's log-probability
 _DISCRETE_UNIT = 0.5  # discrete scores lie about half as far apart as those of Gaussians
@@ -36,6 +42,10 @@ def word_cost_change(one: Scales, other: Scales) -> float:
     """About how far a word's score can move between two choices."""
     weight, penalty = abs(one.language - other.language), abs(one.word_penalty - other.word_penalty)
     return _WORD_SURPRISE * weight + penalty
+
+
+def _word_cost(scales: Scales) -> float:
+    return _WORD_SURPRISE * scales.language - scales.word_penalty
 
 
 class _Axis(NamedTuple):
@@ -66,7 +76,7 @@ class _Axis(NamedTuple):
 class Grid:
     """The pairs to try. A `weight` or `penalty` that is given is the only one on its axis.
 
-    With `widens`, a choice on the edge of the grid brings in further values beyond that edge.
+    A choice on the edge of the grid brings in further values beyond that edge.
     """
 
     def __init__(
@@ -75,14 +85,21 @@ class Grid:
         weight: float | None = None,
         penalty: float | None = None,
         discrete: bool = False,
-        widens: bool = False,
     ) -> None:
         self._words, unit = words, _DISCRETE_UNIT if discrete else 1.0
         self._axes = (
-            _Axis.of(weight, _LM_WEIGHTS, _OUTER_WEIGHTS if widens else ((), ()), unit),
-            _Axis.of(penalty, _WORD_PENALTIES, _OUTER_PENALTIES if widens else ((), ())),
+            _Axis.of(weight, _LM_WEIGHTS, _OUTER_WEIGHTS, unit),
+            _Axis.of(penalty, _WORD_PENALTIES, _OUTER_PENALTIES),
         )
         self.first_guess = decoding_scales(weight or unit * _FIRST_WEIGHT, penalty or 0.0)
+
+    def extra_beam(self, scales: Scales) -> float:
+        """How much wider a beam must be at these scales, or the search would prune whole words.
+
+        A beam is taken to suit the first grid. Beyond that, it grows with the cost of a word.
+        """
+        dearest = decoding_scales(max(_LM_WEIGHTS), min(_WORD_PENALTIES))
+        return max(_word_cost(scales) - max(map(_word_cost, (dearest, self.first_guess))), 0.0)
 
     @property
     def _points(self) -> list[Scales]:

@@ -74,7 +74,7 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
             raise
         except Exception:  # Orbax fails on damaged files in many ways
             return None
-    if not header or header.get("checksum", checksum) != checksum:  # version 0.1.0 wrote none
+    if not header or header.get("checksum", checksum) != checksum:
         return None
     check_format(header, folder)
     return Checkpoint(arrays, checksum, metadata.commit_timestamp_nsecs or 0)
@@ -101,7 +101,7 @@ def _write(folder: Path, arrays: dict[str, np.ndarray]) -> None:
 
 
 def _save_without_other_hosts(path: Path, arrays: dict, custom_metadata: dict) -> None:
-    """By Orbax's older interface. The newer one runs a sum over every device of every host."""
+    """Save by Orbax's v0 interface, since v1 runs a sum over every device of every host."""
     import orbax.checkpoint as orbax
 
     alone = orbax.options.MultiprocessingOptions(primary_host=0, active_processes={0})

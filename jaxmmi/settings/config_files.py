@@ -2,15 +2,15 @@
 
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
 from jaxmmi.errors import InputError
 from jaxmmi.formats.text import read_text
-from jaxmmi.settings.overrides import AUTO, FileKey, flatten, overridden
+from jaxmmi.settings.overrides import FileKey, dotted, flatten, nested, overridden
+from jaxmmi.settings.schema import AUTO, Settings
 
 FORMAT = 1
 
@@ -29,16 +29,10 @@ def read_assignments(config: str | None, overrides: Sequence[str]) -> dict[str, 
     return assignments
 
 
-def to_toml(settings: object) -> str:
+def to_toml(settings: Settings) -> str:
     """A config file that gives exactly these settings."""
-    document: dict[str, Any] = {"format": FORMAT}
-    for key, value in flatten(settings).items():
-        *sections, name = key.split(".")
-        table = document
-        for section in sections:
-            table = table.setdefault(section, {})
-        table[name] = AUTO if value is None else value
-    return tomli_w.dumps(document)
+    values = {key: AUTO if value is None else value for key, value in flatten(settings).items()}
+    return tomli_w.dumps({"format": FORMAT, **nested(values)})
 
 
 def shipped_configs() -> Path:
@@ -75,20 +69,12 @@ def _read_config(path: Path) -> dict[str, object]:
         raise InputError(cause, path, lines.get("format"))
 
     assignments: dict[str, object] = {}
-    for name, value in _leaves(document):
+    for name, value in dotted(document):
         key = FileKey(name)
         # A key of an inline table is on the line of that table.
         key.path, key.line = path, lines.get(name) or lines.get(name.rpartition(".")[0])
         assignments[key] = value
     return assignments
-
-
-def _leaves(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    for name, value in table.items():
-        if isinstance(value, dict):
-            yield from _leaves(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
 
 
 def _key_lines(text: str) -> dict[str, int]:

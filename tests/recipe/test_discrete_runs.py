@@ -15,9 +15,8 @@ from jaxmmi.recipe.first_model import open_first_model
 from jaxmmi.recipe.loading import load, model_path
 from jaxmmi.search.alignment import Alignment
 from jaxmmi.settings.config_files import read_assignments
-from jaxmmi.settings.discrete import DiscreteSettings
 from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.settings.schema import DiscreteSettings, Settings
 from jaxmmi.training.loop import State
 from jaxmmi.training.ml.quantising import streams
 

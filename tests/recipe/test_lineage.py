@@ -13,9 +13,13 @@ from jaxmmi.errors import InputError
 from jaxmmi.formats.archive import open_archive, write_archive
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.recipe.runs.folder import open_run
-from jaxmmi.recipe.runs.siblings import SWEEP
+from jaxmmi.recipe.runs.stages import SWEEP
 from jaxmmi.runtime.checkpoints import read_checkpoint, save_checkpoint
+from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies
+from jaxmmi.settings.schema import Settings
 
+SETTINGS = Settings()
+ML_SETTINGS = dependencies(SETTINGS, SHARDS + ML)
 LATER = ["lattices", "discriminative", "final_dev"]
 
 
@@ -39,13 +43,15 @@ def train(folder, rounding, donor=None, stop_after=None):
             return int(archive("x")[0])
 
     with open_run(folder, donor) as run:
-        with run.stage("ml", {"ml.states": 80}) as stage:
+        with run.stage("ml", ML_SETTINGS) as stage:
             ml = model(stage, rounding)["tying"]
         if stop_after == "ml":
             return None
-        with run.stage("lattices", stage.key) as stage:
+        with run.stage("lattices", stage.key, dependencies(SETTINGS, LATTICES)) as stage:
             lattices = shard(stage, ml)
-        with run.stage("discriminative", stage.key) as stage:
+        with run.stage(
+            "discriminative", stage.key, dependencies(SETTINGS, DISCRIMINATIVE)
+        ) as stage:
             final = model(stage, ml[0])
         with run.stage("final_dev", stage.key, {"final iteration": 1}) as stage:
             decoded = shard(stage, final["means"])
@@ -54,6 +60,7 @@ def train(folder, rounding, donor=None, stop_after=None):
 
 
 def as_first_release(run):
+    (run / "run.json").write_text('{"format": 1}')
     for path in run.glob("stages/*/stage.json"):
         record = json.loads(path.read_text())
         record.pop("made_from", None)

@@ -1,29 +1,11 @@
 import math
-from dataclasses import dataclass
-from typing import Annotated, Literal
 
 import pytest
 
 from jaxmmi.errors import InputError
 from jaxmmi.settings.config_files import read_assignments, to_toml
-from jaxmmi.settings.overrides import Range, apply, flatten, overridden
-
-
-@dataclass(frozen=True)
-class Search:
-    beam: Annotated[float, Range(above=0, high=math.inf)] = 10.0
-    states: Annotated[int, Range(low=1)] | None = None
-    weights: Annotated[tuple[float, ...], Range(low=0, high=20)] = (1.0,)
-    name: Literal["wide", "narrow"] = "wide"
-
-
-@dataclass(frozen=True)
-class Settings:
-    search: Search = Search()
-    seed: int = 0
-    scale: Annotated[float | None, Range(above=0)] = 1.0
-    quick: bool = False
-    label: str = ""
+from jaxmmi.settings.overrides import apply, flatten, overridden
+from jaxmmi.settings.schema import Settings
 
 
 def resolve(*words, config=None):
@@ -33,18 +15,18 @@ def resolve(*words, config=None):
 @pytest.mark.parametrize(
     ("word", "value"),
     [
-        ("seed=-3", -3),
-        ("scale=2", 2.0),
-        ("scale=auto", None),
-        ("quick=True", True),
-        ("label=1=a", "1=a"),
-        ("label=auto", "auto"),
-        ("search.beam=inf", math.inf),
-        ("search.states=1", 1),
-        ("search.weights=0,20", (0.0, 20.0)),
-        ("search.weights=[1, 2.5]", (1.0, 2.5)),
-        ("search.weights=", ()),
-        ("search.name=narrow", "narrow"),
+        ("hypotheses.word_penalty=-3", -3.0),
+        ("update.e=2", 2.0),
+        ("update.e=auto", None),
+        ("ml.quick=True", True),
+        ("data.lm=1=a", "1=a"),
+        ("data.lm=auto", "auto"),
+        ("ml.beam=inf", math.inf),
+        ("ml.states=1", 1),
+        ("decode.rescore=a,b", ("a", "b")),
+        ("decode.rescore=[a, 'b']", ("a", "b")),
+        ("decode.rescore=", ()),
+        ("features.kind=plp", "plp"),
     ],
 )
 def test_conversion_and_round_trip(tmp_path, word, value):
@@ -59,32 +41,34 @@ def test_conversion_and_round_trip(tmp_path, word, value):
     ("word", "message"),
     [
         ("seed", "key=value"),
-        ("seed=2.5", "seed must be a whole number, not '2.5'"),
-        ("seed=auto", "whole number"),
-        ("scale=nan", "auto or a number that is above 0"),
-        ("scale=inf", "finite"),
-        ("scale=0", "above 0"),
-        ("quick=maybe", "true or false"),
-        ("search.states=0", "at least 1"),
-        ("search.weights=1,21", "each item is a number that is at least 0 and at most 20"),
-        ("search.name=thin", "one of wide, narrow"),
-        ("serch.bean=1", "nearest is 'search.beam'"),
-        ("name=wide", "nearest is 'search.name'"),
-        ("search=wide", "group of settings: search.beam"),
+        ("seed=2.5", "seed must be a valid integer, not '2.5'"),
+        ("seed=auto", "valid integer"),
+        ("update.e=nan", "finite"),
+        ("update.e=inf", "finite"),
+        ("ml.beam=nan", "greater than 0"),
+        ("ml.beam=0", "greater than 0"),
+        ("ml.quick=maybe", "valid boolean"),
+        ("ml.states=0", "greater than or equal to 1"),
+        ("discrete.exponents=1,101", "discrete.exponents must be less than or equal to 100"),
+        ("features.kind=thin", "'mfcc' or 'plp'"),
+        ("decod.bean=1", "nearest is 'decode.beam'"),
+        ("kind=plp", "nearest is 'features.kind'"),
+        ("decode=wide", "group of settings: decode.beam"),
+        ("data.held_out=0 data.folds=3", "trains on everything"),
     ],
 )
 def test_bad_words(word, message):
     with pytest.raises(InputError, match=message):
-        resolve(word)
+        resolve(*word.split())
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("seed = 1\n[search]\n# bean = 1\nbean = 2\n", "line 4: unknown setting 'search.bean'"),
-        ("\nsearch = { beam = -1 }\n", "line 2: search.beam must be"),
-        ("seed = true\n", "line 1: seed must be a whole number"),
-        ("label = 3\n", "line 1: label must be text"),
+        ("seed = 1\n[decode]\n# bean = 1\nbean = 2\n", "line 4: unknown setting 'decode.bean'"),
+        ("\ndecode = { beam = -1 }\n", "line 2: decode.beam must be"),
+        ("seed = true\n", "line 1: seed must be a valid integer"),
+        ("data.lm = 3\n", "line 1: data.lm must be a valid string"),
         ("format = 2\n", "line 1: format 2 needs a newer jaxmmi"),
         ("seed = 1\nlabel = x\n", "line 2: not valid TOML"),
         ("seed = 1\nlabel =", "line 2: not valid TOML"),
@@ -98,8 +82,8 @@ def test_bad_files(tmp_path, text, message):
 
 def test_words_override_the_file_and_take_the_blame(tmp_path):
     config = tmp_path / "c.toml"
-    config.write_text("seed = 1\nquick = true\n")
-    assert resolve("seed=2", config=config) == Settings(seed=2, quick=True)
+    config.write_text("seed = 1\nml.quick = true\n")
+    assert resolve("seed=2", config=config) == Settings(seed=2, ml={"quick": True})
     with pytest.raises(InputError, match="^seed must be"):
         resolve("seed=x", config=config)
 
@@ -113,7 +97,7 @@ def test_configs_by_name(tmp_path, monkeypatch):
 
 
 def test_a_path_is_text(tmp_path):
-    assert apply(Settings(), {"label": tmp_path}).label == str(tmp_path)
+    assert apply(Settings(), {"data.lm": tmp_path}).data.lm == str(tmp_path)
 
 
 def test_a_file_is_not_blamed_for_a_value_that_overrides_it(tmp_path):

@@ -14,7 +14,6 @@ from tiny_models import random_model
 import jaxmmi
 from jaxmmi import updates
 from jaxmmi.recipe.own_parts import OwnParts, check_rule, split_request
-from jaxmmi.recipe.runs.stages import RunFolder
 from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.defaults import with_method_defaults
 
@@ -128,17 +127,20 @@ class Capped(jaxmmi.Criterion):
         return self.cap * jnp.tanh((totals.numerator - totals.denominator) / LIMIT)
 
 
-def test_an_earlier_releases_stage_holds_until_the_part_changes(tmp_path, monkeypatch):
-    stored = {"@criterion": "894173f5558b1b5ff8e3"}  # Capped() in the release before
-    run, own = RunFolder(tmp_path / "run", None), OwnParts(Capped())
-    with run.stage("discriminative", stored):
-        pass
-    borrower = RunFolder(tmp_path / "borrower", run.folder)
-    assert own.key(MODEL, borrower) != stored
-    assert OwnParts(Capped(6.0)).key(MODEL, run) != stored
-    assert own.key(MODEL, run) == own.key(MODEL, run) == own.key(MODEL, borrower) == stored
+def test_a_change_to_a_part_or_to_a_global_that_it_uses_changes_the_key(monkeypatch):
+    key = OwnParts(Capped()).key(MODEL)
+    assert OwnParts(Capped()).key(MODEL) == key != OwnParts(Capped(6.0)).key(MODEL)
     monkeypatch.setitem(globals(), "LIMIT", 2.0)
-    assert stored not in (own.key(MODEL, run), own.key(MODEL, borrower))
+    assert OwnParts(Capped()).key(MODEL) != key
+
+
+def test_an_own_criterion_refuses_a_boost_that_it_lacks_and_records_none():
+    for key in ("boost", "exponent", "slope", "lm_weight"):
+        with pytest.raises(jaxmmi.InputError, match=f"criterion.{key} would have no effect"):
+            split_request({"criterion": Capped(), f"criterion.{key}": 0.3})
+    split_request({"criterion": Capped(boost=0.3), "criterion.boost": 0.3})
+    settings, own = split_request(read_assignments("sat", []) | {"criterion": Capped()})
+    assert own.recorded(with_method_defaults(settings)).criterion.boost is None
 
 
 def test_the_results_name_the_parts():

@@ -5,7 +5,6 @@ import pytest
 
 from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.defaults import with_data_defaults, with_method_defaults
-from jaxmmi.settings.dependencies import FORMERLY, dependencies
 from jaxmmi.settings.overrides import apply, flatten
 from jaxmmi.settings.schema import Settings
 
@@ -26,6 +25,7 @@ def test_the_manual_lists_exactly_the_keys_that_there_are():
 def test_only_what_the_machine_or_the_dev_set_decides_stays_automatic(config):
     automatic = {key for key, value in resolved(config).items() if value is None}
     of_other_methods = {"frame.selection", "frame.share", "graph.pair_beam", "data.folds"}
+    of_other_methods.add("features.frames_per_second")
     if config != "tdnn":
         of_other_methods |= {key for key in automatic if key.startswith(("tdnn.", "graph.phone_"))}
     assert automatic - of_other_methods == {
@@ -36,23 +36,24 @@ def test_only_what_the_machine_or_the_dev_set_decides_stays_automatic(config):
     }
 
 
-def test_a_run_of_the_first_edition_keeps_its_defaults():
-    mpe = apply(Settings(), {"criterion.name": "mpe"})
-    old, new = (with_method_defaults(mpe, edition) for edition in (1, 2))
-    assert (old.hypotheses.refresh, old.update.e) == ("never", None)
-    assert (new.hypotheses.refresh, new.update.e) == ("adaptive", 2)
-
-
-def test_an_earlier_edition_gets_what_it_had_and_its_stages_ignore_the_new_keys():
-    words = {"criterion.name": "smbr", "features.adaptation": "fmllr"}
-    old, new = (
-        with_data_defaults(
-            with_method_defaults(apply(Settings(), words), n), 16000, 10**6, 9999, 1, n
-        )
-        for n in (3, 4)
-    )
-    assert (old.update.tau, old.hypotheses.lattice_beam, old.decode.max_active) == (50, 130, 6000)
-    assert dependencies(new, ("",)).keys() - dependencies(old, ("",)).keys() == set(FORMERLY)
+@pytest.mark.parametrize(
+    "words",
+    [
+        "criterion.name=smbr",
+        "criterion.name=mpe update.name=gd",
+        "criterion.name=mce hypotheses.name=nbest",
+        "hypotheses.name=best",
+        "hypotheses.name=frame",
+        "hypotheses.name=looped features.adaptation=fmllr",
+        "model.emission=discrete",
+        "model.emission=tdnn criterion.name=boosted_mmi",
+    ],
+)
+def test_naming_a_key_at_its_default_changes_nothing(words):
+    plain = resolved(None, *words.split())
+    for key, value in plain.items():
+        word = f"{key}={'auto' if value is None else '' if value == () else value}"
+        assert resolved(None, *words.split(), word) == plain, word
 
 
 @pytest.mark.parametrize(
@@ -61,12 +62,12 @@ def test_an_earlier_edition_gets_what_it_had_and_its_stages_ignore_the_new_keys(
         ("criterion.name=mpe", 0.5, 25),
         ("criterion.name=mpe criterion.accuracy=phone_frames", 5, 500),
         ("criterion.name=smbr", 5, 500),
-        ("criterion.name=mpe update.constant=gaussian", 0, 50),
+        ("criterion.name=mpe update.constant=phone", 0, 50),
         ("criterion.name=mpe model.emission=discrete", 0, 50),
         ("criterion.name=boosted_mmi", 0, 50),
     ],
 )
-def test_damping_follows_the_accuracy_and_spares_a_named_rule(words, damping, tau):
+def test_damping_follows_the_accuracy_and_spares_the_papers_rules(words, damping, tau):
     chosen = resolved(None, *words.split())
     assert (chosen["update.damping"], chosen["update.tau"]) == (damping, tau)
 

@@ -16,8 +16,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.evaluation.spreadsheet import write_csv
 from jaxmmi.recipe import sweep
 from jaxmmi.recipe.runs.folder import open_run
-from jaxmmi.recipe.sweep import run_path, run_sweep
-from jaxmmi.settings.grid import read_grid
+from jaxmmi.recipe.sweep import read_grid, run_path, run_sweep
 
 GRID = ("ml.gaussians=1,2", "update.tau=9,3,6")
 RUNS = {f"{g} {t}": {"ml.gaussians": g, "update.tau": t} for g in (1, 2) for t in (9, 3, 6)}

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmmi.lattice.lattice import Lattice, union
 from jaxmmi.lattice.paths import best_words, prune
 from jaxmmi.recognition.held_out import HeldOut
-from jaxmmi.recognition.tuning import Grid
+from jaxmmi.recognition.tuning import Grid, decoding_scales
 from jaxmmi.search.tokens import Beams
 
 
@@ -21,11 +21,17 @@ def settle(grid, weight, penalty):
             return choice.scales[:2]
 
 
-def test_a_grid_widens_only_if_asked_and_only_so_far():
-    assert settle(Grid([]), 5, -90) == (8, -45)
-    assert settle(Grid([], widens=True), 5, -90) == (5, -90)
-    assert settle(Grid([], widens=True), 1000, 1000) == (45, 65)
-    assert settle(Grid([], weight=12, widens=True), 5, -90) == (12, -90)
+def test_a_grid_widens_on_every_axis_that_is_not_given():
+    assert settle(Grid([]), 5, -90) == (5, -90)
+    assert settle(Grid([]), 68, 90) == (68, 90)
+    assert settle(Grid([], weight=12), 5, -90) == (12, -90)
+
+
+def test_the_beam_grows_with_a_words_cost_beyond_the_first_grid():
+    grid = Grid([])
+    assert max(map(grid.extra_beam, grid._points)) == 0
+    assert grid.extra_beam(decoding_scales(23, -120)) == 75
+    assert Grid([], penalty=-120).extra_beam(decoding_scales(14, -120)) == 0
 
 
 def sentence(words, score):
@@ -42,7 +48,7 @@ def test_a_far_penalty_is_judged_by_the_words_that_it_would_delete(tmp_path):
         def decoding(self, split, model, scales):
             return lambda shard: [prune(every_path, scales, 90)]
 
-    dev, grid = [SimpleNamespace(words=tuple("abc"))], Grid("abcd", weight=14, widens=True)
+    dev, grid = [SimpleNamespace(words=tuple("abc"))], Grid("abcd", weight=14)
     data = SimpleNamespace(shards={"dev": [dev]}, corpus=SimpleNamespace(dev=dev))
     held_out = Searching(data, SimpleNamespace(beams=Beams(800, 3000, 90)), grid)
 
@@ -50,4 +56,11 @@ def test_a_far_penalty_is_judged_by_the_words_that_it_would_delete(tmp_path):
         return tuple(best_words(every_path, held_out.tune(lattices).scales))
 
     assert recognised(held_out.stored(tmp_path, "dev", None, grid.first_guess)) == (0,)
-    assert recognised(held_out.stored_for_tuning(tmp_path, None, grid.first_guess)) == (0, 1, 2)
+    tuned = held_out.tune_by_search(tmp_path, None, [grid.first_guess])
+    assert recognised(tuned.lattices) == (0, 1, 2)
+    assert recognised(held_out.stored_searches(tmp_path, None, tuned.searched)) == (0, 1, 2)
+
+    # Lattices that come from elsewhere, as when an iteration is judged by rescoring.
+    first = held_out.decoding("dev", None, grid.first_guess)
+    again = held_out.tune_by_search(tmp_path / "other", None, [grid.first_guess], first)
+    assert tuple(best_words(every_path, again.choice.scales)) == (0, 1, 2)

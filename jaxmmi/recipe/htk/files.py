@@ -6,9 +6,9 @@ from pathlib import Path
 
 from jaxmmi.errors import InputError
 from jaxmmi.formats.folders import find_files, or_compressed
-from jaxmmi.settings.htk import OFF
+from jaxmmi.settings.dependencies import dependencies
 from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.settings.schema import OFF, Settings
 
 logger = logging.getLogger(__name__)
 
@@ -31,9 +31,11 @@ def _model_in(folder: Path) -> list[Path]:
 
 
 def _asks_for_ml(settings: Settings) -> bool:
-    plain = Settings()
-    parts = ("ml", "model", "features", "discrete")
-    return any(getattr(settings, part) != getattr(plain, part) for part in parts)
+    sections = ("ml.", "model.", "features.", "discrete.")
+    of_the_data = ("features.pauses", "features.frames_per_second")
+    chosen, plain = (dependencies(each, sections) for each in (settings, Settings()))
+    changed = any(chosen[key] != plain[key] for key in plain if key not in of_the_data)
+    return changed or settings.model.emission != "gmm"
 
 
 def with_htk_files(settings: Settings, corpus: Path) -> Settings:

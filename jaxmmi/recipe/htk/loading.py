@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxmmi.errors import InputError
 from jaxmmi.features.htk_kinds import TargetKind, can_convert, canonical_kind
 from jaxmmi.formats.htk.config import read_htk_config
-from jaxmmi.settings.htk import OFF, HtkSettings
+from jaxmmi.settings.schema import OFF, HtkSettings
 
 logger = logging.getLogger(__name__)
 

@@ -37,12 +37,8 @@ def write_origin(run: Path, corpus: str, ml: State, names: Names | None) -> None
     write_json(run / _FILE, content)
 
 
-def recorded_corpus(run: Path) -> str | None:
-    return read_json(run / _FILE)["corpus"] if (run / _FILE).is_file() else None
-
-
 def read_origin(run: Path, tying: Tying) -> Origin:
-    """Empty for a lone model file, for a run of the first release, and for another model's."""
+    """The run's record for a model with this tying. It is empty if there is none."""
     content = read_json(run / _FILE) if (run / _FILE).is_file() else {}
     if content.get("tying") != tying_digest(tying):
         return Origin()

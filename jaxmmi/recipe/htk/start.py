@@ -24,9 +24,8 @@ from jaxmmi.recipe.own_parts import fingerprint
 from jaxmmi.recipe.parts import make_aligner
 from jaxmmi.recipe.runs.stages import Key, digest
 from jaxmmi.recognition.to_htk import front_end_id
-from jaxmmi.settings.htk import OFF, HtkSettings
 from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.settings.schema import OFF, HtkSettings, Settings
 from jaxmmi.training.loop import State
 from jaxmmi.training.ml.imported import state_of
 
@@ -60,7 +59,7 @@ class HtkStart(NamedTuple):
 def _feature_kind(htk: HtkModel, inputs: Inputs, settings: HtkSettings) -> str:
     """The front end's kind that gives this model its features. Raises if there is none."""
     path, first = Path(settings.model[-1]), inputs.corpus.train[0]
-    if inputs.kind in (*FROM_AUDIO, KALDI, NUMPY):
+    if inputs.kind.split()[0] in (*FROM_AUDIO, KALDI, NUMPY):
         if htk.set_id != front_end_id(inputs.kind, inputs.sample_rate):
             cause = f"is for {htk.kind} features that jaxmmi does not compute"
             raise InputError(f"{cause}; give a corpus of HTK's feature files", path)

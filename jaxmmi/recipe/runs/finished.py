@@ -1,16 +1,16 @@
-"""Reading a finished run from its folder, without JAX."""
+"""Reading a finished run from its folder."""
 
 import json
 from pathlib import Path
 from typing import Any
 
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.run import SCORED, Run
+from jaxmmi.evaluation.run import Run
 from jaxmmi.formats.text import read_lines
 from jaxmmi.formats.transcripts import read_transcripts
 from jaxmmi.formats.versioned_json import read_json
+from jaxmmi.recipe.migrate import stored_settings, upgraded_assignments
 from jaxmmi.settings.config_files import read_assignments
-from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 
 _RESULTS = ("ml", "final", "comparison", "criterion", "corpus", "stages", "skipped")
@@ -30,9 +30,7 @@ def reference_path(folder: Path, split: str) -> Path:
 
 def run_settings(folder: Path, *words: str) -> Settings:
     """A run's settings, to open it again on this host, whatever it was trained on."""
-    here = "train.distributed=false", "train.devices=auto"
-    config = str(folder.absolute() / "config.toml")
-    return apply(Settings(), read_assignments(config, [*here, *words]))
+    return stored_settings(folder, "train.distributed=false", "train.devices=auto", *words)
 
 
 def read_run(folder: Path) -> Run:
@@ -43,17 +41,17 @@ def read_run(folder: Path) -> Run:
     results = read_json(folder / "results.json")
     if lacking := [key for key in _RESULTS if key not in results]:
         raise InputError(f"is damaged: it has no {lacking[0]!r}", folder / "results.json")
-    references = {split: reference_path(folder, split) for split in SCORED}
+    references = {split: reference_path(folder, split) for split in results["comparison"]}
     return Run(
         folder,
         results,
         _read_metrics(folder / "metrics.jsonl"),
-        read_assignments(str(folder.absolute() / "config.toml"), []),
+        upgraded_assignments(read_assignments(str(folder.absolute() / "config.toml"), [])),
         {split: read_transcripts(path) for split, path in references.items() if path.exists()},
         {
             (model, split): read_transcripts(hypothesis_path(folder, model, split))
             for model in ("ml", "final")
-            for split in SCORED
+            for split in results["comparison"]
         },
     )
 

@@ -10,26 +10,32 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from jaxmmi.formats.archive import is_whole
-from jaxmmi.formats.atomic import PARTIAL, remove_folder, write_text
+from jaxmmi.formats.atomic import PARTIAL, remove_folder, replacing, write_text
 from jaxmmi.formats.versioned_json import DamagedFile, read_json
-from jaxmmi.recipe.runs.lineage import Lineage, lineage, remade, stored_lineage
+from jaxmmi.recipe.migrate import current_record, is_current
 from jaxmmi.recipe.runs.records import (
     HISTORY,
     RECORD,
+    Lineage,
     Record,
     digest,
+    lineage,
     stage_folder,
     stage_record,
     write_record,
 )
-from jaxmmi.recipe.runs.siblings import taking_turns
 from jaxmmi.runtime.hosts import on_any_host, on_first_host, seen_by_all
 from jaxmmi.runtime.timing import Stopwatch
 
-__all__ = ["Key", "RunFolder", "Stage", "digest", "note_lineage", "stage_folder", "stage_record"]
+__all__ = ["Key", "RunFolder", "Stage", "digest", "stage_folder", "stage_record"]
 
 logger = logging.getLogger(__name__)
+
+SWEEP = ".sweep"
+"""A folder of locks and records. Runs that stand beside it are siblings."""
 
 Key = Mapping[str, object]
 """What a stage depends on."""
@@ -66,24 +72,24 @@ class RunFolder:
         """
         wanted = json.loads(json.dumps({k: v for part in depends for k, v in part.items()}))
         folder = stage_folder(self.folder, name)
-        with taking_turns(self.folder, name, digest(wanted)) as siblings:
+        with _taking_turns(self.folder, name, digest(wanted)) as siblings:
             on_first_host(self._begin, name, wanted, siblings)
-            record, before = seen_by_all((read_json(folder / RECORD), _listing(folder)))
+            before = seen_by_all(_listing(folder))
             stopwatch = Stopwatch()
             yield Stage(folder, {f"@{name}": digest(wanted)})
+            record = seen_by_all(read_json(folder / RECORD))
             if on_any_host(not record["finished"] or _listing(folder) != before):
                 taken = stopwatch.read_with_shares()
                 spent = {key: record.get(key, 0.0) + seconds for key, seconds in taken.items()}
                 record |= spent | {"finished": True}
                 on_first_host(write_record, folder, record)
-        # Version 0.1.0 noted only the first two.
         known = (key for key in ("cpu_s", "wall_s", "compile_s", "host_s") if key in record)
         self.times[name] = {key: round(record[key], 2) for key in known}
 
     def _begin(self, name: str, wanted: dict[str, Any], siblings: list[Path]) -> None:
         folder, record = stage_folder(self.folder, name), stage_record(self.folder, name)
         made_from = lineage(self.folder, wanted)
-        if record and (reason := _why_outdated(self.folder, name, record, wanted, made_from)):
+        if record and (reason := _why_outdated(record, wanted, made_from)):
             logger.info("Redoing %s, because %s", name, reason)
             record = None
         if not (record and record["finished"]):
@@ -91,20 +97,23 @@ class RunFolder:
             record = self._borrow(name, wanted, made_from, siblings) or record
         if not record:
             remove_folder(folder)
-            record = {"depends": wanted, "finished": False, "cpu_s": 0.0, "wall_s": 0.0}
-        if "made_from" not in record or made_from.keys() - record["made_from"].keys():
-            _note(folder, record, made_from)
+            record = {"depends": wanted, "finished": False, "made_from": made_from}
+            write_record(folder, record)
+        elif made_from.keys() - record["made_from"].keys():
+            write_record(folder, record | {"made_from": record["made_from"] | made_from})
         _remove_damaged_files(folder)
 
     def _borrow(
         self, name: str, wanted: dict[str, Any], made_from: Lineage, siblings: list[Path]
     ) -> Record | None:
-        """From the run that has got furthest. Only a sibling is known not to be at work on it."""
+        """Copy a stage from the run that has got furthest with it, and return its record.
+
+        An unfinished one is taken only from a sibling, which is known not to be at work on it.
+        """
 
         def suitable(run: Path) -> Record | None:
-            record = stage_record(run, name)
-            outdated = not record or _why_outdated(run, name, record, wanted, made_from)
-            return None if outdated else record
+            record = current_record(run, name)
+            return None if not record or _why_outdated(record, wanted, made_from) else record
 
         progress = {}
         for run in filter(None, (self.folder, self._donor, *siblings)):
@@ -112,47 +121,49 @@ class RunFolder:
                 progress[run] = record["finished"], len(_listing(stage_folder(run, name)))
         lender = max(progress, key=progress.__getitem__, default=self.folder)
         if lender == self.folder:
+            if name == "ml" and self._donor and (theirs := current_record(self._donor, name)):
+                reason = _why_outdated(theirs, wanted, made_from) or "it is unfinished"
+                logger.info("Not taking %s from %s, because %s", name, self._donor, reason)
             return None
         logger.info("Taking %s from %s", name, lender)
         source, folder = stage_folder(lender, name), stage_folder(self.folder, name)
-        partial = folder.with_name(f".{name}{PARTIAL}")
-        remove_folder(partial)
-        half_written = shutil.ignore_patterns(f".*{PARTIAL}")
-        shutil.copytree(source, partial, copy_function=_link_or_copy, ignore=half_written)
-        if not (record := suitable(lender)):  # the lender's settings changed meanwhile
-            return None
-        remove_folder(folder)
-        partial.rename(folder)
+        left = shutil.ignore_patterns(f".*{PARTIAL}*", *([] if is_current(lender) else ["work"]))
+        with replacing(folder) as partial:
+            shutil.copytree(source, partial, copy_function=_link_or_copy, ignore=left)
+            if record := suitable(lender):
+                write_record(partial, record)
+            else:  # the lender's settings changed meanwhile
+                remove_folder(partial)
         return record
 
 
-def note_lineage(run: Path) -> None:
-    """Add `made_from` to the records of version 0.1.0, before any stage is made again."""
-    for path in sorted(run.glob(f"stages/[!.]*/{RECORD}")):
-        record = stage_record(run, name := path.parent.name)
-        if record and "made_from" not in record:
-            _note(path.parent, record, stored_lineage(run, name, record))
+@contextmanager
+def _taking_turns(run: Path, stage: str, key: str) -> Iterator[list[Path]]:
+    """Yield a run's siblings, once none is at work on this stage. A lone run has none."""
+    if not (run.parent / SWEEP).is_dir():
+        yield []
+        return
+    lock = FileLock(run.parent / SWEEP / f"{stage}-{key}.lock")
+    try:
+        held = lock.acquire(blocking=False)
+    except Timeout:
+        logger.info("Waiting for another job to finish %s", stage)
+        held = lock.acquire(poll_interval=0.5)
+    with held:
+        yield sorted(path for path in run.parent.iterdir() if path.name not in (SWEEP, run.name))
 
 
-def _note(folder: Path, record: Record, made_from: Lineage) -> None:
-    if "made_from" not in record:
-        # Version 0.1.0 numbered new trees in another way, and may have packed batches by them.
-        remove_folder(folder / "work")
-    write_record(folder, record | {"made_from": record.get("made_from", {}) | made_from})
-
-
-def _why_outdated(
-    run: Path, name: str, record: Record, wanted: dict[str, Any], made_from: Lineage
-) -> str:
-    """Why a run's stage cannot serve as the one that is wanted. Empty if it can."""
+def _why_outdated(record: Record, wanted: dict[str, Any], made_from: Lineage) -> str:
+    """Why a stored stage cannot serve as the one that is wanted. Empty if it can."""
     if record["depends"] != wanted:
         return _changes(record["depends"], wanted)
-    changed = remade(stored_lineage(run, name, record), made_from)
-    return f"it was made from another {changed[0]} stage" if changed else ""
+    stored = record["made_from"]
+    remade = [name for name, content in made_from.items() if stored.get(name, content) != content]
+    return f"it was made from another {remade[0]} stage" if remade else ""
 
 
 def _link_or_copy(source: str, target: str) -> None:
-    """Files are only ever replaced, never changed, so two runs can share them."""
+    """Share a file between two runs. That is safe, as files are replaced and never changed."""
     try:
         os.link(source, target)
     except OSError:
@@ -160,7 +171,7 @@ def _link_or_copy(source: str, target: str) -> None:
 
 
 def _remove_damaged_files(folder: Path) -> None:
-    """A power cut, a bad disk or a broken copy can leave them. A stage makes what it lacks.
+    """Remove what a power cut, a bad disk or a broken copy has damaged, so that it is made again.
 
     Training checks its own checkpoints and history.
     """
