@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from jaxmmi.cli.terminal import print_table
 from jaxmmi.evaluation.ranking import Standing, conclusion, ranking_table
-from jaxmmi.evaluation.summary import Results, verdict
+from jaxmmi.evaluation.run import Results, scored_splits, verdict
 from jaxmmi.evaluation.tables import lattice_table, printable, rescoring_table, result_table
 
 
 def print_closing_table(results: Results) -> None:
-    if results["comparison"]:
+    if scored_splits(results):
         print_table(result_table(results))
     if results.get("rescored"):
         print()

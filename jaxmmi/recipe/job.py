@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.event_log import EventLog
+from jaxmmi.evaluation.diagnostics import EventLog
 from jaxmmi.formats.atomic import write_text
 from jaxmmi.recipe.corpus.graph_size import check_graph_size
 from jaxmmi.recipe.corpus.inputs import read_inputs

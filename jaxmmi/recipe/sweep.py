@@ -15,8 +15,8 @@ from filelock import FileLock, Timeout
 
 from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
+from jaxmmi.evaluation.ranking import Point, point_name
 from jaxmmi.evaluation.run import Run
-from jaxmmi.evaluation.sweep_report import Point, point_name
 from jaxmmi.formats.atomic import check_local
 from jaxmmi.formats.text import read_text
 from jaxmmi.formats.versioned_json import read_json, write_json

@@ -13,7 +13,7 @@ from made_up_runs import make_run, store
 from tensorboardX.proto import event_pb2
 
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.spreadsheet import write_csv
+from jaxmmi.evaluation.tables import write_csv
 from jaxmmi.recipe import sweep
 from jaxmmi.recipe.runs.folder import open_run
 from jaxmmi.recipe.sweep import read_grid, run_path, run_sweep
@@ -222,8 +222,7 @@ def test_a_sweep_overwrites_no_run(training, capsys):
 
 def logged_objectives(folder):
     """A record is a length, its checksum, an event and its checksum."""
-    (file,) = folder.iterdir()
-    data, found = file.read_bytes(), []
+    data, found = b"".join(file.read_bytes() for file in sorted(folder.iterdir())), []
     while data:
         (size,) = struct.unpack_from("<Q", data)
         event, data = event_pb2.Event.FromString(data[12 : 12 + size]), data[16 + size :]

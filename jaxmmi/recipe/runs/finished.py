@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.run import Run
+from jaxmmi.evaluation.run import Run, scored_splits
+from jaxmmi.evaluation.significance import over_speakers
 from jaxmmi.formats.text import read_lines
 from jaxmmi.formats.transcripts import read_transcripts
 from jaxmmi.formats.versioned_json import read_json
@@ -41,7 +42,8 @@ def read_run(folder: Path) -> Run:
     results = read_json(folder / "results.json")
     if lacking := [key for key in _RESULTS if key not in results]:
         raise InputError(f"is damaged: it has no {lacking[0]!r}", folder / "results.json")
-    references = {split: reference_path(folder, split) for split in results["comparison"]}
+    results = over_speakers(results)
+    references = {split: reference_path(folder, split) for split in scored_splits(results)}
     return Run(
         folder,
         results,
@@ -51,7 +53,7 @@ def read_run(folder: Path) -> Run:
         {
             (model, split): read_transcripts(hypothesis_path(folder, model, split))
             for model in ("ml", "final")
-            for split in results["comparison"]
+            for split in scored_splits(results)
         },
     )
 
