@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmmi.errors import InputError
 from jaxmmi.formats.archive import array_checksum
-from jaxmmi.formats.atomic import PARTIAL, remove_folder
+from jaxmmi.formats.atomic import replacing
 from jaxmmi.formats.versioned_json import FORMAT, check_format
 from jaxmmi.runtime.hosts import host_count, host_number, on_first_host
 from jaxmmi.runtime.stopping import deferring_interrupts
@@ -51,7 +51,7 @@ def save_checkpoint(folder: Path, tree: object) -> None:
 
 
 def load_checkpoint(folder: Path, like: Tree) -> Tree:
-    """`like` gives the structure, and all that is not an array."""
+    """Load a checkpoint into a pytree. `like` gives its structure, and all that is not an array."""
     if (checkpoint := read_checkpoint(folder)) is None:
         cause = "this checkpoint is damaged; remove it and those after it to train them again"
         raise InputError(cause, folder)
@@ -63,7 +63,7 @@ def is_intact(folder: Path) -> bool:
 
 
 def read_checkpoint(folder: Path) -> Checkpoint | None:
-    """None if it is missing or damaged. One host may call this without the others."""
+    """Read a checkpoint, or None if it is missing or damaged. One host may call this alone."""
     if not folder.is_dir():
         return None
     with _orbax_at(folder) as (orbax, path):
@@ -85,18 +85,16 @@ def _checksum(arrays: Mapping[str, np.ndarray]) -> int:
 
 
 def _write(folder: Path, arrays: dict[str, np.ndarray]) -> None:
-    partial = folder.with_name(f".{folder.name}{PARTIAL}")
     header = {"format": FORMAT, "checksum": _checksum(arrays)}
     try:
-        remove_folder(partial)
-        partial.mkdir(parents=True)
-        with _orbax_at(partial) as (orbax, path):
+        with _orbax_at(folder) as (orbax, path), replacing(folder) as partial:
+            partial.mkdir()  # to hold Orbax's own temporary folder too
             save = orbax.save if host_count() == 1 else _save_without_other_hosts
-            save(path / "new", arrays, custom_metadata=header)
-            remove_folder(folder)
-            (partial / "new").rename(folder)
-            remove_folder(partial)
-    except (OSError, ValueError) as error:
+            save(path.with_name(partial.name) / "new", arrays, custom_metadata=header)
+            for each in (partial / "new").iterdir():
+                each.rename(partial / each.name)
+            (partial / "new").rmdir()
+    except ValueError as error:
         raise InputError(f"cannot be written: {error}", folder) from error
 
 

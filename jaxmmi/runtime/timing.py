@@ -14,12 +14,16 @@ _COMPILER_EVENTS = "/jax/core/compile/"  # tracing and lowering too
 
 
 class _Totals:
-    """Since the process began."""
+    """Counts and times since the process began."""
 
     lock = threading.Lock()
     compilations = 0
-    compiling = 0.0  # the time that threads have spent in compilers, or waiting for them
-    own_compiling = 0.0  # those threads' own CPU time meanwhile
+    compilers = 0  # the threads that are in a compiler now
+    compilers_began = 0.0  # the process's CPU time when the first of them entered it
+    compiling = (
+        0.0  # the process's CPU time while any thread was in one, as XLA has its own threads
+    )
+    own_compiling = 0.0  # the part of that which Python's threads took in compilers
     workers = 0.0  # the CPU time of work that threads did for the main one
 
 
@@ -36,6 +40,10 @@ def _begin(event: str, value: float, **_: object) -> None:
         _compiling.depth += 1
         if _compiling.depth == 1:
             _compiling.began = time.thread_time()
+            with _Totals.lock:
+                _Totals.compilers += 1
+                if _Totals.compilers == 1:
+                    _Totals.compilers_began = time.process_time()
 
 
 def _end(event: str, duration_secs: float, **_: object) -> None:
@@ -44,7 +52,9 @@ def _end(event: str, duration_secs: float, **_: object) -> None:
     with _Totals.lock:
         _Totals.compilations += event == _COMPILE_EVENT
         if _compiling.depth == 1:
-            _Totals.compiling += duration_secs
+            _Totals.compilers -= 1
+            if not _Totals.compilers:
+                _Totals.compiling += time.process_time() - _Totals.compilers_began
             _Totals.own_compiling += time.thread_time() - _compiling.began
     _compiling.depth = max(_compiling.depth - 1, 0)
 
@@ -68,7 +78,7 @@ def _host_time() -> float:
 
 
 class Stopwatch:
-    """Runs from when it is made. CPU time is that of all the process's threads."""
+    """Measures from the moment that it is made. CPU time is that of all the process's threads."""
 
     def __init__(self) -> None:
         self._cpu, self._wall = time.process_time(), time.perf_counter()
@@ -82,7 +92,7 @@ class Stopwatch:
         }
 
     def read_with_shares(self) -> dict[str, float]:
-        """Also the parts of the CPU time that went to JAX's compilers and to the host.
+        """Read the times, with the parts of the CPU time that went to compilers and to the host.
 
         The host's is that of Python's threads. XLA's own threads stand for the device. Read it in
         the thread that made the stopwatch.

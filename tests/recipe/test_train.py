@@ -10,6 +10,7 @@ from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results, snaps
 
 from jaxmmi.formats.corpora.to_decode import read_recordings
 from jaxmmi.lattice.paths import best_path
+from jaxmmi.recipe.assessment import is_clearly_worse
 from jaxmmi.recipe.loading import load, model_path
 from jaxmmi.recognition.decoding import transcribe_all
 
@@ -23,6 +24,12 @@ def variant(corpus, finished, run, *settings):
 
 def objectives(run, stage="discriminative"):
     return [line["objective"] for line in metrics(run, stage)]
+
+
+def check_trained(run, finished):
+    assert objectives(run)[0] < objectives(run)[-1] not in objectives(finished)
+    assert not any(line["compilations"] for line in metrics(run, "discriminative")[1:])
+    assert results(run)["final"]["test"]["wer"] < 60
 
 
 def test_the_run_folder(finished):
@@ -118,52 +125,47 @@ def test_any_number_of_devices_gives_the_same_model(corpus, finished, tmp_path, 
 @pytest.mark.parametrize(
     "settings",
     [
-        "hypotheses.name=word_lattice update.constant=phone_floored",
-        "criterion.name=boosted_mmi train.evaluate_by=rescoring",
+        "hypotheses.name=word_lattice update.constant=phone_floored criterion.lm_weight=15 "
+        "hypotheses.lm=decoding",
+        "criterion.name=boosted_mmi hypotheses.refresh=always criterion.threshold=-0.1",
         "criterion.name=mpe update.parts=tmvw update.weights=merialdo",
         "criterion.name=smbr criterion.scale=frames hypotheses.lm_order=2",
         "criterion.name=mce update.name=gd update.constant=state",
-        "hypotheses.name=nbest hypotheses.refresh=never criterion.exponent=0.5",
         "hypotheses.name=best",
         "criterion.name=ml",
-        "criterion.lm_weight=15 hypotheses.name=word_lattice hypotheses.lm=decoding",
-        "hypotheses.refresh=always criterion.threshold=-0.1",
-        "update.name=adam update.parts=tmvw update.decay=cosine update.warmup_steps=1",
-        "ml.method=baum_welch model.short_pause=false",
-        "features.transform=lda_mllt features.dim=20 model.variances=global",
-        "model.context=whole_word model.mixtures=max",
+        "ml.method=baum_welch model.short_pause=false model.context=whole_word",
+        "features.transform=lda_mllt features.dim=20 model.variances=global model.mixtures=max",
     ],
 )
 def test_other_methods_raise_their_objective(corpus, finished, tmp_path, settings):
-    run = variant(corpus, finished, tmp_path, *settings.split())
-    assert objectives(run)[0] < objectives(run)[-1] != objectives(finished)[-1]
-    assert [line["compilations"] for line in metrics(run, "discriminative")[1:]] == [0, 0]
-    assert results(run)["final"]["test"]["wer"] < 60
+    quick = "train.iterations=2", "train.evaluate_every=0", "train.final=last"
+    check_trained(variant(corpus, finished, tmp_path, *settings.split(), *quick), finished)
 
 
 @pytest.mark.parametrize(
     "settings",
     [
         "train.schedule=tu-tu-t",
-        "update.name=adam",
-        "hypotheses.name=nbest hypotheses.refresh_every=3",
+        "update.name=adam update.parts=tmvw update.decay=cosine update.warmup_steps=1",
+        "hypotheses.name=nbest hypotheses.refresh_every=3 criterion.exponent=0.5",
     ],
 )
 def test_a_run_carries_on_across_splits_optimiser_steps_and_lists(
     corpus, finished, tmp_path, settings
 ):
-    whole = variant(corpus, finished, tmp_path / "whole", *settings.split())
+    words = *settings.split(), "train.evaluate_every=0", "train.final=last"
+    whole = variant(corpus, finished, tmp_path / "whole", *words)
+    if "tu" not in settings:  # a split changes shapes, and so compiles again
+        check_trained(whole, finished)
     for iterations in (1, 2, 3):
-        run = variant(
-            corpus, finished, tmp_path / "run", *settings.split(), f"train.iterations={iterations}"
-        )
+        run = variant(corpus, finished, tmp_path / "run", *words, f"train.iterations={iterations}")
     assert outcome(run) == outcome(whole)
     sizes = [line["gaussians"] for line in metrics(run)[-4:]]
     assert (sizes[0] < sizes[1] < sizes[2] == sizes[3]) == ("tu" in settings)
 
 
 def test_splitting_at_random_takes_as_many_gaussians_but_others(corpus, finished, tmp_path):
-    words = "train.schedule=tu-t", "train.iterations=2"
+    words = "train.schedule=tu-t", "train.iterations=2", "train.evaluate_every=0"
     chosen, control = (
         metrics(variant(corpus, finished, tmp_path / x, *words, f"train.split_at_random={x}"))[-1]
         for x in ("false", "true")
@@ -216,10 +218,75 @@ def test_parallel_models_are_trained_apart_and_the_search_picks_one(corpus, tmp_
     assert np.mean(agree) > 0.9
 
 
-def test_with_no_evaluation_the_last_iteration_is_final(corpus, finished, tmp_path):
-    run = variant(corpus, finished, tmp_path, "train.evaluate_every=0")
+def test_decoding_settings_judge_the_same_checkpoints_again(corpus, finished, tmp_path, capsys):
+    run = shutil.copytree(finished, tmp_path / "run")
+    lm, text = tmp_path / "unigram.arpa", finished / "ref/dev.txt"
+    assert jaxmmi("lm", "estimate", text, "--order", 1, "--out", lm) == 0
+
+    def checkpoints():
+        files = run.glob("stages/discriminative/checkpoint-*/*")
+        return {path: path.stat().st_mtime_ns for path in files}
+
+    def errors(*words):
+        assert jaxmmi("train", "--corpus", corpus, "--out", run, *TINY, *words) == 0
+        assert checkpoints() == trained and objectives(run) == objectives(finished)
+        return [line.get("dev_wer") for line in metrics(run, "discriminative")]
+
+    trained, usual = checkpoints(), [line["dev_wer"] for line in metrics(finished)[-3:]]
+    assert errors("train.evaluate_every=0") == [None] * 3
     assert results(run)["final"]["iteration"] == 3
-    assert not any("dev_wer" in line for line in metrics(run))
+    assert errors("train.evaluate_every=2") == [None, usual[1], None]
+    assert errors("train.evaluate_by=rescoring") == pytest.approx(usual, abs=3)
+    worse = errors("decode.word_penalty=150", "decode.max_active=500", "--lm", lm)
+    assert min(worse) > max(usual) and results(run)["final"]["dev"]["wer"] == min(worse)
+    assert errors() == usual and outcome(run) == outcome(finished)
+    assert not list(run.rglob("work"))
+
+
+def test_a_clearly_worse_model_gives_way_to_ml_unless_the_last_is_wanted(
+    corpus, finished, tmp_path, capsys
+):
+    harm = "update.name=adam", "update.learning_rate=1", "train.iterations=1"
+    found = results(variant(corpus, finished, tmp_path, *harm, "train.evaluate_every=0"))
+    assert found["final"] == found["ml"] | {"iteration": 0}
+    assert found["rejected"]["dev_wer"] > found["ml"]["dev"]["wer"] + 10
+    assert found["rejected"]["model"] in capsys.readouterr().out
+    rejected = tmp_path / found["rejected"]["model"]
+    ml, final, other = (
+        load(x).model.emission.means for x in (model_path(tmp_path, "ml"), tmp_path, rejected)
+    )
+    np.testing.assert_array_equal(final, ml)
+
+    found = results(variant(corpus, finished, tmp_path, *harm, "train.final=last"))
+    assert found["final"]["iteration"] == 1 and not found["rejected"] and not rejected.exists()
+    np.testing.assert_array_equal(load(tmp_path).model.emission.means, other)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "worse"),
+    [
+        ([0] * 50, [1] * 5 + [0] * 45, False),  # a few errors
+        ([1] * 20 + [0] * 30, [0] * 20 + [1] * 30, False),  # as many changes for the better
+        ([20] * 100, [21] * 100, False),  # sure, but a twentieth
+        ([1] * 20 + [0] * 30, [1] * 40 + [0] * 10, True),
+        ([0, 1], [8, 9], True),  # few utterances, with every word wrong
+    ],
+)
+def test_a_few_errors_do_not_make_a_model_clearly_worse(before, after, worse):
+    assert is_clearly_worse(before, after) == worse
+
+
+def test_with_nothing_held_out_it_trains_on_everything_and_reports_no_error_rate(
+    corpus, tmp_path, capsys
+):
+    words = "data.held_out=0", "model.context=monophone", "ml.gaussians=1", "train.iterations=1"
+    assert jaxmmi("train", "--corpus", corpus / "test", "--out", tmp_path, *TINY, *words) == 0
+    found = results(tmp_path)
+    assert found["corpus"]["utterances"] == len(list((corpus / "test").rglob("*.wav")))
+    assert found["final"]["iteration"] == 1 and "%" not in capsys.readouterr().out
+    assert "dev_wer" not in metrics(tmp_path)[-1] and not list(tmp_path.glob("hyp/*"))
+    assert jaxmmi("decode", "--model", tmp_path, corpus / "dev") == 0
+    assert jaxmmi("report", tmp_path) == 0
 
 
 def test_rescoring_with_the_same_model_changes_nothing(corpus, finished, tmp_path):

@@ -132,9 +132,9 @@ def test_a_script_in_another_process_agrees(tmp_path):
 )
 def test_the_users_other_modules_count(script, tmp_path, monkeypatch):
     found = []
-    for number, values in enumerate([(1, 1), (1, 2), (2, 1)]):
+    for number, rate in enumerate([1, 1, 2]):
         (folder := tmp_path / str(number)).mkdir()
-        text = "RATE, OTHER = {}, {}\ndef step(): return RATE".format(*values)
+        text = f"RATE = {rate}\ndef step(): return RATE"
         (folder / "my_rules.py").write_text(text)
         monkeypatch.syspath_prepend(folder)
         found.append(fingerprint_of(script))
