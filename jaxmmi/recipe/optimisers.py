@@ -7,6 +7,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array, PyTree
+from optax.contrib import MuonDimensionNumbers
 
 from jaxmmi import updates
 from jaxmmi.errors import InputError
@@ -19,15 +21,56 @@ from jaxmmi.updates.constant import RuleForD
 OWN = "own"
 """The `update.name` of a run that was given a rule from Python."""
 
+# The output axis of a convolution's kernel, by its name in Equinox and in Flax.
+_KERNELS = {"weight": 0, "kernel": -1}
+
+
+def _muon_axes(parameters: PyTree) -> PyTree:
+    """Tell Muon which arrays are matrices, and how. It leaves those marked None to Adam.
+
+    By itself it takes every 2-D array, which is a convolution's bias `[out, 1]` and not its kernel.
+    """
+
+    def axes(path: tuple, array: Array) -> MuonDimensionNumbers | None:
+        name = jax.tree_util.keystr(path[-1:], simple=True)
+        if "bias" in name or sum(size > 1 for size in array.shape) < 2:
+            return None
+        if array.ndim == 2:
+            return MuonDimensionNumbers()
+        if name not in _KERNELS:
+            return None
+        output = _KERNELS[name] % array.ndim
+        return MuonDimensionNumbers(tuple(n for n in range(array.ndim) if n != output), output)
+
+    return jax.tree.map_with_path(axes, parameters)
+
+
 # With steps of the size of Adam's, so that one learning rate serves matrices and other arrays.
 # Three steps of orthogonalisation, where five would take a third of a CPU's time.
 _CONTRIBUTED = {
-    "muon": partial(optax.contrib.muon, ns_steps=3, beta=0.9, consistent_rms=0.2, weight_decay=0.1)
+    "muon": partial(
+        optax.contrib.muon,
+        ns_steps=3,
+        beta=0.9,
+        consistent_rms=0.2,
+        weight_decay=0.1,
+        muon_weight_dimension_numbers=_muon_axes,
+    )
 }
 
 
+def _sparing_frozen(optimiser: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Take no step on an array whose gradient is all zero, so that weight decay leaves it alone."""
+
+    def update(gradient: PyTree, state: PyTree, parameters: PyTree = None) -> tuple[PyTree, PyTree]:
+        steps, state = optimiser.update(gradient, state, parameters)
+        return jax.tree.map(lambda step, g: jnp.where(jnp.any(g), step, 0), steps, gradient), state
+
+    return optax.GradientTransformation(optimiser.init, update)
+
+
 def _names() -> list[str]:
-    """An optimiser is a function of its learning rate that gives a transformation."""
+    """List the optimisers: optax's functions that take a learning rate, and Muon."""
     functions = inspect.getmembers(optax, inspect.isfunction)
     takes_rate = (n for n, f in functions if "learning_rate" in inspect.signature(f).parameters)
     return [*_CONTRIBUTED, *(name for name in takes_rate if not name.startswith("scale_by"))]
@@ -48,7 +91,7 @@ def _schedule(settings: UpdateSettings) -> optax.Schedule:
 
 
 def make_optimiser(settings: UpdateSettings) -> optax.GradientTransformation:
-    """Refuses one that needs more than gradients and a learning rate, such as a line search."""
+    """Make the optimiser that the settings name. One that needs a line search is refused."""
     name, known = settings.name, ["ebw", "gd", *_names()]
     if name not in known:
         (nearest,) = difflib.get_close_matches(name, known, n=1, cutoff=0)
@@ -64,7 +107,7 @@ def make_optimiser(settings: UpdateSettings) -> optax.GradientTransformation:
     except (TypeError, ValueError, AttributeError) as error:
         cause = f"update.name={name} needs more than gradients and a learning rate ({error})"
         raise InputError(cause) from None
-    return optimiser
+    return _sparing_frozen(optimiser)
 
 
 def _rule_for_d(update: UpdateSettings) -> RuleForD:
@@ -114,7 +157,7 @@ def _for_discrete(settings: Settings) -> list[updates.Update]:
 
 
 def named_update(settings: Settings, emission: Emission) -> updates.Update:
-    """The chain of `jaxmmi.updates` that the settings describe."""
+    """Make the chain of `jaxmmi.updates` that the settings describe."""
     update, discrete = settings.update, settings.model.emission == "discrete"
     if update.uses_optax:
         return updates.from_optax(
