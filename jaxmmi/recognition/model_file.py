@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd
@@ -21,10 +22,11 @@ from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.encoder import Encoder
 from jaxmmi.models.feature_offset import FeatureOffset, blank_offset
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.models.tdnn import OutputLayer, Tdnn, is_network, make_tdnn
+from jaxmmi.models.tdnn import OutputLayer, Tdnn, make_tdnn
 from jaxmmi.models.tying import Tying
 from jaxmmi.recognition.adapting import Adaptation, FirstHmms
 from jaxmmi.recognition.confidence import Calibration
+from jaxmmi.recognition.module_fields import describe_fields, with_saved_fields
 from jaxmmi.runtime.checkpoints import named_arrays, with_arrays
 from jaxmmi.search.tokens import Beams
 
@@ -34,13 +36,21 @@ if TYPE_CHECKING:
 OwnEmission = Emission | Callable[[GaussianMixtures], Emission]
 OwnEncoder = Encoder | Callable[[GaussianMixtures], Encoder]
 
-_NETWORK_FORMAT = 5  # a reader of format 4 would adapt with the wrong HMMs
-_ADAPTED_FORMAT = 4  # a reader of format 3 would leave the features unadapted
-_DISCRETE_FORMAT = 2  # a reader of format 1 would take the model for a user's own
-_ENCODER_FORMAT = 3  # a reader of format 2 would leave the encoder out
-_SILENCE_FORMAT = 3  # and the silence probabilities
+_FORMAT = 6
+# What a header has that those of formats 1 to 5 could leave out.
+_OLDER_HEADERS: dict[str, Any] = {
+    "encoder": None,
+    "numbers": {},
+    "fields": {},
+    "silences": (),
+    "silent_words": (),
+    "calibration": (),
+    "adaptive": False,
+    "first_short_pause": None,
+}
 # None of these is a name that a user's class can have.
 _OFFSET, _TDNN, _OUTPUT_LAYER = "fMMI offset", "factored TDNN", "output layer"
+_BUILT_IN = GaussianMixtures, discrete.DiscreteDistributions, OutputLayer, FeatureOffset, Tdnn
 _RECORDS = {
     "front_end": FrontEnd,
     "grammar": Grammar,
@@ -55,47 +65,43 @@ def write_model_file(path: Path, system: "System") -> None:
     arrays = named_arrays(system.model)
     for name in _RECORDS:
         arrays |= record_arrays(getattr(system, name), name)
+    if system.adaptation:
+        arrays |= named_arrays({"adaptation": system.adaptation})
+    if system.first_hmms:
+        arrays |= record_arrays(system.first_hmms.tying, "first_tying")
     header = {
+        "format": _FORMAT,
         **_describe(system.model),
         "words": lexicon.words,
         "phones": lexicon.phones,
         "pronunciations": [(e.word, e.phones, e.log_probability) for e in lexicon.pronunciations],
-        **({"silent_words": lexicon.silent} if lexicon.silent else {}),
+        "silences": [entry.silence_probability for entry in lexicon.pronunciations],
+        "silent_words": lexicon.silent,
         "max_arcs_per_frame": system.max_arcs_per_frame,
         "short_pause": system.short_pause,
         "calibration": system.calibration,
+        "adaptive": bool(system.adaptation),
+        "first_short_pause": system.first_hmms.short_pause if system.first_hmms else None,
     }
-    silences = [entry.silence_probability for entry in lexicon.pronunciations]
-    if any(silences):
-        header |= {"format": max(header.get("format", 0), _SILENCE_FORMAT), "silences": silences}
-    if system.adaptation:
-        arrays |= named_arrays({"adaptation": system.adaptation})
-    if system.adaptation or system.front_end.transform.size:
-        header |= {"format": _ADAPTED_FORMAT, "adaptive": bool(system.adaptation)}
-    if system.first_hmms:
-        arrays |= record_arrays(system.first_hmms.tying, "first_tying")
-        header["first_short_pause"] = system.first_hmms.short_pause
-    if system.first_hmms or is_network(system.model):
-        header["format"] = _NETWORK_FORMAT
     write_archive(path, arrays, header)
 
 
 def _describe(model: AcousticModel) -> dict[str, Any]:
-    """What the header says of a model: its classes, and its values that are not arrays."""
+    """Describe a model for the header: its classes, and its values that are not arrays."""
     emission, encoder = model.emission, model.encoder
     parts = jax.tree.leaves(emission, is_leaf=lambda part: isinstance(part, GaussianMixtures))
     header: dict[str, Any] = {
         "emission": "gmm" if type(emission) is GaussianMixtures else type(emission).__qualname__,
+        "encoder": None,
         "best_only": any(isinstance(part, GaussianMixtures) and part.best_only for part in parts),
     }
     if type(emission) is discrete.DiscreteDistributions:
         codebooks = len(emission.codebooks)
-        header |= {"format": _DISCRETE_FORMAT, "emission": "discrete", "codebooks": codebooks}
+        header |= {"emission": "discrete", "codebooks": codebooks}
     if type(emission) is OutputLayer:
         header["emission"] = _OUTPUT_LAYER
     if encoder is not None:
         ours: dict[type, str] = {FeatureOffset: _OFFSET, Tdnn: _TDNN}
-        header["format"] = _ENCODER_FORMAT
         header["encoder"] = {
             "class": ours.get(type(encoder), type(encoder).__qualname__),
             "stride": encoder.stride,
@@ -104,8 +110,11 @@ def _describe(model: AcousticModel) -> dict[str, Any]:
         if type(encoder) is Tdnn:
             header["encoder"] |= {"layers": len(encoder.layers), "dropout": encoder.dropout}
     leaves = jax.tree.leaves_with_path(model)
-    if numbers := {jax.tree_util.keystr(at): x for at, x in leaves if isinstance(x, int | float)}:
-        header["numbers"] = numbers
+    header["numbers"] = {keystr(at): x for at, x in leaves if isinstance(x, int | float)}
+    header["fields"] = {}
+    for role, part in {"emission": emission, "encoder": encoder}.items():
+        if part is not None and type(part) not in _BUILT_IN:
+            header["fields"] |= describe_fields(part, role)
     return header
 
 
@@ -115,13 +124,14 @@ def read_model_file(
     encoder: OwnEncoder | None = None,
     mixtures: GaussianMixtures | None = None,
 ) -> dict[str, Any]:
-    """The fields of the `System` in a model file.
+    """Read the fields of the `System` in a model file.
 
     A user's own emission or encoder is rebuilt from a module of the same structure, or from a
-    function that makes one of `mixtures`, which default to one Gaussian for each state.
+    function that makes one of `mixtures`, which default to one Gaussian for each state. Its
+    arrays and plain values are then the file's. One with other functions or classes is refused.
     """
-    with open_archive(path, _NETWORK_FORMAT) as archive:
-        header = archive.header
+    with open_archive(path, _FORMAT) as archive:
+        header = _OLDER_HEADERS | archive.header
         if "emission" not in header:
             raise InputError("is not a model", path)
         records = {name: read_record(archive, kind, name) for name, kind in _RECORDS.items()}
@@ -132,18 +142,19 @@ def read_model_file(
             np.zeros(1),
             _encoder_like(header, encoder, mixtures, path),
         )
-        listed = zip_longest(header["pronunciations"], header.get("silences", ()))
+        listed = zip_longest(header["pronunciations"], header["silences"])
         entries = (Pronunciation(w, tuple(phones), p, after) for (w, phones, p), after in listed)
         words, phones = tuple(header["words"]), tuple(header["phones"])
-        silent = tuple(header.get("silent_words", ()))
+        silent = tuple(header["silent_words"])
+        has_first_hmms = header["first_short_pause"] is not None
         return {
             "lexicon": Lexicon(words, phones, tuple(entries), silent),
-            "model": _with_stored_values(like, archive, path),
+            "model": _with_stored_values(like, archive, header["numbers"], path),
             "max_arcs_per_frame": header["max_arcs_per_frame"],
             "short_pause": header["short_pause"],
-            "calibration": Calibration(*header.get("calibration", ())),
-            "adaptation": _read_adaptation(archive) if header.get("adaptive") else None,
-            "first_hmms": _read_first_hmms(archive) if "first_short_pause" in header else None,
+            "calibration": Calibration(*header["calibration"]),
+            "adaptation": _read_adaptation(archive) if header["adaptive"] else None,
+            "first_hmms": _read_first_hmms(archive) if has_first_hmms else None,
             **records,
         }
 
@@ -167,24 +178,33 @@ def _read_first_hmms(archive: Archive) -> FirstHmms:
 
 
 def _stand_in(front_end: FrontEnd, tying: Tying, best_only: bool) -> GaussianMixtures:
-    """Standard normal distributions, with the system's number of states and dimension."""
+    """Make standard normal distributions, with the system's number of states and dimension."""
     shape = tying.hmms.states.max() + 1, 1, feature_dim(front_end)
     ones = np.ones(shape, np.float32)
     return GaussianMixtures(ones[..., 0], np.zeros_like(ones), ones, best_only=best_only)
 
 
 def feature_dim(front_end: FrontEnd) -> int:
-    """The dimension of the features that a front end gives."""
+    """Find the dimension of the features that a front end gives."""
     return front_end(front_end.prior_mean[None], front_end.prior_mean).shape[1]
 
 
-def _own_part(role: str, name: str, given: Any, mixtures: GaussianMixtures, path: Path) -> Any:
+def _own_part(
+    role: str, header: dict[str, Any], given: Any, mixtures: GaussianMixtures, path: Path
+) -> Any:
+    """Rebuild a user's emission or encoder, with the fields that it was saved with."""
+    name = header["encoder"]["class"] if role == "encoder" else header["emission"]
     if given is None:
         cause = f"holds a {name}; give that class to jaxmmi.load or jaxmmi.decode as `{role}`"
         raise InputError(cause, path)
     part = given if isinstance(given, Emission | Encoder) else given(mixtures)
     if type(part).__qualname__ != name:
         raise InputError(f"holds a {name}, but `{role}` gives a {type(part).__qualname__}", path)
+    part = with_saved_fields(part, role, header["fields"])
+    for place, now in describe_fields(part, role).items():
+        if (saved := header["fields"].get(place, now)) != now:
+            cause = f"holds a {name} whose {place} is {saved}, but the one given has {now}"
+            raise InputError(f"{cause}; give `{role}` a module built as that one was", path)
     return part
 
 
@@ -198,19 +218,19 @@ def _emission_like(
         return OutputLayer.zeros(1, 1)
     if header["emission"] == "discrete":
         return discrete.blank(header["codebooks"])
-    return _own_part("emission", header["emission"], given, mixtures, path)
+    return _own_part("emission", header, given, mixtures, path)
 
 
 def _encoder_like(
     header: dict[str, Any], given: OwnEncoder | None, mixtures: GaussianMixtures, path: Path
 ) -> Encoder | None:
-    if not (stored := header.get("encoder")):
+    if not (stored := header["encoder"]):
         return None
     if stored["class"] == _OFFSET:
         return blank_offset()
     if stored["class"] == _TDNN:
         return make_tdnn(np.zeros(1), np.ones(1), 1, stored["layers"], stored["dropout"])
-    encoder = copy.copy(_own_part("encoder", stored["class"], given, mixtures, path))
+    encoder = copy.copy(_own_part("encoder", header, given, mixtures, path))
     # The file's rows for speakers come with their names, whichever the given encoder has.
     if "speakers" in {field.name for field in fields(encoder)}:
         object.__setattr__(encoder, "speakers", tuple(stored["speakers"]))
@@ -219,7 +239,9 @@ def _encoder_like(
     return encoder
 
 
-def _with_stored_values(like: AcousticModel, archive: Archive, path: Path) -> AcousticModel:
+def _with_stored_values(
+    like: AcousticModel, archive: Archive, numbers: dict[str, float], path: Path
+) -> AcousticModel:
     names = archive.file.keys()
     stored = {
         name for name in names if name.split("-")[0] in ("emission", "transitions", "encoder")
@@ -228,5 +250,4 @@ def _with_stored_values(like: AcousticModel, archive: Archive, path: Path) -> Ac
     model = with_arrays(like, {name: archive(name) for name in stored})
     if differing := stored ^ named_arrays(model).keys():
         raise InputError(f"has other arrays than the model given, such as {min(differing)}", path)
-    numbers = archive.header.get("numbers", {})
-    return jax.tree.map_with_path(lambda at, x: numbers.get(jax.tree_util.keystr(at), x), model)
+    return jax.tree.map_with_path(lambda at, x: numbers.get(keystr(at), x), model)
