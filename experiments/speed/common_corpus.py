@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxmmi.corpus.corpus import SPLITS, Span, Utterance
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import PARTIAL, remove_folder, write_text
+from jaxmmi.formats.atomic import replacing, write_text
 from jaxmmi.language.lexicon import SILENCE, UNKNOWN, Lexicon, with_unknown
 from jaxmmi.settings.schema import Settings
 
@@ -63,21 +63,20 @@ def write_common_corpus(corpus: str, folder: Path, settings: Settings) -> None:
     inputs = read_inputs(corpus, settings)
     if not (inputs.lexicon and inputs.lm):
         raise InputError("timing Kaldi needs a lexicon and a language model")
-    partial = folder.with_name(f".{folder.name}{PARTIAL}")
-    remove_folder(partial)
-    (partial / "wav").mkdir(parents=True)
-    splits = hold_out(inputs.corpus, settings.data.held_out, settings.seed, settings.data.folds)
-    for split in SPLITS:
-        _write_split(partial, split, getattr(splits, split), inputs.sample_rate)
-    _write_dictionary(partial / "dict", with_unknown(inputs.lexicon))
-    # Kaldi matches words letter for letter, and must not recognise the garbage word either.
-    known = [word for word in inputs.lexicon.words if word != UNKNOWN]
-    spelled = dict(zip(match(known, inputs.lm.model.words).tolist(), known, strict=True))
-    names = [
-        spelled.get(place, "<unknown>" if word == UNKNOWN else word)
-        for place, word in enumerate(inputs.lm.model.words)
-    ]
-    write_arpa(partial / "lm.arpa", replace(inputs.lm.model, words=tuple(names)))
-    options = "--use-energy=false", f"--sample-frequency={inputs.sample_rate}"
-    _write_lines(partial / "mfcc.conf", zip(options))
-    partial.rename(folder)
+    data = settings.data
+    splits = hold_out(inputs.corpus, data.held_out, settings.seed, data.folds, data.allow_overlap)
+    with replacing(folder) as partial:
+        (partial / "wav").mkdir(parents=True)
+        for split in SPLITS:
+            _write_split(partial, split, getattr(splits, split), inputs.sample_rate)
+        _write_dictionary(partial / "dict", with_unknown(inputs.lexicon))
+        # Kaldi matches words letter for letter, and must not recognise the garbage word either.
+        known = [word for word in inputs.lexicon.words if word != UNKNOWN]
+        spelled = dict(zip(match(known, inputs.lm.model.words).tolist(), known, strict=True))
+        names = [
+            spelled.get(place, "<unknown>" if word == UNKNOWN else word)
+            for place, word in enumerate(inputs.lm.model.words)
+        ]
+        write_arpa(partial / "lm.arpa", replace(inputs.lm.model, words=tuple(names)))
+        options = "--use-energy=false", f"--sample-frequency={inputs.sample_rate}"
+        _write_lines(partial / "mfcc.conf", zip(options))

@@ -34,7 +34,6 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.evaluation.ranking import Layout, ranked, standing, write_error_rates
     from jaxmmi.evaluation.report import write_comparison, write_run_report
     from jaxmmi.evaluation.run import SCORED
-    from jaxmmi.evaluation.significance import over_speakers
     from jaxmmi.formats.atomic import guarded
     from jaxmmi.recipe.runs.finished import read_run
 
@@ -46,7 +45,6 @@ def run(arguments: argparse.Namespace) -> None:
     # A run given twice counts once, so that a baseline can be named before a pattern.
     folders = list({folder.resolve(): folder for folder in arguments.runs}.values())
     runs = [read_run(folder) for folder in folders]
-    runs = [run._replace(results=over_speakers(run.results)) for run in runs]
     named = dict(zip(_names(folders), runs, strict=True))
     path = arguments.out or (Path("comparison.html") if runs[1:] else folders[0] / "report.html")
     # A run's own page is made again from the run, as `train` does.

@@ -114,7 +114,7 @@ def test_a_full_disk_is_named_and_costs_no_finished_work(noise):
     assert prepared(noise).data.frames == 3 * 98 and finished.stat().st_mtime_ns == written
 
 
-def test_the_rate_is_the_lowest_of_the_audio_that_is_used(noise):
+def test_the_rate_is_that_of_most_of_the_speech(noise):
     make(noise, {f"train/{name}.txt": "ja" for name in "fgh"})
     write_noise(noise / "train/f.wav", 0, 48000)
     write_noise(noise / "train/g.wav", 0, 22050)
@@ -122,7 +122,7 @@ def test_the_rate_is_the_lowest_of_the_audio_that_is_used(noise):
     assert prepared(noise).data.front_end.sample_rate == 16000
     write_noise(noise / "train/h.wav", 0, 8000)
     made = prepared(noise)
-    assert (made.data.front_end.sample_rate, made.data.frames) == (8000, 6 * 98)
+    assert (made.data.front_end.sample_rate, made.data.frames) == (16000, 6 * 98)
 
 
 def test_a_script_of_many_letters_gets_monophones(noise):
@@ -145,7 +145,7 @@ def test_plp_is_another_front_end(noise, caplog):
 
 
 @pytest.mark.parametrize("gains", [[1], [1, 1], [1, -1]])
-def test_features_of_the_first_reader_are_redone_only_if_it_misread(noise, monkeypatch, gains):
+def test_features_of_another_reader_are_redone_only_if_they_differ(noise, monkeypatch, gains):
     samples = np.random.default_rng(0).normal(0, 0.1, (16000, 1))
     soundfile.write(noise / "train/a.wav", samples * gains, 16000)
     with monkeypatch.context() as first:

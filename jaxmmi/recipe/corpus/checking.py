@@ -4,11 +4,14 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxmmi.corpus.copies import Cepstra, training_copies, without_copies
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
 from jaxmmi.corpus.splits import count_speakers, hold_out, overlaps
+from jaxmmi.datasets.features import cepstra
 from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.datasets.skipping import NO_FRAME, Lengths, check_skips, warn_of_silence
 from jaxmmi.datasets.survey import survey
@@ -21,6 +24,7 @@ from jaxmmi.formats.versioned_json import FORMAT
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
 from jaxmmi.language.ngram import match
 from jaxmmi.recipe.corpus.inputs import (
+    Inputs,
     LanguageModel,
     read_given_corpus,
     read_inputs,
@@ -72,7 +76,7 @@ class _Findings(list[Finding]):
 
 
 def check_corpus(name: str, data: DataSettings) -> dict[str, Any]:
-    """Only a corpus that cannot be found raises an error."""
+    """Describe a corpus and list its problems. Only one that cannot be found raises an error."""
     folder, found = locate_corpus(name), _Findings()
     corpus, lexicon, lm = Corpus(()), None, None
     with found.refusals("correct the file"):
@@ -87,7 +91,11 @@ def check_corpus(name: str, data: DataSettings) -> dict[str, Any]:
     described = _examine(corpus, lexicon, data, found)
     if not any(each.effect == REFUSED for each in found):
         with found.refusals("correct the input, or change the settings of training"):
-            _rehearse(name, folder, data)
+            inputs = _rehearse(name, folder, data)
+            copies = training_copies(inputs.corpus, partial(_cepstra_or_none, inputs))
+            for each in copies:
+                found.unusable(each, SKIPPED, "remove one of the copies")
+            without_copies(inputs.corpus, copies)
     silent = [u for u in corpus.utterances if u.id in described and described[u.id].silent]
     warn_of_silence(silent, len(corpus.utterances))
     rates = Counter(each.rate for each in described.values() if each.rate)
@@ -107,7 +115,7 @@ def check_corpus(name: str, data: DataSettings) -> dict[str, Any]:
     }
 
 
-def _rehearse(name: str, folder: Path, data: DataSettings) -> None:
+def _rehearse(name: str, folder: Path, data: DataSettings) -> Inputs:
     """Take training's own first steps, so that no refusal of theirs can be missed."""
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)  # their warnings have been given
@@ -119,6 +127,14 @@ def _rehearse(name: str, folder: Path, data: DataSettings) -> None:
             open_htk_start(inputs, settings)
     finally:
         logging.disable(disabled)
+    return inputs
+
+
+def _cepstra_or_none(inputs: Inputs, utterance: Utterance) -> Cepstra | None:
+    try:
+        return cepstra(utterance, inputs.sample_rate, inputs.kind)
+    except InputError:  # it has been reported
+        return None
 
 
 def _order(finding: Finding) -> tuple:
@@ -174,7 +190,7 @@ def _size(utterances: Sequence[Utterance], described: Mapping[str, Description])
 def _vocabulary(
     utterances: Sequence[Utterance], lexicon: Lexicon | None, lm: LanguageModel | None
 ) -> dict[str, dict[str, int]]:
-    """The spoken words that can never be recognised, with their counts."""
+    """List the spoken words that can never be recognised, with their counts."""
     spoken = dict(Counter(word for each in utterances for word in each.words).most_common())
     known = set(lexicon.words) if lexicon else set(spoken)
     said = [word for word in spoken if word in known and word != UNKNOWN]

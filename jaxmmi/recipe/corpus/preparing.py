@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from jaxmmi.corpus.copies import without_copies
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
 from jaxmmi.corpus.splits import hold_out, with_nothing_held_out
 from jaxmmi.datasets.dataset import Dataset, make_dataset
@@ -14,7 +15,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.lexicon import Lexicon, letter_lexicon, whole_words, with_unknown
 from jaxmmi.recipe.corpus.inputs import Inputs, LanguageModel, for_letters, language_model
-from jaxmmi.recipe.corpus.provenance import open_cepstra, split_keys
+from jaxmmi.recipe.corpus.provenance import find_copies, open_cepstra, split_keys
 from jaxmmi.recipe.runs.stages import Key, RunFolder, digest
 from jaxmmi.settings.defaults import settled, with_data_defaults
 from jaxmmi.settings.dependencies import SHARDS, dependencies
@@ -49,10 +50,22 @@ def _usable(corpus: Corpus, lexicon: Lexicon | None, store: CepstrumStore) -> Co
     return replace(corpus, train=tuple(train), skipped=tuple(skipped))
 
 
+def _in_splits(inputs: Inputs, settings: Settings, store: CepstrumStore, run: RunFolder) -> Corpus:
+    """Settle what is trained on and what is held out, so that no audio is in both."""
+    data = settings.data
+    corpus = inputs.corpus if data.held_out else with_nothing_held_out(inputs.corpus)
+    corpus = _usable(corpus, inputs.lexicon, store)
+    corpus = hold_out(corpus, data.held_out, settings.seed, data.folds, data.allow_overlap)
+    if data.allow_overlap or not (copies := find_copies(corpus, store, run)):
+        return corpus
+    logger.warning("Leaving %d utterances out of training, such as %s", len(copies), copies[0])
+    return without_copies(corpus, copies)
+
+
 def _number_groups(
     names: Mapping[str, str], train: Sequence[Utterance], path: str
 ) -> dict[str, int]:
-    """Each training speaker's group. The search finds that of any other speaker."""
+    """Number each training speaker's group. The search finds that of any other speaker."""
     speakers = sorted({utterance.speaker for utterance in train}) if path else []
     if missing := [speaker for speaker in speakers if speaker not in names]:
         raise InputError(f"gives no group for the training speaker {missing[0]!r}", path)
@@ -76,12 +89,10 @@ class Prepared:
 
 
 def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepared:
-    """Make whichever features the run lacks."""
+    """Settle the splits, the lexicon and the data's defaults, and make any missing features."""
     rate = inputs.sample_rate
     store, features_key = open_cepstra(inputs.corpus.utterances, rate, inputs.kind, run)
-    corpus = inputs.corpus if settings.data.held_out else with_nothing_held_out(inputs.corpus)
-    corpus = _usable(corpus, inputs.lexicon, store)
-    corpus = hold_out(corpus, settings.data.held_out, settings.seed, settings.data.folds)
+    corpus = _in_splits(inputs, settings, store, run)
     groups = _number_groups(inputs.groups, corpus.train, settings.model.groups)
     transcripts = [utterance.words for utterance in corpus.train]
     lm = inputs.lm or language_model(estimate(transcripts, _ESTIMATED_ORDER), "transcripts")

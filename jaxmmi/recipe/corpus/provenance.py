@@ -1,4 +1,4 @@
-"""Which finished work still holds for the corpus, and the user's own parts, as they are now.
+"""Which finished work still holds for the corpus as it is now.
 
 A file's status can say that it is unchanged, but not that it has changed: a copy has new times.
 So when a status differs, the features are computed again and compared with those that are stored.
@@ -11,10 +11,10 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
-from jaxmmi.corpus.corpus import WHOLE, HtkFrames, Span, Utterance
+from jaxmmi.corpus.copies import training_copies
+from jaxmmi.corpus.corpus import SPLITS, WHOLE, Corpus, HtkFrames, Skipped, Utterance
 from jaxmmi.datasets.features import CepstrumStore, holds_cepstra
 from jaxmmi.errors import InputError
-from jaxmmi.formats.audio_files import may_be_misread
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.recipe.runs.stages import Key, RunFolder, digest, stage_folder, stage_record
 from jaxmmi.runtime.hosts import on_first_host
@@ -22,14 +22,14 @@ from jaxmmi.runtime.hosts import on_first_host
 logger = logging.getLogger(__name__)
 
 _FILES, _SPLITS = "provenance/files.json", "provenance/splits.json"
-_READER = 2  # the version of the audio reader. Notes from the first have none
-_PARTS = "provenance/parts.json"
+_COPIES = "provenance/copies.json"
+_READER = 2  # raised when the same file may give other samples, so that features are compared
 
 
 def open_cepstra(
     utterances: Sequence[Utterance], rate: int, kind: str, run: RunFolder
 ) -> tuple[CepstrumStore, dict[str, str]]:
-    """The features stage, and its key."""
+    """Open or complete the features stage, and return it with its key."""
     settings = {"features.sample_rate": rate} | ({} if kind == "mfcc" else {"features.kind": kind})
     by_times, stamp = _stamps(utterances)
     name = by_times
@@ -38,12 +38,7 @@ def open_cepstra(
         held = record["depends"].get("@audio", "") if record else ""
         if not record or record["depends"] != {"@audio": held, **settings}:
             continue
-        # The first release noted nothing but the name, which it made from sizes and times.
-        noted = _note(folder / _FILES)
-        older = noted == {"name": held, "stamp": stamp} or (noted is None and held == by_times)
-        if noted == {"name": held, "stamp": stamp, "reader": _READER} or (
-            older and not _may_read_differently(utterances)
-        ):
+        if _note(folder / _FILES) == {"name": held, "stamp": stamp, "reader": _READER}:
             name = held
             break
         logger.info("The corpus's files may have changed: checking the features in %s", folder)
@@ -59,13 +54,8 @@ def open_cepstra(
         return CepstrumStore(stage.folder, utterances, rate, kind), stage.key
 
 
-def _may_read_differently(utterances: Sequence[Utterance]) -> bool:
-    """Than they did for the first reader, which trusted headers and let channels cancel."""
-    return any(may_be_misread(u.audio, u.within) for u in utterances if isinstance(u.within, Span))
-
-
 def _stamps(utterances: Sequence[Utterance]) -> tuple[str, str]:
-    """One from sizes and times of modification, and one that an edit or a swap cannot leave."""
+    """Digest the files' sizes and times, and again with what any edit or swap must change."""
     loose, strict = [], []
     for utterance in utterances:
         status = utterance.audio.stat() if os.path.isfile(utterance.audio) else None  # noqa: PTH113
@@ -76,10 +66,24 @@ def _stamps(utterances: Sequence[Utterance]) -> tuple[str, str]:
     return digest(loose), digest([loose, strict])
 
 
+def find_copies(corpus: Corpus, store: CepstrumStore, run: RunFolder) -> list[Skipped]:
+    """List training's copies of held-out audio. A note spares a resumed run the search."""
+    heard = digest([store.fingerprint(getattr(corpus, split)) for split in SPLITS])
+    notes = (_note(folder / _COPIES) or {} for folder in run.sources)
+    reasons = next((note["copies"] for note in notes if note.get("heard") == heard), None)
+    if reasons is None:
+        found = training_copies(
+            corpus, lambda u: store.read(u.id) if u.id in store.frames else None
+        )
+        reasons = {each.id: each.reason for each in found}
+    on_first_host(write_json, run.folder / _COPIES, {"heard": heard, "copies": reasons})
+    return [Skipped(u.id, reasons[u.id], u) for u in corpus.train if u.id in reasons]
+
+
 def split_keys(
     features: Key, heard: Mapping[str, str], run: RunFolder
 ) -> tuple[Key, dict[str, dict[str, str]]]:
-    """What training depends on, and what else each split does, given a digest of its features.
+    """Make the keys of training and of each split, given a digest of each split's features.
 
     Training keeps its key while its own audio stays the same, so new test audio does not redo it.
     """
@@ -101,26 +105,8 @@ def split_keys(
     }
 
 
-def part_keys(now: Mapping[str, str], shallow: Mapping[str, str], run: RunFolder) -> dict[str, str]:
-    """The fingerprints `now` of the user's parts, or the `shallow` ones that a stage was kept by.
-
-    Earlier releases saw only a part's values and its class's source. A run's own stage with such a
-    fingerprint is taken to be of the part as it is now, and a note makes any later change count.
-    """
-    keys, matched = dict(now), {}
-    own = (stage_record(run.folder, "discriminative") or {}).get("depends", {})
-    notes = [note for folder in run.sources if (note := _note(folder / _PARTS)) is not None]
-    for name, old in shallow.items():
-        unnoted = own.get(name) == old and not (run.folder / _PARTS).exists()
-        if own.get(name) != now[name] and (unnoted or (notes and notes[0].get(old) == now[name])):
-            keys[name], matched[old] = old, now[name]
-    if matched:
-        on_first_host(write_json, run.folder / _PARTS, matched)
-    return keys
-
-
 def _note(path: Path) -> dict[str, Any] | None:
-    """A damaged one says nothing, which costs a comparison."""
+    """Read a note, or None if it is missing. A damaged one is empty, which costs a comparison."""
     try:
         return {key: value for key, value in read_json(path).items() if key != "format"}
     except InputError:

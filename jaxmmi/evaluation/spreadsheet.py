@@ -1,3 +1,0 @@
-"""Moved to `tables`."""
-
-from jaxmmi.evaluation.tables import write_csv  # noqa: F401
