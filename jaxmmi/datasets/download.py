@@ -1,14 +1,13 @@
 """The `an4` corpus: downloaded, checked and cached."""
 
 import hashlib
-import http.client
-import io
 import logging
 import os
 import tarfile
-import urllib.request
 import zlib
 from pathlib import Path, PurePosixPath
+from tempfile import TemporaryFile
+from typing import IO
 
 from jaxmmi.errors import InputError
 from jaxmmi.formats.audio import find_audio, read_audio
@@ -23,19 +22,19 @@ AN4_URL = f"https://github.com/cmusphinx/an4/archive/{AN4_COMMIT}.tar.gz"
 AN4_DIGEST = "b13d4f4f6632b885f0d9f8ac3a9ca7182183a84d5fe1b5df031cdf05adc239c7"
 
 MAX_BYTES = 512 << 20
-"""For the archive and for its contents. AN4 is under 100 MiB."""
+"""The most that the archive may hold. AN4 is under 100 MiB."""
 
 _TIMEOUT_SECONDS = 30
 _RATE = 16_000
 
 
 def an4_corpus() -> Path:
-    """The folder of the corpus, fetched on first use from $JAXMMI_AN4_URL or else GitHub."""
+    """Return the corpus's folder, fetched on first use from $JAXMMI_AN4_URL or else GitHub."""
     return cached_folder(f"an4-{AN4_COMMIT[:7]}", _fetch_an4)
 
 
 def content_digest(root: Path) -> str:
-    """A hash of all that training reads from a Sphinx corpus.
+    """Hash all that training reads from a Sphinx corpus.
 
     GitHub does not promise the same archive bytes twice. Hashing decoded samples also lets a
     mirror recode the audio without loss.
@@ -52,7 +51,10 @@ def content_digest(root: Path) -> str:
 def _fetch_an4(folder: Path) -> None:
     url = os.environ.get("JAXMMI_AN4_URL") or AN4_URL
     logger.info("Downloading AN4 (about 60 MB) from %s", url)
-    _unpack(_download(url), folder, url)
+    with TemporaryFile() as archive:
+        _download(url, archive)
+        archive.seek(0)
+        _unpack(archive, folder, url)
     wrong = f"does not hold AN4 as it is at commit {AN4_COMMIT[:7]}"
     try:
         digest = content_digest(folder)
@@ -62,28 +64,24 @@ def _fetch_an4(folder: Path) -> None:
         raise InputError(f"{wrong} (the digest of its contents differs)", url)
 
 
-def _download(url: str) -> bytes:
+def _download(url: str, file: IO[bytes]) -> None:
+    import pooch  # slow to import
+
     try:
-        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-            data = response.read(MAX_BYTES + 1)
-            promised = int(response.headers.get("Content-Length", 0))
-    except http.client.IncompleteRead as error:
-        raise InputError("the download was cut off; try again", url) from error
-    except (OSError, ValueError, http.client.HTTPException) as error:
+        pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS, chunk_size=1 << 16)(url, file, None)
+    except OSError as error:  # as are those of requests, which pooch uses
         cause = f"cannot be downloaded ({error}); give a copy's path, or set JAXMMI_AN4_URL"
         raise InputError(cause, url) from error
-    if len(data) > MAX_BYTES:
-        raise InputError(f"the download is over the limit of {MAX_BYTES >> 20} MiB", url)
-    if len(data) < promised:
-        raise InputError(f"the download was cut off at {len(data)} of {promised} bytes", url)
-    return data
 
 
-def _unpack(data: bytes, folder: Path, url: str) -> None:
-    """Write the archive's files into `folder`, without the one folder that holds them all."""
+def _unpack(file: IO[bytes], folder: Path, url: str) -> None:
+    """Write the archive's files into `folder`, without the one folder that holds them all.
+
+    pooch's own unpacker lets an entry escape its folder on Python 3.11.
+    """
     size = 0
     try:
-        with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+        with tarfile.open(fileobj=file) as archive:
             for member in archive:
                 name = PurePosixPath(member.name)
                 if name.is_absolute() or ".." in name.parts or member.issym() or member.islnk():

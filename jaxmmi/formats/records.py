@@ -1,49 +1,68 @@
-"""Files of records with named fields: JSON Lines, a JSON list, and delimited text with a header."""
+"""Files of records with named fields: JSON Lines, a JSON list, Parquet and delimited text."""
 
 import csv
+import hashlib
 import io
 import json
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
+from jaxmmi.cache import cache_folder
 from jaxmmi.corpus.corpus import Place
-from jaxmmi.formats.problems import Problem, report
+from jaxmmi.errors import InputError
+from jaxmmi.formats.atomic import write_bytes
+from jaxmmi.formats.problems import Problem, Unsupported, report
 from jaxmmi.formats.text import read_text
 
 Record = dict[str, Any]
 
+DELIMITERS = "\t,;|"
+
 _KEY = re.compile(r'"([^"\\]{1,80})"\s*:')
 _OBJECT = re.compile(r'^[ \t]*(\[\s*)?\{\s*"', re.MULTILINE)
 _BETWEEN = re.compile(r"[\s,\[\]]*")
-_DELIMITERS = "\t,;|"
 _RECORDS_SAMPLED = 20
 _TITLE_LINES = 20  # that may stand above a header
 
 
 def json_keys(head: str) -> set[str]:
-    """The names of fields at any depth, in the start of a file; none if it is not JSON."""
+    """Find the names of fields at any depth in the start of a file; none if it is not JSON."""
     return set(_KEY.findall(head)) if _OBJECT.search(head) else set()
 
 
-def record_keys(head: str) -> set[str]:
-    """The names of the first records' own fields; or of any, if no record can be read."""
-    keys: set[str] = set()
+def record_keys(head: str) -> list[str]:
+    """Find the names of the first records' fields; or of any, if no record can be read."""
+    first: Record = {}
     for count, start in enumerate(islice(_OBJECT.finditer(head), _RECORDS_SAMPLED)):
         if not count or start[0].startswith("{"):
             with suppress(ValueError, RecursionError):
-                keys.update(json.JSONDecoder().raw_decode(head, head.index("{", start.start()))[0])
+                record = json.JSONDecoder().raw_decode(head, head.index("{", start.start()))[0]
+                first |= flattened(record)
     is_one_document = re.match(r"\s*\{\s*\n", head)  # too long to read, such as a report
-    return keys if keys or is_one_document else json_keys(head)
+    return list(first) if first or is_one_document else sorted(json_keys(head))
+
+
+def flattened(record: Record) -> Record:
+    """Add the fields of nested objects, under names such as `audio.path`.
+
+    An object with a `path` stands for that path, as in Hugging Face's datasets.
+    """
+    nested = {}
+    for outer, inner in record.items():
+        if isinstance(inner, dict):
+            nested |= {f"{outer}.{field}": value for field, value in inner.items()}
+            nested[outer] = inner.get("path", inner)
+    return record | nested if nested else record
 
 
 def read_json_records(path: Path) -> Iterator[tuple[Place, Record]]:
-    """Objects one after another, or in a list, each with the line that it starts on."""
+    """Read objects that come one after another or in a list, each with its first line."""
     text, decoder = read_text(path), json.JSONDecoder()
     is_list = text.lstrip().startswith("[")
     if is_list and not text.rstrip().endswith("]"):
@@ -74,27 +93,66 @@ def _skip(text: str, position: int) -> int:
     return between.end()
 
 
+def read_parquet_records(path: Path) -> Iterator[tuple[Place, Record]]:
+    """Read the rows of a Parquet file, each with its number as its line.
+
+    A recording inside a row is copied to the cache, and the row gets the copy's path.
+    """
+    try:
+        from pyarrow import ArrowException, parquet
+    except ImportError:
+        remedy = "install it with `pip install pyarrow`, which is the extra named parquet"
+        raise Unsupported("is a Parquet file, which needs pyarrow", remedy, path) from None
+    status, taken = path.stat(), set[str]()
+    stamp = ascii((path.resolve(), status.st_size, status.st_mtime_ns))
+    folder = unpacked_folder() / hashlib.sha256(stamp.encode()).hexdigest()[:16] / path.stem
+
+    def unpacked(cell: Any, row: int) -> Any:
+        file = cell if isinstance(cell, dict) else {"bytes": cell}
+        if not isinstance(file.get("bytes"), bytes):
+            return cell
+        name = PurePath(as_id(file.get("path"))).name.lstrip(".") or f"{path.stem}-{row}"
+        while name.lower() in taken:
+            name = f"{row}-{name}"
+        taken.add(name.lower())
+        if not (folder / name).exists():
+            write_bytes(folder / name, file["bytes"])
+        return {"path": str(folder / name)}
+
+    try:
+        with parquet.ParquetFile(path) as file:
+            rows = (row for batch in file.iter_batches(64) for row in batch.to_pylist())
+            for number, row in enumerate(rows, 1):
+                yield Place(path, number), {key: unpacked(row[key], number) for key in row}
+    except (ArrowException, OSError) as error:
+        raise InputError(f"is cut short, damaged or not Parquet ({error})", path) from error
+
+
+def unpacked_folder() -> Path:
+    """Return the folder for recordings that were inside Parquet files."""
+    return cache_folder() / "parquet"
+
+
 class Header(NamedTuple):
-    line: int
+    line: int  # the one before the first row
     delimiter: str
-    names: list[str]
+    names: list[str]  # as written; or 1, 2, 3, ... if no line names the columns
 
 
 def field_name(text: str) -> str:
-    """`Speaker ID`, `speaker_id` and `speakerId` are one name."""
+    """Normalise a name, so that `Speaker ID`, `speaker_id` and `speakerId` are one."""
     return re.sub(r"[\W_]", "", text.lower())
 
 
-def find_header(head: str, is_wanted: Callable[[list[str]], bool]) -> Header | None:
+def possible_headers(head: str) -> Iterator[Header]:
+    """Split each of a file's first lines at each delimiter."""
     for number, line in enumerate(head.split("\n")[:_TITLE_LINES], 1):
-        for delimiter in _DELIMITERS:
-            if is_wanted(names := [field_name(cell) for cell in line.split(delimiter)]):
-                return Header(number, delimiter, names)
-    return None
+        for delimiter in DELIMITERS:
+            yield Header(number, delimiter, [cell.strip('" ') for cell in line.split(delimiter)])
 
 
 def read_rows(path: Path, header: Header) -> Iterator[tuple[Place, Record]]:
-    """The rows under a header. One that ends early lacks the last fields."""
+    """Read the rows under a header. One that ends early lacks the last fields."""
     body = "".join(read_text(path).split("\n", header.line)[header.line :])
     names = header.names
     for number, cells in _cells(body, header, path):
@@ -107,7 +165,9 @@ def read_rows(path: Path, header: Header) -> Iterator[tuple[Place, Record]]:
 
 def _repeats(cells: list[str], names: list[str]) -> bool:
     """Tables joined with `cat` have their header again."""
-    return field_name(cells[0]) == names[0] and list(map(field_name, cells)) == names
+    return field_name(cells[0]) == field_name(names[0]) and list(map(field_name, cells)) == list(
+        map(field_name, names)
+    )
 
 
 def _cells(body: str, header: Header, path: Path) -> list[tuple[int, list[str]]]:
@@ -124,8 +184,8 @@ def _cells(body: str, header: Header, path: Path) -> list[tuple[int, list[str]]]
         spanned = lines[number - header.line - 1 : last - header.line]
         if cells is not None and not (len(spanned) > 1 and _swallows_rows(spanned, header)):
             rows.append((number, cells))
-        elif delimiter == "\t" or len(spanned) == 1:
-            # Common Voice quotes nothing, so its quotation marks are the sentences' own.
+        elif delimiter in "\t|" or len(spanned) == 1:
+            # Common Voice and LJSpeech quote nothing, so quotation marks are the sentences' own.
             rows += [(at, line.split(delimiter)) for at, line in enumerate(spanned, number)]
         else:
             report(Problem("a quote is not closed", 'close it, or write it as ""', path, number))
@@ -136,11 +196,11 @@ def _cells(body: str, header: Header, path: Path) -> list[tuple[int, list[str]]]
 def _swallows_rows(lines: list[str], header: Header) -> bool:
     """Whether lines that were read as one record are each a whole row."""
     full = all(line.count(header.delimiter) >= len(header.names) - 1 for line in lines if line)
-    return full and header.delimiter == "\t"
+    return full and header.delimiter in "\t|"
 
 
 def as_text(value: object) -> str:
-    """A field as `read_text` would give it. JSON's escapes can spell what no text file can."""
+    """Spell a field as `read_text` would. JSON's escapes can spell what no text file can."""
     text = "" if value is None else str(value).strip()
     if text.isascii():
         return text
@@ -148,7 +208,7 @@ def as_text(value: object) -> str:
 
 
 def as_id(value: object) -> str:
-    """A space would end the ID in a line of `ID WORD WORD ...`."""
+    """Replace spaces, which would end the ID in a line of `ID WORD WORD ...`."""
     return re.sub(r"[\s\0]", "_", as_text(value))
 
 

@@ -61,7 +61,7 @@ def encoded_as(encoding: str) -> Iterator[None]:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The contents of a file, decompressed if they are gzip, xz or bzip2, whatever its name."""
+    """Read a file's contents, decompressed if they are gzip, xz or bzip2, whatever its name."""
     chunks, size, stored = [], 0, path.stat().st_size if os.path.isfile(path) else None  # noqa: PTH113
     for chunk in _chunks(path, _CHUNK):
         size += len(chunk)
@@ -77,7 +77,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_head(path: Path) -> str:
-    """Enough of a file's start to tell what it is. What cannot be decoded is replaced."""
+    """Read enough of a file's start to tell what it is. What cannot be decoded is replaced."""
     data = next(_chunks(path, _HEAD), b"")
     text = webencodings.decode(data, webencodings.UTF8, "replace")[0]
     if _named_encoding() and ("\ufffd" in text[:-1] or not _is_text(text)):
@@ -86,7 +86,7 @@ def read_head(path: Path) -> str:
 
 
 def read_text(path: Path) -> str:
-    """The text of a file, with composed accents, "\\n" for line ends and no byte-order mark."""
+    """Read a file's text, with composed accents, "\\n" for line ends and no byte-order mark."""
     return normal_form(decode(read_bytes(path), path))
 
 
@@ -132,9 +132,8 @@ def _with_newlines(text: str) -> str:
 def refuse_other_forms(text: str, path: Path, remedy: str) -> None:
     """Refuse by name a well-known form whose times and markup would be taken for words."""
     for name, pattern in _OTHER_FORMS.items():
-        if found := re.search(pattern, text[:_HEAD], re.MULTILINE):
-            line = text.count("\n", 0, found.end()) + 1
-            raise Unsupported(f"holds {name}, not plain transcripts", remedy, path, line)
+        if re.search(pattern, text[:_HEAD], re.MULTILINE):
+            raise Unsupported(f"holds {name}, not plain transcripts", remedy, path)
 
 
 def normal_form(text: str) -> str:
@@ -144,8 +143,12 @@ def normal_form(text: str) -> str:
 
 
 def read_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Each line that is not blank, stripped, with its number from 1."""
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    """Yield each line of a file that is not blank, stripped, with its number from 1."""
+    yield from numbered_lines(read_text(path))
+
+
+def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(text.split("\n"), 1):
         if line := line.strip():
             yield number, line
 

@@ -10,12 +10,13 @@ from jaxmmi.formats.atomic import write_text
 from jaxmmi.formats.htk import mlf
 from jaxmmi.formats.htk.names import file_stem
 from jaxmmi.formats.problems import Problem, report
-from jaxmmi.formats.text import read_lines
+from jaxmmi.formats.text import read_lines, refuse_other_forms
 
 Value = TypeVar("Value")
 
 # Sphinx decoders put a score after the ID. A number that touches a word is that of WORD(2).
 _TRAILING_ID = re.compile(r"(?:^|\s|(?=\([^\s()]*[-_]))\(\s*([^\s()]+)(?:\s+-?\d+)?\s*\)$")
+_CTM = re.compile(r"(\S+)\s+(\S+)\s+(\d+\.\d+)\s+\d+\.\d+\s+(\S+)(?:\s+(?:-?[\d.]+|NA))?")
 _COMMENTS = (";;", "** ")  # sclite's
 
 
@@ -25,16 +26,20 @@ class TranscriptFile(NamedTuple):
 
 
 def read_transcripts(path: Path) -> dict[str, tuple[str, ...]]:
-    """Each utterance's tokens, from a file in any form that `read_transcript_file` takes."""
+    """Read each utterance's tokens, from a file in any form that `read_transcript_file` takes."""
     return read_transcript_file(path).tokens
 
 
 def read_transcript_file(path: Path) -> TranscriptFile:
-    """Read `ID WORD ...` lines, an MLF, or NIST's `WORD ... (ID)` if every line is so."""
+    """Read `ID WORD ...` lines, an MLF; or CTM or NIST's `WORD ... (ID)`, if every line is so."""
     lines = list(read_lines(path))
     if lines and lines[0][1] == mlf.HEADER:
         return TranscriptFile(mlf.parse_mlf(iter(lines), path), is_trn=False)
     lines = [(number, line) for number, line in lines if not line.startswith(_COMMENTS)]
+    if lines and all(_CTM.fullmatch(line) for _, line in lines):
+        return TranscriptFile(_from_ctm(lines, path), is_trn=False)
+    start = "".join(f"{line}\n" for _, line in lines[:50])
+    refuse_other_forms(start, path, "write a line of `ID WORD ...` for each utterance")
     rows = []
     if is_trn := _is_trn(lines, path):
         for number, line in lines:
@@ -45,6 +50,20 @@ def read_transcript_file(path: Path) -> TranscriptFile:
             name, *words = line.split()
             rows.append((number, name, tuple(words)))
     return TranscriptFile(_by_id(rows, path), is_trn)
+
+
+def _from_ctm(lines: Sequence[tuple[int, str]], path: Path) -> dict[str, tuple[str, ...]]:
+    """Gather each ID's words in the order of their start times."""
+    words: dict[str, list[tuple[float, str]]] = {}
+    channels: dict[str, str] = {}
+    for number, line in lines:
+        name, channel, start, _, word, *_ = line.split()
+        if channels.setdefault(name, channel) != channel:
+            cause = f"{name} has words on two channels of this CTM"
+            raise Problem(cause, "give each channel an ID of its own", path, number)
+        words.setdefault(name, []).append((float(start), word))
+    ordered = {name: sorted(timed, key=lambda each: each[0]) for name, timed in words.items()}
+    return {name: tuple(word for _, word in timed) for name, timed in ordered.items()}
 
 
 def _is_trn(lines: Sequence[tuple[int, str]], path: Path) -> bool:
@@ -72,7 +91,7 @@ def write_transcripts(path: Path, transcripts: Mapping[str, Sequence[str]]) -> N
 
 
 def read_keyed(path: Path, what: str = "utterance") -> dict[str, tuple[Place, str]]:
-    """The place and the rest of each line, by its first field."""
+    """Read the place and the rest of each line, by its first field."""
     lines = ((number, line.split(maxsplit=1)) for number, line in read_lines(path))
     rows = ((n, fields[0], (Place(path, n), "".join(fields[1:]))) for n, fields in lines)
     return _by_id(rows, path, what)

@@ -186,7 +186,12 @@ def test_a_plain_folder(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("0 46797 She had", "She had"), ("0 9000 sil\n9000 20000 yes", "yes"), ("0 1 2", "0 1 2")],
+    [
+        ("0 46797 She had", "She had"),
+        ("0 9000 sil\n9000 20000 yes", "yes"),
+        ("0 1 2", "0 1 2"),
+        ("0.2\t1.85\tgo\n\\\t9.0\t99.0\n1.85\t1.85\n2.0\t3.0\ton", "go on"),
+    ],
 )
 def test_plain_transcripts_in_a_tree_of_their_own_and_with_times(tmp_path, text, words):
     corpus = read_corpus(make(tmp_path, {"txt/p1/a.txt": text}, ["wav48/p1/a.wav"]))

@@ -1,5 +1,6 @@
 """Tables' times and channels, lists of transcripts, TextGrids and `.npy` files."""
 
+import io
 import math
 
 import numpy as np
@@ -7,10 +8,12 @@ import pytest
 import soundfile
 from corpus_writers import json_lines, make, recording
 from praatio import textgrid
+from pyarrow import Table, parquet
 
 from jaxmmi.corpus.corpus import Span
 from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
+from jaxmmi.formats.audio import read_audio
 from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.formats.corpora.to_decode import read_recordings
 from jaxmmi.formats.problems import Unsupported
@@ -21,9 +24,9 @@ def said(utterances):
     return {each.id: " ".join(each.words) for each in utterances}
 
 
-def table(folder, text, channels=2):
+def table(folder, text, channels=2, **options):
     soundfile.write(folder / "a.wav", np.zeros((800, channels)), 8000)
-    return read_corpus(make(folder, {"t.csv": text})).train
+    return read_corpus(make(folder, {"t.csv": text}), **options).train
 
 
 @pytest.mark.parametrize(
@@ -54,42 +57,36 @@ def test_times_however_they_are_spelt(tmp_path, caplog, names, values):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"),
+    ("names", "values", "columns", "span"),
     [
-        ("start_frame", 5),
-        ("timestamp", 5),
-        ("channel", "BBC"),
-        ("from", "en"),
-        ("start_at", "2020-01-02"),
+        ("start_frame,end_frame", "150,6200", "start_cs=start_frame,end_cs=4", Span(1.5, 62)),
+        ("start,end_frame", "1.5,6200", "end_cs=End Frame", Span(1.5, 62)),
+        ("st,et", "1.5,62", "start=st,end=et", Span(1.5, 62)),
+        ("channel", "BBC", "channel=", Span()),
+        ("start_at", "2020-01-02", "start=", Span()),
     ],
 )
-def test_a_column_that_looks_like_a_time_or_channel_is_named(tmp_path, caplog, name, value):
-    (found,) = table(tmp_path, f"file,text,{name}\na.wav,A,{value}")
-    assert found.within == Span() and f"'{name.replace('_', '')}' is not used" in caplog.text
-
-
-@pytest.mark.parametrize(("start", "end"), [("st", "et"), ("bt", "et"), ("in", "out")])
-def test_a_pair_of_short_names_looks_like_times(tmp_path, caplog, start, end):
-    table(tmp_path, f"file,text,{start}\na.wav,A,1")
-    assert not caplog.text
-    table(tmp_path, f"file,text,{start},{end}\na.wav,A,1,2")
-    assert f"'{start}' is not used" in caplog.text and f"'{end}' is not used" in caplog.text
+def test_a_column_that_may_be_a_time_or_channel_must_be_settled(
+    tmp_path, names, values, columns, span
+):
+    text = f"file,text,{names}\na.wav,A,{values}"
+    with pytest.raises(InputError, match="t.csv.*--columns (start|end|channel)="):
+        table(tmp_path, text)
+    assert table(tmp_path, text, columns=columns)[0].within == span
 
 
 @pytest.mark.parametrize(
-    ("fields", "span", "unused"),
+    ("fields", "span"),
     [
-        ({"audio": {"path": "a.wav", "start_time": 1.5, "end_time": 62}}, Span(1.5, 62), None),
-        ({"segment": {"start": 1.5, "duration": 60.5, "channel": "B"}}, Span(1.5, 62, 1), None),
-        ({"audio": {"path": "a.wav", "duration": 0.1, "channels": 2}}, Span(), None),
-        ({"source": {"start": 1.5}}, Span(), "source.start"),
+        ({"audio": {"path": "a.wav", "start_time": 1.5, "end_time": 62}}, Span(1.5, 62)),
+        ({"segment": {"start": 1.5, "duration": 60.5, "channel": "B"}}, Span(1.5, 62, 1)),
+        ({"audio": {"path": "a.wav", "duration": 0.1, "channels": 2}, "from": "en"}, Span()),
     ],
 )
-def test_times_in_a_nested_object(tmp_path, caplog, fields, span, unused):
+def test_times_in_a_nested_object(tmp_path, fields, span):
     soundfile.write(tmp_path / "a.wav", np.zeros((800, 2)), 8000)
     make(tmp_path, {"t.jsonl": json_lines([{"audio": "a.wav", "text": "A"} | fields])})
     assert read_corpus(tmp_path).train[0].within == span
-    assert f"'{unused}' is not used" in caplog.text if unused else not caplog.text
 
 
 @pytest.mark.parametrize(
@@ -104,6 +101,7 @@ def test_the_sides_of_a_call(tmp_path, caplog, name, sides):
 
 
 def test_times_of_the_recordings_that_files_were_cut_from(tmp_path, caplog):
+    caplog.set_level("INFO")
     assert table(tmp_path, "file,text,begin_time,end_time\na.wav,A,71.2,71.3")[0].within == Span()
     assert "already as long as its segment" in caplog.text
 
@@ -112,10 +110,10 @@ def test_channels_that_need_care(tmp_path, caplog):
     assert table(tmp_path, "file,text,channel\na.wav,A,2", channels=1)[0].within == Span()
     assert table(tmp_path, "file,text,channels\na.wav,A,2")[0].within == Span()
     assert not caplog.text
-    assert table(tmp_path, "file,text,channel\na.wav,A,1")[0].within == Span(channel=1)
-    assert "line 2: channels are taken to count from 0" in caplog.text
+    with pytest.raises(InputError, match="line 2: nothing shows whether channels count from 0"):
+        table(tmp_path, "file,text,channel\na.wav,A,1")
     with pytest.raises(InputError, match="line 3: 'x' is not a channel"):
-        table(tmp_path, "file,text,channel\na.wav,A,1\na.wav,B,x")
+        table(tmp_path, "file,text,channel\na.wav,A,0\na.wav,B,x")
 
 
 @pytest.mark.parametrize(
@@ -125,6 +123,11 @@ def test_channels_that_need_care(tmp_path, caplog):
         ("metadata.csv", 'u.1,"""Room two, now"\nu2,Yes'),
         ("metadata.csv", 'id,text\nu.1,"""Room two, now"\nu2,Yes'),
         ("data.csv", 'text,age,id\n"""Room two, now",5,u.1\nYes,6,u2'),
+        (
+            "train.tsv",
+            '7\tu.1.wav\tR\t"Room two, now\tR |\t9\tMALE\n8\tu2.wav\tY\tYes\tY |\t9\tMALE',
+        ),
+        ("data.list", '{"key": "u.1", "txt": "\\"Room two, now"}\n{"key": "u2", "txt": "Yes"}'),
         ("line_index.tsv", 'u.1\t"Room two, now\nU2\tYes'),
         ("list.txt", 'wavs/u.1.wav|"Room two, now\nDUMMY/u2.wav|Yes'),
         ("words", '# a comment\nu.1 "Room two, now\n\nu2.wav\tYes'),
@@ -145,11 +148,77 @@ def test_one_list_for_all(tmp_path, caplog, name, text):
     assert not caplog.text
 
 
-@pytest.mark.parametrize("row", ["{}|ann|go on", "{}|go on|7", "ann\t{}.wav\tgo on"])
-def test_other_columns_with_no_header_are_not_words(tmp_path, caplog, row):
-    make(tmp_path, {"t.txt": "\n".join(map(row.format, "ab"))}, ["a.wav", "b.wav"])
-    assert said(read_corpus(tmp_path).train) == {"a": "go on", "b": "go on"}
-    assert "the column with 'go on' is taken as the text" in caplog.text
+@pytest.mark.parametrize(
+    ("name", "header", "row", "columns"),
+    [
+        ("metadata.csv", "", "{}|ann|go on", "audio=1,speaker=2,text=3"),
+        ("t.txt", "", "{}|go on|ann", "audio=1,text=2,speaker=3"),
+        ("t.txt", "My corpus\n\n", "ann\t{}.wav\tgo on", "speaker=1,audio=2,text=3"),
+        ("t.csv", "who;take;said\n", "ann;{}.wav;go on", "speaker=WHO,audio=2,text=said"),
+        ("t.csv", "speaker,take,said\n", "ann,{}.wav,go on", "audio=2,text=3"),
+        ("t.csv", "spk,file,said,text\n", "ann,{}.wav,go on,sigue", "text=3"),
+        ("data.list", "", '{{"spk": "ann", "wav": "{}.wav", "said": "go on"}}', "text=said"),
+    ],
+)
+def test_other_columns_are_named_by_the_user(tmp_path, name, header, row, columns):
+    text = header + "\n".join(map(row.format, ["a0", "a1", "a2"]))
+    make(tmp_path, {name: text}, ["audio/x/a1.wav", "audio/x/a2.wav"])
+    if "text" not in header:
+        with pytest.raises(InputError, match=rf"{name}.*3: '(go on|said|ann)'.*--columns"):
+            read_corpus(tmp_path)
+    corpus = read_corpus(tmp_path, columns=columns)
+    assert said(corpus.train) == {"a1": "go on", "a2": "go on"}
+    assert {each.speaker for each in corpus.train} == {"ann"}
+    assert [each.id for each in corpus.skipped] == ["a0"]
+    found = read_recordings([tmp_path / name], None, columns=columns)
+    assert [each.id for each in found] == ["a0", "a1", "a2"]
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [("speaker=who", "no column 'who', only 1: 'file'"), ("colour=1", "a role from audio")],
+)
+def test_a_mistake_in_the_columns_is_refused(tmp_path, columns, message):
+    with pytest.raises(InputError, match=message):
+        table(tmp_path, "file,text\na.wav,A", columns=columns)
+
+
+def test_parquet_with_its_audio_inside(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMMI_CACHE", str(tmp_path / "cache"))
+    (tmp_path / "c/data").mkdir(parents=True)
+    shards = {"train-0": ["a.wav", None], "train-1": ["b.wav", "b.wav"], "test-0": ["c.wav"]}
+    for shard, names in shards.items():
+        rows = []
+        for row, name in enumerate(names, 1):
+            soundfile.write(file := io.BytesIO(), np.full(800, row / 4), 8000, format="WAV")
+            audio = {"bytes": file.getvalue(), "path": name}
+            rows.append({"path": "/gone.wav", "audio": audio, "sentence": str(row)})
+        parquet.write_table(Table.from_pylist(rows), tmp_path / f"c/data/{shard}.parquet")
+    corpus = read_corpus(tmp_path / "c")
+    assert said(corpus.train) == {"a": "1", "train-0-2": "2", "b": "1", "2-b": "2"}
+    assert said(corpus.test) == {"c": "1"}
+    for each in corpus.utterances:
+        assert each.speaker == each.id
+        assert (read_audio(each.audio, 8000) == int(each.words[0]) / 4).all()
+    (tmp_path / "c/data/test-0.parquet").write_bytes(b"PAR1 cut")
+    with pytest.raises(InputError, match="test-0.parquet: is cut short"):
+        read_corpus(tmp_path / "c")
+
+
+@pytest.mark.parametrize(
+    ("folders", "tested"),
+    [
+        ("airport train_station test_site", []),
+        ("an4_train an4_test notes", ["an4_test"]),
+        ("train-clean-100 test_set notes", ["test_set"]),
+    ],
+)
+def test_a_folder_may_only_look_like_a_split(tmp_path, folders, tested):
+    names = [f"{folder}/{folder}" for folder in folders.split()]
+    make(tmp_path, {f"{name}.txt": "A" for name in names}, [f"{name}.wav" for name in names])
+    corpus = read_corpus(tmp_path)
+    assert [each.id for each in corpus.test] == tested
+    assert len(corpus.train) == (1 if tested else 3)
 
 
 def test_lists_give_splits_and_report_what_is_lost(tmp_path):
@@ -187,7 +256,13 @@ def test_festvox_voices_have_prompts_and_not_phones(tmp_path):
         ({"x.txt": "a ONE\nb TWO", "more/a.wav": ""}, "line 1: a may be"),
         ({"x.csv": "file,speaker\na.wav,ann\nb.wav,bob"}, "lacks a column"),
         ({"a.TextGrid": b"ooBinaryFile\x08TextGrid\0\0"}, "binary TextGrid"),
-        ({"a.TextGrid": '"ooTextFile"\n"TextGrid"\n0\n1\n<exists>\n1\n'}, "line 6: .* cut short"),
+        ({"a.TextGrid": '"ooTextFile"\n"TextGrid"\n0\n1\n<exists>\n1\n'}, "cut short"),
+        ({"a.eaf": "<?xml?>"}, "a.eaf: is an ELAN file"),
+        ({"a.vtt": "WEBVTT"}, "a.vtt: is subtitles"),
+        ({"a.txt": "1\n00:00:00,200 --> 00:00:01,850\nGo on."}, "a.txt: holds subtitles"),
+        ({"a.lab": "#\n0.2 125 pau\n0.3 125 ae"}, "a.lab: holds an xlabel"),
+        ({"x.txt": "a 1 ann 0.0 1.5 ONE\nb 1 bob 0.0 2.5 TWO"}, "x.txt: holds NIST's STM"),
+        ({"txt/a_1.txt": "A", "txt/b_1.txt": "B"}, "compare a.wav with txt/a_1.txt"),
     ],
 )
 def test_what_cannot_be_told_is_refused(tmp_path, files, message):
@@ -216,6 +291,7 @@ def test_a_tier_is_a_speaker(tmp_path, form):
 
 
 def test_an_aligners_tiers_are_not_speakers(tmp_path, caplog):
+    caplog.set_level("INFO")
     make(tmp_path, {"ann/c.txt": "typed"}, ["ann/a.wav", "ann/b.wav", "ann/c.wav"])
     words, phones = [(1, 2, "go"), (2, 3, "sp"), (3, 4, "on")], [(1, 2, "G")]
     for name in "ac":
@@ -227,6 +303,36 @@ def test_an_aligners_tiers_are_not_speakers(tmp_path, caplog):
         ("c", "ann", ("typed",), Span(0, math.inf)),
     ]
     assert "ignoring the tiers named bob - words, phones" in caplog.text
+
+
+def test_tiers_that_may_be_translations_are_not_speakers(tmp_path):
+    path, times = make(tmp_path, {}, ["r.wav"]) / "r.TextGrid", [(0, 2), (3, 5)]
+
+    def save(**texts):
+        save_textgrid(path, {n: [(*t, text) for t in times] for n, text in texts.items()})
+
+    save(**{"ref@ann": "story", "tx@ann": "sigue", "ft@ann": "go on"})
+    assert {(u.speaker, *u.words) for u in read_corpus(tmp_path).train} == {("ann", "sigue")}
+    save(Spanish="sigue", English="go on")
+    with pytest.raises(InputError, match="r.TextGrid: .*--tiers Spanish,English"):
+        read_corpus(tmp_path)
+    assert {u.words for u in read_corpus(tmp_path, tiers="spanish").train} == {("sigue",)}
+    assert len(read_corpus(tmp_path, tiers="Spanish,English").train) == 4
+    with pytest.raises(InputError, match="no tier named 'French'.*English,Spanish"):
+        read_corpus(tmp_path, tiers="Spanish,French")
+
+
+@pytest.mark.parametrize("form", ["long_textgrid", "short_textgrid"])
+def test_a_textgrid_cut_at_any_line_is_refused(tmp_path, form):
+    path = make(tmp_path, {}, ["r.wav"]) / "r.TextGrid"
+    save_textgrid(path, {"ann": [(0, 1, "go"), (2, 3, "on")]}, form)
+    lines = path.read_text().splitlines()
+    path.write_text("\r\n".join(lines))
+    assert len(read_corpus(tmp_path).train) == 2
+    for count in range(len(lines)):
+        path.write_text("\n".join(lines[:count]))
+        with pytest.raises(InputError, match="cut short"):
+            read_corpus(tmp_path)
 
 
 @pytest.mark.parametrize(

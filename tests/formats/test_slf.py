@@ -306,3 +306,16 @@ def test_htk_numerator_says_the_transcript(shared):
     slf = read_slf(shared / "reference/htk/lat/num/cen1-fash-b.lat.gz", phones=False)
     (words,) = {path_words(slf.lattice, path) for path in all_paths(slf.lattice)}
     assert "".join(slf.words[word] for word in words) == "HINICH"
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"u1 \n0 1 GO 3.2,120.5,4_4_6\n1 0,0,\n",
+        b"u1 \xd6\xfd\xb2~\6\0\0\0vector\x10\0\0\0compactlattice44",
+    ],
+)
+def test_a_kaldi_lattice_is_named(tmp_path, data):
+    (tmp_path / "u1.lat").write_bytes(data)
+    with pytest.raises(InputError, match="u1.lat: is a .*Kaldi"):
+        read_slf(tmp_path / "u1.lat")

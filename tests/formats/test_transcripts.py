@@ -50,3 +50,12 @@ def test_refusals(tmp_path, read, text, message):
     (tmp_path / "text").write_text(text)
     with pytest.raises(InputError, match=message):
         read(tmp_path / "text")
+
+
+def test_ctm_is_read_and_stm_is_named(tmp_path):
+    path = tmp_path / "f"
+    path.write_text("a 1 0.50 0.20 ON 0.9\na 1 0.10 0.30 GO 1.0\nb 1 0.00 0.40 STOP\n")
+    assert read_transcripts(path) == {"a": ("GO", "ON"), "b": ("STOP",)}
+    path.write_text(";; tape\na 1 ann 0.00 1.20 <o,f0,female> go on\n")
+    with pytest.raises(InputError, match="STM"):
+        read_transcripts(path)

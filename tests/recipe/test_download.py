@@ -75,7 +75,7 @@ def test_the_corpus_is_downloaded_once(serve):
 @pytest.mark.parametrize(
     ("answer", "message"),
     [
-        pytest.param((GOOD[:150], len(GOOD)), "cut off at 150", id="cut"),
+        pytest.param((GOOD[:150], len(GOOD)), "cannot be downloaded.*IncompleteRead", id="cut"),
         pytest.param((GOOD[:-40],), "cut off", id="cut, with no length"),
         pytest.param((b"<html>Sign in</html>",), "not a tar archive", id="web page"),
         pytest.param((b"", None, 404), "404", id="not found"),

@@ -1,6 +1,5 @@
-"""What a table's columns are, told from their names, and the times and channels in them."""
+"""The role of each column of a table, known by its name or given by `--columns`."""
 
-import logging
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -9,166 +8,172 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.corpus.corpus import Place
+from jaxmmi.errors import InputError
 from jaxmmi.formats.problems import Problem
-from jaxmmi.formats.records import Record, as_seconds, as_text, field_name
-
-logger = logging.getLogger(__name__)
+from jaxmmi.formats.records import as_seconds, as_text, field_name
 
 NAMES = {
     "audio": "audio_filepath audio_path audio_file audio_filename wav_filename wav_path wav_file "
     "file_name file_path path audio wav file",
     "features": "feature_filepath feature_path feature_file features_path features_file feat_path "
     "feats_path npy_path npy_file features feature feats feat npy",
-    "text": "text sentence transcription transcript normalized_text words wrd",
+    "text": "text sentence transcription transcript normalized_text words wrd txt",
     "id": "utterance_id utt_id id utt key",
     "recording": "recording_id recording audio_id audio_name file_id fname clip name",
     "speaker": "speaker speaker_id client_id spk spk_id speaker_name",
     "split": "split subset set partition",
 }
-"""Each column's names, the likeliest first."""
+"""The usual names for each role, the likeliest first."""
 
-# Patterns for the rest, also the likeliest first. Names have lost their spaces and underscores.
-_OF = "(?:segment|seg|utterance|utt|audio|clip|speech|span)?"
-_TIME = "(?:times?|timestamp|ts|offset|pos|position|point|at)?"
-_UNITS = {
-    "(?:s|secs?|seconds?)": 1,
-    "(?:ms|msecs?|millis|millisecs?|milliseconds?)": 1000,
-    "(?:cs|centiseconds?)": 100,
-    "(?:us|µs|usecs?|microseconds?)": 1_000_000,
-    "(?:mins?|minutes?)": 1 / 60,
+# Times and channels have too many names to list. These patterns match what `field_name` gives.
+_UNITS = {  # how many make a second
     "samples?": 0,  # the recording's rate
+    "mins?|minutes?": 1 / 60,
+    "us|µs|usecs?|microseconds?": 1_000_000,
+    "cs|centiseconds?": 100,
+    "ms|msecs?|millis|millisecs?|milliseconds?": 1000,
+    "s|secs?|seconds?|hhmmss(?:ms)?|ssmsec": 1,  # ELAN's `Begin Time - ss.msec` is in seconds
 }
 _UNIT = "|".join(_UNITS)
-_FORM = "hhmmss(?:ms)?|ssmsec"  # as in ELAN's `Begin Time - ss.msec`, which is in seconds
-_STEMS = {
-    "start": ("offset", "start", "starttime", "begin", "beg|beginning|onset|[tx]min|t0|stime|from"),
-    "end": ("end", "endtime", "stop|finish|[tx]max|etime|until|to"),
-    "duration": ("duration", "dur|length|len"),
+_OF = "(?:segment|seg|utterance|utt|audio|clip|speech|span)?"
+_TIMES = {
+    "start": ("start|begin|beg|beginning|onset|[tx]min|t0|stime", "offset"),
+    "end": ("end|stop|finish|[tx]max|etime|until",),
+    "duration": ("duration|dur", "length|len"),
 }
 _PATTERNS = {
-    **{column: list(map(field_name, names.split())) for column, names in NAMES.items()},
+    **{role: list(map(field_name, names.split())) for role, names in NAMES.items()},
     **{
-        column: [
-            *stems[:-1],
-            rf"{_OF}(?:time|t|{_UNIT})?(?:{'|'.join(stems)}){_TIME}(?:in)?(?:{_UNIT}|{_FORM})?",
+        role: [
+            rf"{_OF}(?:time|t|(?P<before>{_UNIT}))?(?P<stem>{stem})"
+            rf"(?:times?|timestamp|ts|offset|pos|position|point|at)?(?:in)?(?P<after>{_UNIT})?"
+            for stem in stems
         ]
-        for column, stems in _STEMS.items()
+        for role, stems in _TIMES.items()
     },
     "channel": [
-        f"(?:{_OF}|wav)(?:channel|chan|chnl|ch)(?:id|idx|index|no|nr|num|number|selector)?",
-        "channels|side",
+        f"(?:{_OF}|wav)(?:channel|chan|chnl|ch)(?:id|idx|index|no|nr|num|number|selector)?|side"
     ],
 }
-_LOOKS_LIKE_ONE = re.compile(
-    r"start|begin|onset|offset|stop|^end|(?<!leg)(?<!fri)(?<!back)(?<!front)end$|end(time|frame)"
-    r"|^time(stamps?|s)?$|^t[12]$|^(from|to)$|channel(?!s$|count)"
-)
-# Alone, each of these may mean anything.
-_SHORT_PAIRS = ({"st", "et"}, {"st", "ed"}, {"st", "en"}, {"bt", "et"}, {"in", "out"}, {"s", "e"})
+_MAY_BE = {
+    "start": re.compile("start|begin|onset|offset|^(st|bt|t1)$"),
+    "end": re.compile("^end|stop|end(time|frame)|duration|^(et|ed|t2)$"),
+}
 _CLOCK = re.compile(r"(?:(\d{1,9}):)?(\d{1,9}):(\d\d?(?:[.,]\d+)?)")
-_WITH_UNIT = re.compile(rf"([\d.,]+) ?({_UNIT})")
-_ANY_TIME = re.compile(rf"-?[\d.,:]+(?:e[-+]?\d+)? ?(?:{_UNIT})?")
-_LETTERS = {"a": 0, "l": 0, "left": 0, "b": 1, "r": 1, "right": 1}
-_NUMBERED = re.compile(r"\[?(?:ch|channel)?[ _]?(\d{1,4})(?:\.0)?\]?")
-_ALL_CHANNELS = re.compile(r"|mono|stereo|both|all|mix|mixed|average|\[0(, ?\d+)+\]")
+_NUMBER = re.compile(rf"(-?[\d.,]*\d(?:e[-+]?\d+)?) ?({_UNIT})?")
 
 
-class Channel(NamedTuple):
-    number: int
-    counts_from_zero: bool  # known to, as with a letter; a number may count from 0 or from 1
+class Column(NamedTuple):
+    field: str
+    per_second: float = 1  # of a time's unit; 0 for samples
 
 
-def is_column(column: str, names: Sequence[str]) -> bool:
-    """Whether any of these names, as `field_name` gives them, is one of the column's."""
-    return not set(names).isdisjoint(_PATTERNS[column])
+Columns = dict[str, list[Column]]
+"""For each role, the columns that have it, the likeliest first. Records of JSON may differ."""
 
 
-def with_nested_times(record: Record) -> Record:
-    """Also with the times and channel of a nested object, under names such as `segment.start`."""
-    nested = {}
-    for outer, inner in record.items():
-        names = {field: field_name(field) for field in inner} if isinstance(inner, dict) else {}
-        if any(map(_LOOKS_LIKE_ONE.search, names.values())):
+@lru_cache
+def parse_columns(option: str) -> dict[str, Column]:
+    """Read `--columns`. A time's role may have a unit, and an empty name leaves a role unfilled.
+
+    Example: `text=txt,audio=3,start_ms=t1,channel=`.
+    """
+    given = {}
+    for item in filter(str.strip, option.split(",")):
+        name, equals, field = item.partition("=")
+        roles = [(role, found) for role, found in _by_name([name]).items() if found]
+        if not (equals and roles):
+            known = ", ".join(_PATTERNS)
+            raise InputError(f"--columns {item}: expected ROLE=NAME, with a role from {known}")
+        role, (column,) = roles[0]
+        given[role] = column._replace(field=field.strip())
+    return given
+
+
+def find_columns(fields: Sequence[str], option: str = "") -> Columns:
+    """Give each role its columns. One that `option` names and the table lacks gets none."""
+    given, chosen = parse_columns(option), {}
+    for role, column in given.items():
+        named = [f for f in fields if column.field and field_name(f) == field_name(column.field)]
+        if not named and column.field.isdecimal() and int(column.field):
+            named = list(fields[int(column.field) - 1 :])
+        chosen[role] = [column._replace(field=field) for field in named[:1]]
+    taken = {column.field for columns in chosen.values() for column in columns}
+    return _by_name([field for field in fields if field not in taken]) | chosen
+
+
+def _by_name(fields: Sequence[str]) -> Columns:
+    names = {field: field_name(field) for field in fields}
+    found: Columns = {role: [] for role in _PATTERNS}
+    for role, patterns in _PATTERNS.items():
+        for pattern in patterns:
             for field, name in names.items():
-                if _LOOKS_LIKE_ONE.search(name) or re.search("dur|len", name):
-                    nested[f"{outer}.{field}"] = inner[field]
-    return nested | record if nested else record
-
-
-def find_columns(records: Sequence[Record], path: Path) -> dict[str, list[str]]:
-    """The fields that may serve as each column, the likeliest first. It warns of unused ones."""
-    fields = {f: field_name(f) for f in dict.fromkeys(f for record in records for f in record)}
-    found = {}
-    for column, patterns in _PATTERNS.items():
-        named = (f for each in patterns for f, name in fields.items() if re.fullmatch(each, name))
-        found[column] = [
-            field
-            for field in dict.fromkeys(named)
-            if _can_serve(column, fields[field], [r[field] for r in records if field in r])
-        ]
-    if not found["end"] and {"onset", "offset"} <= {_stem(fields[f]) for f in found["start"]}:
-        found["end"] = [field for field in found["start"] if _stem(fields[field]) == "offset"]
-        found["start"] = [field for field in found["start"] if field not in found["end"]]
-    used = {field for each in found.values() for field in each[:1]}
-    lacks_end = found["start"] and not (found["end"] or found["duration"])
-    paired = {name for pair in _SHORT_PAIRS if pair.issubset(fields.values()) for name in pair}
-    for field, name in fields.items():
-        looks_like_one = _LOOKS_LIKE_ONE.search(name) or lacks_end and re.search("dur|len", name)
-        if (looks_like_one or name in paired) and field not in used:
-            message = "%s: the column %r is not used; if it should be, name it %s"
-            logger.warning(message, path, field, "start, end, duration or channel")
+                if match := re.fullmatch(pattern, name):
+                    unit = role in _TIMES and (match["after"] or match["before"])
+                    found[role].append(Column(field, _per_second(unit or "s")))
+    # Two pairs whose names mean something else when they are alone.
+    if not found["start"] and {"from", "to"} <= set(names.values()) and not found["end"]:
+        for role, name in ("start", "from"), ("end", "to"):
+            found[role] = [Column(field) for field in names if names[field] == name]
+    starts = [names[column.field] for column in found["start"]]
+    if starts[1:] and "onset" in starts[0] and "offset" in starts[-1] and not found["end"]:
+        found["end"] = [found["start"].pop()]
     return found
 
 
-def _stem(name: str) -> str:
-    return next((stem for stem in ("onset", "offset") if stem in name), name)
+def _per_second(unit: str) -> float:
+    return next(count for pattern, count in _UNITS.items() if re.fullmatch(pattern, unit))
 
 
-def _can_serve(column: str, name: str, values: list[object]) -> bool:
-    """A channel may be a broadcaster, `from` a language, and `start_at` a date."""
-    if column == "channel":
-        texts = {as_text(value).lower() for value in values}
-        is_count = name == "channels" and not any(text.startswith("[") for text in texts)
-        return not is_count and any(_NUMBERED.fullmatch(t) or t in _LETTERS for t in texts)
-    if column in _STEMS and name not in _STEMS[column]:
-        return any(_ANY_TIME.fullmatch(as_text(value).lower()) for value in values)
-    return True
+def check_columns(fields: Sequence[str], columns: Columns, option: str, path: Path) -> None:
+    """Refuse a table that lacks a column that the user named, or whose times may go unused."""
+    given = parse_columns(option)
+    for role, column in given.items():
+        if column.field and not columns[role]:
+            cause = f"has no column {column.field!r}, only {listed(fields)}"
+            raise Problem(cause, "correct --columns", path)
+    used = {column.field for each in columns.values() for column in each}
+    role = "end" if columns["start"] else "start"
+    if role in given or (role == "end" and (columns["end"] or columns["duration"])):
+        return
+    for field in fields:
+        if field not in used and _MAY_BE[role].search(field_name(field)):
+            remedy = (
+                f"if it does, give --columns {role}={field} (or {role}_ms, {role}_samples); "
+                f"if not, --columns {role}="
+            )
+            raise Problem(f"the column {field!r} may give each utterance's {role}", remedy, path)
 
 
-def read_channel(value: object, place: Place) -> Channel | None:
-    """None stands for the mean of all."""
-    text = as_text(value).lower()
-    if text in _LETTERS:
-        return Channel(_LETTERS[text], True)
-    if numbered := _NUMBERED.fullmatch(text):
-        return Channel(int(numbered[1]), text.startswith("["))
-    if _ALL_CHANNELS.fullmatch(text):
-        return None
-    raise Problem(f"{text[:40]!r} is not a channel", "give a number, A or B", *place)
+def listed(fields: Sequence[str]) -> str:
+    """Number the fields for a message, as `--columns` does."""
+    return ", ".join(f"{n}: {field[:30]!r}" for n, field in enumerate(fields[:20], 1))
 
 
 def read_times(
-    cells: dict[str, tuple[str, object]], rate: Callable[[], int], place: Place
+    cells: dict[str, tuple[Column, object]], rate: Callable[[], int], place: Place
 ) -> tuple[float, float]:
-    """A row's start and end in seconds, from each column's field and value.
+    """Find a row's start and end in seconds, from the column and the value of each role.
 
     A duration alone is the whole file's, and is often rounded. `rate` gives the recording's.
     """
-    given = {c: cells[c] for c in _STEMS if c in cells and as_text(cells[c][1])}
+    given = {role: cells[role] for role in _TIMES if role in cells and as_text(cells[role][1])}
     if not given.keys() - {"duration"}:
         return 0.0, math.inf
     if "start" in cells:
         given["start"] = cells["start"]  # an empty one beside an end is refused
 
-    def seconds(column: str) -> float:
-        field, value = given[column]
+    def seconds(role: str) -> float:
+        column, value = given[role]
         text = as_text(value).lower()
         if clock := _CLOCK.fullmatch(text):
             return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + as_seconds(clock[3], place)
-        if own := _WITH_UNIT.fullmatch(text):
-            text, field = own.groups()
-        number = as_seconds(text, place)
-        return math.inf if (column, number) == ("end", -1) else number / (_unit(field) or rate())
+        if not (found := _NUMBER.fullmatch(text)):
+            remedy = f"give it in seconds, or leave {column.field!r} unused with --columns {role}="
+            raise Problem(f"{text[:40]!r} is not a time", remedy, *place)
+        number = as_seconds(found[1], place)
+        per_second = _per_second(found[2]) if found[2] else column.per_second
+        return math.inf if (role, number) == ("end", -1) else number / (per_second or rate())
 
     start = seconds("start") if "start" in given else 0.0
     if "end" not in given:
@@ -181,14 +186,3 @@ def read_times(
             unit = next((each for each in (1000, rate()) if abs(ratio / each - 1) < 0.05), 1)
             return start / unit, end / unit
     return start, end
-
-
-@lru_cache(maxsize=64)
-def _unit(field: str) -> float:
-    """How many of its unit make a second; 0 for samples."""
-    name = field_name(field)
-    for unit, count in reversed(_UNITS.items()):
-        before = "|".join(stem for stems in _STEMS.values() for stem in stems)
-        if re.fullmatch(rf"(.*(?:{before}){_TIME}(?:in)?)?{unit}|{_OF}{unit}(?:{before}).*", name):
-            return count
-    return 1

@@ -28,7 +28,7 @@ from jaxmmi.formats.corpora import (
     transcript_lists,
 )
 from jaxmmi.formats.corpora.channels import with_chosen_channels
-from jaxmmi.formats.corpora.recordings import Reading
+from jaxmmi.formats.corpora.recordings import Reading, true_splits
 from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import encoded_as, in_bulk, read_head
@@ -59,7 +59,7 @@ LAYOUTS = (
         htk.read_parts,
         ("dict", "lexicon.txt", "*.dict", "*.dic", "*.dct", "dict.txt"),
     ),
-    Layout("table (CSV, TSV or JSON Lines)", table.read_parts),
+    Layout("table (CSV, TSV, JSON Lines or Parquet)", table.read_parts),
     Layout("Festvox (txt.done.data)", transcript_lists.read_festvox_parts, is_listing=False),
     Layout("plain folder (audio with .txt, .lab or .TextGrid)", plain.read_parts, is_listing=False),
     Layout("table (any other, with a header)", table.read_other_parts),
@@ -87,13 +87,11 @@ def read_corpus(
 def _read_corpus(path: Path, reading: Reading) -> Corpus:
     if not path.exists():
         raise InputError("no such folder", path)
-    for layout in LAYOUTS:
+    for layout in layouts_for(reading):
         if parts := layout.read_parts(path, reading):
             break
     else:
-        known = ", ".join(layout.description for layout in LAYOUTS)
-        unknown = Problem("is not a corpus in a known layout", f"use one of these: {known}", path)
-        raise table.lacking_columns(path) or unknown
+        raise _why_unread(path, reading)
 
     splits, skipped = _fill_splits(without_copies(parts, path), path)
     splits = {split: with_chosen_channels(each, reading) for split, each in splits.items()}
@@ -114,17 +112,40 @@ def _read_corpus(path: Path, reading: Reading) -> Corpus:
     return corpus
 
 
+def layouts_for(reading: Reading) -> list[Layout]:
+    """List the layouts to try. `--columns` asks for a table, and `--tiers` for TextGrids."""
+    if reading.columns:
+        tables = table.read_parts, table.read_other_parts
+        return [layout for layout in LAYOUTS if layout.read_parts in tables]
+    if reading.tiers and reading.needs_words:
+        return [layout for layout in LAYOUTS if layout.read_parts is plain.read_parts]
+    return list(LAYOUTS)
+
+
+def _why_unread(path: Path, reading: Reading) -> Problem:
+    lacking = table.lacking_columns(path, reading)
+    if reading.columns:
+        return lacking or Problem("holds no table that names recordings", "drop --columns", path)
+    if reading.tiers:
+        return Problem("holds no recording with a TextGrid of its name", "drop --tiers", path)
+    known = ", ".join(layout.description for layout in LAYOUTS)
+    unknown = Problem("is not a corpus in a known layout", f"use one of these: {known}", path)
+    return next(plain.unpaired(path, reading), lacking or unknown)
+
+
 def without_copies(parts: list[Part], root: Path) -> list[Part]:
     listings = [(part.name, {each.id for each in part.listed}) for part in parts]
     return [parts[index] for index in originals(listings, root)]
 
 
 def _fill_splits(parts: list[Part], root: Path) -> tuple[dict[str, list[Utterance]], list[Skipped]]:
-    names_training = any(split_named(part.name) == "train" for part in parts)
+    names = {part.name for part in parts if part.name or part.utterances}
+    named = {name: split_named(name) for name in true_splits(names)}
+    names_training = "train" in named.values()
     splits: dict[str, list[Utterance]] = {split: [] for split in SPLITS}
     skipped = []
     for part in parts:
-        split = split_named(part.name)
+        split = named.get(part.name)
         if split is None and names_training:
             count = len(part.listed)
             logger.warning("%s: ignoring %d utterances that are in no named split", root, count)

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from pathlib import Path, PurePath
 
 from jaxmmi.corpus.corpus import Part, Place, Span, Utterance
@@ -16,10 +17,10 @@ from jaxmmi.formats.corpora.recordings import (
     subfolder_speakers,
     within,
 )
-from jaxmmi.formats.corpora.textgrids import Interval, read_speech
+from jaxmmi.formats.corpora.textgrids import Interval, read_tiers, speech_tiers, tier_key
 from jaxmmi.formats.folders import find_files, or_compressed
-from jaxmmi.formats.problems import carrying_on
-from jaxmmi.formats.text import read_lines
+from jaxmmi.formats.problems import Problem, carrying_on, report
+from jaxmmi.formats.text import read_text, refuse_other_forms
 
 logger = logging.getLogger(__name__)
 
@@ -31,22 +32,31 @@ _TEXTGRID = re.compile(r"(?i)\.textgrid(\.gz|\.xz|\.bz2)?$")
 _ABOUT_THE_CORPUS = re.compile(
     r"(?i)(read.?me|licen[cs]e|copying|changelog|citation|lexicon|notes)([-_. ].*)?"
 )
-# Times in samples or in HTK's units, which are too large to be spoken digits.
-_TIMED = re.compile(r"\d+\s+\d{4,}\s+(.+)")
+# Whole numbers are samples or HTK's units, which are too large to be spoken digits.
+_TIMED = re.compile(r"\d+\s+\d{4,}\s+.+|\d+[.,]\d+\s+\d+[.,]\d+(\s.*)?")
+_AUDACITY = re.compile(r"\d+[.,]\d+\t\d+[.,]\d+(\t.*)?")
+_OTHER_FORMS = {
+    ".eaf": ("an ELAN file", "export it from ELAN as a Praat TextGrid"),
+    ".trs": ("a Transcriber file", "convert it to a TextGrid"),
+    ".cha": ("a CHAT transcript", "convert it to a TextGrid"),
+    ".stm": ("in NIST's STM form", "make it a table of file, start, end and text"),
+    **dict.fromkeys((".srt", ".vtt", ".ass", ".sbv"), ("subtitles", "save the words as a .txt")),
+    **dict.fromkeys((".doc", ".docx", ".odt", ".rtf"), ("a document", "save the words as a .txt")),
+}
 _PAUSES = ("sil", "sp")
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
-    """One part for each folder named like a split; none if no recording has a transcript."""
+    """Read one part for each folder named like a split; none if no recording has a transcript."""
     if not root.is_dir():
         return []
     audio = recordings_by_name(root, reading)
-    texts = _transcripts(root, audio)
+    texts = _transcripts(root, audio, (".textgrid",) if reading.tiers else _KINDS)
     if not audio.keys() & texts.keys():
         return []
     grids = {name: file for name, file in texts.items() if _TEXTGRID.search(file.name)}
     words = _read_words({name: file for name, file in texts.items() if name not in grids})
-    speech, names = _read_textgrids(grids, root), sorted({*audio, *texts})
+    speech, names = _read_textgrids(grids, root, reading.tiers), sorted({*audio, *texts})
     paths = list(map(PurePath, names))
     ids = short_ids(paths)
     speakers = subfolder_speakers([path.parent for path in paths], ids)
@@ -63,33 +73,68 @@ def read_parts(root: Path, reading: Reading) -> list[Part]:
     return [Part(name, tuple(said), tuple(others)) for name, (said, others) in parts.items()]
 
 
-def _read_textgrids(grids: dict[str, Path], root: Path) -> dict[str, list[tuple[str, Interval]]]:
-    speech, unused = {}, set()
+def unpaired(root: Path, reading: Reading) -> Iterator[Problem]:
+    """Say why a folder's recordings have no transcripts: their form, or else their names."""
+    audio = recordings_by_name(root, reading) if root.is_dir() else {}
+    if not audio:
+        return
+    for file in find_files(root, tuple(_OTHER_FORMS))[:1]:
+        form, remedy = _OTHER_FORMS[file.suffix.lower()]
+        yield Problem(f"is {form}, which jaxmmi does not read", remedy, file)
+    texts = [f for f in find_files(root, _KINDS) if not _ABOUT_THE_CORPUS.fullmatch(f.stem)]
+    if 2 * len(texts) > max(len(audio) // 2, 2):
+        recording, text = min(audio.values()), max(texts, key=lambda file: len(file.parts))
+        cause = (
+            "no recording has a transcript of the same name, beside it or in a parallel folder; "
+            f"compare {recording.relative_to(root)} with {text.relative_to(root)}"
+        )
+        yield Problem(cause, "rename them, or list them in a table of file and text", root)
+
+
+def _read_textgrids(
+    grids: dict[str, Path], root: Path, named: str
+) -> dict[str, list[tuple[str, Interval]]]:
+    """Read each recording's utterances, with their speakers."""
+    speech, found, used = {}, set[str](), set[str]()
     for name, file in grids.items():
         with carrying_on():
-            speech[name], tiers = read_speech(file)
-            unused.update(tiers)
-    if unused:
-        logger.warning("%s: ignoring the tiers named %s", root, ", ".join(sorted(unused)[:10]))
+            tiers = read_tiers(file)
+            found.update(tier.name for tier in tiers)
+            tiers = speech_tiers(tiers, named, file)
+            used.update(tier.name for tier in tiers)
+            speech[name] = [(tier.speaker, each) for tier in tiers for each in tier.intervals]
+    absent = [
+        name for name in named.split(",") if name and tier_key(name) not in map(tier_key, found)
+    ]
+    if absent or (speech and not used):
+        cause = (
+            f"has no tier named {absent[0]!r}"
+            if absent
+            else "has no tier that is known to be speech"
+        )
+        remedy = f"give --tiers some of these: {','.join(sorted(found)[:20])}"
+        report(Problem(cause, remedy, root))
+    elif unused := sorted(found - used):
+        logger.info("%s: ignoring the tiers named %s", root, ", ".join(unused[:10]))
     return speech
 
 
 def _cut(whole: Utterance, speech: list[tuple[str, Interval]], reading: Reading) -> list[Utterance]:
-    """An utterance for each interval. Its start in milliseconds, then its tier, tell it apart."""
+    """Make an utterance of each interval, named by its start and then its tier."""
     starts = [f"{1000 * interval.start:08.0f}" for _, interval in speech]
     counts, utterances = Counter(starts), []
-    for (tier, (start, end, text, line)), at in zip(speech, starts, strict=True):
+    for (tier, (start, end, text)), at in zip(speech, starts, strict=True):
         name = "-".join([whole.id, at, tier][: 1 + (len(speech) > 1) + (counts[at] > 1)])
-        span, place = within(whole.audio, reading, Span(start, end)), Place(whole.place.path, line)
+        span, place = within(whole.audio, reading, Span(start, end)), whole.place
         speaker, words = tier or whole.speaker, tuple(text.split())
         utterances.append(Utterance(name, speaker, whole.audio, words, span, place))
     return utterances or [whole]
 
 
-def _transcripts(root: Path, audio: dict[str, Path]) -> dict[str, Path]:
-    """By the name of their recording. A `.txt` wins over a `.lab`, and both over a TextGrid."""
-    found = find_files(root, or_compressed(*_KINDS))
-    files = (f for end in _KINDS for f in found if f.name.lower().endswith(or_compressed(end)))
+def _transcripts(root: Path, audio: dict[str, Path], kinds: tuple[str, ...]) -> dict[str, Path]:
+    """Find each recording's transcript. A `.txt` wins over a `.lab`, and both over a TextGrid."""
+    found = find_files(root, or_compressed(*kinds))
+    files = (f for end in kinds for f in found if f.name.lower().endswith(or_compressed(end)))
     texts = {_ENDING.sub("", composed(file.relative_to(root))): file for file in files}
     if not audio.keys() & texts.keys():
         texts = _across_folders(texts, audio)
@@ -107,7 +152,7 @@ def _transcripts(root: Path, audio: dict[str, Path]) -> dict[str, Path]:
 
 
 def _across_folders(texts: dict[str, Path], audio: dict[str, Path]) -> dict[str, Path]:
-    """For trees such as `txt/` and `wav/`, which are alike but for the name of one folder."""
+    """Pair files in trees such as `txt/` and `wav/`, which are alike but for the name of one folder."""
     by_tail = defaultdict(list)
     for name in audio:
         by_tail[PurePath(name).name].append(PurePath(name))
@@ -122,13 +167,24 @@ def _across_folders(texts: dict[str, Path], audio: dict[str, Path]) -> dict[str,
 
 
 def _read_words(texts: dict[str, Path]) -> dict[str, tuple[str, ...]]:
+    """Read each transcript, without the two times that start each line of a label file."""
     lines = {}
     for name, file in texts.items():
         with carrying_on():
-            lines[name] = [line for _, line in read_lines(file)]
-    if all(_TIMED.fullmatch(line) for each in lines.values() for line in each):
-        return {name: _without_times(each) for name, each in lines.items()}
-    return {name: tuple(" ".join(each).split()) for name, each in lines.items()}
+            text = read_text(file)
+            refuse_other_forms(text, file, "keep only the words, or make it a TextGrid")
+            # Audacity may follow a label with a backslash and its range of frequencies.
+            stripped = map(str.strip, text.split("\n"))
+            lines[name] = [line for line in stripped if line and not line.startswith("\\\t")]
+    all_timed = all(_TIMED.fullmatch(line) for each in lines.values() for line in each)
+
+    def is_timed(each: list[str]) -> bool:
+        return all_timed or all(map((_TIMED if each[1:] else _AUDACITY).fullmatch, each))
+
+    return {
+        name: _without_times(each) if is_timed(each) else tuple(" ".join(each).split())
+        for name, each in lines.items()
+    }
 
 
 def _without_times(lines: list[str]) -> tuple[str, ...]:

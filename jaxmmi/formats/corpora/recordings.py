@@ -5,13 +5,13 @@ import os
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from contextlib import suppress
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from jaxmmi.corpus.corpus import WHOLE, NumpyFrames, Span
-from jaxmmi.corpus.splits import split_named
+from jaxmmi.corpus.splits import part_name, split_named
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.audio import SUFFIXES, find_audio
@@ -20,10 +20,12 @@ from jaxmmi.formats.numpy_features import SUFFIX as NUMPY_SUFFIX
 from jaxmmi.formats.text import read_head
 
 RECORDING_SUFFIXES = (*SUFFIXES, NUMPY_SUFFIX)
+RECORDING_ENDING = re.compile("|".join(re.escape(suffix) + "$" for suffix in RECORDING_SUFFIXES))
 AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
 """Where recordings are usually kept, beside their listing."""
 
 
+_QUALIFIERS = {"clean", "other", "set", "split", "data", "audio", "wav", "wavs"}  # of splits
 _LEVELS = 4  # folders above a listing from which its paths may start
 _MOST_LISTINGS = 200  # a folder with more files has one for each recording
 _NEVER_LISTINGS = (*SUFFIXES, ".npy", ".ark", ".lab", ".textgrid", ".bak", "~")
@@ -43,13 +45,13 @@ class Reading(NamedTuple):
 
 
 def audio_by_name(folder: Path) -> dict[str, Path]:
-    """The recordings under a folder, by their relative path without its suffix."""
+    """Find the recordings under a folder, by their relative path without its suffix."""
     worst_first = sorted(find_audio(folder), key=lambda path: -SUFFIXES.index(path.suffix.lower()))
     return {composed(path.relative_to(folder).with_suffix("")): path for path in worst_first}
 
 
 def recordings_by_name(folder: Path, reading: Reading) -> dict[str, Path]:
-    """As `audio_by_name`; or the `.npy` files, if there is no audio or features are wanted."""
+    """Find the audio by name; or the `.npy` files, if there is none or features are wanted."""
     audio = audio_by_name(folder)
     arrays = find_files(folder, (NUMPY_SUFFIX,)) if reading.prefers_features or not audio else []
     return {composed(path.relative_to(folder).with_suffix("")): path for path in arrays} or audio
@@ -65,42 +67,63 @@ def within(file: Path, reading: Reading, span: Span = WHOLE) -> Span | NumpyFram
 
 
 def composed(path: PurePath) -> str:
-    """A path as `read_text` would spell it. File names from macOS have decomposed accents."""
+    """Spell a path as `read_text` would. File names from macOS have decomposed accents."""
     return unicodedata.normalize("NFC", path.as_posix())
 
 
 def subfolder_speakers(folders: Sequence[PurePath], ids: Sequence[str]) -> list[str]:
-    """A folder is a speaker. Nothing is known of a file at the top, or at the top of a split."""
+    """Name each file's speaker by its folder, or by its ID at the top of a corpus or a split."""
     named = _speaker_folders(folders)
     names = dict(zip(named, short_ids(list(named.values())), strict=True))
     return [names.get(folder, name) for folder, name in zip(folders, ids, strict=True)]
 
 
 def folder_speakers(files: Sequence[Path], ids: Sequence[str]) -> list[str]:
-    """For a listing that names no speakers: a folder is a speaker, unless it holds them all."""
+    """Name each file's speaker by its folder, or by its ID if one folder holds them all."""
     folders = [file.parent for file in files]
     several = len(set(_speaker_folders(folders).values())) > 1
     return subfolder_speakers(folders, ids) if several else list(ids)
 
 
 def _speaker_folders(folders: Sequence[PurePath]) -> dict[PurePath, PurePath]:
-    """Without the names of splits, so that train/ann and test/ann are one speaker."""
+    """Drop the names of splits from folders, so that train/ann and test/ann are one speaker."""
+    distinct = dict.fromkeys(folders)
+    unnamed = {part_name(folder) for folder in distinct} & {""}
+    splits = true_splits({part for folder in distinct for part in folder.parts} | unnamed)
     return {
-        folder: PurePath(*(part for part in folder.parts if not split_named(part)))
-        for folder in dict.fromkeys(folders)
-        if folder.name and not split_named(folder.name)
+        folder: PurePath(*(part for part in folder.parts if part not in splits))
+        for folder in distinct
+        if folder.name and folder.name not in splits
     }
 
 
+def true_splits(names: Set[str]) -> set[str]:
+    """Of the names of a corpus's parts, with "" for a part with none, find those that are splits.
+
+    Beside folders with ordinary names, `train_station` is one more of them. There, a split's name
+    has no other word, or the same other words as another split's, as `an4_train` and `an4_test` do.
+    """
+    splits = {name for name in names if split_named(name)}
+    if "" not in names:
+        return splits
+    words = {
+        name: set(re.findall("[a-z]+", name.lower().partition(".")[0])) - _QUALIFIERS
+        for name in splits
+    }
+    others = {name: frozenset(w for w in words[name] if not split_named(w)) for name in splits}
+    counts = Counter(others.values())
+    return {name for name in splits if not others[name] or counts[others[name]] > 1}
+
+
 def file_ids(files: Sequence[Path]) -> list[str]:
-    """For files that nothing else names."""
+    """Make IDs from the names of files."""
     here = Path.cwd()
     whole = (here / file for file in files)
     return short_ids([file.with_suffix("") if file.suffix else file for file in whole])
 
 
 def short_ids(names: Sequence[PurePath]) -> list[str]:
-    """The last part of each name, with as many folders in front as tell it from its namesakes."""
+    """Keep the last part of each name, and as many folders as tell it from its namesakes."""
     namesakes = defaultdict(set)
     for name in names:
         namesakes[name.name].add(name.parts)
@@ -115,17 +138,17 @@ def short_ids(names: Sequence[PurePath]) -> list[str]:
 
 
 def folded(name: str) -> str:
-    """As a file system that ignores case and the form of accents compares names."""
+    """Normalise a name as a file system that ignores case and the form of accents does."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
 def unlisted(listing: Path) -> Path:
-    """Stands for the file of an utterance that a listing lacks. It can never exist."""
+    """Make a path that can never exist, for an utterance whose file a listing lacks."""
     return listing / "(not listed)"
 
 
 def possible_listings(root: Path) -> Iterator[tuple[Path, str]]:
-    """A text file, or those under a folder, whatever their names, each with its start."""
+    """Yield a text file, or those under a folder, whatever their names, each with its start."""
     files = find_files(root, ("",)) if root.is_dir() else [root]
     files = [file for file in files if not file.name.lower().endswith(_NEVER_LISTINGS)]
     crowds = Counter(file.parent for file in files)
@@ -152,7 +175,7 @@ class Locator:
         self._names: dict[Path, dict[str, str]] = {}
 
     def __call__(self, written: str) -> Path:
-        """The file; or, if there is none, where it was expected."""
+        """Return the file; or, if there is none, where it was expected."""
         written = written.replace("\0", "")
         for find in (self._exactly, self._loosely):
             for start in self._starts:
@@ -167,7 +190,7 @@ class Locator:
         return file if self.exists(file := start / written) else None
 
     def _loosely(self, start: Path, written: str) -> Path | None:
-        """As Windows and macOS would: with backslashes, in any case, with any form of accent."""
+        """Find a file as Windows or macOS would: with backslashes, in any case or accent form."""
         name = PurePath(os.path.expanduser(written.replace("\\", "/")))  # noqa: PTH111
         found = start
         for part in name.parts:
@@ -181,7 +204,7 @@ class Locator:
         return found if self.exists(found) else None
 
     def _listing(self, folder: Path) -> dict[str, str]:
-        """A folder's names, by each spelling that they answer to."""
+        """List a folder's names, by each spelling that they answer to."""
         if folder not in self._names:
             try:
                 names = sorted(path.name for path in folder.iterdir())
@@ -195,3 +218,36 @@ class Locator:
                 **{name: name for name in names},
             }
         return self._names[folder]
+
+
+class RecordingIndex:
+    """Finds the recording that a key names: an ID, or a path with or without its extension."""
+
+    def __init__(self, top: Path, reading: Reading) -> None:
+        self.files = list(recordings_by_name(top, reading).values())
+        self._holders = {folder for file in self.files for folder in file.parents}
+        self._folder_names = {folded(file.parent.name) for file in self.files}
+        self._by_name = defaultdict(list)
+        for file in self.files:
+            self._by_name[folded(file.stem)].append(file)
+
+    def named(self, key: str, listing: Path, locate: Locator) -> list[Path]:
+        """Return the best fits, from the nearest folder above the listing that has recordings."""
+        written = folded(key.replace("\\", "/"))
+        *folders, name = RECORDING_ENDING.sub("", written).split("/")
+        if RECORDING_ENDING.search(written) and locate.exists(file := locate(key)):
+            return [file]
+        if not (namesakes := self._by_name.get(name)):
+            return []
+        home = next((each for each in listing.parents if each in self._holders), PurePath())
+
+        def fit(file: Path) -> tuple[int, bool]:
+            pairs = zip(reversed(folders), reversed(file.parent.parts), strict=False)
+            same = [mine == folded(its) for mine, its in pairs]
+            return (same + [False]).index(False), file.parent.name in AUDIO_FOLDERS
+
+        fits = {file: fit(file) for file in namesakes if file.is_relative_to(home)}
+        best = max(fits.values(), default=(0, False))
+        # Another speaker's file of the same name must not pass for one that is lost.
+        is_lost = folders and folders[-1] in self._folder_names and not best[0]
+        return [] if is_lost else [file for file in fits if fits[file] == best]

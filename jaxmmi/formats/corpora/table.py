@@ -1,8 +1,9 @@
 """Corpora that are tables with a column of audio and one of text: Common Voice, NeMo and others."""
 
 import logging
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, lru_cache, partial
 from itertools import islice
 from pathlib import Path, PurePath
@@ -12,20 +13,22 @@ from jaxmmi.corpus.corpus import Part, Place, Span, Utterance
 from jaxmmi.corpus.splits import part_name, split_named
 from jaxmmi.errors import InputError
 from jaxmmi.formats.audio_files import open_recording
+from jaxmmi.formats.corpora.channels import listed_channels
 from jaxmmi.formats.corpora.columns import (
-    NAMES,
-    Channel,
+    Column,
+    Columns,
+    check_columns,
     find_columns,
-    is_column,
-    read_channel,
+    listed,
+    parse_columns,
     read_times,
-    with_nested_times,
 )
 from jaxmmi.formats.corpora.recordings import (
     AUDIO_FOLDERS,
     RECORDING_SUFFIXES,
     Locator,
     Reading,
+    RecordingIndex,
     file_ids,
     folder_speakers,
     possible_listings,
@@ -40,17 +43,22 @@ from jaxmmi.formats.records import (
     as_id,
     as_text,
     field_name,
-    find_header,
+    flattened,
+    possible_headers,
     read_json_records,
+    read_parquet_records,
     read_rows,
     record_keys,
+    unpacked_folder,
 )
 from jaxmmi.formats.text import read_head
 
 logger = logging.getLogger(__name__)
 
-SUFFIXES = or_compressed(".csv", ".tsv", ".jsonl", ".ndjson", ".json")
+_PARQUET = ".parquet"
+SUFFIXES = (*or_compressed(".csv", ".tsv", ".jsonl", ".ndjson", ".json"), _PARQUET)
 
+_FILE_ROLES = ("audio", "features", "recording", "id")  # any of which may name a row's file
 _ROWS_SAMPLED = 20
 _UNCHECKED = ("invalidated", "other", "reported")  # Common Voice's, beside its `validated`
 
@@ -63,55 +71,78 @@ class _Row(NamedTuple):
     text: str | None
     span: Span
     place: Place
-    channel: Channel | None
-
-
-class _Shape(NamedTuple):
-    """Of a recording. One that cannot be opened has no channels, and is reported later."""
-
-    rate: int = 16000
-    channels: int = 0
-    seconds: float = 0.0
+    channel: str
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
     """A row's part is named by its split column, or else by its table, or else by its folder."""
     heads = ((path, read_head(path)) for path in find_near(root, SUFFIXES))
-    return _parts(root, _find_tables(root, heads, reading, ("audio", "features")), reading)
+    return _parts(root, _find_tables(root, heads, reading, _FILE_ROLES[:2]), reading)
 
 
 def read_other_parts(root: Path, reading: Reading) -> list[Part]:
-    """From tables under any name, or with IDs in place of files, if their files are there."""
+    """Read tables under any name, or with IDs in place of files, if their files are there."""
     heads = (each for each in possible_listings(root) if not each[0].name.endswith(".md"))
-    tables = _find_tables(root, heads, reading, ("audio", "features", "recording", "id"))
-    return _parts(root, {p: h for p, h in tables.items() if _names_files(p, h)}, reading)
+    tables = _find_tables(root, heads, reading, _FILE_ROLES)
+    found = {p: h for p, h in tables.items() if _names_files(p, h, _finder(p, reading))}
+    return _parts(root, found, reading)
 
 
-def _names_files(path: Path, header: Header | None) -> bool:
-    locate = Locator(path, AUDIO_FOLDERS)
-    with listing_problems():
-        for _, record in islice(_records(path, header), _ROWS_SAMPLED):
-            files = (
-                locate(as_text(v.get("path") if isinstance(v, dict) else v))
-                for v in record.values()
-            )
-            if any(f.name.lower().endswith(RECORDING_SUFFIXES) and locate.exists(f) for f in files):
-                return True
-    return False
+def lacking_columns(root: Path, reading: Reading) -> Problem | None:
+    """Say what columns a file has, if it looks like a table and was not read as one."""
+    named = ((path, read_head(path)) for path in find_near(root, SUFFIXES))
+    for path, head in (*named, *possible_listings(root)):
+        fields = _own_fields(path, head)
+        if not fields and (path.name.lower().endswith(SUFFIXES) or re.search("[\t|]", head[:400])):
+            fields = max((each.names for each in possible_headers(head)), key=len)
+        if len(fields) > 1:
+            columns = find_columns(fields, reading.columns)
+            lacks = "text" if columns["audio"] else "audio" if columns["text"] else "audio and text"
+            cause = f"as a table, it lacks a column of {lacks}; it has {listed(fields)}"
+            remedy = "say which is which, by name or number, as in --columns audio=1,text=2"
+            return Problem(cause, remedy, path, 1)
+    return None
+
+
+def _own_fields(path: Path, head: str) -> list[str]:
+    """List the fields of JSON or Parquet, which need no header."""
+    if path.name.lower().endswith(_PARQUET):
+        return [field for _, record in islice(_records(path, None), 1) for field in record]
+    return record_keys(head)
 
 
 def _records(path: Path, header: Header | None) -> Iterator[tuple[Place, Record]]:
-    return read_rows(path, header) if header else read_json_records(path)
+    if header:
+        return read_rows(path, header)
+    read = read_parquet_records if path.name.lower().endswith(_PARQUET) else read_json_records
+    return ((place, flattened(record)) for place, record in read(path))
 
 
-def lacking_columns(root: Path) -> Problem | None:
-    """Why a corpus that has a table, and is in no layout, was not read as one."""
-    for path in find_near(root, SUFFIXES):
-        audio, text = (", ".join(NAMES[column].split()) for column in ("audio", "text"))
-        remedy = f"name one column from ({audio}) and one from ({text})"
-        cause = "is in no known layout, and as a table it lacks a column of audio or of text"
-        return Problem(cause, remedy, path, 1)
-    return None
+def _finder(table: Path, reading: Reading) -> Callable[[str], Path]:
+    """Make the function from a cell to its file. With `--columns`, that may be in any subfolder."""
+    locate = Locator(table, AUDIO_FOLDERS)
+    index = cache(lambda: RecordingIndex(table.parent, reading))
+
+    def find(written: str) -> Path:
+        file = locate(written)
+        if reading.columns and not locate.exists(file):
+            namesakes = index().named(written, table, locate)
+            return namesakes[0] if len(namesakes) == 1 else file
+        return file
+
+    return find
+
+
+def _is_recording(file: Path) -> bool:
+    return file.name.lower().endswith(RECORDING_SUFFIXES) and Locator.exists(file)
+
+
+def _names_files(path: Path, header: Header | None, find: Callable[[str], Path]) -> bool:
+    with listing_problems():
+        for _, record in islice(_records(path, header), _ROWS_SAMPLED):
+            if any(_is_recording(find(as_text(value))) for value in record.values()):
+                return True
+    return False
 
 
 def _parts(root: Path, tables: dict[Path, Header | None], reading: Reading) -> list[Part]:
@@ -121,11 +152,17 @@ def _parts(root: Path, tables: dict[Path, Header | None], reading: Reading) -> l
         raise Problem("has no rows", "add one for each utterance", next(iter(tables)))
     if _are_cut_already(rows):
         message = "%s: the times are not used, because each file is already as long as its segment"
-        logger.warning(message, rows[0].place.path)
+        logger.info(message, rows[0].place.path)
         rows = [row._replace(span=Span()) for row in rows]
-    rows = _with_channels(rows)
+    channels = listed_channels([(row.channel, row.audio, row.place) for row in rows])
+    rows = [
+        row if channel is None else row._replace(span=Span(row.span.start, row.span.end, channel))
+        for row, channel in zip(rows, channels, strict=True)
+    ]
     ids = _ids(rows)
     guesses = folder_speakers([row.audio for row in rows], ids)
+    if rows and rows[0].audio.is_relative_to(unpacked_folder()):  # its folders are not speakers
+        guesses = ids
     parts: dict[str, tuple[list[Utterance], list[Utterance]]] = defaultdict(lambda: ([], []))
     for row, name, guess in zip(rows, ids, guesses, strict=True):
         words, stretch = tuple((row.text or "").split()), within(row.audio, reading, row.span)
@@ -141,21 +178,26 @@ def _stem(path: Path, top: Path) -> str:
 
 
 def _find_tables(
-    root: Path, heads: Iterable[tuple[Path, str]], reading: Reading, file_columns: tuple[str, ...]
+    root: Path, heads: Iterable[tuple[Path, str]], reading: Reading, file_roles: Sequence[str]
 ) -> dict[Path, Header | None]:
-    """Of files and their starts, those to read, each with its header unless it is JSON."""
+    """Of files and their starts, choose those to read, each with its header if it needs one."""
     # A table of durations does not say what to decode, unless it is the one that was asked for.
     needs_text = reading.needs_words or root.is_dir()
 
-    def is_wanted(names: Sequence[str]) -> bool:
-        has_files = any(is_column(column, names) for column in file_columns)
-        return has_files and (is_column("text", names) or not needs_text)
+    def is_wanted(fields: Sequence[str]) -> bool:
+        columns = find_columns(fields, reading.columns)
+        return any(columns[role] for role in file_roles) and bool(columns["text"] or not needs_text)
 
+    given = [column.field for column in parse_columns(reading.columns).values()]
+    by_number = any(given) and not any(field and not field.isdecimal() for field in given)
     tables: dict[Path, Header | None] = {}
     for path, head in heads:
-        if keys := record_keys(head):
-            tables |= {path: None} if is_wanted(list(map(field_name, keys))) else {}
-        elif header := find_header(head, is_wanted):
+        if fields := _own_fields(path, head):
+            tables |= {path: None} if is_wanted(fields) else {}
+            continue
+        numbered = by_number and _numbered_header(path, head, reading)
+        headers = [numbered] if numbered else _named_headers(head, given)
+        if header := next((each for each in headers if is_wanted(each.names)), None):
             tables[path] = header
     if root.is_file():
         return tables
@@ -164,29 +206,66 @@ def _find_tables(
     for path, stem in stems.items():
         unchecked = stem in _UNCHECKED and "validated" in stems.values()
         if unchecked or (names_training and not split_named(stem)):
-            logger.warning("%s: ignored, because it names no split", path)
+            logger.info("%s: ignored, because it names no split", path)
             del tables[path]
     return tables
 
 
-def _rows(path: Path, header: Header | None, top: Path, reading: Reading) -> Iterator[_Row]:
-    locate, stem = Locator(path, AUDIO_FOLDERS), _stem(path, top)
-    is_named, shape = split_named(stem), cache(_shape)
-    records = [(place, with_nested_times(record)) for place, record in _records(path, header)]
-    columns = find_columns([record for _, record in records], path)
+def _named_headers(head: str, given: Sequence[str]) -> Iterator[Header]:
+    """Yield the lines that could be a header. Any line has a third column, so numbers show none."""
+    names = {field_name(field) for field in given if field and not field.isdecimal()}
+    for header in possible_headers(head):
+        if names & set(map(field_name, header.names)) or any(find_columns(header.names).values()):
+            yield header
+
+
+def _numbered_header(path: Path, head: str, reading: Reading) -> Header | None:
+    """Find where the rows start, in a table whose column of files is given by its number."""
+    given, find = parse_columns(reading.columns), _finder(path, reading)
+    if not (numbers := [int(given[role].field or 0) for role in _FILE_ROLES if role in given]):
+        return None
+    lines = [each for each in possible_headers(head) if len(each.names) >= numbers[0] > 0]
+    row = next((each for each in lines if _is_recording(find(each.names[numbers[0] - 1]))), None)
+    if not row:
+        return None
+    # Above the first file that exists may be a header, or rows whose files are lost.
+    above = [each for each in lines if each.delimiter == row.delimiter and each.line < row.line]
+    lost = [each for each in above if re.search(r"[\d.]", each.names[numbers[0] - 1])]
+    first = min((each.line for each in lost if len(each.names) == len(row.names)), default=row.line)
+    if headers := [each for each in above if each.line < first and any(each.names[1:])]:
+        return headers[-1]
+    width = max(len(each.names) for each in lines if each.delimiter == row.delimiter)
+    return Header(first - 1, row.delimiter, [str(number + 1) for number in range(width)])
+
+
+def _columns(fields: Sequence[str], path: Path, reading: Reading) -> Columns:
+    columns = find_columns(fields, reading.columns)
+    check_columns(fields, columns, reading.columns, path)
     if columns["features"] and (reading.prefers_features or not columns["audio"]):
         columns["audio"] = columns["features"]
     columns["audio"] = columns["audio"] or columns["recording"] or columns["id"]
-    serving = [(c, field) for c, fields in columns.items() for field in reversed(fields)]
+    return columns
+
+
+def _rows(path: Path, header: Header | None, top: Path, reading: Reading) -> Iterator[_Row]:
+    locate, stem = _finder(path, reading), _stem(path, top)
+    is_named, rate = split_named(stem), cache(lambda file: _rate_and_seconds(file)[0])
+    records = list(_records(path, header))
+    names = header.names if header else list(dict.fromkeys(f for _, r in records for f in r))
+    columns = _columns(names, path, reading)
+    serving = [(role, column) for role, each in columns.items() for column in reversed(each)]
     for place, record in records:
-        fields = {column: (field, record[field]) for column, field in serving if field in record}
-        cells = {column: value for column, (_, value) in fields.items()}
-        if isinstance(audio := cells.get("audio"), dict):  # as Hugging Face's datasets write it
-            audio = audio.get("path")
+        fields: dict[str, tuple[Column, object]] = {
+            role: (column, record[column.field])
+            for role, column in serving
+            if column.field in record
+        }
+        cells = {role: value for role, (_, value) in fields.items()}
+        audio = cells.get("audio")
         if isinstance(text := cells.get("text"), list) and all(isinstance(w, str) for w in text):
             text = " ".join(text)
         with carrying_on():
-            if isinstance(text, list | dict) or isinstance(audio, list):
+            if isinstance(text, list | dict) or isinstance(audio, list | dict):
                 raise Problem("the audio or the text is not a string", "make it one", *place)
             written, name = as_text(audio), as_id(cells.get("id"))
             if not (written or name):
@@ -194,9 +273,9 @@ def _rows(path: Path, header: Header | None, top: Path, reading: Reading) -> Ite
             file = locate(written) if written else unlisted(path)
             part = as_text(cells.get("split")) or (stem if is_named else _part_of(file.parent, top))
             text = None if text is None else as_text(text)
-            span = Span(*read_times(fields, partial(lambda at: shape(at).rate, file), place))
+            span = Span(*read_times(fields, partial(rate, file), place))
             speaker = as_id(cells.get("speaker"))
-            channel = read_channel(cells["channel"], place) if "channel" in cells else None
+            channel = as_text(cells.get("channel"))
             yield _Row(part or stem, name, speaker, file, text, span, place, channel)
 
 
@@ -206,12 +285,13 @@ def _part_of(folder: Path, top: Path) -> str:
     return part_name(folder.relative_to(top) if folder.is_relative_to(top) else PurePath())
 
 
-def _shape(file: Path) -> _Shape:
+def _rate_and_seconds(file: Path) -> tuple[int, float]:
+    """A file that cannot be opened has no length, and is reported when it is read."""
     try:
         with open_recording(file) as (sound, samples):
-            return _Shape(sound.samplerate, sound.channels, samples / sound.samplerate)
+            return sound.samplerate, samples / sound.samplerate
     except InputError:
-        return _Shape()
+        return 16000, 0.0
 
 
 def _are_cut_already(rows: list[_Row]) -> bool:
@@ -219,42 +299,16 @@ def _are_cut_already(rows: list[_Row]) -> bool:
     late = [row for row in rows if row.span.start > 0.5]
     if len({row.audio for row in rows}) < len(rows):
         return False
-    lengths = [(_shape(row.audio).seconds, row.span) for row in late[:_ROWS_SAMPLED]]
+    lengths = [(_rate_and_seconds(row.audio)[1], row.span) for row in late[:_ROWS_SAMPLED]]
     fits = [abs(span.end - span.start - seconds) < 0.1 for seconds, span in lengths if seconds]
     return bool(fits) and all(fits)
 
 
-def _with_channels(rows: list[_Row]) -> list[_Row]:
-    """Numbers count from 0, unless none is 0 and one is its recording's number of channels.
-
-    A recording of one channel is the side that its row names, already taken apart.
-    """
-    counts = {file: _shape(file).channels for file in {row.audio for row in rows if row.channel}}
-    numbered = [
-        (row.channel.number, counts[row.audio], row.place)
-        for row in rows
-        if row.channel and not row.channel.counts_from_zero
-    ]
-    first = 0
-    if all(number for number, _, _ in numbered):
-        first = int(any(number == count > 1 for number, count, _ in numbered))
-        if not first and (unsure := [place for _, count, place in numbered if count > 1]):
-            message = "%s: channels are taken to count from 0; write A for the first, B the second"
-            logger.warning(message, unsure[0])
-
-    def settled(row: _Row) -> _Row:
-        if not row.channel or counts[row.audio] == 1:
-            return row
-        channel = row.channel.number - (0 if row.channel.counts_from_zero else first)
-        return row._replace(span=Span(row.span.start, row.span.end, channel))
-
-    return list(map(settled, rows))
-
-
 def _ids(rows: list[_Row]) -> list[str]:
-    """Where a file holds several utterances, the start in milliseconds tells them apart.
+    """Name each row by its ID, or else by its file.
 
-    Where that is not enough, so does the channel, from 0.
+    Where a file holds several utterances, the start in milliseconds tells them apart, and where
+    that is not enough, the channel from 0.
     """
     stretches = Counter(audio for audio, *_ in {(r.audio, r.span.start, r.span.end) for r in rows})
     names = [

@@ -2,66 +2,133 @@
 
 import math
 import re
-from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxmmi.formats.problems import Problem, Unsupported
-from jaxmmi.formats.records import as_id
+from jaxmmi.formats.records import as_id, as_text
 from jaxmmi.formats.text import read_head, read_text
 
-# The long form differs from the short only by labels, indices in brackets and comments.
-_TOKEN = re.compile(
-    r'"((?:[^"]|"")*)"|(?<![^\s=])([-+]?[\d.]+(?:e[-+]?\d+)?)(?!\S)|!.*|\[.*?\]', re.I
-)
-# As aligners name tiers: `words`, or `ann - words`.
-_KIND = re.compile(
-    r"(?i)(?:(?P<speaker>.*?)[\s_-]+)?(?:(?P<words>words?|ort-mau)"
+# The kinds of tier that are known by name: alone, as in `ann - words`, or as in ELAN's `tx@ann`.
+_KIND = (
+    r"(?:(?P<words>words?|ort-mau)"
     r"|(?P<other>phones?|phonemes?|phonetic|syllables?|tones?|(?:kan-)?mau|notes?|comments?"
-    r"|translations?|gloss(?:es)?|noises?|confidences?)"
-    r"|text|transcripts?|transcription|utterances?|sentences?|phrases?|ortho|orthography|speech"
-    r"|default|)"
+    r"|translations?|gloss(?:es)?|noises?|confidences?|references?|ref|ft|ge|mb|ps|pos|nt)"
+    r"|text|tx|transcripts?|transcription|utterances?(?: \d+)?|sentences?|phrases?|ortho"
+    r"|orthography|speech|default|)"
 )
+_NAMES = (
+    re.compile(rf"(?i){_KIND}@(?P<speaker>.*)"),
+    re.compile(rf"(?i)(?:(?P<speaker>.*?)[\s_-]+)??{_KIND}"),
+)
+_SIZES = re.compile(r'(?m)"(?:Interval|Text)Tier" *\n(?:.*\n){3}\D*(\d+)')
 _PAUSES = ("", "sil", "sp", "<sil>", "<eps>", "<p:>", "#", "_")
 _LONGEST = 30.0  # seconds, beyond which a tier of single words is cut at its pauses
 _PAUSE = 0.3
+_SAVE_AGAIN = "correct it, or save it again from Praat as a text file"
 
 
 class Interval(NamedTuple):
     start: float
     end: float
     text: str
-    line: int
 
 
 class Tier(NamedTuple):
     name: str
-    intervals: list[Interval]
+    intervals: list[Interval]  # those that hold more than a pause
+    speaker: str  # "" if the name gives none
+    kind: str  # "utterances", "words" or "other"
 
 
-def read_speech(path: Path) -> tuple[list[tuple[str, Interval]], list[str]]:
-    """Each utterance with its speaker, or "" for none; and the names of tiers that are left out."""
-    tiers = [tier for tier in read_tiers(path) if tier.intervals]
-    kinds = [_KIND.fullmatch(tier.name.strip()) for tier in tiers]
-    speakers = [
-        as_id(kind["speaker"] if kind else tier.name)
-        for tier, kind in zip(tiers, kinds, strict=True)
-    ]
-    detailed = [bool(kind and (kind["words"] or kind["other"])) for kind in kinds]
-    whole = {speaker for speaker, detail in zip(speakers, detailed, strict=True) if not detail}
-    speech, unused = [], []
-    for tier, kind, speaker, detail in zip(tiers, kinds, speakers, detailed, strict=True):
-        is_repeat = speaker in whole or (not speaker and whole)
-        if detail and kind and (kind["other"] or is_repeat):
-            unused.append(tier.name)
-        else:
-            intervals = _joined(tier.intervals) if detail else tier.intervals
-            speech += [(speaker, interval) for interval in intervals]
-    return speech, unused
+def read_tiers(path: Path) -> list[Tier]:
+    """Read the tiers of intervals, and leave out those of points."""
+    from praatio.utilities.errors import PraatioException
+    from praatio.utilities.textgrid_io import parseTextgridStr
+
+    if read_head(path).startswith("ooBinaryFile"):
+        raise Unsupported("is a binary TextGrid", "save it from Praat as a text file", path)
+    text = read_text(path).strip() + "\n"
+    try:
+        found = parseTextgridStr(text, True)["tiers"]
+        tiers = [
+            _tier(tier["name"], [Interval(float(a), float(b), t) for a, b, t in tier["entries"]])
+            for tier in found
+            if tier["class"] == "IntervalTier"
+        ]
+    except (PraatioException, ValueError, LookupError, AttributeError, TypeError) as error:
+        raise Problem("is cut short, or is not a TextGrid", _SAVE_AGAIN, path) from error
+    # praatio takes whatever is left of a cut file.
+    count = re.search(r"<exists>\D*(\d+)", text)
+    declared = [int(count[1]) if count else 0, *map(int, _SIZES.findall(text))]
+    if declared != [len(found), *(len(tier["entries"]) for tier in found)]:
+        cause = "is cut short, or has other numbers of tiers and intervals than it declares"
+        raise Problem(cause, _SAVE_AGAIN, path)
+    return tiers
+
+
+def _tier(name: str, intervals: list[Interval]) -> Tier:
+    spoken = [each for each in intervals if each.text not in _PAUSES]
+    known = next(filter(None, (pattern.fullmatch(name.strip()) for pattern in _NAMES)), None)
+    if not known:
+        return Tier(name, spoken, as_id(name), "utterances")
+    kind = "words" if known["words"] else "other" if known["other"] else "utterances"
+    return Tier(name, spoken, as_id(known["speaker"]), kind)
+
+
+def speech_tiers(tiers: list[Tier], named: str, path: Path) -> list[Tier]:
+    """Choose the tiers that hold speech, each with an interval for each utterance.
+
+    They are those that `--tiers` has `named`. Otherwise they are those whose names do not say that
+    they hold something else; and a tier of words serves only a speaker who has no other.
+    """
+    tiers = [tier for tier in tiers if tier.intervals]
+    if named:
+        chosen = [tier for tier in tiers if tier_key(tier.name) in map(tier_key, named.split(","))]
+    else:
+        whole = {tier.speaker for tier in tiers if tier.kind == "utterances"}
+        chosen = [
+            tier
+            for tier in tiers
+            if tier.kind == "utterances"
+            or (tier.kind == "words" and tier.speaker not in whole and (tier.speaker or not whole))
+        ]
+        _refuse_parallel_tiers(chosen, path)
+    return [t._replace(intervals=_joined(t.intervals)) if t.kind == "words" else t for t in chosen]
+
+
+def tier_key(name: str) -> str:
+    """Normalise a tier's name for comparing it with those of `--tiers`."""
+    return as_text(name).casefold()
+
+
+def _refuse_parallel_tiers(tiers: list[Tier], path: Path) -> None:
+    """Speakers take turns. A tier that follows another's times may be its translation."""
+    for one, other in combinations(tiers, 2):
+        a, b = (np.array([each[:2] for each in tier.intervals]) for tier in (one, other))
+        overlap = same = 0.0
+        for start, end in a:
+            overlap += (np.minimum(end, b[:, 1]) - np.maximum(start, b[:, 0])).clip(0).sum()
+            same += (np.abs(b - (start, end)).max(axis=1) < 0.02).any()
+        longer = max(np.diff(a).sum(), np.diff(b).sum())
+        if 2 * overlap > longer or 2 * same > min(len(a), len(b)):
+            cause = (
+                f"the tiers {one.name!r} and {other.name!r} cover the same times, so one may be a "
+                "translation or a reference"
+            )
+            names = ",".join(tier.name for tier in tiers)
+            remedy = (
+                f"name those that hold speech, from --tiers {names}; if each speaker is on a "
+                "channel of their own, add --channel SPEAKER=A,SPEAKER=B"
+            )
+            raise Problem(cause, remedy, path)
 
 
 def _joined(words: list[Interval]) -> list[Interval]:
-    """Utterances, from a tier with an interval for each word."""
+    """Join a tier that has an interval for each word into utterances."""
     pause = _PAUSE if words[-1].end - words[0].start > _LONGEST else math.inf
     joined = words[:1]
     for word in words[1:]:
@@ -70,57 +137,3 @@ def _joined(words: list[Interval]) -> list[Interval]:
         else:
             joined.append(word)
     return joined
-
-
-def read_tiers(path: Path) -> list[Tier]:
-    """The tiers of intervals, each with those that hold more than a pause."""
-    if read_head(path).startswith("ooBinaryFile"):
-        raise Unsupported("is a binary TextGrid", "save it from Praat as a text file", path)
-    tokens, line = _tokens(read_text(path)), 1
-
-    def take(kind: type) -> str:
-        nonlocal line
-        line, found, token = next(tokens, (line, None, ""))
-        if found is not kind:
-            expected = "a number" if kind is float else "text in quotes"
-            cause = f"expected {expected}" if found else "the TextGrid is cut short"
-            raise Problem(cause, "correct it, or save it again from Praat", path, line)
-        return token
-
-    def number() -> float:
-        try:
-            if math.isfinite(value := float(take(float))):
-                return value
-        except ValueError:
-            pass
-        raise Problem("this is not a number", "correct it", path, line)
-
-    if not take(str).startswith("ooTextFile") or take(str) != "TextGrid":
-        raise Problem("is not a TextGrid", "save it from Praat as a text file", path, line)
-    number(), number()
-    tiers = []
-    for _ in range(int(number())):
-        has_intervals, name = take(str) == "IntervalTier", take(str)
-        number(), number()
-        intervals = []
-        for _ in range(int(number())):
-            start = number()
-            end = number() if has_intervals else start
-            if (text := take(str).strip()) not in _PAUSES and has_intervals:
-                intervals.append(Interval(start, end, text, line))
-        tiers.append(Tier(name, intervals))
-    if extra := next(tokens, None):
-        cause = "has more intervals or tiers than it declares"
-        raise Problem(cause, "correct its sizes", path, extra[0])
-    return tiers
-
-
-def _tokens(text: str) -> Iterator[tuple[int, type, str]]:
-    """Each string and number, with its line and type."""
-    line, counted = 1, 0
-    for token in _TOKEN.finditer(text):
-        line, counted = line + text.count("\n", counted, token.start()), token.start()
-        if token[1] is not None:
-            yield line, str, token[1].replace('""', '"')
-        elif token[2]:
-            yield line, float, token[2]

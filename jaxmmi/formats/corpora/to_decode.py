@@ -9,9 +9,9 @@ from typing import Any
 from jaxmmi.corpus.corpus import HtkFrames, Utterance, Within
 from jaxmmi.errors import InputError
 from jaxmmi.formats.audio import find_audio
-from jaxmmi.formats.corpora import htk, librispeech, sphinx
+from jaxmmi.formats.corpora import htk, librispeech, sphinx, table
 from jaxmmi.formats.corpora.channels import with_chosen_channels
-from jaxmmi.formats.corpora.layouts import LAYOUTS, refuse_duplicates, without_copies
+from jaxmmi.formats.corpora.layouts import layouts_for, refuse_duplicates, without_copies
 from jaxmmi.formats.corpora.recordings import Reading, file_ids, within
 from jaxmmi.formats.folders import find_files
 from jaxmmi.formats.numpy_features import SUFFIX as NUMPY_SUFFIX
@@ -61,12 +61,15 @@ def _utterances(paths: Sequence[Path], reading: Reading) -> list[Utterance]:
 
 
 def _listed(path: Path, reading: Reading) -> list[Utterance]:
-    """From the layouts in which it takes a listing to say what the utterances are."""
+    """Read the utterances of a listing, or of a folder that has one; none for anything else."""
     if path.suffix.lower() == ".fileids":
         return sphinx.read_fileids(path)
-    for layout in LAYOUTS:
+    for layout in layouts_for(reading):
         if layout.is_listing and (parts := layout.read_parts(path, reading)):
             return [each for part in without_copies(parts, path) for each in part.listed]
+    is_table = reading.columns or (path.is_file() and path.name.lower().endswith(table.SUFFIXES))
+    if is_table and (problem := table.lacking_columns(path, reading)):
+        raise problem
     return []
 
 
@@ -75,7 +78,7 @@ def _whole(file: Path) -> Within:
 
 
 def _folder_speakers(folder: Path, prefers_features: bool) -> dict[Path, str | None]:
-    """A subfolder is a speaker. Nothing is known of a file at the top."""
+    """Find a folder's recordings, each with its subfolder as its speaker, or None at the top."""
     audio_files, stored = find_audio(folder), []
     if prefers_features or not audio_files:
         stored = find_files(folder, htk.FEATURE_SUFFIXES) or find_files(folder, (NUMPY_SUFFIX,))

@@ -31,13 +31,18 @@ from jaxmmi.formats.htk.slf_foreign import (
     with_words_on_outgoing_arcs,
 )
 from jaxmmi.formats.htk.slf_graph import mark_phones, without_joining_arcs, word_arcs
-from jaxmmi.formats.text import read_lines
+from jaxmmi.formats.problems import Unsupported
+from jaxmmi.formats.text import decode, normal_form, numbered_lines, read_bytes, read_lines
 from jaxmmi.lattice.lattice import Lattice, Scales, graph_scores
 from jaxmmi.lattice.words import with_one_word_per_node, word_lattice
 
 logger = logging.getLogger(__name__)
 
 _SUFFIX = re.compile(r"\.(lat|slf)(\.gz|\.xz)?$", re.IGNORECASE)
+_OTHER_LATTICES = {
+    "a Kaldi lattice": r"\A\s*[^\s=#]+ *\n\d+\s+\d+\s+\S+\s+(\S+\s+)?[-\d.e]+,[-\d.e]+",
+    "a binary lattice of Kaldi's or OpenFst's": r"\0(compactlattice\d+|lattice\d|standard)",
+}
 _LONGEST_FILE_STEM = 239  # in bytes: 255, less `.lat.gz` and what an atomic write adds
 
 
@@ -139,7 +144,13 @@ def read_slf(
 
 
 def _read_entries(path: Path) -> Entries:
-    lines = list(read_lines(path))
+    data = read_bytes(path)
+    head = data[:4096].decode(errors="replace")
+    for form, pattern in _OTHER_LATTICES.items():
+        if re.search(pattern, head):
+            remedy = "convert it to SLF, as Kaldi's utils/convert_slf.pl does"
+            raise Unsupported(f"is {form}, which jaxmmi does not read", remedy, path)
+    lines = list(numbered_lines(normal_form(decode(data, path))))
     entries = read_foreign(lines, path)
     if entries is None:
         entries = parse_entries(lines, path)
