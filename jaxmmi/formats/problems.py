@@ -20,7 +20,7 @@ class Problem(InputError):
         self.fault, self.remedy = fault, remedy
 
     def __reduce__(self) -> tuple:
-        """So that it can pass between processes."""
+        """Let it be pickled, to pass between processes."""
         return type(self), (self.fault, self.remedy, self.path, self.line)
 
 
@@ -29,10 +29,15 @@ class Unsupported(Problem):
 
 
 def report(problem: InputError) -> None:
-    """Raise it, or note it if problems are being listed. The caller must then carry on."""
+    """Raise a problem, or note it if problems are being listed. The caller must then carry on."""
     if (found := _found.get()) is None:
         raise problem
     found.append(problem)
+
+
+def any_reported() -> bool:
+    """Whether a listing already has a problem, of which a later one may be only the result."""
+    return bool(_found.get())
 
 
 @contextmanager

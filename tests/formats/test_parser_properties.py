@@ -110,6 +110,9 @@ def test_language_models_come_back(new_folder, sentences, order):
         np.testing.assert_allclose(ngrams[1:], others[1:], atol=1e-5)
 
 
+GRID = '"ooTextFile" "TextGrid" 0 2 <exists> 1 "IntervalTier" "x" 0 2 1 0 2 "b"'
+
+
 def damaged(data, random):
     """Cut short, or with a few bytes changed, dropped or repeated."""
     start = random.integers(min(len(data), 60) if random.random() < 0.3 else len(data))
@@ -146,9 +149,9 @@ def test_damaged_listings(tmp_path, form):
     "files",
     [
         {"t.csv": "file,text,channel,start_ms,end\na.wav,A,1,20,0:01.5\na.wav,B,A,2 s,-1"},
-        {"metadata.csv": 'a|7|"b" é|b'},
+        {"metadata.csv": 'a|"b" é 7|b é'},
         {"etc/txt.done.data": '( a "b \\"é" )'},
-        {"a.TextGrid": '"ooTextFile" "TextGrid" 0 2 <exists> 1 "IntervalTier" "x" 0 2 1 0 2 "b"'},
+        {"a.TextGrid": GRID.replace(" ", "\n")},
     ],
 )
 def test_damaged_loose_listings(tmp_path, files):

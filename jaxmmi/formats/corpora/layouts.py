@@ -30,7 +30,7 @@ from jaxmmi.formats.corpora import (
 from jaxmmi.formats.corpora.channels import with_chosen_channels
 from jaxmmi.formats.corpora.recordings import Reading, true_splits
 from jaxmmi.formats.folders import find_files, or_compressed
-from jaxmmi.formats.problems import Problem, report
+from jaxmmi.formats.problems import Problem, any_reported, report
 from jaxmmi.formats.text import encoded_as, in_bulk, read_head
 
 logger = logging.getLogger(__name__)
@@ -160,7 +160,7 @@ def _fill_splits(parts: list[Part], root: Path) -> tuple[dict[str, list[Utteranc
                 skipped.append(Skipped(utterance.id, NO_WORDS, utterance))
             else:
                 splits[split].append(utterance)
-    if not splits["train"]:
+    if not (splits["train"] or any_reported()):
         example = f" ({skipped[0]})" if skipped else ""
         cause = f"has no training utterance with audio and a transcript{example}"
         report(Problem(cause, "correct the paths, or add a part named train", root))

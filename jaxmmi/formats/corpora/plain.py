@@ -152,7 +152,7 @@ def _transcripts(root: Path, audio: dict[str, Path], kinds: tuple[str, ...]) -> 
 
 
 def _across_folders(texts: dict[str, Path], audio: dict[str, Path]) -> dict[str, Path]:
-    """Pair files in trees such as `txt/` and `wav/`, which are alike but for the name of one folder."""
+    """Pair files in trees such as `txt/` and `wav/`, which differ in the name of one folder."""
     by_tail = defaultdict(list)
     for name in audio:
         by_tail[PurePath(name).name].append(PurePath(name))

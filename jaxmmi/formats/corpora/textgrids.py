@@ -51,7 +51,9 @@ def read_tiers(path: Path) -> list[Tier]:
 
     if read_head(path).startswith("ooBinaryFile"):
         raise Unsupported("is a binary TextGrid", "save it from Praat as a text file", path)
-    text = read_text(path).strip() + "\n"
+    # praatio finds the header's fields by their line numbers, and needs every line to end.
+    text = re.sub(r"\n\s*\n", "\n", read_text(path).strip()) + "\n"
+    text = text.replace('"TextGrid"', '"TextGrid"\n', 1)
     try:
         found = parseTextgridStr(text, True)["tiers"]
         tiers = [
