@@ -75,17 +75,19 @@ def decode(
     emission: OwnEmission | None = None,
     encoder: OwnEncoder | None = None,
     adapt: bool = True,
+    **options: Any,
 ) -> dict[str, list[str]]:
     """Recognise recordings, as `jaxmmi decode` does, and return each ID's words.
 
     A run that was trained with an `emission` or an `encoder` needs it again here. `adapt=False`
-    is `--no-adapt`.
+    is `--no-adapt`. The `options` say how to read the recordings, as `columns`, `channel` and
+    `encoding` do on the command line.
     """
     start_runtime()
     warn_of_doubts(Path(run), stage)
     system = adjusted(load(run, stage, emission, encoder), lattice_beam=0.0)
     system = system if adapt else system.unadapted()
-    utterances = recordings_for(system, list(map(Path, audio)))
+    utterances = recordings_for(system, list(map(Path, audio)), **options)
     return {each.id: heard.words for each, heard in transcribe_all(system, utterances)}
 
 

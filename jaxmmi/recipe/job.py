@@ -1,4 +1,4 @@
-"""One run's work: its checked inputs, its folder and its features. Opening it trains nothing."""
+"""Opening a run: checking its inputs, taking its folder and making its features."""
 
 import json
 import logging
@@ -7,23 +7,30 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
+import jax
+import numpy as np
+
+from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.diagnostics import EventLog
 from jaxmmi.formats.atomic import write_text
-from jaxmmi.recipe.corpus.graph_size import check_graph_size
+from jaxmmi.models.tdnn import is_network
 from jaxmmi.recipe.corpus.inputs import read_inputs
 from jaxmmi.recipe.corpus.preparing import Prepared, prepare_corpus
-from jaxmmi.recipe.first_model import FirstModel, open_first_model
-from jaxmmi.recipe.htk.files import with_htk_files
-from jaxmmi.recipe.htk.start import HtkStart, open_htk_start
-from jaxmmi.recipe.migrate import resumed_corpus, resumed_settings
+from jaxmmi.recipe.htk.start import HtkStart, open_htk_start, with_htk_files
+from jaxmmi.recipe.loading import REJECTED, load, model_path
+from jaxmmi.recipe.migrate import resumed_corpus, resumed_inputs, resumed_settings
 from jaxmmi.recipe.own_parts import OwnParts
+from jaxmmi.recipe.parts import check_graph_size
 from jaxmmi.recipe.runs.finished import run_settings
-from jaxmmi.recipe.runs.folder import open_run
 from jaxmmi.recipe.runs.records import check_run
-from jaxmmi.recipe.runs.stages import RunFolder
+from jaxmmi.recipe.runs.stages import RunFolder, open_run
+from jaxmmi.recognition.model_file import OwnEncoder
+from jaxmmi.recognition.system import System
+from jaxmmi.runtime.checkpoints import load_checkpoint, named_arrays
 from jaxmmi.runtime.devices import use_shards_per_step
 from jaxmmi.runtime.hosts import host_number, leaving_on_failure, on_first_host
 from jaxmmi.runtime.process import start_runtime
@@ -31,8 +38,68 @@ from jaxmmi.runtime.stopping import heeding_sigterm
 from jaxmmi.settings.config_files import to_toml
 from jaxmmi.settings.defaults import with_method_defaults
 from jaxmmi.settings.schema import Settings
+from jaxmmi.training.loop import State
 
 logger = logging.getLogger(__name__)
+
+
+class FirstModel(NamedTuple):
+    path: Path
+    run: Path
+    system: System  # the run's: it says what the model's states and features mean
+
+    def starting(self, ml: State, data: Dataset, takes_network: bool = False) -> State:
+        """Put this model into the run's ML state. A network brings its own HMMs."""
+        system, network = self.system, takes_network and is_network(self.system.model)
+        theirs = ml._replace(
+            model=system.model, tying=system.tying, projection=system.front_end.projection
+        )
+        # Gaussians and discrete distributions, or sets of codebooks, can have the same states.
+        same_kind = network or named_arrays(system.model).keys() == named_arrays(ml.model).keys()
+        if same_kind and self.path != self.run:
+            theirs = load_checkpoint(self.path, theirs)
+        tying = theirs.tying if network else ml.tying
+        meaning = (theirs.tying, theirs.projection), (tying, ml.projection)
+        pairs = zip(*map(jax.tree.leaves, meaning), strict=True)
+        differs = (
+            not all(np.array_equal(*pair) for pair in pairs) or system.front_end.transform.size
+        )
+        if differs or (network and _meaning(system) != _meaning(data)):
+            cause = "has other states or features than this run's ML model; use its model settings"
+            raise InputError(cause, self.path)
+        if not same_kind:
+            cause = "has another kind of emission than this run's ML model; use its model settings"
+            raise InputError(cause, self.path)
+        return ml._replace(model=theirs.model, tying=tying)
+
+
+def _meaning(of: System | Dataset) -> tuple:
+    """What a network's HMMs and inputs stand for."""
+    return of.lexicon.phones, of.front_end.kind, of.front_end.dim, of.front_end.sample_rate
+
+
+def open_first_model(settings: Settings, encoder: OwnEncoder | None = None) -> FirstModel | None:
+    """Open what `train.init` names: a run's final model, or a checkpoint in its stages/ folder.
+
+    A network may be built on the caller's `encoder`.
+    """
+    if not settings.train.init:
+        return None
+    path, network = Path(settings.train.init).resolve(), settings.model.emission == "tdnn"
+    is_checkpoint = path.name.startswith("checkpoint-") and path.is_dir()
+    run = path.parents[2] if is_checkpoint else path
+    # The ML system says what a checkpoint's arrays mean, unless it is a network's.
+    stage = "ml" if is_checkpoint and not (network and path.parent.name != "ml") else "final"
+    rejected = model_path(run, REJECTED)
+    source = rejected if is_checkpoint and stage == "final" and rejected.exists() else run
+    system = load(source, stage, encoder=encoder if network else None)
+    if (run / "config.toml").is_file():
+        theirs = run_settings(run)
+        if theirs.features.pauses != settings.features.pauses:
+            needed = f"features.pauses={theirs.features.pauses}"
+            needed += " data.allow_overlap=true" * theirs.data.allow_overlap
+            raise InputError(f"was trained on other features; add {needed}", path)
+    return FirstModel(path, run, system)
 
 
 class MetricsLog:
@@ -91,7 +158,7 @@ def open_job(
         first = open_first_model(settings, own.encoder)
         if first and first.run == out.resolve():
             raise InputError("train.init is in this run, which training would overwrite", out)
-        inputs, htk = read_inputs(corpus, settings), None
+        inputs, htk = resumed_inputs(out, read_inputs(corpus, settings)), None
         if settings.htk.has_model:
             htk, inputs, settings = open_htk_start(inputs, settings)
         if settings.hypotheses.name == "graph" or settings.diagnostics.exact_gap:

@@ -9,8 +9,9 @@ import json
 import logging
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,6 +40,9 @@ from jaxmmi.settings.defaults import method_defaults
 from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies
 from jaxmmi.settings.overrides import FileKey, apply, flatten, given, overridden
 from jaxmmi.settings.schema import Settings
+
+if TYPE_CHECKING:
+    from jaxmmi.recipe.corpus.inputs import Inputs
 
 logger = logging.getLogger(__name__)
 
@@ -131,6 +135,24 @@ def resumed_corpus(run: Path, corpus: str) -> str:
 
         return str(demo_corpus(Design()))
     return corpus
+
+
+def resumed_inputs(run: Path, inputs: "Inputs") -> "Inputs":
+    """Spell an old run's words as its release did, if it took its phones from their letters.
+
+    Those releases split words at some of IPA's letters. The run's model has their vocabulary.
+    """
+    model = run / "models" / "ml.safetensors"
+    if inputs.lexicon or "kept" not in _marker(run) or not model.is_file():
+        return inputs
+    from jaxmmi.recipe.corpus.inputs import spelled  # these are slow to import
+    from jaxmmi.recognition.model_file import read_model_file
+
+    lexicon = read_model_file(model)["lexicon"]
+    corpus = spelled(inputs.corpus, lexicon, inputs.lm)
+    is_known = {word for each in corpus.train for word in each.words} <= set(lexicon.words)
+    differs = corpus.train != inputs.corpus.train
+    return replace(inputs, corpus=corpus, lexicon=lexicon) if is_known and differs else inputs
 
 
 def _marker(run: Path) -> dict[str, Any]:

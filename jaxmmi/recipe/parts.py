@@ -6,12 +6,17 @@ from jaxmmi import criteria, updates
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.datasets.alignments import Aligner
 from jaxmmi.datasets.dataset import Dataset
+from jaxmmi.denominators.graphs.hypotheses import check_smallest_graph
 from jaxmmi.denominators.lattices.maker import LatticeMaker
+from jaxmmi.errors import InputError
+from jaxmmi.language.lexicon import letter_lexicon, whole_words
 from jaxmmi.language.ngram import NgramModel
 from jaxmmi.models.tying import Tying
+from jaxmmi.recipe.corpus.inputs import Inputs
 from jaxmmi.recipe.optimisers import named_update
 from jaxmmi.recipe.own_parts import check_rule
 from jaxmmi.search.tokens import Beams
+from jaxmmi.search.unfold import GraphTooLarge
 from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.loop import State
@@ -66,3 +71,24 @@ def make_update(settings: Settings, state: State, own: Update | None = None) -> 
     if own is not None:
         check_rule(rule, state.model, settings)
     return rule
+
+
+def too_large(size: str, settings: Settings) -> InputError:
+    return InputError(
+        f"the recognition graph {size}, which is too large for graph.max_states="
+        f"{settings.graph.max_states}; every state is visited on every frame, so use lattices, "
+        "or raise the limit"
+    )
+
+
+def check_graph_size(inputs: Inputs, settings: Settings) -> None:
+    """Refuse, before any work, a recognition graph that is too large to sum over."""
+    spoken = {word for utterance in inputs.corpus.train for word in utterance.words}
+    lexicon = inputs.lexicon or letter_lexicon(spoken)
+    if settings.model.context == "whole_word":
+        lexicon = whole_words(lexicon)
+    known = [*spoken, *(inputs.training_lm.model.words if inputs.training_lm else ())]
+    try:
+        check_smallest_graph(lexicon, known, settings.graph.max_states)
+    except GraphTooLarge as size:
+        raise too_large(str(size), settings) from None

@@ -9,11 +9,10 @@ from jaxmmi.formats.versioned_json import read_json
 from jaxmmi.recipe.assessment import Assessment
 from jaxmmi.recipe.discriminative_stage import discriminative_stage
 from jaxmmi.recipe.job import Job, open_job
-from jaxmmi.recipe.lattice_stage import training_start, with_lattices_if_needed
 from jaxmmi.recipe.loading import REJECTED, model_path
-from jaxmmi.recipe.ml_stage import ml_stage
 from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.recipe.runs.results import write_results
+from jaxmmi.recipe.start import ml_stage, training_start, with_lattices_if_needed
 from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.settings.schema import Settings
 

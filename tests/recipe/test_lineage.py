@@ -12,8 +12,7 @@ import pytest
 from jaxmmi.errors import InputError
 from jaxmmi.formats.archive import open_archive, write_archive
 from jaxmmi.formats.versioned_json import read_json, write_json
-from jaxmmi.recipe.runs.folder import open_run
-from jaxmmi.recipe.runs.stages import SWEEP
+from jaxmmi.recipe.runs.stages import SWEEP, open_run
 from jaxmmi.runtime.checkpoints import read_checkpoint, save_checkpoint
 from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies
 from jaxmmi.settings.schema import Settings

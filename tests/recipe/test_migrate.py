@@ -5,7 +5,8 @@ To keep them small, they lack their reports and their shards of finished feature
 - first_release: the corpus, and `run` by version 0.1.0.
 - second_release: `discrete`, and `cut`, which is as if killed after an iteration, by dd4452a.
   `expected.json` has that release's interface, its words, and its objectives when it trained on.
-- third_release: `sat`, `tdnn`, and `own` with a user's criterion, by 18da050, with `third.json`.
+- third_release: `sat`, `tdnn`, `own` with a user's criterion, and `ipa` with no lexicon, by
+  18da050, with `third.json`.
 """
 
 import argparse
@@ -122,6 +123,14 @@ def test_training_with_a_users_part_is_not_reused_but_all_before_it_is(released,
     jaxmmi.train("corpus", "own", expected["settings"], config="sat", criterion=Capped())
     assert said(caplog, "Redoing") == ["discriminative", "final_dev", "final_test"]
     assert metrics(Path("own"))[-1]["objective"] == pytest.approx(expected["objectives"][0], 1e-3)
+
+
+def test_a_run_on_letters_keeps_the_spelling_that_it_was_trained_with(caplog):
+    Path("corpus/lexicon.txt").unlink()
+    for path in Path("corpus").rglob("*.trans.txt"):
+        path.write_text(path.read_text().replace("ONE", "t͡ʃe").replace("TWO", "pʰi:ti"))
+    jaxmmi.train("corpus", "ipa", FIRST | {"model.context": "monophone", "train.iterations": 0})
+    assert not said(caplog, "Redoing")
 
 
 def test_a_migration_that_is_cut_off_can_be_read_and_finished(monkeypatch):

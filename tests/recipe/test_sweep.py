@@ -15,7 +15,7 @@ from tensorboardX.proto import event_pb2
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.tables import write_csv
 from jaxmmi.recipe import sweep
-from jaxmmi.recipe.runs.folder import open_run
+from jaxmmi.recipe.runs.stages import open_run
 from jaxmmi.recipe.sweep import read_grid, run_path, run_sweep
 
 GRID = ("ml.gaussians=1,2", "update.tau=9,3,6")

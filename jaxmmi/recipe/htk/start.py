@@ -1,11 +1,14 @@
-"""Someone's HTK system in place of the ML stage."""
+"""Starting from someone's HTK system in place of the ML stage, and recording a model's origin."""
 
+import hashlib
 import logging
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxmmi.corpus.corpus import HtkFrames, Skipped
 from jaxmmi.datasets.dataset import Dataset
@@ -13,23 +16,99 @@ from jaxmmi.denominators.lattices.from_htk import HtkLattices
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FROM_AUDIO, KALDI, NUMPY
 from jaxmmi.features.htk_kinds import TargetKind, can_convert
+from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.htk.model import HtkModel, read_htk_model
+from jaxmmi.formats.htk.naming import Names
 from jaxmmi.formats.htk.trees import read_trees
 from jaxmmi.formats.htk.tying import HtkSystem, import_system
+from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.language.lexicon import UNKNOWN
+from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.corpus.inputs import Inputs
 from jaxmmi.recipe.htk.loading import kind_for_model
-from jaxmmi.recipe.htk.origin import tying_digest
 from jaxmmi.recipe.own_parts import fingerprint
 from jaxmmi.recipe.parts import make_aligner
 from jaxmmi.recipe.runs.stages import Key, digest
 from jaxmmi.recognition.to_htk import front_end_id
+from jaxmmi.settings.dependencies import dependencies
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import OFF, HtkSettings, Settings
 from jaxmmi.training.loop import State
 from jaxmmi.training.ml.imported import state_of
 
 logger = logging.getLogger(__name__)
+
+
+_ORIGIN = "origin.json"
+_MODELS = (("model.mmf",), ("mle.mmf",), ("macros", "hmmdefs"), ("hmmdefs",), ("MODELS",), ("MMF",))
+_LISTS = ("tiedlist", "hmmlist")
+
+
+def _named(folders: Iterable[Path], *names: str) -> Iterator[Path]:
+    files = (folder / name for folder in folders for name in or_compressed(*names))
+    return (file for file in files if file.is_file())
+
+
+def _model_in(folder: Path) -> list[Path]:
+    for names in _MODELS:
+        found = [file for name in names if (file := next(_named([folder], name), None))]
+        if len(found) == len(names):
+            return found
+    found = find_files(folder, or_compressed(".mmf"), False)
+    return found if len(found) == 1 else []
+
+
+def _asks_for_ml(settings: Settings) -> bool:
+    sections = ("ml.", "model.", "features.", "discrete.")
+    of_the_data = ("features.pauses", "features.frames_per_second")
+    chosen, plain = (dependencies(each, sections) for each in (settings, Settings()))
+    changed = any(chosen[key] != plain[key] for key in plain if key not in of_the_data)
+    return changed or settings.model.emission != "gmm"
+
+
+def with_htk_files(settings: Settings, corpus: Path) -> Settings:
+    """Settle every path of the `htk` section, if there is a model to start from.
+
+    A corpus that holds a model and its list starts from them, unless the settings describe another.
+    """
+    htk, top = settings.htk, (corpus if corpus.is_dir() else corpus.parent).absolute()
+    if htk.config not in ("", OFF):
+        settings = apply(settings, {"htk.config": str(Path(htk.config).expanduser().absolute())})
+    models = [Path(name).expanduser().absolute() for name in htk.model if htk.has_model]
+    if len(models) == 1 and models[0].is_dir():
+        if not (models := _model_in(folder := models[0])):
+            raise InputError("holds no model.mmf or hmmdefs; name its files in htk.model", folder)
+    elif not htk.model and (htk.hmm_list or any(_named([top], *_LISTS))):
+        models = _model_in(top)
+        if models and _asks_for_ml(settings):
+            logger.info("Passing over %s, since the settings describe another model", models[-1])
+            models = []
+    if not models:
+        if {htk.hmm_list, htk.trees, htk.lattices} - {"", OFF}:
+            raise InputError("htk.hmm_list, htk.trees and htk.lattices need htk.model")
+        return settings
+    if absent := [path for path in models if not path.exists()]:
+        raise InputError("no such file", absent[0])
+
+    def settle(given: str, found: Iterable[Path]) -> str:
+        path = Path(given).expanduser() if given else next(iter(found), None)
+        return OFF if given == OFF or not path else str(path.absolute())
+
+    near = models[-1].parent, models[-1].parent.parent, top
+    lattices = [top / "lat"] * all((top / "lat" / side).is_dir() for side in ("num", "den"))
+    paths: dict[str, object] = {
+        "htk.model": tuple(map(str, models)),
+        "htk.hmm_list": settle(htk.hmm_list, _named(near, *_LISTS)),
+        "htk.trees": settle(htk.trees, _named(near, "trees")),
+        "htk.lattices": settle(htk.lattices, lattices),
+    }
+    if paths["htk.hmm_list"] == OFF:
+        raise InputError("has no tiedlist beside it; give its list as htk.hmm_list", models[-1])
+    if not settings.data.lexicon and (dictionary := next(_named(near[:2], "dict"), None)):
+        paths["data.lexicon"] = str(dictionary)
+    hint = "" if htk.model else f" (htk.model={OFF} trains one anew)"
+    logger.info("HTK model: %s%s", ", ".join(map(str, models)), hint)
+    return apply(settings, paths)
 
 
 class HtkStart(NamedTuple):
@@ -74,7 +153,7 @@ def _feature_kind(htk: HtkModel, inputs: Inputs, settings: HtkSettings) -> str:
 
 
 def _in_vocabulary(inputs: Inputs, words: set[str]) -> Inputs:
-    """A system with no garbage word cannot train on a word outside its dictionary."""
+    """Skip the utterances with words outside the dictionary, unless it has a garbage word."""
     if UNKNOWN in words:
         return inputs
     train, skipped = [], list(inputs.corpus.skipped)
@@ -88,7 +167,7 @@ def _in_vocabulary(inputs: Inputs, words: set[str]) -> Inputs:
 
 
 def open_htk_start(inputs: Inputs, settings: Settings) -> tuple[HtkStart, Inputs, Settings]:
-    """The system, with the inputs and settings as it needs them."""
+    """Read the system, and return it with the inputs and settings as it needs them."""
     files, given = list(map(Path, settings.htk.model)), settings.htk
     htk = read_htk_model(files, Path(given.hmm_list))
     inputs = replace(inputs, kind=_feature_kind(htk, inputs, given))
@@ -108,3 +187,36 @@ def open_htk_start(inputs: Inputs, settings: Settings) -> tuple[HtkStart, Inputs
             defaults["criterion.acoustic_scale"] = 1 / lattices.language_scale
     start = HtkStart(files[-1], system, htk.variance_floor, lattices)
     return start, inputs, apply(settings, defaults)
+
+
+class Origin(NamedTuple):
+    """What `export` needs to know of a run, beyond its model files."""
+
+    corpus: str | None = None
+    variance_floor: Float[np.ndarray, " dim"] | None = None
+    names: Names | None = None  # of the HTK system that the run started from
+
+
+def tying_digest(tying: Tying) -> str:
+    return hashlib.sha256(b"".join(a.tobytes() for a in (*tying.hmms, tying.table))).hexdigest()[
+        :20
+    ]
+
+
+def write_origin(run: Path, corpus: str, ml: State, names: Names | None) -> None:
+    content = {
+        "corpus": corpus,
+        "tying": tying_digest(ml.tying),
+        "variance_floor": ml.variance_floor.tolist(),
+        "names": names and vars(names),
+    }
+    write_json(run / _ORIGIN, content)
+
+
+def read_origin(run: Path, tying: Tying) -> Origin:
+    """The run's record for a model with this tying. It is empty if there is none."""
+    content = read_json(run / _ORIGIN) if (run / _ORIGIN).is_file() else {}
+    if content.get("tying") != tying_digest(tying):
+        return Origin()
+    names = content["names"] and Names(**content["names"])
+    return Origin(content["corpus"], np.array(content["variance_floor"], np.float32), names)

@@ -1,26 +1,36 @@
-"""A run's stages: each is kept for as long as what it depends on stays the same."""
+"""A run folder and its stages, each of which is kept until what it depends on changes."""
 
 import json
 import logging
 import os
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from jaxmmi.errors import InputError
 from jaxmmi.formats.archive import is_whole
-from jaxmmi.formats.atomic import PARTIAL, remove_folder, replacing, write_text
+from jaxmmi.formats.atomic import (
+    PARTIAL,
+    check_local,
+    is_full,
+    remove_folder,
+    replacing,
+    write_text,
+)
 from jaxmmi.formats.versioned_json import DamagedFile, read_json
-from jaxmmi.recipe.migrate import current_record, is_current
+from jaxmmi.recipe.migrate import current_record, is_current, migrate
 from jaxmmi.recipe.runs.records import (
     HISTORY,
+    MARKER,
     RECORD,
     Lineage,
     Record,
+    check_run,
     digest,
     lineage,
     stage_folder,
@@ -30,12 +40,15 @@ from jaxmmi.recipe.runs.records import (
 from jaxmmi.runtime.hosts import on_any_host, on_first_host, seen_by_all
 from jaxmmi.runtime.timing import Stopwatch
 
-__all__ = ["Key", "RunFolder", "Stage", "digest", "stage_folder", "stage_record"]
-
 logger = logging.getLogger(__name__)
+
+__all__ = ["Key", "RunFolder", "Stage", "digest", "open_run", "stage_folder", "stage_record"]
+
 
 SWEEP = ".sweep"
 """A folder of locks and records. Runs that stand beside it are siblings."""
+
+_LOCK = ".lock"
 
 Key = Mapping[str, object]
 """What a stage depends on."""
@@ -202,3 +215,36 @@ def _changes(old: Key, new: Key) -> str:
         for key in sorted(old.keys() | new.keys())
         if old.get(key) != new.get(key)
     )
+
+
+def _take(folder: Path, held: ExitStack) -> None:
+    check_local(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        ours = {_LOCK, f".{MARKER}{PARTIAL}", ".DS_Store"}
+        if not (folder / MARKER).exists() and {path.name for path in folder.iterdir()} - ours:
+            raise InputError("holds other files; give a new or empty folder, or a run", folder)
+        held.enter_context(FileLock(folder / _LOCK).acquire(blocking=False))
+    except Timeout:
+        raise InputError("is in use by another process", folder) from None
+    except OSError as error:
+        raise InputError(f"cannot be a run folder: {error.strerror or error}", folder) from error
+    migrate(folder)
+
+
+@contextmanager
+def open_run(folder: Path, donor: Path | None = None) -> Iterator[RunFolder]:
+    """Start a run folder or resume one, and keep other processes out of it."""
+    if donor:
+        check_run(donor)
+    with ExitStack() as held:
+        try:
+            on_first_host(_take, folder, held)
+            yield RunFolder(folder, donor)
+        except (OSError, InputError) as error:
+            if not is_full(error):
+                raise
+            cause = (
+                "no space is left on its disk; finished work is kept, so free some and run again"
+            )
+            raise InputError(cause, folder) from error

@@ -1,0 +1,172 @@
+"""The stages before discriminative training: the ML model, fragments and the first lattices."""
+
+import logging
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from jaxmmi.corpus.corpus import Skipped
+from jaxmmi.datasets.alignments import AlignedShards
+from jaxmmi.datasets.dataset import Dataset
+from jaxmmi.datasets.fragments import in_fragments
+from jaxmmi.datasets.pronunciations import (
+    estimate_pronunciations,
+    estimate_silences,
+    training_tokens,
+)
+from jaxmmi.datasets.skipping import NO_NUMERATOR, check_skipped
+from jaxmmi.denominators.lattices.from_htk import LatticeReader
+from jaxmmi.denominators.lattices.maker import LatticeMaker, lattice_quality
+from jaxmmi.inference.pack_lattices import LatticePair
+from jaxmmi.recipe.assessment import with_held_out_transforms
+from jaxmmi.recipe.htk.start import write_origin
+from jaxmmi.recipe.job import Job
+from jaxmmi.recipe.network_stage import network_stage
+from jaxmmi.recipe.own_parts import fingerprint
+from jaxmmi.recipe.parts import make_aligner, make_lattice_maker
+from jaxmmi.recipe.runs.stages import Key, digest
+from jaxmmi.runtime.hosts import on_first_host
+from jaxmmi.runtime.shards import Shards
+from jaxmmi.settings.defaults import settled
+from jaxmmi.settings.dependencies import LATTICES, ML
+from jaxmmi.settings.schema import DECODING, Settings
+from jaxmmi.training.loop import State
+from jaxmmi.training.ml.adaptive import transforms_of
+from jaxmmi.training.ml.options import DiscreteOptions, MlOptions
+from jaxmmi.training.ml.plan import train_ml
+
+logger = logging.getLogger(__name__)
+
+
+class MlModel(NamedTuple):
+    state: State
+    data: Dataset  # with the features that the model is for
+    key: Key
+    unaligned: list[str]
+
+
+def ml_stage(job: Job) -> MlModel:
+    prepared, htk, log = job.prepared, job.htk, partial(job.log.write, "ml")
+    lines: list[dict] = []
+    if htk:
+        depends = prepared.depends("model.short_pause", "model.variance_floor", "ml.beam")
+        with job.run.stage("ml", prepared.key, htk.key, depends) as stage:
+            state, unaligned = htk.state(prepared.data, job.settings, stage.folder)
+        unaligned = [] if htk.lattices else unaligned
+    else:
+        groups = {"@groups of speakers": digest(prepared.data.groups)}
+        with job.run.stage("ml", prepared.key, groups, prepared.depends(*ML)) as stage:
+            state, lines = train_ml(prepared.data, _options(job.settings), stage.folder, log)
+        unaligned, gaussians = lines[-1]["unaligned"], lines[-1]["gaussians"]
+        size = f", {gaussians} Gaussians" if gaussians else ""
+        logger.info("ML model: %d states%s", lines[-1]["states"], size)
+    log(lines)
+    on_first_host(write_origin, job.run.folder, job.corpus, state, htk and htk.system.names)
+    data = prepared.data.projected(state.projection)
+    data = data.adapted("train", transforms_of(state, data))
+    ml = _with_lexicon_probabilities(job, MlModel(state, data, stage.key, unaligned))
+    if not state.unadapted:
+        return ml
+    return ml._replace(data=with_held_out_transforms(prepared, ml.data, state, job.run, ml.key))
+
+
+def _with_lexicon_probabilities(job: Job, ml: MlModel) -> MlModel:
+    """Give the lexicon the pronunciation and silence probabilities that the settings ask for."""
+    wanted, data, lexicon = job.settings.data, ml.data, ml.data.lexicon
+    if not (wanted.pronunciation_probabilities or wanted.silence_probabilities):
+        return ml
+    depends = job.prepared.depends("data.pronunciation_prob", "data.silence_prob")
+    with job.run.stage("pronunciations", ml.key, depends) as stage:
+        align = make_aligner(job.settings, data).by(ml.state.model, ml.state.tying)
+        tokens = list(training_tokens(data, align, stage.folder))
+        if wanted.pronunciation_probabilities:
+            lexicon = estimate_pronunciations(lexicon, tokens)
+        if wanted.silence_probabilities:
+            lexicon = estimate_silences(lexicon, tokens)
+    return ml._replace(data=replace(data, lexicon=lexicon), key={**ml.key, **stage.key})
+
+
+def _options(settings: Settings) -> MlOptions:
+    ml, model, features = settings.ml, settings.model, settings.features
+    discrete = (getattr(settings.discrete, name) for name in DiscreteOptions._fields)
+    # A whole word is one phone after another, each of its own, so it needs no context.
+    context: Any = model.context if model.has_trees else "monophone"
+    return MlOptions(
+        states=settled(ml.states),
+        gaussians=settled(ml.gaussians),
+        passes=settled(ml.passes),
+        baum_welch=ml.method == "baum_welch",
+        beam=ml.beam,
+        context=context,
+        short_pause=settled(model.short_pause),
+        variances=model.variances,
+        variance_floor=model.variance_floor,
+        best_only=model.mixtures == "max",
+        transform=features.transform,
+        splice=features.splice,
+        dim=features.dim,
+        discrete=DiscreteOptions(*discrete) if model.emission == "discrete" else None,
+        adaptive=features.adaptation == "fmllr",
+        by_occupancy=settings.ml.allotment == "occupancy",
+        quick=settled(ml.quick),
+    )
+
+
+class Start(NamedTuple):
+    """What discriminative training starts from."""
+
+    state: State  # without the caller's own parts
+    maker: LatticeMaker  # it has the training data, in fragments if the settings ask for them
+    key: Key
+    lattices: Shards[LatticePair] | None = None
+    quality: dict[str, Any] | None = None
+    faults: tuple[Skipped, ...] = ()  # the utterances with no numerator lattice
+    aligned: AlignedShards | None = None  # for a network's lattice-free training
+
+
+def training_start(job: Job, ml: MlModel) -> Start:
+    """The first model and the training data, before any lattices."""
+    settings, prepared, data = job.settings, job.prepared, ml.data
+    network = settings.model.emission == "tdnn"
+    state = job.first.starting(ml.state, data, network) if job.first else ml.state
+    state = State(*state[:5])  # the data now has any transforms, so checkpoints need not
+    key: Key = {**ml.key, **({"@first model": fingerprint(state.model)} if job.first else {})}
+    if size := settings.train.fragments:
+        with job.run.stage("fragments", key, prepared.depends("train.fragments")) as stage:
+            aligner = make_aligner(settings, data)
+            data = in_fragments(aligner, state.model, state.tying, size, stage.folder)
+        key = {**key, **stage.key}
+    aligned = None
+    if network and settings.train.iterations:
+        state, key, aligned = network_stage(job, data, ml.state, state, key)
+    lm = prepared.lm if settings.hypotheses.lm == DECODING else prepared.inputs.training_lm
+    key = {**key, "@training language model": lm and lm.digest, **prepared.depends(*LATTICES)}
+    maker = make_lattice_maker(settings, data, state.tying, lm and lm.model)
+    return Start(state, maker, key, aligned=aligned)
+
+
+def lattice_stage(job: Job, start: Start) -> Start:
+    """Make the first model's lattices, and add them to the start."""
+    maker, model, key = start.maker, start.state.model, dict(start.key)
+    given = job.htk.lattices if job.htk else None
+    if given:
+        maker = LatticeReader(maker.data, maker.tying, lattices=given)
+        key["@HTK lattices"] = digest(given.stamps)
+    own = job.own.model_from(model)
+    if own.encoder is not None and own.encoder.stride != 1:
+        # The ML model's lattices would count other frames.
+        key |= replace(job.own, criterion=None, update=None).key(model)
+        model = own
+    with job.run.stage("lattices", key) as stage:
+        lattices = maker.write_all(stage.folder, model)
+    notes = [lattices.notes(shard) for shard in range(len(maker.data.shards["train"]))]
+    reason = given.fault if given else NO_NUMERATOR
+    faults = tuple(Skipped(name, reason) for note in notes for name in note["failed"])
+    check_skipped(faults, len(maker.data.corpus.train))
+    quality = lattice_quality(notes)
+    return start._replace(key=stage.key, lattices=lattices, quality=quality, faults=faults)
+
+
+def with_lattices_if_needed(job: Job, start: Start) -> Start:
+    needed = job.settings.hypotheses.name not in ("frame", "graph", "lattice_free")
+    return lattice_stage(job, start) if needed else start
