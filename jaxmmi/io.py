@@ -6,7 +6,6 @@ or not at all.
 """
 
 from jaxmmi.formats.arpa import read_arpa, write_arpa
-from jaxmmi.formats.htk.dictionary import write_lexicon
 from jaxmmi.formats.htk.features import (
     HtkFeatures,
     read_htk_features,
@@ -16,7 +15,7 @@ from jaxmmi.formats.htk.features import (
 from jaxmmi.formats.htk.mlf import read_mlf, write_mlf
 from jaxmmi.formats.htk.model import HtkModel, read_htk_model, write_hmm_list, write_htk_model
 from jaxmmi.formats.htk.slf import SlfLattice, read_slf, write_slf
-from jaxmmi.formats.lexicon import read_lexicon
+from jaxmmi.formats.lexicon import read_lexicon, write_lexicon
 from jaxmmi.language.lexicon import Lexicon
 from jaxmmi.language.ngram import NgramModel
 

@@ -35,7 +35,7 @@ def warn_of_silence(silent: Sequence[Utterance], total: int) -> None:
 
 
 def check_skips(kept: Sequence[Utterance], skipped: Sequence[Skipped]) -> None:
-    """As `check_skipped`, for a corpus. Untranscribed test audio is no loss to training."""
+    """Apply `check_skipped` to a corpus. Untranscribed test audio is no loss to training."""
     lost = [each for each in skipped if each.split == "train"]
     check_skipped(lost, len(kept) + len(lost))
 

@@ -121,7 +121,7 @@ def read_arpa(path: str | Path) -> NgramModel:
 
 
 def _usual_spellings(words: list[str]) -> list[str]:
-    """As a lexicon would be read. HTK's markers stand in for those that the model lacks."""
+    """Spell words as a lexicon would. HTK's markers stand in for any that the model lacks."""
     names = [without_htk_escapes(normal_form(word)) or word for word in words]
     small = set(map(str.lower, names))
     stand_ins = {
@@ -142,7 +142,7 @@ def _line(data: bytes, position: int) -> int:
 def _sections(
     data: bytes, position: int, declared: dict[int, int], path: Path
 ) -> Iterator[tuple[int, int, int]]:
-    """The order, start and end of each section. Empty ones at the top may be left out."""
+    """Find each section's order, start and end. Empty ones at the top may be left out."""
     markers = list(_MARKER.finditer(data, position))
     names = [marker[1].decode(errors="replace").lower() for marker in markers]
     if "\\end\\" not in names:
@@ -171,7 +171,7 @@ def _blocks(data: bytes, start: int, end: int) -> Iterator[tuple[int, bytes]]:
 def _parse(
     first_line: int, block: bytes, order: int, index: dict[bytes, int], path: Path
 ) -> tuple[np.ndarray, ...]:
-    """The line numbers of a block's n-grams, then the columns of their `Listing`."""
+    """Parse a block of n-grams into their line numbers and the columns of their `Listing`."""
     widths = np.fromiter(map(len, map(bytes.split, block.split(b"\n"))), np.int32)
     lines, widths = first_line + np.flatnonzero(widths), widths[widths > 0]
     has_backoff = widths == order + 2

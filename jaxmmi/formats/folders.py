@@ -7,7 +7,7 @@ from jaxmmi.errors import InputError
 
 
 def find_files(folder: Path, endings: tuple[str, ...], recursive: bool = True) -> list[Path]:
-    """The files whose names end so in any case, sorted. Hidden files and folders are left out."""
+    """List the files with these endings in any case, sorted, without hidden ones."""
 
     def refuse(error: OSError) -> None:
         if Path(error.filename).name != "lost+found":
@@ -32,14 +32,14 @@ def find_files(folder: Path, endings: tuple[str, ...], recursive: bool = True) -
 
 
 def subfolders(folder: Path) -> list[Path]:
-    """Those that can be listed, sorted, without hidden ones."""
+    """List the readable folders in a folder, sorted, without hidden ones."""
     _, names, _ = next(os.walk(folder), ("", [], []))
     found = (folder / name for name in sorted(names) if not name.startswith("."))
     return [path for path in found if os.access(path, os.R_OK | os.X_OK)]
 
 
 def find_near(path: Path, endings: tuple[str, ...]) -> list[Path]:
-    """A file itself, or those in a folder and up to two levels below, where listings are kept."""
+    """Find files with these endings: `path` itself, or those up to two levels below it."""
     if path.is_file():
         return [path] if path.name.lower().endswith(endings) else []
     children = subfolders(path)

@@ -58,7 +58,7 @@ def read_matrix(path: Path, where: KaldiMatrix) -> Matrix:
 
 
 def list_archive(path: Path) -> list[tuple[str, KaldiMatrix]]:
-    """Each key of an archive, and where its matrix is."""
+    """List each key of an archive, and where its matrix is."""
     entries, position = [], 0
     with _mapped(path) as data:
         while not _BLANK.match(data, position):
@@ -81,7 +81,7 @@ def _mapped(path: Path) -> Iterator[mmap.mmap]:
 
 
 def _matrix(data: mmap.mmap, start: int, path: Path) -> tuple[Matrix, int]:
-    """The matrix that starts at a byte, and the byte after it."""
+    """Read the matrix that starts at a byte, and return the byte after it too."""
     try:
         with np.errstate(all="ignore"):
             if binary := _BINARY.match(data, start):
@@ -122,7 +122,7 @@ def _binary(data: mmap.mmap, position: int, token: bytes, path: Path) -> tuple[M
 def _between_quartiles(
     codes: UInt8[np.ndarray, "dim frames"], quartiles: Float[np.ndarray, "dim 4"]
 ) -> Matrix:
-    """The bytes 0, 64, 192 and 255 are a column's least value, quartiles and greatest value."""
+    """Decompress columns whose bytes 0, 64, 192 and 255 are their extremes and quartiles."""
     knots = np.array([0, 64, 192, 255], np.float32)
     piece = (codes > 64).astype(np.intp) + (codes > 192)
     low, high = (np.take_along_axis(quartiles, piece + step, axis=1) for step in (0, 1))

@@ -3,18 +3,21 @@
 import math
 import re
 import sys
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.names import unescape
+from jaxmmi.formats.atomic import write_text
+from jaxmmi.formats.htk.names import escape, unescape
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import in_bulk, read_lines
 from jaxmmi.language.lexicon import (
     HTK_MARKERS,
     MARKERS,
+    SILENCE,
     SILENCE_NAME,
     UNKNOWN,
     Lexicon,
@@ -111,7 +114,7 @@ def _read_entries(path: Path) -> list[_Entry]:
 
 
 def _lines_with_phrases(lines: dict[int, str]) -> set[int]:
-    """The lines on which a tab ends a headword of several words, such as NEW YORK."""
+    """Find the lines on which a tab ends a headword of several words, such as NEW YORK."""
     heads = {n: text.partition("\t")[0].split() for n, text in lines.items() if "\t" in text}
     longer = {
         number: head[1:]
@@ -152,7 +155,7 @@ def _parse_entry(word: str, rest: str, path: Path, line: int) -> _Entry:
 
 
 def _without_categories(entries: list[_Entry]) -> list[_Entry]:
-    """The dictionary of a Julius grammar has a category's number first, and the word in brackets.
+    """Drop the category numbers of a Julius grammar's dictionary, whose words are bracketed.
 
     A dictionary of digits may look the same, but none of its numbers is silence.
     """
@@ -186,7 +189,33 @@ def _split_probability(entry: _Entry, path: Path) -> tuple[float, list[str]]:
 
 
 def _without_stress(symbols: set[str]) -> dict[str, str]:
-    """The plain form of each stressed vowel, unless the digits are tones, as in pinyin's ao1."""
+    """Map each stressed vowel to its plain form, unless the digits are tones, as in pinyin."""
     numbered = [symbol for symbol in symbols if symbol[0].isalpha() and symbol[-1].isdigit()]
     stressed = [symbol for symbol in numbered if _STRESSED_VOWEL.fullmatch(symbol)]
     return {vowel: vowel[:-1] for vowel in stressed} if len(stressed) > 0.75 * len(numbered) else {}
+
+
+def write_lexicon(path: str | Path, lexicon: Lexicon) -> None:
+    """Write a line of `WORD [probability] PHONE ...` for each pronunciation, sorted by word.
+
+    Probabilities are left out if all are 1. A word that stands for silence gets the silence phone.
+    """
+    lines = pronunciation_lines(lexicon, lambda phones: (lexicon.phones[p] for p in phones))
+    silence = "1 " * _has_probabilities(lexicon) + lexicon.phones[SILENCE]
+    silent = (f"{escape(word)} {silence}" for word in lexicon.silent)
+    write_text(Path(path), "\n".join([*silent, *lines, ""]))
+
+
+def pronunciation_lines(
+    lexicon: Lexicon, phone_names: Callable[[tuple[int, ...]], Iterable[str]]
+) -> Iterator[str]:
+    """Yield a dictionary's lines. `phone_names` names the phones of one pronunciation."""
+    weighted = _has_probabilities(lexicon)
+    for entry in sorted(lexicon.pronunciations, key=lambda entry: lexicon.words[entry.word]):
+        probability = [f"{math.exp(entry.log_probability):.9g}"] * weighted
+        word = escape(lexicon.words[entry.word])
+        yield " ".join([word, *probability, *phone_names(entry.phones)])
+
+
+def _has_probabilities(lexicon: Lexicon) -> bool:
+    return any(entry.log_probability for entry in lexicon.pronunciations)

@@ -15,7 +15,7 @@ _ROWS_OVERSHOOT = 50  # as with audio, a segment may pass the end by half a seco
 
 
 def read_array(path: Path, where: NumpyFrames) -> Float[np.ndarray, "frames dim"]:
-    """In float32. An array of Python objects is never unpickled."""
+    """Read some rows of a file as float32. An array of Python objects is never unpickled."""
     try:
         stored = np.lib.format.open_memmap(path, "r")
     except FileNotFoundError as error:

@@ -16,7 +16,7 @@ class Vocabulary(NamedTuple):
 
 
 def read_vocabulary(path: Path) -> Vocabulary:
-    """A word list has a word a line, perhaps with a count or an index after it."""
+    """Read any of the three. A word list has a word a line, perhaps with a number after it."""
     refuse_binary_model(read_bytes(path), path)
     if is_arpa(read_text(path)):
         return Vocabulary(read_arpa(path).words)

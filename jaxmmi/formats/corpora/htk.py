@@ -26,7 +26,7 @@ _SENTENCE_ENDS = re.compile(r"!?SENT[-_](START|END)|!ENTER|!EXIT|!NULL")
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
-    """One part for each script file named like a split; none if `root` is not in this layout."""
+    """Read a part from each script file named like a split; none for another layout."""
     if root.is_file():
         is_script = root.name.lower().endswith(or_compressed(".scp"))
         scripts, root = [root] if is_script else [], root.parent
@@ -71,7 +71,7 @@ def _read_script(script: Path, speakers: dict[str, str]) -> list[Utterance]:
 
 
 def _read_words(root: Path) -> dict[str, tuple[str, ...]]:
-    """Only their names tell MLFs of words from those of phones, or of what was recognised."""
+    """Read the MLFs of words, which only their names tell from those of phones or results."""
     files = find_files(root, or_compressed(".mlf"), False)
     files = [file for file in files if _WORDS.search(file.name) or not _NOT_WORDS.search(file.name)]
     if not files:

@@ -31,7 +31,7 @@ _Lines = dict[str, tuple[Place, str]]
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
-    """One part for each data directory: `root` itself, or those in it or in its `data/`."""
+    """Read a part from each data directory: `root` itself, or those in it or in `data/`."""
     if root.is_file():
         sources = _lone_file(root, reading)
         return [_part(root.parent, sources, _text(root.parent, reading))] if sources else []
@@ -42,7 +42,7 @@ def read_parts(root: Path, reading: Reading) -> list[Part]:
 
 
 def _parts(root: Path, folders: list[Path], reading: Reading) -> list[Part]:
-    """Copies are left unread, as their audio often comes from commands that change its speed."""
+    """Read the directories that are not copies, whose audio often needs commands to be run."""
     texts = [_text(folder, reading) for folder in folders]
     if reading.needs_words and not any(_file(folder, "text") for folder in folders):
         raise Problem("has no file named text", "add one, with lines of `ID WORD ...`", folders[0])
@@ -73,7 +73,7 @@ def _lone_file(path: Path, reading: Reading) -> _Sources:
 
 
 def _sources(folder: Path, reading: Reading) -> _Sources:
-    """Audio, unless features are wanted, or are there when the audio is not."""
+    """List the audio; or the features, if they are wanted or the audio is absent."""
     audio, features = _file(folder, _AUDIO), _file(folder, _FEATURES)
     if features and (not audio or reading.prefers_features or not _is_at_hand(audio, reading)):
         return _read_features(features)

@@ -20,7 +20,7 @@ _Found = Iterator[tuple[Utterance, bool]]  # each with whether it has a transcri
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
-    """One part for each manifest of supervisions; or else of cuts, which are made from them."""
+    """Read a part from each manifest of supervisions, or else from each one of cuts."""
     kinds = {path: _kind(path) for path in find_near(root, _SUFFIXES)}
     top = root.parent if root.is_file() else root
     readers = {"supervisions": _supervised, "cuts": _cuts, "recordings": _unsupervised}
@@ -46,7 +46,7 @@ def _kind(path: Path) -> str | None:
 
 
 def _beside(supervisions: Path) -> list[Path]:
-    """The manifests of recordings for one of supervisions: its namesake, or else all there are."""
+    """Find the recordings for a manifest of supervisions: its namesake's, or else all."""
     found = [
         path
         for path in find_files(supervisions.parent, _SUFFIXES, False)
@@ -81,7 +81,7 @@ class _Audio:
         self._locate, self._may_run = Locator(manifest), reading.run_commands
 
     def __call__(self, recording: Record, channel: object, place: Place) -> tuple[Path, Span]:
-        """Several channels are averaged if they are all of one file; or else the first is taken."""
+        """Find a channel's file and span. Several are mixed if they are all of one file's."""
         sources = recording["sources"]
         wanted = sources[0]["channels"] if channel is None else channel
         wanted = wanted if isinstance(wanted, list) else [wanted]
@@ -178,7 +178,7 @@ def _cuts(path: Path, reading: Reading) -> _Found:
 
 
 def _is_repeat(utterance: Utterance, first: Utterance) -> bool:
-    """The same words at the same time, but for rounding."""
+    """Whether two utterances have the same words at the same time, but for rounding."""
     span, other = utterance.within, first.within
     assert isinstance(span, Span) and isinstance(other, Span)
     same_time = abs(span.start - other.start) < 0.01

@@ -15,7 +15,7 @@ _ID = re.compile(r"(?P<speaker>.+)-(?P<chapter>[^-]+)-\d+")
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
-    """One part for each folder named like a split; none if `root` is not in this layout."""
+    """Read a part from each folder named like a split; none for another layout."""
     transcripts = find_files(root, (".trans.txt",)) if root.is_dir() else []
     if not transcripts:
         return []
@@ -49,7 +49,7 @@ def read_parts(root: Path, reading: Reading) -> list[Part]:
 
 
 def speaker_of(audio: Path) -> str | None:
-    """The speaker of a file that is named and placed as in LibriSpeech, or else None."""
+    """Return the speaker of a file that is named and placed as in LibriSpeech, or None."""
     match = _ID.fullmatch(audio.stem)
     if match is None:
         return None

@@ -28,7 +28,7 @@ _Stage = tuple[list[str], Span]  # the files that a program names, and what it h
 
 
 def understand(command: str) -> tuple[str, Span] | None:
-    """The file that a pipeline reads and the part that it prints; None if it may do more."""
+    """Find the file that a pipeline reads and the span that it prints; None if it does more."""
     command = _SILENCED.sub("", command)
     if _NEEDS_SHELL.search(_QUOTED.sub("", command)):
         return None
@@ -46,7 +46,7 @@ def understand(command: str) -> tuple[str, Span] | None:
 
 
 def piped_audio(command: str, locate: Locator, place: Place, may_run: bool) -> tuple[Path, Span]:
-    """What to read for a command. It is run only if it must be, and the user has allowed that."""
+    """Decide what to read for a command. It is run only if it must be, and that is allowed."""
     remedy = "if you trust the corpus, run it with --run-commands"
     if not (understood := understand(command)):
         if not may_run:
@@ -72,7 +72,7 @@ def piped_audio(command: str, locate: Locator, place: Place, may_run: bool) -> t
 
 
 def _fault(file: Path) -> InputError | None:
-    """Why a file cannot be opened as audio. No command helps one that is missing or cut short."""
+    """Say why a file cannot be opened, unless it is missing or cut, which no command mends."""
     if not (Locator.exists(file) and file.stat().st_size):
         return None
     try:
@@ -101,7 +101,7 @@ def _operand(word: str) -> str:
 
 
 def _with_rate(span: Span, text: str) -> Span:
-    """A band that one program has cut off does not come back."""
+    """Lower a span's rate. A band that one program has cut off does not come back."""
     rate = round(float(text.removesuffix("k")) * (1000 if text.endswith("k") else 1))
     if rate < 1:
         raise ValueError(text)

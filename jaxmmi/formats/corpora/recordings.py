@@ -98,7 +98,7 @@ def _speaker_folders(folders: Sequence[PurePath]) -> dict[PurePath, PurePath]:
 
 
 def true_splits(names: Set[str]) -> set[str]:
-    """Of the names of a corpus's parts, with "" for a part with none, find those that are splits.
+    """Find which of a corpus's parts are splits, given their names, with "" for none.
 
     Beside folders with ordinary names, `train_station` is one more of them. There, a split's name
     has no other word, or the same other words as another split's, as `an4_train` and `an4_test` do.

@@ -18,7 +18,7 @@ _Words = tuple[str, ...]
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
-    """One part for each list of files; none if the folder is not in this layout."""
+    """Read a part from each list of files; none for another layout."""
     listings = find_files(root / "etc", (".fileids",), False) if (root / "etc").is_dir() else []
     if not listings:
         return []
@@ -48,7 +48,7 @@ def read_parts(root: Path, reading: Reading) -> list[Part]:
 
 
 def read_fileids(listing: Path) -> list[Utterance]:
-    """The recordings in one list, without their words."""
+    """Read the recordings in one list, without their words."""
     names = list(_read_names(listing))
     root = listing.absolute().parent.parent
     audio = audio_by_name(root / "wav")
@@ -76,7 +76,7 @@ def _parse_name(text: str) -> PurePosixPath:
 
 
 def _read_names(listing: Path) -> dict[PurePosixPath, int]:
-    """Each name, with the number of its line."""
+    """Read each name in a list of files, with the number of its line."""
     lines: dict[PurePosixPath, int] = {}
     for number, line in read_lines(listing):
         if (first := lines.setdefault(_parse_name(line), number)) != number:
@@ -86,7 +86,7 @@ def _read_names(listing: Path) -> dict[PurePosixPath, int]:
 
 
 def _read_transcripts(path: Path, names: list[PurePosixPath]) -> dict[PurePosixPath, _Words]:
-    """The words of each name, in the order of `names`, then those of names that are not listed."""
+    """Read the words of each of `names` in order, and then those of unlisted names."""
     lines = list(read_lines(path))
     by_last_part = {name.name: name for name in names}
     listed = set(names)

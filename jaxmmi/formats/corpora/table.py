@@ -75,7 +75,7 @@ class _Row(NamedTuple):
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
-    """A row's part is named by its split column, or else by its table, or else by its folder."""
+    """Read tables. A row's split column names its part, or else its table or folder does."""
     heads = ((path, read_head(path)) for path in find_near(root, SUFFIXES))
     return _parts(root, _find_tables(root, heads, reading, _FILE_ROLES[:2]), reading)
 
@@ -180,7 +180,7 @@ def _stem(path: Path, top: Path) -> str:
 def _find_tables(
     root: Path, heads: Iterable[tuple[Path, str]], reading: Reading, file_roles: Sequence[str]
 ) -> dict[Path, Header | None]:
-    """Of files and their starts, choose those to read, each with its header if it needs one."""
+    """Choose the tables among files and their starts, each with its header if it needs one."""
     # A table of durations does not say what to decode, unless it is the one that was asked for.
     needs_text = reading.needs_words or root.is_dir()
 
@@ -286,7 +286,7 @@ def _part_of(folder: Path, top: Path) -> str:
 
 
 def _rate_and_seconds(file: Path) -> tuple[int, float]:
-    """A file that cannot be opened has no length, and is reported when it is read."""
+    """Measure a recording. One that cannot be opened is reported when it is read."""
     try:
         with open_recording(file) as (sound, samples):
             return sound.samplerate, samples / sound.samplerate

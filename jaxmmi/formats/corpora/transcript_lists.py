@@ -72,7 +72,7 @@ def read_festvox_parts(root: Path, reading: Reading) -> list[Part]:
 
 
 def read_parts(root: Path, reading: Reading) -> list[Part]:
-    """A line's part is named by its list, or else by its recording's folder."""
+    """Read lists. A line's part is named by its list, or else by its recording's folder."""
     if root.is_dir() and not reading.needs_words:
         return []
     heads = (each for each in possible_listings(root) if root.is_file() or _may_be_list(each[0]))
@@ -259,7 +259,7 @@ def _rank(path: Path) -> tuple[bool, int, bool, bool]:
 
 
 def _chosen(lists: dict[Path, list[_Entry]]) -> list[_Entry]:
-    """Of lists for the same recordings, keep the first in rank. Equals must agree."""
+    """Keep the first in rank of any lists for the same recordings. Equals must agree."""
     taken: dict[Path | None, _Entry] = {}
     chosen = []
     for path in sorted(lists, key=_rank):

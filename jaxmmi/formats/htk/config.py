@@ -52,7 +52,7 @@ class ModuleConfig:
     settings: Mapping[str, Setting]
 
     def last_of(self, *keys: str) -> str:
-        """The last of these aliases that is set, which is the one that counts; else the first."""
+        """Return the last of these aliases that is set, which HTK follows; or else the first."""
         return next((key for key in reversed(keys) if key in self.settings), keys[0])
 
     def number(self, key: str, default: float) -> float:
@@ -91,7 +91,7 @@ class HtkConfig:
     lines: Sequence[Setting] = ()
 
     def module(self, name: str, former_name: str = "") -> ModuleConfig:
-        """What the module `name` sees.
+        """Select the settings that HTK's module `name` reads.
 
         A line with its prefix overrides one with no prefix, and that overrides one with its former
         name. Among equals the later line wins.
@@ -100,7 +100,7 @@ class HtkConfig:
         return ModuleConfig({s.key: s for m in prefixes for s in self.lines if s.module == m})
 
     def target_kind(self, default: str = "") -> TargetKind:
-        """How features are converted on loading. The kind is `default` without a TARGETKIND."""
+        """Say how features are converted on loading. With no TARGETKIND, it is to `default`."""
         parm = self.module("HPARM")
         parm.refuse(_UNSUPPORTED_LOADING)
         if pipe := self.module("HSHELL").settings.get("HPARMFILTER"):

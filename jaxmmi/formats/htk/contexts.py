@@ -21,13 +21,13 @@ PAUSE: Placed = (SILENCE, 0)
 
 
 def placed(phones: tuple[int, ...]) -> list[Placed]:
-    """Each phone of a pronunciation, with its position in the word."""
+    """Pair each phone of a pronunciation with its position in the word."""
     last = len(phones) - 1
     return [(p, WORD_START * (n == 0) + WORD_END * (n == last)) for n, p in enumerate(phones)]
 
 
 def contexts(lexicon: Lexicon) -> Iterator[tuple[Placed, Placed, Placed]]:
-    """Each (left, centre, right) in any sentence of the lexicon's words and silences, once."""
+    """Yield once each (left, centre, right) that the lexicon's words and silences can make."""
     words = [placed(phones) for phones in {entry.phones for entry in lexicon.pronunciations}]
     lefts = sorted({PAUSE, *(word[-1] for word in words)})
     rights = sorted({PAUSE, *(word[0] for word in words)})

@@ -59,7 +59,7 @@ def read_script(path: str | Path) -> list[ScriptEntry]:
 
 
 def read_numbered_script(path: Path) -> dict[int, ScriptEntry]:
-    """The entries of a script file, by the numbers of their lines."""
+    """Read the entries of a script file, by the numbers of their lines."""
     entries = {}
     first_line: dict[str, int] = {}
     for number, line in read_lines(path):
@@ -107,7 +107,7 @@ def read_htk_features(source: str | Path | ScriptEntry, kind: str = "") -> HtkFe
 
 
 def read_for_model(entry: ScriptEntry, kind: str) -> HtkFeatures:
-    """The features in a front end's `kind` if they can be converted to it, or else as stored."""
+    """Read features, converted to a front end's `kind` if they can be."""
     stored = _read_stored(entry)
     convertible = can_convert(stored.kind, kind.partition(" ")[0])
     return _converted(stored, kind, entry.path) if convertible else stored
@@ -124,7 +124,7 @@ def _converted(stored: HtkFeatures, kind: str, path: Path) -> HtkFeatures:
 
 
 def read_frame_rate(path: str | Path) -> float:
-    """The frames per second of a feature file.
+    """Read the frames per second of a feature file.
 
     Converters often leave the period at 0, 1 or 1 ms, so one outside 2 to 100 ms counts as 10 ms.
     """
@@ -132,7 +132,7 @@ def read_frame_rate(path: str | Path) -> float:
 
 
 def with_frame_period(kind: str, path: Path) -> str:
-    """A front end's `kind` that also records the frame period of this feature file."""
+    """Add the frame period of a feature file to a front end's `kind`."""
     return str(TargetKind.parse(kind)._replace(period=_period(path)))
 
 
@@ -186,7 +186,7 @@ def _read_stored(entry: ScriptEntry) -> HtkFeatures:
 
 
 def _header(data: UInt8[np.ndarray, " bytes"], path: Path) -> tuple[str, int, int, int, int]:
-    """The byte order, rows, period, bytes per row and kind. The right order explains the size."""
+    """Read the byte order, rows, period, row size and kind. The right order fits the size."""
     for order in "><":
         rows, period, row_bytes, code = struct.unpack_from(order + "IIHH", data.data)
         size = _HEADER_BYTES + rows * row_bytes + (2 if code & _CHECKSUM else 0)

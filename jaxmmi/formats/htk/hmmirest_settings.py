@@ -70,7 +70,7 @@ class HmmirestSettings(NamedTuple):
 
 
 def hmmirest_settings(config: HtkConfig, model_kind: str) -> HmmirestSettings:
-    """The settings for a model of this parameter kind. Warns of each line that has no effect."""
+    """Read the settings for a model of this kind, and warn of lines that have no effect."""
     tool, sums, arcs = (_module(config, name) for name in ("HMMIREST", "HFBLAT", "HARC"))
     _warn_of_unread_lines(config)
     if line := tool.settings.get("MLE"):

@@ -14,7 +14,7 @@ _TIME = re.compile(r"\d+(\.\d*)?(e\+?\d+)?", re.ASCII)
 
 
 def read_mlf(path: str | Path) -> dict[str, tuple[str, ...]]:
-    """Each utterance's labels, without times or scores. Of several alternatives, the first."""
+    """Read each utterance's labels, without times or scores, from its first alternative."""
     path = Path(path)
     return parse_mlf(read_lines(path), path)
 
@@ -60,7 +60,7 @@ def _labels(lines: Iterator[tuple[int, str]]) -> tuple[str, ...] | None:
 
 
 def label(name: str) -> str:
-    """In quotes if HTK could take it for a time, a score or punctuation of its own."""
+    """Quote a label if HTK could take it for a time, a score or punctuation of its own."""
     if re.fullmatch(r"(?:[^\W\d]|[<%])[^\s\\]*", name):
         return name
     return quote(name).replace('"*', r'"\052')

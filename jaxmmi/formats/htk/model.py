@@ -110,7 +110,7 @@ def read_htk_model(
 
 
 def _used_cells(emitting: int) -> tuple[np.ndarray, ...]:
-    """Where an HMM's transitions lie in a padded matrix, whose exit is always the last column."""
+    """Locate an HMM's transitions in a padded matrix, whose last column is the exit."""
     sources = list(range(emitting + 1))
     return np.ix_(sources, [*sources, -1])
 

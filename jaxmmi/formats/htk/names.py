@@ -33,29 +33,29 @@ def unescape(string: bytes) -> str:
 
 
 def split_names(line: str) -> list[str]:
-    """The names on a line, each without its quotes and escapes."""
+    """Split a line into names, each without its quotes and escapes."""
     return [unquote(string.encode()) for string in _STRING.findall(line)]
 
 
 def quote(name: str) -> str:
-    """A name in double quotes, with octal escapes for all but printable ASCII."""
+    """Put a name in double quotes, with octal escapes for all but printable ASCII."""
     escaped = re.sub(rb'["\\]', rb"\\\g<0>", name.encode())
     return '"' + re.sub(rb"[^ -~]", lambda byte: b"\\%03o" % ord(byte[0]), escaped).decode() + '"'
 
 
 def escape(name: str) -> str:
-    """A name as HTK reads it without quotes: spaces, backslashes and a first quote are escaped."""
+    """Escape spaces, backslashes and a first quote, so that HTK reads a name without quotes."""
     name = re.sub(r"""\\|^["']""", r"\\\g<0>", name)
     return re.sub(r"\s", lambda space: "".join(f"\\{b:03o}" for b in space[0].encode()), name)
 
 
 def utterance_name(file_name: str) -> str:
-    """HTK pairs features, labels and lattices by their names without folder or extension."""
+    """Drop a file's folder and extension, as HTK does to pair features with labels."""
     return PurePosixPath(file_name).stem
 
 
 def centre_phone(name: str) -> str:
-    """The b of a-b+c, a-b or b+c."""
+    """Return the b of a-b+c, a-b or b+c."""
     return name.split("-", 1)[-1].rsplit("+", 1)[0]
 
 
@@ -65,7 +65,7 @@ def percent_encoded(name: str, unsafe: str) -> str:
 
 
 def file_stem(utterance_id: str) -> str:
-    """The name, less its extension, of a file for this ID.
+    """Make the name, less its extension, of a file for this ID.
 
     Slashes, and characters that are special to HTK's patterns or to a shell, are percent-encoded:
     HTK puts the names of files into its filters' commands as they are. A long name is cut short,

@@ -21,8 +21,8 @@ from jaxmmi.formats.htk.contexts import (
     placed,
     triphone,
 )
-from jaxmmi.formats.htk.dictionary import pronunciation_lines
 from jaxmmi.formats.htk.names import escape, percent_encoded
+from jaxmmi.formats.lexicon import pronunciation_lines
 from jaxmmi.language.lexicon import SILENCE, Lexicon
 from jaxmmi.models.tying import Tying
 
@@ -43,7 +43,7 @@ class Names:
     set_id: str = ""
 
     def of(self, phone: Placed) -> str:
-        """The dictionary's name for a phone at a position in its word."""
+        """Return the dictionary's name for a phone at a position in its word."""
         name, position = self.phones[phone[0]], phone[1]
         return name + MARKS[position] if self.marked and phone[0] != SILENCE else name
 
@@ -91,7 +91,7 @@ def _physical_names(tying: Tying, phones: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _logical_names(tying: Tying, lexicon: Lexicon, names: Names) -> Iterator[tuple[str, int]]:
-    """Each triphone's name, with its HMM.
+    """Yield each triphone's name, with its HMM.
 
     With marks of position there are too many, so only those that the lexicon needs are given.
     """

@@ -17,7 +17,7 @@ from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import write_bytes
 from jaxmmi.formats.htk.names import escape
 from jaxmmi.formats.htk.slf import in_seconds
-from jaxmmi.formats.htk.slf_fields import NULL
+from jaxmmi.formats.htk.slf_syntax import NULL
 from jaxmmi.lattice.lattice import Lattice, Scales, outgoing
 
 
@@ -41,13 +41,13 @@ def _joined(parts: Sequence[_Paths]) -> _Paths:
 def _following(
     first: Int[np.ndarray, " nodes+1"], nodes: Int[np.ndarray, " n"]
 ) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]:
-    """Each arc out of each of `nodes`, as that node's position in `nodes` and the arc."""
+    """List each arc out of each of `nodes`, as that node's position in `nodes` and the arc."""
     counts = np.diff(first)[nodes]
     return np.repeat(np.arange(len(nodes)), counts), ranges(first[nodes], counts)
 
 
 def _paths_between(lattice: Lattice, arcs: _Paths, cuts: np.ndarray) -> _Paths:
-    """Every path from one node in `cuts` to the next, with null arcs merged into the phones."""
+    """List every path from one node in `cuts` to the next, merging null arcs into phones."""
     first, end = outgoing(lattice), len(lattice.time) - 1
     cuts = cuts & (lattice.time < lattice.time[-1])
     growing, finished = arcs.take(cuts[arcs.source]), []
@@ -65,7 +65,7 @@ def _paths_between(lattice: Lattice, arcs: _Paths, cuts: np.ndarray) -> _Paths:
 
 
 def _word_arcs(lattice: Lattice, hmms: Sequence[str], scales: Scales, rate: float) -> _Paths:
-    """The file's arcs, each with its `d=` marks, sorted by source."""
+    """Make the file's arcs, each with its `d=` marks, sorted by source."""
     frames = lattice.time[lattice.target] - lattice.time[lattice.source]
     phones = zip(lattice.hmm.tolist(), frames.tolist(), strict=True)
     marks = ["" if hmm == NONE else f"{hmms[hmm]},{in_seconds(n, rate)}:" for hmm, n in phones]

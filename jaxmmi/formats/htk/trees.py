@@ -29,7 +29,7 @@ class Tree(NamedTuple):
     nodes: dict[int, _Node]
 
     def state(self, name: str) -> str:
-        """The name of the state for a logical HMM."""
+        """Find the name of the state for a logical HMM."""
         branch = self.root
         while isinstance(branch, int):
             question, no, yes = self.nodes[branch]
@@ -57,7 +57,7 @@ class _Tokens:
 
 
 def read_trees(path: Path) -> dict[tuple[str, int], Tree]:
-    """By phone and state. As in HTK, the first emitting state is 2."""
+    """Read the trees, by phone and state. As in HTK, the first emitting state is 2."""
     tokens, questions, trees = _Tokens(path), {}, {}
     for token in tokens.rest:
         if token == "QS":

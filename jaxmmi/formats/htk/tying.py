@@ -49,7 +49,7 @@ def _silence(htk: HtkModel, path: Path) -> str:
 
 
 def _unmarked(lexicon: Lexicon, htk: HtkModel) -> Lexicon | None:
-    """The lexicon without its marks of position, if it has them and the physical HMMs do not."""
+    """Remove the lexicon's marks of position, if it has them and the physical HMMs do not."""
     for entry in lexicon.pronunciations:
         for phone, position in placed(entry.phones):
             name = lexicon.phones[phone]
@@ -109,7 +109,7 @@ class _Hmms:
 
 
 def _table(lexicon: Lexicon, names: Names, hmms: _Hmms, path: Path) -> np.ndarray:
-    """The HMM of each left context, phone, right context and position, as `Tying` holds it."""
+    """Tabulate the HMM of each left context, phone, right context and position, for `Tying`."""
     count = len(names.phones)
     sides = [count if used else 1 for used in (hmms.left, hmms.right)]
     if max(sides) > MAX_PHONES:
@@ -194,7 +194,7 @@ def import_system(
 
 
 def _pause(hmms: _Hmms, silence: str) -> int:
-    """The HMM of the short pause. A system without one gets an unused copy of its silence."""
+    """Find the HMM of the short pause. A system without one gets an unused copy of silence."""
     if SHORT_PAUSE not in hmms.index:
         hmms.index[SHORT_PAUSE] = len(hmms.parts)
         hmms.parts.append(hmms.parts[hmms.index[silence]])
