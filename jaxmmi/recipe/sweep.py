@@ -207,7 +207,7 @@ class _Entry:
 
     def _request(self) -> str:
         """A digest of the settings and inputs. If it changes, the run's stages are checked."""
-        settings = flatten(self.settings)
+        settings = flatten(self.settings or Settings())
         del settings["train.devices"], settings["train.shards_per_step"]
         values = (
             v for each in settings.values() for v in (each if type(each) is tuple else [each])

@@ -43,7 +43,7 @@ def _describe(value: Any, seen: dict[int, tuple[int, object]]) -> object:
         return sorted(ascii(_describe(each, dict(seen))) for each in value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
+        array = np.asarray(jax.random.key_data(jax.numpy.asarray(value)) if is_key else value)
         data = array.tolist() if array.dtype == object else hashlib.sha256(array.tobytes()).digest()
         return [str(value.dtype), array.shape, _describe(data, seen)]
     if name := _installed_name(value):
