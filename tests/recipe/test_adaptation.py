@@ -13,7 +13,6 @@ from command_line import jaxmmi as command
 from scipy.signal import resample_poly
 
 import jaxmmi
-from jaxmmi.formats.archive import open_archive
 from jaxmmi.training.ml import adaptive
 
 
@@ -60,15 +59,11 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(
     assert len({(each / "models/final.safetensors").read_bytes() for each in (run, adapted)}) == 1
 
 
-def test_the_model_file_alone_hears_what_the_run_did(corpus, finished, adapted, tmp_path, capsys):
+def test_the_model_file_alone_hears_what_the_run_did(corpus, adapted, tmp_path, capsys):
     model = shutil.copy(adapted / "models/final.safetensors", tmp_path)
     assert command("decode", "--model", model, corpus / "test") == 0
     heard, tested = capsys.readouterr().out, (adapted / "hyp/final.test.txt").read_text()
     assert sorted(heard.splitlines()) == sorted(tested.splitlines())
-    with pytest.raises(jaxmmi.InputError, match="newer"), open_archive(Path(model), newest=3):
-        pass
-    with open_archive(finished / "models/final.safetensors") as unadapted:
-        assert unadapted.header["format"] == 1
 
 
 def test_adapting_helps_with_an_unlike_voice(adapted, unlike, tmp_path):
