@@ -49,7 +49,9 @@ class Study(NamedTuple):
 
     def main(self, argv: Sequence[str] | None = None) -> int:
         parser = argparse.ArgumentParser(
-            prog=f"python -m experiments.{self.name}", description=f"Retest {self.title}."
+            prog=f"python -m experiments.{self.name}",
+            description=f"Retest {self.title}.",
+            conflict_handler="resolve",  # the corpus and the result tables both have --columns
         )
         add = parser.add_argument
         add_corpus_options(parser)
@@ -58,8 +60,19 @@ class Study(NamedTuple):
         add("--only", metavar="RUN,RUN", help="just these runs, and those that they build on")
         add("--from", dest="donor", type=Path, metavar="RUN", help="reuse this run's equal stages")
         add_layout_options(parser)
+        add(
+            "--columns",
+            action="append",
+            default=[],
+            dest="either_columns",
+            metavar="KEY,KEY|ROLE=NAME,...",
+            help="the settings that make the tables' columns, or those of a corpus's table",
+        )
         add("overrides", nargs="*", metavar="key=value", help="for every run")
         arguments = parser.parse_intermixed_args(argv)
+        given = [item for text in arguments.either_columns for item in text.split(",")]
+        arguments.columns = ",".join(item for item in given if "=" in item)
+        arguments.layout = Layout(arguments.rows, [item for item in given if "=" not in item])
         return exit_status(lambda: self._run(arguments))
 
     def planned(
@@ -135,6 +148,6 @@ class Study(NamedTuple):
         if self.figures:
             with suppress(NotMeasured):
                 self.figures(runs, out / "figures", arguments.figures)
-        write_error_rates(out / "tables", runs, Layout(arguments.rows, arguments.columns))
+        write_error_rates(out / "tables", runs, arguments.layout)
         print(*terminal_lines(found, runs), sep="\n")
         print(f"Report: {out / 'report.html'}\nTable: {out / 'results.csv'}")

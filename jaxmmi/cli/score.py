@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--utt2spk",
         metavar="FILE",
         type=Path,
-        help="`ID SPEAKER` lines, for figures and tests over speakers; a run's ref/ and a Kaldi folder bring their own",
+        help="`ID SPEAKER` lines, for tests over speakers; a run or a Kaldi folder has its own",
     )
     words = parser.add_mutually_exclusive_group()
     words.add_argument(
@@ -58,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
     speakers = _speakers(arguments, references)
 
     scores = [score(said, heard, speakers) for said, heard in systems]
-    comparison = _compare(*systems, speakers) if arguments.second else None
+    comparison = _compare(systems[0], systems[1], speakers) if arguments.second else None
     if not arguments.json:
         _print_scores(paths, scores, comparison)
     elif comparison:

@@ -180,7 +180,13 @@ def test_both_sides_get_the_same_speech(corpus, tmp_path):
         assert before == after
 
 
-def test_alone_it_says_so_and_writes_a_table_and_a_picture(corpus, finished, tmp_path, capfd):
+def test_alone_it_says_so_and_writes_a_table_and_a_picture(
+    corpus, finished, tmp_path, capfd, monkeypatch
+):
+    # Its run takes the stages that it shares with ours, and need not compile from nothing.
+    monkeypatch.setattr(
+        Bench, "whole_run", lambda bench, _: bench.train(bench.run, "--from", str(finished))
+    )
     place = ["--corpus", str(corpus), "--out", str(tmp_path), "--part", "kernels", "--turns", "1"]
     assert benchmark.main([*place, *TINY]) == 0
     assert "No peer was timed." in capfd.readouterr().out

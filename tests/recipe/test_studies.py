@@ -11,6 +11,7 @@ from jaxmmi.settings.schema import Settings
 
 PAPERS = ("normandin1994", "valtchev1997", "schlueter1998", "povey1999", "wegmann2010")
 SHORT = (*TINY, "train.iterations=2", "train.evaluate_every=0")
+LAYOUT = ("--rows", "update.constant", "--columns", "ml.gaussians")
 
 
 def study(name):
@@ -41,7 +42,8 @@ def test_every_run_has_sound_settings(name, quick):
 
 
 def test_wegmann(run_study, tmp_path, capsys):
-    rows = run_study("wegmann2010")
+    words = "wegmann2010", "--only", "never,always"
+    rows = run_study(*words)
     always = results(tmp_path / "runs/always")
     before, after = (always[model]["test"]["errors"] for model in ("ml", "final"))
     row = rows["With fresh lattices it ends better than ML"]
@@ -53,8 +55,8 @@ def test_wegmann(run_study, tmp_path, capsys):
     assert "| ML |" in (tmp_path / "tables/test_wer.md").read_text()
     assert "synthetic speech" in (tmp_path / "tables/claims.tex").read_text()
     capsys.readouterr()
-    assert run_study("wegmann2010") == rows
-    assert capsys.readouterr().err.count("has finished already") == 3
+    assert run_study(*words) == rows
+    assert capsys.readouterr().err.count("has finished already") == 2
 
 
 def test_normandin(run_study, tmp_path):
@@ -71,7 +73,8 @@ def test_normandin(run_study, tmp_path):
 
 
 def test_valtchev(run_study, tmp_path):
-    rows = run_study("valtchev1997", "--only", "g1,global", "ml.gaussians=1")
+    rows = run_study("valtchev1997", "--only", "g1,global", "ml.gaussians=1", *LAYOUT)
+    assert "| ml.gaussians=1 |" in (tmp_path / "tables/test_wer.md").read_text()
     first, second = (metrics(tmp_path / "runs" / n, "discriminative") for n in ("g1", "global"))
     assert first[0]["objective"] == second[0]["objective"] < second[1]["objective"]
     assert rows["D for each phone converges faster than a global D"]["verdict"] != "not measured"

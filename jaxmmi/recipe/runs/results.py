@@ -80,7 +80,7 @@ def _write_transcripts(folder: Path, corpus: Corpus, systems: Mapping[str, Teste
         reference_path(folder, split).unlink(missing_ok=True)
         for name in systems:
             hypothesis_path(folder, name, split).unlink(missing_ok=True)
-    speakers = {}
+    speakers: dict[str, str] = {}
     for split in _scored_splits(corpus):
         write_transcripts(reference_path(folder, split), _references(corpus, split))
         speakers |= speakers_or_recordings(getattr(corpus, split))[1]
