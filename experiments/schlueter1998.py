@@ -75,7 +75,7 @@ CHARTS = [
 
 
 def recognition_weights(run: Run) -> Assignments:
-    """Training is to meet the errors that recognition makes."""
+    """Train with the ML model's decoding weights, so as to meet the errors that it makes."""
     weight, penalty = run.results["ml"]["lm_weight"], run.results["ml"]["word_penalty"]
     return {"criterion.acoustic_scale": 1 / weight, "hypotheses.word_penalty": penalty}
 

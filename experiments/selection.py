@@ -70,7 +70,7 @@ class Sample(NamedTuple):
 
 
 def read_sample(run: Path, seconds: float) -> Sample:
-    """From the start of the first training shard. A whole one is a fair sample of speakers."""
+    """Read speech from the first training shard, which as a whole is a fair sample of speakers."""
     system, history = load(run, "ml"), History(run / "stages/ml")
     if not isinstance(system.model.emission, GaussianMixtures) or not history.lines:
         raise InputError("needs a model of Gaussians, and the stages that made it", run)
@@ -87,7 +87,7 @@ def read_sample(run: Path, seconds: float) -> Sample:
 
 
 def recall(roadmap: Roadmap) -> float:
-    """The share of the true nearest that are in their lists, by all pairs, on a sample."""
+    """Compute on a sample the share of the true nearest neighbours that the lists hold."""
     shapes, lists = shapes_of(roadmap.means, roadmap.variances, True), roadmap.nearest.other
     everyone, held = np.arange(roadmap.count), []
     for one in np.random.default_rng(1).permutation(everyone)[:_CHECKED_LISTS]:
@@ -131,7 +131,7 @@ def _plot(curves: dict[str, list[float]], gaussians: int, path: Path) -> None:
 
 
 def resized(sample: Sample, states: int, mix: int) -> Sample:
-    """Synthetic: the states repeat with their means shifted, and keep their heaviest Gaussians."""
+    """Make a larger, synthetic model: states repeat with shifted means and their main Gaussians."""
     count = sample.mixtures.num_states
     old, parent = grow(sample.mixtures, np.full(count, mix)), np.arange(states) % count
     heaviest = parent[:, None], np.argsort(-old.weights, axis=1)[parent, :mix]
@@ -152,7 +152,7 @@ def _exact_statistics(weights: ZeroMemory, emission: Emission, packed: PackedLat
 
 
 def _cpu_seconds(work: Callable[[], object]) -> float:
-    """Of a second call, which has nothing to compile."""
+    """Time a second call, which has nothing to compile."""
     for _ in range(2):
         stopwatch = Stopwatch()
         jax.block_until_ready(work())

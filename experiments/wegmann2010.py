@@ -58,7 +58,7 @@ def _by_iteration(columns: Mapping[str, Mapping[float, float]]) -> Table:
 
 
 def training_errors(runs: Runs) -> Table:
-    """Tables 1 to 3."""
+    """Tabulate training errors, as the paper's tables 1 to 3 do."""
     columns = {}
     for name, methods in {"never": "ab", "always": "a", "marks": "ac"}.items():
         with suppress(NotMeasured):

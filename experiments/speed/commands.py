@@ -33,7 +33,7 @@ def whole_runs(bench: Bench, kaldi: Kaldi | None) -> list[Row]:
 
 
 def like_with_like(ours: Row, theirs: Row) -> list[Row]:
-    """Two whole runs, and the pieces that both have. Only equal work gets a ratio."""
+    """List two whole runs and the pieces that both have. Only equal work gets a ratio."""
     our_end, their_end = (
         "discriminative" if "final_test_wer" in row.names else "ML only" for row in (ours, theirs)
     )
@@ -59,7 +59,7 @@ def compiling(bench: Bench) -> list[Row]:
 
 
 def _plain_products() -> Figures:
-    """Work that divides perfectly, and so shows what the machine's cores give together."""
+    """Do work that divides perfectly, to show what the machine's cores give together."""
     import numpy as np
     from threadpoolctl import threadpool_limits
 

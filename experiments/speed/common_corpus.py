@@ -19,7 +19,7 @@ def _write_lines(path: Path, lines: Iterable[Iterable[str]]) -> None:
 
 
 def _write_split(folder: Path, split: str, utterances: Sequence[Utterance], rate: int) -> None:
-    """Kaldi needs IDs that sort by speaker, and passes them through shells. So they are numbers."""
+    """Write a split with numbers as IDs, since Kaldi sorts them and passes them through shells."""
     import soundfile
 
     from jaxmmi.formats.audio import read_audio

@@ -28,7 +28,7 @@ class Htk(NamedTuple):
         return cls(*map(find, cls._fields))
 
     def export(self, run: Path, system: Path) -> None:
-        """Give it a run's ML model and lattices."""
+        """Give HTK a run's ML model and lattices."""
         shutil.rmtree(system, ignore_errors=True)
         options = "--stage", "ml", "--format", "htk", "--lattices"
         timed([*JAXMMI, "export", "--model", run, "--out", system, *options])

@@ -28,7 +28,7 @@ def _acceptor(graph: Arrays) -> k2.Fsa:
 
 
 def k2_loss(problem: Problem, beam: float) -> Loss:
-    """By `intersect_dense`, as icefall's recipes do. On a CPU the pruned search is slower."""
+    """Compute the loss by `intersect_dense`, as icefall does. On a CPU pruning is slower."""
     batch, frames = problem.paths.shape
     numerators = k2.create_fsa_vec([_acceptor(graph) for graph in problem.numerators])
     denominators = k2.create_fsa_vec([_acceptor(problem.denominator)] * batch)

@@ -63,7 +63,7 @@ class Kaldi(NamedTuple):
         return once(work / "timed" / name, stage.commands, afresh)
 
     def whole_run(self, work: Path, ours: Path, adapted: bool = False) -> Figures:
-        """With a model of the size of `ours`. `work` lies beside the common corpus."""
+        """Run Kaldi's recipe at the size of `ours`. `work` lies beside the common corpus."""
         once(work, str(self.scripts), lambda: self._lay_out(work))
         size = read_json(ours / "results.json")["ml"]
         write = kaldi_recipes.speaker_adapted if adapted else kaldi_recipes.boosted_mmi

@@ -29,7 +29,7 @@ class Stage(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """Its stages by heading. The model that it ends with is in the folder named `model`."""
+    """A recipe's stages by heading. Its last model is in the folder named `model`."""
 
     model: str
     ml: dict[str, Stage]
@@ -58,7 +58,7 @@ def write_shortest(corpus: Path, path: Path) -> None:
 
 
 def _jobs(split: str) -> str:
-    """For the shell to work out, since a subset's speakers are not known before it is made."""
+    """Write the number of jobs as shell code, since a subset's speakers are not known yet."""
     speakers, cores = f"$(wc -l < {split}/spk2utt)", os.cpu_count() or 1
     return f"$(({speakers} < {cores} ? {speakers} : {cores}))"
 
@@ -137,7 +137,7 @@ def boosted_mmi(corpus: Path, states: int, gaussians: int) -> Recipe:
 
 
 def speaker_adapted(corpus: Path, states: int, gaussians: int) -> Recipe:
-    """After egs/mini_librispeech/s5/run.sh, as far as its speaker-adapted ML model."""
+    """Follow egs/mini_librispeech/s5/run.sh as far as its speaker-adapted ML model."""
     utterances = len(read_transcripts(corpus / "train/text"))
     few, some = (
         min(max(round(share * utterances), _SMALLEST_SUBSET), utterances)

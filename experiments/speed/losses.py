@@ -21,7 +21,7 @@ _UNPRUNED_SEQUENCES = 2  # without a beam, k2 stores every arc on every frame
 
 
 def find_k2(python: str) -> str:
-    """The program's path. A link is not followed, since that would leave its environment."""
+    """Find a Python that has k2. A link is not followed, as that would leave its environment."""
     if not (found := shutil.which(python)):
         raise InputError("is not a program; --k2 takes a Python that has k2", python)
     tried = subprocess.run([found, "-c", "import k2"], capture_output=True, text=True)
@@ -70,7 +70,7 @@ def _timed_loss(python: str, module: str, problem: Path, result: Path, *words: o
 
 
 def differences(ours: Path, theirs: Path) -> Figures:
-    """The largest in any loss and in any element of the gradient, for the sequences of `theirs`."""
+    """Find the largest differences in loss and in gradient, over the sequences of `theirs`."""
     with np.load(ours) as own, np.load(theirs) as its:
         count = len(its["losses"])
         return {

@@ -91,7 +91,7 @@ def _our_lattices(bench: Bench, rung: Rung) -> Figures:
 
 
 def _its_search(kaldi: Kaldi, work: Path, split: str, search: str, output: str) -> Figures:
-    """A job for each core, as we have a thread. Less what they take over the shortest utterance."""
+    """Time Kaldi with a job for each core, less what the jobs take on the shortest utterance."""
     jobs = min(os.cpu_count() or 1, len(read_transcripts(work / split / "text")))
 
     def over(part: str) -> Figures:

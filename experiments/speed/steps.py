@@ -29,7 +29,7 @@ def count_loops(jaxpr: Any) -> tuple[int, int]:
 
 
 def sequential_steps(bench: Bench) -> list[Row]:
-    """Of a discriminative iteration on one device, with an accelerator's tiles. Nothing is run."""
+    """Count an iteration's scan steps on one device with an accelerator's tiles, by tracing."""
     rows = []
     with reopened(bench) as (job, start):
         method, batches = first_batches(job, start)

@@ -28,7 +28,7 @@ class Row(NamedTuple):
         return list(dict.fromkeys(name for turn in self.turns for name in turn))
 
     def with_ratio(self, name: str, other: "Row", figure: str = "cpu_s") -> "Row":
-        """With the other's figure over its own, turn by turn."""
+        """Add the ratio of the other row's figure to this one's, turn by turn."""
         pairs = zip(self.turns, other.turns, strict=True)
         return self._replace(turns=[own | {name: its[figure] / own[figure]} for own, its in pairs])
 

@@ -51,7 +51,7 @@ def timed(
     variables: Mapping[str, str] = {},
     output: Path | None = None,
 ) -> Figures:
-    """The CPU time is that of the command and all its children; the memory, the largest one's."""
+    """Time a command with all its children. The memory is that of the largest process."""
     with ExitStack() as files:
         stdout = files.enter_context(output.open("w")) if output else sys.__stderr__
         start = time.perf_counter()
@@ -98,7 +98,7 @@ class Bench(NamedTuple):
 
     @property
     def run(self) -> Path:
-        """The first turn's, whose models the other parts use."""
+        """Name the first turn's run folder, whose models the other parts use."""
         return self.folder("run", 0)
 
     def folder(self, name: str, turn: int) -> Path:
@@ -125,7 +125,7 @@ class Bench(NamedTuple):
         return dict.fromkeys(names, str(folder)) | every_program
 
     def iteration(self, run: Path, *words: str) -> Figures:
-        """The median after the first, from the first run's ML model and lattices."""
+        """Time the median iteration after the first, from the first run's model and lattices."""
         whole = self.train(run, "--from", str(self.run), *_ITERATIONS_ALONE, *words)
         if "iteration_cpu_s" not in whole:
             raise InputError("the first iteration compiles, so train.iterations must be 2 or more")

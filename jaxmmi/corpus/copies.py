@@ -29,6 +29,7 @@ _SIMILAR = 0.7  # the least cosine of two signatures that is worth a closer look
 _SAME = 0.6  # the least mean cosine of two copies' changes from frame to frame
 _STEP = 2  # frames over which a change is taken, so that half a frame's offset matters little
 _FEWEST_SHARED = 30  # frames
+_SLACK = 3  # frames by which a broad peak may move in a copy
 
 
 class _Peaks(NamedTuple):
@@ -109,7 +110,7 @@ def _agreement(first: Cepstra, second: Cepstra, offset: int) -> float:
     the detail of quiet ones.
     """
     best = 0.0
-    for shift in range(offset - 1, offset + 2):
+    for shift in range(offset - _SLACK, offset + _SLACK + 1):
         ours, theirs = first[max(shift, 0) :], second[max(-shift, 0) :]
         count = min(len(ours), len(theirs))
         if count < max(min(len(first), len(second)) / 2, _FEWEST_SHARED):
