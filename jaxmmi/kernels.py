@@ -42,7 +42,7 @@ def inner_kernel(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """Compile an `inner_kernel` that only compiled code may call, which takes half the time."""
-    inlined = {"no_cpython_wrapper": True, "forceinline": True}
+    inlined: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
     return cast(Function, numba.njit(**(_OPTIONS | _NO_ALLOCATION | inlined))(function))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmmi.criteria.criterion import Criterion, Totals
-from jaxmmi.inference.semirings import Scalar
+from jaxmmi.models.acoustic import Scalar
 
 
 @final

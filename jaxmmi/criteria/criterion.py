@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmmi.inference.semirings import Scalar
+from jaxmmi.models.acoustic import Scalar
 
 AccuracyKind = Literal["phones", "phone_frames", "state_frames"]
 

@@ -5,7 +5,7 @@ from typing import ClassVar, final
 from jaxtyping import Array, Float
 
 from jaxmmi.criteria.criterion import AccuracyKind, Criterion, Totals
-from jaxmmi.inference.semirings import Scalar
+from jaxmmi.models.acoustic import Scalar
 
 
 @final

@@ -18,9 +18,9 @@ from jaxmmi.criteria.criterion import Criterion, Totals, accuracy_name, needs_ac
 from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import capacity_for, padded
 from jaxmmi.inference.forward_backward import PathSums
-from jaxmmi.inference.semirings import Scalar, log_sum
+from jaxmmi.inference.semirings import log_sum
 from jaxmmi.inference.tiles import default_width
-from jaxmmi.models.acoustic import AcousticModel, Tensor
+from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor
 from jaxmmi.models.encoder import Encoder, encode_padded, speaker_codes, stride_of
 from jaxmmi.models.hmms import HmmSet
 
@@ -263,9 +263,11 @@ class Batch(eqx.Module):
             )
         if encoder is None:
             return self
+        frames = jnp.reshape(features, (-1, features.shape[-1]))
+        if (direct := encoder.encode_packed(frames, jnp.ravel(self.packed.utterance))) is not None:
+            return self.with_features(direct.reshape(*features.shape[:-1], -1))
         names, speakers, lengths, _ = map(jnp.asarray, self.listing)
-        inputs = self.by_utterance(features.reshape(-1, features.shape[-1]))
-        inputs = inputs.reshape(len(lengths), longest * stride, -1)
+        inputs = self.by_utterance(frames).reshape(len(lengths), longest * stride, -1)
         # An empty utterance could give NaN, which a weight of 0 would not hide from the gradient.
         real = jnp.where(lengths > 0, jnp.arange(len(lengths)), 0)
         if key is not None:

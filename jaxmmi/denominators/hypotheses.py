@@ -7,11 +7,9 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.denominator import Listing, listing
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.packing.stored_batches import StoredBatches
 
@@ -67,14 +65,6 @@ def gap_between(criterion: Criterion, stale: float, true: float) -> Gap:
     perfect = 1.0 if criterion.per == "reference" else 0.0
     gap = float(np.nan_to_num(stale - true))
     return Gap(gap, gap / abs(perfect - true) if gap and true != perfect else 0.0)
-
-
-def listing_of(
-    speech: Sequence[tuple[Utterance, Float[np.ndarray, "frames dim"]]], stride: int = 1
-) -> Listing:
-    utterances, features = zip(*speech, strict=True)
-    ids, speakers = [u.id for u in utterances], [u.speaker for u in utterances]
-    return listing(ids, speakers, [*map(len, features)], stride)
 
 
 class Version(NamedTuple):

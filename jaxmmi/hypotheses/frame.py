@@ -1,14 +1,15 @@
 """The batches of frame discrimination, which needs no lattices: Povey and Woodland (1999)."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxmmi.criteria.mutual_information import mmi
-from jaxmmi.datasets.alignments import AlignedShards, Aligner
+from jaxmmi.datasets.alignments import Aligned, AlignedShards, Aligner
 from jaxmmi.datasets.numerators import aligned_states, numerator_paths
-from jaxmmi.denominators.denominator import Batch, folded
+from jaxmmi.denominators.denominator import folded
 from jaxmmi.denominators.frame.denominator import FrameDenominator, PackedFrames
 from jaxmmi.denominators.frame.selection import (
     HARMLESS_LOSS,
@@ -18,7 +19,7 @@ from jaxmmi.denominators.frame.selection import (
     budget_for,
     widen,
 )
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, Metrics, Refresh, listing_of
+from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, Metrics, Refresh
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.inference.pack_transcripts import pack_transcripts
 from jaxmmi.models.acoustic import AcousticModel
@@ -105,24 +106,19 @@ class FrameHypotheses(Hypotheses):
         aligned = AlignedShards(data, folder / "alignments", count, self._aligner.by(model, tying))
         files = BatchFiles(folder, self._denominator)
 
-        def make(shard: int) -> None:
-            usable, batch = aligned.read(shard), None
-            if usable:
-                paths = [
-                    numerator_paths(each, model, tying, data.groups, self._baum_welch)
-                    for each in usable
-                ]
-                features = [folded(each.features, stride) for each in usable]
-                numerator = pack_transcripts(features, paths, tying.hmms)
-                states = np.zeros_like(numerator.utterance)
-                states[numerator.utterance > 0] = np.concatenate(
-                    [aligned_states(each, tying, data.groups) for each in usable]
-                )
-                listed = listing_of([each[:2] for each in usable], stride)
-                batch = Batch(listed, PackedFrames(numerator, states), self._denominator)
-            failed = [u.id for u in data.shards["train"][shard] if u.id in aligned.failed]
-            files.write_batch(shard, batch, failed)
+        def pack(usable: Sequence[Aligned]) -> PackedFrames:
+            paths = [
+                numerator_paths(each, model, tying, data.groups, self._baum_welch)
+                for each in usable
+            ]
+            features = [folded(each.features, stride) for each in usable]
+            numerator = pack_transcripts(features, paths, tying.hmms)
+            states = np.zeros_like(numerator.utterance)
+            states[numerator.utterance > 0] = np.concatenate(
+                [aligned_states(each, tying, data.groups) for each in usable]
+            )
+            return PackedFrames(numerator, states)
 
-        files.complete(count, make, "Packing")
+        files.pack_shards(data.shards["train"], aligned.read, pack, range(count), stride)
         fixed = self._refresh.regime == "never"
         return StoredBatches(files, range(count), None if fixed else self._folder / "capacity.json")

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.denominator import Batch, Denominator
+from jaxmmi.denominators.denominator import Denominator
 from jaxmmi.denominators.hypotheses import (
     Gap,
     Hypotheses,
@@ -20,7 +21,7 @@ from jaxmmi.denominators.hypotheses import (
     gap_between,
 )
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
-from jaxmmi.denominators.lattices.examples import Example, pack
+from jaxmmi.denominators.lattices.examples import Example, pack_examples
 from jaxmmi.denominators.lattices.maker import LatticeMaker
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.language.grammar import Grammar
@@ -40,10 +41,10 @@ Pairs = Callable[[int], Iterable[LatticePair]]
 
 
 class Packer(NamedTuple):
-    """What turns examples into a batch, and the denominator that its batches have."""
+    """A denominator, and the function that makes of examples the arrays that it sums over."""
 
     denominator: Denominator
-    pack: Callable[[Sequence[Example]], Batch]
+    pack: Callable[[Sequence[Example]], Any]
 
 
 class _Versioned(Shards[Any]):
@@ -55,12 +56,11 @@ class _Versioned(Shards[Any]):
         searched, marked = self.versions[shard]
         return self.folder / f"{shard:06}-{searched}-{marked}.safetensors"
 
-    def complete_each(self, maker: Callable[[Version], Callable[[int], None]], name: str) -> None:
-        """Make the missing shards, a version at a time, since each needs a model of its own."""
+    def missing_by_version(self) -> list[tuple[Version, list[int]]]:
+        """Group the shards that have no file by version, since each needs a model of its own."""
         missing = self.lacking(self.versions)
-        for version in sorted({self.versions[shard] for shard in missing}):
-            due = [shard for shard in missing if self.versions[shard] == version]
-            self.make_all(due, maker(version), name)
+        wanted = sorted({self.versions[shard] for shard in missing})
+        return [(each, [n for n in missing if self.versions[n] == each]) for each in wanted]
 
     def remove_others(self) -> None:
         for path in set(self.folder.glob("*")) - set(map(self._path, self.versions)):
@@ -79,24 +79,17 @@ class LatticeStore(NamedTuple):
     folder: Path
 
     def batches(self, versions: Mapping[int, Version], model_of: ModelOf) -> BatchFiles:
-        """Makes those that are missing."""
+        """Give the files of the batches in these versions, and first make any that are missing."""
         graphs, batches = self._graphs(versions), self._batches(versions)
-
-        def graph_maker(version: Version) -> Callable[[int], None]:
+        for version, shards in graphs.missing_by_version():
             pairs = self._searched(version.searched, model_of)
-            return lambda shard: graphs.write(
-                shard, [word_graph(union(*pair), self.maker.scales) for pair in pairs(shard)]
-            )
-
-        def batch_maker(version: Version) -> Callable[[int], None]:
+            graphs.make_all(shards, partial(self._write_graphs, graphs, pairs), "Word graphs")
+        for version, shards in batches.missing_by_version():
             if version.marked:
                 pairs = self._search(model_of(version.marked), within=graphs)
             else:
                 pairs = self._searched(version.searched, model_of)
-            return partial(self._write, batches, pairs, stride_of(model_of(1).encoder))
-
-        graphs.complete_each(graph_maker, "Word graphs")
-        batches.complete_each(batch_maker, "Hypotheses")
+            self._pack(batches, pairs, shards, stride_of(model_of(1).encoder))
         return batches
 
     def keep_only(self, versions: Mapping[int, Version]) -> None:
@@ -130,21 +123,29 @@ class LatticeStore(NamedTuple):
 
         return pairs
 
-    def _write(self, batches: BatchFiles, pairs: Pairs, stride: int, shard: int) -> None:
-        hmms, scales = self.maker.tying.hmms, self.maker.scales
-        both = zip(self.maker.data.read("train", shard), pairs(shard), strict=True)
-        examples = [
-            Example(features, *pair, hmms, scales, utterance.id, utterance.speaker, stride)
-            for (utterance, features), pair in both
-        ]
-        usable = [each for each in examples if len(each.numerator.source)]
-        failed = [each.id for each in examples if not len(each.numerator.source)]
-        batches.write_batch(shard, self.packer.pack(usable) if usable else None, failed)
+    def _write_graphs(self, graphs: Shards[Grammar], pairs: Pairs, shard: int) -> None:
+        graphs.write(shard, [word_graph(union(*pair), self.maker.scales) for pair in pairs(shard)])
+
+    def _pack(self, files: BatchFiles, pairs: Pairs, shards: Sequence[int], stride: int) -> None:
+        data, hmms, scales = self.maker.data, self.maker.tying.hmms, self.maker.scales
+
+        def read(shard: int) -> list[tuple[Utterance, np.ndarray, LatticePair]]:
+            both = zip(data.read("train", shard), pairs(shard), strict=True)
+            return [(each, x, pair) for (each, x), pair in both if len(pair.numerator.source)]
+
+        def pack(usable: Sequence[tuple[Utterance, np.ndarray, LatticePair]]) -> Any:
+            examples = [
+                Example(features, *pair, hmms, scales, utterance.id, utterance.speaker, stride)
+                for utterance, features, pair in usable
+            ]
+            return self.packer.pack(examples)
+
+        files.pack_shards(data.shards["train"], read, pack, shards, stride, "Hypotheses")
 
 
 def phone_lattices(denominator: LatticeDenominator, criterion: Criterion | None = None) -> Packer:
     """Packs lattices as they are, with their phone marks. The arguments are those of `pack`."""
-    return Packer(denominator, partial(pack, criterion=criterion, denominator=denominator))
+    return Packer(denominator, partial(pack_examples, criterion=criterion, denominator=denominator))
 
 
 def _n_best(n: int, scales: Scales, pair: LatticePair) -> LatticePair:

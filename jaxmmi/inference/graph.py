@@ -5,16 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
-from jaxmmi.formats.openfst import Acceptor, read_openfst, write_openfst
 from jaxmmi.inference.arc_rows import Layout, lay_out
-from jaxmmi.models.acoustic import Tensor
+from jaxmmi.models.acoustic import Tensor, is_traced
 
 # From this size on, a faster recursion is worth compiling beside the one in logarithms.
 _DENSE_ARCS, _DENSE_DEGREE = 256, 3
@@ -127,10 +125,14 @@ class Graph(eqx.Module):
 
         A label here is the file's input label less 1. Epsilon arcs are refused.
         """
+        from jaxmmi.formats.openfst import read_openfst  # here, so the losses load no file code
+
         return Graph.from_arcs(*read_openfst(Path(path), acceptor))
 
     def write_openfst(self, path: Path | str, acceptor: bool = False) -> None:
         """Write the text that `fstcompile` reads, and that `read_openfst` reads back."""
+        from jaxmmi.formats.openfst import Acceptor, write_openfst
+
         if self.source.ndim != 1:
             raise InputError("cannot hold a stack of graphs: write each to its own file", path)
         arrays = self.source, self.target, self.label, self.weight, self.final
@@ -148,10 +150,6 @@ def with_end_state(graph: Graph, xp: Any) -> tuple[Any, Any, Any]:
 
     source = extended(graph.source, np.arange(end + 1))
     return source, extended(graph.target, end), extended(graph.label, NONE)
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def _vector(name: str, values: Any, dtype: type) -> Any:

@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.models.acoustic import Tensor
-
-Scalar = float | Float[Array, ""]
-"""A number, which may be traced."""
+from jaxmmi.models.acoustic import Scalar, Tensor
 
 
 def finite(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
 from jaxmmi.inference.dense_sums import dense_sums
-from jaxmmi.inference.graph import Graph, is_traced
+from jaxmmi.inference.graph import Graph
 from jaxmmi.inference.semirings import finite
-from jaxmmi.models.acoustic import Tensor
+from jaxmmi.models.acoustic import Tensor, is_traced
 
 Scores = Float[Tensor, "batch frames labels"]
 Lengths = Int[Tensor, " batch"]

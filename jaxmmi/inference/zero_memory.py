@@ -13,10 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmmi.inference.batch import BLOCK, TILE_STATES, Floats, Ints, PackedLattices, Tiles
-from jaxmmi.inference.semirings import Scalar
 from jaxmmi.inference.tiles import Prepared, accumulate_cells
-from jaxmmi.models.acoustic import Emission, Tensor
-from jaxmmi.packing.layout import lay_tiles
+from jaxmmi.models.acoustic import Emission, Scalar, Tensor
 
 CHUNK_CELLS = 1 << 21  # frames times states, which bounds the memory
 _STRIP = 128  # on a CPU, the components of this many frames by this many states stay in the cache
@@ -92,7 +90,10 @@ class ZeroMemory(eqx.Module):
         def add(total: Prepared, chunk: _Chunk) -> tuple[Prepared, FrameSums]:
             sums, cells = jax.lax.map(occupancy, chunk)
             features = chunk.features.reshape(-1, BLOCK, chunk.features.shape[-1])
-            dense = packed._replace(features=features, tiles=self._tiles(len(features)))
+            tiles = self._tiles(len(features))
+            dense = packed._replace(
+                features=jnp.pad(features, [(1, 0), (0, 0), (0, 0)]), tiles=tiles
+            )
             cells = jnp.pad(cells.reshape(-1, cells.shape[-1]), [(TILE_STATES * BLOCK, 0), (0, 0)])
             return accumulate_cells(emission, total, dense, cells, width, negligible), sums
 
@@ -122,9 +123,12 @@ class ZeroMemory(eqx.Module):
         return _Chunk(cut(packed.features), cut(packed.utterance), cut(aligned))
 
     def _tiles(self, blocks: int) -> Tiles:
-        """Every state of every block."""
-        tiles, _ = lay_tiles(np.arange(blocks)[:, None] * BLOCK, self._states.ravel())
-        return tiles._replace(states=np.minimum(tiles.states, len(self.log_priors) - 1))
+        """Make the tiles of every state on `blocks` blocks, which follow the empty block 0."""
+        every = np.minimum(self._states, len(self.log_priors) - 1).reshape(-1, TILE_STATES)
+        states = np.vstack([0 * every[:1], np.tile(every, (blocks, 1))])
+        block = np.r_[0, np.arange(1, blocks + 1).repeat(len(every))].astype(np.int32)
+        by_state = np.argsort(states, axis=None, kind="stable").astype(np.int32)
+        return Tiles(block, states, by_state.reshape(states.shape))
 
     def _strip(
         self, emission: Emission, strip: _Chunk

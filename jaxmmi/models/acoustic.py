@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from types import ModuleType
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,15 @@ from jaxmmi.models.encoder import Encoder
 
 Tensor = Array | np.ndarray
 """An array on a device or on the host, where models rest between iterations."""
+
+Scalar = float | Float[Array, ""]
+"""A number, which may be traced."""
+
+
+_FRAMES, _STATES = 32, 16
+_REMEDY = "put that part in a jaxmmi.Encoder, which sees whole utterances"
+
+_passed: set[object] = set()
 
 
 class Emission(eqx.Module):
@@ -100,10 +109,9 @@ def safe_log(
     return xp.where(possible, xp.log(xp.where(possible, probabilities, 1)), of_zero)
 
 
-_FRAMES, _STATES = 32, 16
-_REMEDY = "put that part in a jaxmmi.Encoder, which sees whole utterances"
-
-_passed: set[object] = set()
+def is_traced(*values: Any) -> bool:
+    """Tell whether `jit`, `vmap` or `grad` is tracing any leaf of these pytrees."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def _is_ours(part: object) -> bool:

@@ -58,6 +58,15 @@ class Encoder(eqx.Module):
             One output for every `stride` frames of `features`.
         """
 
+    def encode_packed(
+        self, features: Float[Array, "frames dim"], utterance: Int[Array, " frames"]
+    ) -> Float[Array, "frames width"] | None:
+        """Encode utterances that lie end to end, which saves padding each to the longest.
+
+        `utterance` numbers each frame's, and is 0 in padding. Most encoders cannot, and give None.
+        """
+        return None
+
 
 def stride_of(encoder: Encoder | None) -> int:
     return 1 if encoder is None else encoder.stride

@@ -45,9 +45,9 @@ class FeatureOffset(Encoder):
         speaker: Int[Array, ""],
         key: PRNGKeyArray | None,
     ) -> Float[Array, "frames dim"]:
-        return self.end_to_end(features, (jnp.arange(len(features)) < length).astype(int))
+        return self.encode_packed(features, (jnp.arange(len(features)) < length).astype(int))
 
-    def end_to_end(
+    def encode_packed(
         self, features: Float[Array, "frames dim"], utterance: Int[Array, " frames"]
     ) -> Float[Array, "frames dim"]:
         """Encode several utterances, whose frames are numbered by `utterance`, or 0 in padding."""

@@ -1,20 +1,27 @@
 """Packed batches on disk, padded to few shapes and read ahead."""
 
+import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxmmi.denominators.denominator import Batch, Denominator, Listing
+from jaxmmi.corpus.corpus import Utterance
+from jaxmmi.denominators.denominator import Batch, Denominator, Listing, Outcome, listing
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.inference.batch import capacity_for, padded, stack
-from jaxmmi.runtime.hosts import host_count, host_number, on_first_host
+from jaxmmi.runtime.devices import Device, chosen_devices, shards_per_step
+from jaxmmi.runtime.hosts import from_all_hosts, host_count, host_number, on_first_host
 from jaxmmi.runtime.shards import Shards, in_parallel
+from jaxmmi.steps.summing import BatchStream, Group
+
+Usable = TypeVar("Usable", bound=tuple[Utterance, np.ndarray, Any])
+"""An utterance, its features, and the alignment, lattices or graphs that give its paths."""
 
 _HEADROOM = 1.25
 _OUTSIZED = 2.5  # times the usual batch
@@ -38,8 +45,42 @@ class BatchFiles(Shards[Any]):
         super().__init__(folder / FOLDER, _record(denominator.packed))
         self.denominator = denominator
 
+    def pack_shards(
+        self,
+        utterances: Sequence[Sequence[Utterance]],
+        read: Callable[[int], Sequence[Usable]],
+        pack: Callable[[Sequence[Usable]], Any],
+        shards: Iterable[int],
+        stride: int = 1,
+        description: str = "Packing",
+    ) -> None:
+        """Write a batch for each of the `shards` that has no file yet, on every core and host.
+
+        Args:
+            utterances: Those of every shard. Any that `read` leaves out is noted as failed.
+            read: Gives a shard's usable utterances, each with its features and its paths.
+            pack: Makes of those the arrays that the denominator sums over.
+            shards: Which to pack.
+            stride: How many frames of features make one frame of the paths.
+            description: For the progress bar.
+        """
+
+        def make(shard: int) -> None:
+            usable = read(shard)
+            ids = [each[0].id for each in usable]
+            batch = None
+            if usable:
+                speakers = [each[0].speaker for each in usable]
+                listed = listing(ids, speakers, [len(each[1]) for each in usable], stride)
+                batch = Batch(listed, pack(usable), self.denominator)
+            found = set(ids)
+            failed = [each.id for each in utterances[shard] if each.id not in found]
+            self.write_batch(shard, batch, failed)
+
+        self.make_all(self.lacking(shards), make, description)
+
     def write_batch(self, shard: int, batch: Batch | None, failed: Sequence[str] = ()) -> None:
-        """`failed` are the IDs of the utterances that had to be left out."""
+        """Store a shard's batch, with the IDs of the utterances that had to be left out."""
         record = _record(self.denominator.packed)
         self.write(shard, [record(*batch.arrays)] if batch else [], failed=list(failed))
 
@@ -56,14 +97,7 @@ def _size_classes(sizes: Mapping[int, Sequence[int]]) -> dict[int, int]:
     return dict(zip(sizes, (classes - classes.min()).tolist(), strict=True))
 
 
-class Group(NamedTuple):
-    """The batches of one step."""
-
-    arrays: tuple  # `Batch.arrays`, stacked as [devices, batches of each]
-    outsized: bool  # if so, most devices may have none
-
-
-class StoredBatches:
+class StoredBatches(BatchStream):
     """Some shards' batches, which can be gone through any number of times.
 
     A loop over them gives all one shape. For training, the few that are far larger than the rest
@@ -140,31 +174,41 @@ class StoredBatches:
         listing, packed = padded(self.files.read(shard)[0], np.max(list(shapes), axis=0))
         return Batch(listing, packed, self.denominator)
 
-    def minibatches(self, size: int, seed: Sequence[int]) -> list[list[int]]:
-        """All the shards in a random order, `size` at a time."""
+    def minibatches(self, size: int, seed: Sequence[int]) -> Iterator["StoredBatches"]:
+        """Give all the batches in a random order, `size` at a time and in the same shapes."""
         order = np.random.default_rng(seed).permutation(self.filled).tolist()
-        return [order[at : at + size] for at in range(0, len(order), size)]
+        for first in range(0, len(order), size):
+            part = copy.copy(self)
+            part.filled, part._kept = order[first : first + size], {}
+            yield part
 
-    def groups(self, devices: int, chosen: Sequence[int] = (), width: int = 1) -> Iterator[Group]:
-        """This host's share of the `chosen` shards, or of all, with up to `width` for each device.
+    def deal(
+        self, per_host: int | None, has_encoder: bool
+    ) -> tuple[tuple[Device, ...], Iterator[Group]]:
+        groups = self.groups(len(chosen_devices(per_host)), shards_per_step(has_encoder))
+        return chosen_devices(per_host, all_hosts=True), groups
+
+    def from_all_hosts(self, outcome: Outcome) -> Outcome:
+        return from_all_hosts(outcome)
+
+    def groups(self, devices: int, width: int = 1) -> Iterator[Group]:
+        """Give this host's batches, in groups with up to `width` for each of its devices.
 
         Every host gets as many groups, so some of its batches may be empty.
         """
-        if chosen:
-            yield from self._read_groups(devices, chosen, width)
-        elif (devices, width) in self._kept:
+        if (devices, width) in self._kept:
             yield from self._kept[devices, width]
-        else:
-            kept: list[Group] = []
-            size = 0
-            for group in self._read_groups(devices, self.filled, width):
-                size += sum(array.nbytes for array in jax.tree.leaves(group.arrays))
-                kept = [*kept, group] if size <= _KEPT_BYTES else []
-                yield group
-            if kept:
-                self._kept[devices, width] = kept
+            return
+        kept: list[Group] = []
+        size = 0
+        for group in self._read_groups(devices, width):
+            size += sum(array.nbytes for array in jax.tree.leaves(group.arrays))
+            kept = [*kept, group] if size <= _KEPT_BYTES else []
+            yield group
+        if kept:
+            self._kept[devices, width] = kept
 
-    def _read_groups(self, devices: int, chosen: Sequence[int], width: int) -> Iterator[Group]:
+    def _read_groups(self, devices: int, width: int) -> Iterator[Group]:
         def load(turn: tuple[int, int, list[int], int]) -> Group:
             number, each, shards, first = turn
             mine = shards[first : first + devices * each]
@@ -174,8 +218,8 @@ class StoredBatches:
             return Group(arrays, number > 0)
 
         turns, everywhere = [], devices * host_count()
-        for number in sorted({self._class[shard] for shard in chosen}):
-            shards = self._of_class(number, chosen)
+        for number in sorted({self._class[shard] for shard in self.filled}):
+            shards = self._of_class(number, self.filled)
             # Steps of equal width, so that the last is not mostly empty.
             steps = math.ceil(len(shards) / everywhere / (1 if number else width))
             each = math.ceil(len(shards) / everywhere / steps)

@@ -22,9 +22,10 @@ from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.dependencies import DISCRIMINATIVE
 from jaxmmi.settings.schema import Settings
+from jaxmmi.steps.fmmi import make_fmmi_steps
 from jaxmmi.training.discriminative import Diagnostics, exact_gap, train_discriminatively
-from jaxmmi.training.fmmi import make_fmmi_steps
-from jaxmmi.training.network.step import network_step
+from jaxmmi.training.loop import Trainer
+from jaxmmi.training.network.step import NetworkTrainer, network_step
 from jaxmmi.training.step import Step, make_step
 from jaxmmi.training.training_errors import TrainingErrors
 from jaxmmi.updates.update import Update
@@ -51,7 +52,7 @@ def _iterations_of(kind: str, settings: Settings) -> list[int]:
     return [n for n, each in enumerate(settings.train.schedule.split("-"), 1) if each == kind]
 
 
-def _steps(method: Method, own: Update | None) -> tuple[Step, dict[int, Step]]:
+def _steps(method: Method, own: Update | None) -> tuple[Step | NetworkTrainer, dict[int, Trainer]]:
     """The usual step, and fMMI's for the iterations that train the offset."""
     settings, state = method.settings, method.state
     rule = make_update(settings, state, own)

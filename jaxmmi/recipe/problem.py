@@ -21,7 +21,7 @@ from jaxmmi.recipe.lattice_stage import Start, training_start, with_lattices_if_
 from jaxmmi.recipe.ml_stage import ml_stage
 from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.settings.tdnn import on_chunks
-from jaxmmi.training.objective import objective
+from jaxmmi.steps.objective import objective
 
 
 class _Batches(StoredBatches):

@@ -18,7 +18,8 @@ from jaxmmi.hypotheses.lattices import LatticeHypotheses
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.runtime.timing import Stopwatch
-from jaxmmi.training.loop import History, OnCommit, State, Work, iteration_key, train
+from jaxmmi.training.loop import History, OnCommit, State, Trainer, Work, iteration_key, train
+from jaxmmi.training.network.step import NetworkTrainer
 from jaxmmi.training.step import Result, Step
 from jaxmmi.updates.splitting import most_confused, split
 
@@ -124,7 +125,7 @@ def _warn_of_fall(iteration: Iteration, objective: float) -> bool:
 
 @dataclass
 class _Plan:
-    step: Step
+    step: Step | NetworkTrainer
     hypotheses: Hypotheses
     iterations: int
     diagnostics: Diagnostics
@@ -134,7 +135,7 @@ class _Plan:
     split_after: Collection[int]
     split_fraction: float
     split_at_random: bool
-    other_steps: Mapping[int, Step]
+    other_steps: Mapping[int, Trainer]
     name: str = field(default="discriminative", init=False)
     _batches: Any = field(default=None, init=False)
     _warned: bool = field(default=False, init=False)
@@ -198,7 +199,7 @@ class _Plan:
 
 def train_discriminatively(
     start: State,
-    step: Step,
+    step: Step | NetworkTrainer,
     hypotheses: Hypotheses,
     iterations: int,
     folder: Path,
@@ -208,7 +209,7 @@ def train_discriminatively(
     seed: int = 0,
     split_after: Collection[int] = (),
     split_fraction: float = SPLIT_FRACTION,
-    other_steps: Mapping[int, Step] | None = None,
+    other_steps: Mapping[int, Trainer] | None = None,
     on_commit: OnCommit | None = None,
     split_at_random: bool = False,
     last_objective: bool = False,
@@ -217,7 +218,7 @@ def train_discriminatively(
 
     Args:
         start: The first model, as from `train_ml`.
-        step: The criterion and the update rule, from `make_step`.
+        step: The criterion and the update rule, from `make_step` or `network_step`.
         hypotheses: What gives each iteration its batches.
         iterations: How many to run in all.
         folder: For the checkpoints. The caller must give another when anything else changes.
@@ -233,7 +234,7 @@ def train_discriminatively(
         last_objective: Add the last model's objective to the last line. The `objective` of a line
             is that of the model before its update.
     """
-    initial, history = start._replace(update_state=step.rule.init(start.model)), History(folder)
+    initial, history = start._replace(update_state=step.init(start.model)), History(folder)
     so_far = Trained([], history, initial)
     options = minibatch, seed, split_after, split_fraction, split_at_random
     diagnostics = diagnostics or Diagnostics()

@@ -104,7 +104,7 @@ def reestimate(
         check_skipped(skipped, len(data.script))
         step = make_step(criterion, _update(htk, settings, parts), devices)
         batches = StoredBatches(files, range(len(names)))
-        result = step.on_stored(htk.model, (), batches)
+        result = step.iterate(htk.model, (), batches)
 
     # A row for each batch, in the order of `names`. A device with no work gave an empty one.
     rows = np.flatnonzero(result.outcome.frames.any(axis=1))[np.argsort(batches.by_size)]

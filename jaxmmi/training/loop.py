@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -17,13 +17,12 @@ from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.tying import Tying
-from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.runtime.checkpoints import is_intact, load_checkpoint, save_checkpoint
 from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.stopping import stop_if_asked
 from jaxmmi.runtime.timing import Stopwatch
-from jaxmmi.training.step import NonFiniteModel, Result, Step
+from jaxmmi.training.step import NonFiniteModel, Result
 
 logger = logging.getLogger(__name__)
 
@@ -46,10 +45,25 @@ class State(NamedTuple):
     unadapted: GaussianMixtures | None = None  # the same Gaussians, without the transforms
 
 
+class Trainer(Protocol):
+    """What runs an iteration: a `Step`, fMMI's step for the offset, or a network's trainer."""
+
+    def iterate(
+        self,
+        model: AcousticModel,
+        state: PyTree,
+        batches: Any,
+        key: PRNGKeyArray | None,
+        minibatches: Any,
+    ) -> Result: ...
+
+
 class Work(NamedTuple):
+    """What one iteration is to do."""
+
     state: State
-    step: Step
-    batches: StoredBatches
+    step: Trainer
+    batches: Any  # `StoredBatches`, or a network's `Epoch`
     minibatch: int = 0  # batches for each update; 0 for all
     seed: int = 0
 
@@ -118,7 +132,7 @@ def train(plan: Plan, initial: State, history: History, on_commit: OnCommit | No
         parts = batches.minibatches(size, (seed, iteration)) if size else None
         key = iteration_key(state.model, seed, iteration)
         try:
-            result = step.on_stored(state.model, state.update_state, batches, key, parts)
+            result = step.iterate(state.model, state.update_state, batches, key, parts)
         except NonFiniteModel:
             raise InputError(
                 f"{plan.name} iteration {iteration} gave a model that is not finite; "

@@ -1,9 +1,10 @@
-"""One step of training: statistics over some batches, then an update."""
+"""One step of training: statistics summed over some batches, and then an update."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cache, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -12,64 +13,48 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.denominator import Batch, Denominator, Listing, Outcome, capacity_of
+from jaxmmi.denominators.denominator import Batch, Outcome
 from jaxmmi.errors import InputError
-from jaxmmi.inference.batch import stack
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.compiling import prepared, quick_jit
-from jaxmmi.models.gaussians import ABSENT
-from jaxmmi.packing.stored_batches import Group, StoredBatches
-from jaxmmi.runtime.devices import chosen_devices, shards_per_step
-from jaxmmi.runtime.hosts import host_count
-from jaxmmi.training.devices import sum_and_finish, sum_streamed, trace_streamed
-from jaxmmi.training.objective import batch_counts, check_arguments, completed, in_full_precision
+from jaxmmi.models.acoustic import AcousticModel, is_traced, safe_log
+from jaxmmi.models.gaussians import ABSENT, GaussianMixtures, natural_mixtures
+from jaxmmi.steps.objective import batch_statistics, check_arguments, completed, in_full_precision
+from jaxmmi.steps.summing import BatchFunction, BatchStream, sum_over_batches, trace_sum
 from jaxmmi.updates.update import Report, Statistics, Update, check_update
+
+Function = TypeVar("Function", bound=Callable)
+
+# Without LLVM's optimiser a CPU's program compiles five times as fast, and runs four times as long.
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class Result(NamedTuple):
+    """What one iteration of a training loop gives. A network's has no statistics or outcome."""
+
     model: AcousticModel
     update_state: PyTree
-    statistics: Statistics
-    outcome: Outcome
-    metrics: dict[str, float]
+    metrics: dict[str, Any]
+    statistics: Any = None
+    outcome: Any = None
 
 
 class NonFiniteModel(ArithmeticError):
     """An update gave NaN or infinity."""
 
 
-class _Count(eqx.Module):
-    """The statistics of one batch's arrays. It holds all that the batches share."""
-
-    model: AcousticModel
-    denominator: Denominator
-    criterion: Criterion
-    key: PRNGKeyArray | None
-    transitions: bool = eqx.field(static=True)
-    is_prepared: bool = eqx.field(static=True)
-
-    def __call__(self, arrays: tuple[Listing, Any]) -> tuple[Statistics, Outcome]:
-        model = self.model if self.is_prepared else in_full_precision(self.model).prepared()
-        batch = Batch(*arrays, self.denominator)
-        return batch_counts(model, batch, self.criterion, self.transitions, self.key)
-
-
-class _Finish(eqx.Module):
-    rule: Update
-    model: AcousticModel
-    state: PyTree
-
-    def __call__(self, counts: Statistics, outcome: Outcome) -> tuple[AcousticModel, Any, Report]:
-        model, state, report = self.rule.update(self.model, completed(counts), self.state)
-        return model, state, summarise(outcome) | report
-
-
 class Step(eqx.Module):
-    """A criterion and an update rule as one function. `make_step` makes it."""
+    """A criterion and an update rule as one function. `make_step` makes it.
+
+    Without `trains_encoder`, no time goes to the gradient in an encoder, and it is left at 0.
+    """
 
     criterion: Criterion
     rule: Update
     devices: int | None = eqx.field(default=None, static=True)
+    trains_encoder: bool = eqx.field(default=True, static=True)
+
+    def init(self, model: AcousticModel) -> PyTree:
+        """Give the rule's state before the first step."""
+        return self.rule.init(model)
 
     def __call__(
         self,
@@ -78,58 +63,50 @@ class Step(eqx.Module):
         batches: Batch | Iterable[Batch],
         key: PRNGKeyArray | None = None,
     ) -> tuple[AcousticModel, PyTree, dict[str, Any]]:
-        """One update from the statistics of all the `batches`. `make_step` has the details."""
-        if isinstance(batches, StoredBatches):
-            result = self.on_stored(model, state, batches, key)
-            return result.model, result.update_state, result.metrics
-        if isinstance(state, Batch) or not isinstance(batches, Batch | Iterable):
+        """Make one update from the statistics of all the `batches`. `make_step` has the details."""
+        if isinstance(state, Batch):
             raise InputError("a step takes the model, the rule's state and then the batches")
-        batches = [batches] if isinstance(batches, Batch) else list(batches)
-        if not batches:
-            raise InputError("a step needs at least one batch")
-        for batch in batches:
-            check_arguments(model, batch, self.criterion)
-        finish, transitions = _Finish(self.rule, model, state), self.rule.needs_transitions
-        counts = [
-            _Count(model, b.denominator, self.criterion, key, transitions, False) for b in batches
-        ]
-        leaves = jax.tree.leaves((counts, finish, batches))
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        if traced or len(batches) == 1 or not eqx.tree_equal(*(b.denominator for b in batches)):
-            return _on_one_device(counts, finish, [batch.arrays for batch in batches])
-        devices = min(self._devices, len(batches))
-        each = -(-len(batches) // devices)
-        stacked = stack([batch.arrays for batch in batches], devices * each, capacity_of(batches))
-        stacked = jax.tree.map(lambda x: x.reshape(devices, each, *x.shape[1:]), stacked)
-        new_model, new_state, report = sum_and_finish(counts[0], finish, stacked, devices)
-        fixed = eqx.filter((model, state), eqx.is_array, inverse=True)
-        return *eqx.combine((new_model, new_state), fixed), report
+        if isinstance(batches, BatchStream):
+            return self.iterate(model, state, batches, key)[:3]
+        given = checked_batches(model, batches, self.criterion)
+        statistics, outcome = self.statistics(model, given, key)
+        return _update_and_summarise(self.rule, model, statistics, state, outcome)
 
-    def on_stored(
+    def statistics(
+        self,
+        model: AcousticModel,
+        batches: Sequence[Batch] | BatchStream,
+        key: PRNGKeyArray | None = None,
+    ) -> tuple[Statistics, Outcome]:
+        """Sum the batches' statistics. They are on a device, and not yet `completed`."""
+        return sum_over_batches(self._of_batch(model, key), batches, self.devices)
+
+    def iterate(
         self,
         model: AcousticModel,
         state: PyTree,
-        batches: StoredBatches,
+        batches: BatchStream,
         key: PRNGKeyArray | None = None,
-        minibatches: Iterable[Sequence[int]] | None = None,
+        minibatches: Iterable[BatchStream] | None = None,
     ) -> Result:
-        """A step on batches that are read from disk as the devices work, on every host.
+        """Run one iteration of a training loop, and bring its results to the host.
 
-        With `minibatches` of shards there is an update for each, and the pass over all only
+        With `minibatches` there is an update for each, and the pass over all the `batches` only
         measures. Raises `NonFiniteModel` if an update gives NaN or infinity.
         """
-        (overall, outcome), before = self._streamed(model, batches, key), model
-        for shards in [()] if minibatches is None else minibatches:
-            statistics = self._streamed(model, batches, key, shards)[0] if shards else overall
+        before = model
+        overall, outcome = self.statistics(model, batches, key)
+        for part in [batches] if minibatches is None else minibatches:
+            statistics = overall if part is batches else self.statistics(model, part, key)[0]
             # Always from one device, so that every update meets the same compilation.
-            arguments = _on_device((self.rule, model, statistics, state))
-            model, state, report, finite = _checked_update(*arguments)
-            if not finite:
+            arguments = _on_first_device((self.rule, model, statistics, state))
+            model, state, report, is_finite = _checked_update(*arguments)
+            if not is_finite:
                 raise NonFiniteModel
         model, state, report, overall = jax.device_get((model, state, report, overall))
         overall = completed(overall)
-        reported = {name: np.asarray(value).item() for name, value in report.items()}
-        metrics = _summary_on_host(outcome) | reported
+        metrics = summarise_on_host(outcome)
+        metrics |= {name: np.asarray(value).item() for name, value in report.items()}
         if minibatches is None and self.criterion.accumulators > 1:
             own, units = self.criterion.acoustic_scale, outcome.units.sum(where=outcome.found)
             scale = (batches.denominator.acoustic_scale if own is None else own) / units.clip(1)
@@ -137,47 +114,23 @@ class Step(eqx.Module):
             metrics["predicted_gain"] = float(self.criterion.exponent * scale * gain)
         if np.asarray(batches.denominator.threshold) < math.inf:
             metrics["above_threshold"] = int(outcome.above_threshold.sum())
-        return Result(model, state, overall, outcome, metrics)
+        return Result(model, state, metrics, overall, outcome)
 
     def evaluate(
-        self, model: AcousticModel, batches: StoredBatches, key: PRNGKeyArray | None = None
+        self, model: AcousticModel, batches: Any, key: PRNGKeyArray | None = None
     ) -> float:
-        """The objective as a step reports it. It reuses the programs that a step has compiled."""
-        if not batches.filled:
+        """Give the objective as a step reports it, by the programs that a step has compiled."""
+        if not len(batches):
             return math.nan
-        return _summary_on_host(self._streamed(model, batches, key)[1])["objective"]
+        return summarise_on_host(self.statistics(model, batches, key)[1])["objective"]
 
-    @property
-    def _devices(self) -> int:
-        return len(chosen_devices(self.devices))
-
-    def _streamed(
-        self,
-        model: AcousticModel,
-        batches: StoredBatches,
-        key: PRNGKeyArray | None,
-        shards: Sequence[int] = (),
-    ) -> tuple[Statistics, Outcome]:
-        """The statistics are on a device, and not yet `completed`."""
-        groups = self._groups(model, batches, shards)
-        return sum_streamed(*self._counting(model, batches, key), groups, self._devices)
-
-    def _counting(
-        self, model: AcousticModel, batches: StoredBatches, key: PRNGKeyArray | None
-    ) -> tuple[_Count, Statistics]:
-        model, transitions = prepared(model), self.rule.needs_transitions
-        model = model if host_count() == 1 else jax.device_get(model)
-        count = _Count(model, batches.denominator, self.criterion, key, transitions, True)
-        return count, _no_counts(model, self.criterion.accumulators)
-
-    def _groups(
-        self, model: AcousticModel, batches: StoredBatches, shards: Sequence[int] = ()
-    ) -> Iterator[Group]:
-        return batches.groups(self._devices, shards, shards_per_step(model.encoder is not None))
+    def _of_batch(self, model: AcousticModel, key: PRNGKeyArray | None) -> "_BatchStatistics":
+        options = self.rule.needs_transitions, self.trains_encoder
+        return _BatchStatistics(prepared(model), self.criterion, key, *options)
 
 
 def make_step(criterion: Criterion, rule: Update, devices: int | None = None) -> Step:
-    """Compile `accumulate` and `rule.update` into one function, which uses all the devices.
+    """Join `accumulate` and `rule.update` into one compiled function, which uses all the devices.
 
     Call it as `step(model, state, batches, key=None)`. It gives the new model, the rule's new state
     and a report. The report has the rule's own entries, and the `objective` of the model that was
@@ -201,25 +154,88 @@ def make_step(criterion: Criterion, rule: Update, devices: int | None = None) ->
     return Step(criterion, rule, devices)
 
 
-def trace_step(step: Step, model: AcousticModel, batches: StoredBatches) -> Any:
-    """The program that gives a step its statistics, as a `jax.stages.Traced`. Nothing is run."""
-    group = next(step._groups(model, batches))
-    return trace_streamed(*step._counting(model, batches, None), group, step._devices)
+def trace_step(step: Step, model: AcousticModel, batches: BatchStream) -> Any:
+    """Trace the program that gives a step its statistics, as a `jax.stages.Traced`."""
+    return trace_sum(step._of_batch(model, None), batches, step.devices)
+
+
+def checked_batches(
+    model: AcousticModel, batches: Batch | Iterable[Batch], criterion: Criterion
+) -> Sequence[Batch] | BatchStream:
+    """Give a caller's batches in a form that can be summed, or raise `InputError`."""
+    if isinstance(batches, BatchStream):
+        return batches
+    listed = list(batches) if isinstance(batches, Iterable) else [batches]
+    if not listed:
+        raise InputError("a step needs at least one batch")
+    for batch in listed:
+        check_arguments(model, batch, criterion)
+    return listed
+
+
+class _BatchStatistics(BatchFunction):
+    key: PRNGKeyArray | None
+    transitions: bool = eqx.field(static=True)
+    trains_encoder: bool = eqx.field(static=True)
+
+    def __call__(self, batch: Batch) -> tuple[Statistics, Outcome]:
+        options = self.transitions, self.key, self.trains_encoder
+        return batch_statistics(self.model, batch, self.criterion, *options)
+
+    def zeros(self) -> Statistics:
+        zeros = eqx.filter(self.model, eqx.is_inexact_array)
+        zeros = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), zeros)
+        kept = self.criterion.accumulators
+        others: list[Any] = [replace(zeros, encoder=None) if n < kept else None for n in (1, 2)]
+        return Statistics(zeros, others[0], others[1], np.zeros((), np.float32))
+
+
+def prepared(model: AcousticModel) -> AcousticModel:
+    """Give `model.prepared()`. Gaussians on the host stay there, so a new size compiles nothing."""
+    emission = model.emission
+    on_host = type(emission) is GaussianMixtures and isinstance(emission.means, np.ndarray)
+    if not on_host or is_traced(model) or jax.config.values["jax_enable_x64"]:
+        return _prepared(model)
+    mixtures, transitions = jax.tree.map(
+        lambda array: np.asarray(array, np.float32), (emission, model.transitions)
+    )
+    log_transitions = safe_log(transitions, -np.inf, np)
+    return AcousticModel(natural_mixtures(mixtures, np), log_transitions, model.encoder)
 
 
 @eqx.filter_jit
-def _on_one_device(counts: list[_Count], finish: _Finish, arrays: list[tuple]) -> Any:
-    parts, outcomes = zip(
-        *(count(each) for count, each in zip(counts, arrays, strict=True)), strict=True
-    )
-    return finish(
-        sum(parts[1:], parts[0]), jax.tree.map(lambda *each: jnp.concatenate(each), *outcomes)
-    )
+def _prepared(model: AcousticModel) -> AcousticModel:
+    return in_full_precision(model).prepared()
 
 
-def _on_device(tree: PyTree) -> PyTree:
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.device_put(arrays, chosen_devices()[0]), rest)
+@cache
+def _quick_options() -> dict[str, Any]:
+    """Give those of the quick options that this XLA knows. It raises an error for any other."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile({name: _QUICK[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    on_cpu = jax.default_backend() == "cpu"
+    return {name: value for name, value in _QUICK.items() if on_cpu and is_known(name)}
+
+
+def quick_jit(function: Function) -> Function:
+    """Compile like `eqx.filter_jit`, but quickly. It suits work on a model, and not on frames."""
+    jit: Callable = eqx.filter_jit  # it hands JAX the keywords that its signature leaves out
+    compiled = cache(lambda: jit(function, compiler_options=_quick_options()))
+    return cast(Function, wraps(function)(lambda *arguments: compiled()(*arguments)))
+
+
+@eqx.filter_jit
+def _update_and_summarise(
+    rule: Update, model: AcousticModel, statistics: Statistics, state: PyTree, outcome: Outcome
+) -> tuple[AcousticModel, PyTree, Report]:
+    model, state, report = rule.update(model, completed(statistics), state)
+    return model, state, _summarise(outcome) | report
 
 
 @quick_jit
@@ -231,8 +247,20 @@ def _checked_update(
     return model, state, report, jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
 
 
+def check_finite(model: AcousticModel) -> None:
+    """Raise `NonFiniteModel` if a model on the host holds NaN or infinity."""
+    arrays = jax.tree.leaves(eqx.filter(model, eqx.is_inexact_array))
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise NonFiniteModel
+
+
+def _on_first_device(tree: PyTree) -> PyTree:
+    arrays, static = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays, jax.local_devices()[0]), static)
+
+
 def _first_order_gain(statistics: Statistics, old: AcousticModel, new: AcousticModel) -> float:
-    """The rise in the auxiliary function, numerator less denominator, without D or smoothing."""
+    """Find the rise in the auxiliary function, numerator less denominator, with no D or τ."""
     trees = statistics.numerator, statistics.denominator, prepared(old), prepared(new)
     leaves = [jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)) for tree in trees]
     if [*map(np.shape, leaves[2])] != [*map(np.shape, leaves[3])]:
@@ -245,16 +273,8 @@ def _first_order_gain(statistics: Statistics, old: AcousticModel, new: AcousticM
     return gain
 
 
-def _no_counts(model: AcousticModel, accumulators: int) -> Statistics:
-    """Zeros on the host, in the shape that `batch_counts` gives."""
-    zeros = eqx.filter(model, eqx.is_inexact_array)
-    zeros = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), zeros)
-    others: list[Any] = [replace(zeros, encoder=None) if n < accumulators else None for n in (1, 2)]
-    return Statistics(zeros, others[0], others[1], np.zeros((), np.float32))
-
-
-def summarise(outcome: Outcome) -> dict[str, Any]:
-    """The objective and the log-likelihoods per frame, over the utterances that have a path."""
+def _summarise(outcome: Outcome) -> dict[str, Any]:
+    """Give the objective and the log-likelihoods per frame of the utterances that have a path."""
 
     def total(values: Any) -> Any:
         return values.sum(where=outcome.found)
@@ -268,6 +288,7 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _summary_on_host(outcome: Outcome) -> dict[str, float]:
-    precise = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(np.float64), outcome)
-    return {name: value.item() for name, value in summarise(precise).items()}
+def summarise_on_host(outcome: Outcome) -> dict[str, Any]:
+    """Give the objective and the log-likelihoods per frame as numbers, summed in float64."""
+    precise = jax.tree.map(lambda x: np.asarray(x, bool if x.dtype == bool else float), outcome)
+    return {name: value.item() for name, value in _summarise(precise).items()}

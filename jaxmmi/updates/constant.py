@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmmi.errors import InputError
-from jaxmmi.models.acoustic import Tensor
+from jaxmmi.models.acoustic import Scalar, Tensor
 from jaxmmi.updates.counts import Moments, PerDimension, ratio
-from jaxmmi.updates.update import Scalar, check_not_negative
+from jaxmmi.updates.update import check_not_negative
 
 PerGaussian = Float[Tensor, "states mix"]
 

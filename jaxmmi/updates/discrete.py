@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxmmi.models.acoustic import AcousticModel, Tensor
+from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor
 from jaxmmi.models.discrete import CODEBOOK_NAMES, DiscreteDistributions
 from jaxmmi.updates.counts import Rows, normalised, ratio
 from jaxmmi.updates.ml import ml_transitions
@@ -15,7 +15,6 @@ from jaxmmi.updates.probabilities import FORMS, Form, fixed_point, merialdo
 from jaxmmi.updates.smoothing import smoothed_distributions, unsmoothed
 from jaxmmi.updates.update import (
     Report,
-    Scalar,
     Statistics,
     Update,
     check_choice,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxmmi.errors import InputError
-from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.acoustic import AcousticModel, Scalar
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.constant import Occupancies, RuleForD, d_min, d_per_gaussian
 from jaxmmi.updates.counts import (
@@ -25,7 +25,6 @@ from jaxmmi.updates.counts import (
 from jaxmmi.updates.probabilities import ebw_transitions, ebw_weights
 from jaxmmi.updates.update import (
     Report,
-    Scalar,
     Statistics,
     Update,
     chain,

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.acoustic import AcousticModel, Scalar
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.counts import (
     POOLINGS,
@@ -21,7 +21,6 @@ from jaxmmi.updates.counts import (
 from jaxmmi.updates.probabilities import floored
 from jaxmmi.updates.update import (
     Report,
-    Scalar,
     Statistics,
     Update,
     check_choice,

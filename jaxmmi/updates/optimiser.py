@@ -50,7 +50,7 @@ class Optimiser(Update):
         return "t" in self.parts
 
     @property
-    def _trains_emission(self) -> bool:
+    def trains_emission(self) -> bool:
         return bool(set(self.parts) & set("mvw"))
 
     def init(self, model: AcousticModel) -> PyTree:
@@ -67,12 +67,12 @@ class Optimiser(Update):
         new = self._constrained(optax.apply_updates(parameters, steps), model)
         emission = new.emission
         report: Report = {}
-        if self._trains_emission and isinstance(emission, DiscreteDistributions):
+        if self.trains_emission and isinstance(emission, DiscreteDistributions):
             if "probabilities" in parameters:
                 floored = tuple(map(above_floor, emission.probabilities))
                 emission = replace(emission, probabilities=floored)
             report = exponent_report(emission)
-        elif self._trains_emission and isinstance(emission, GaussianMixtures):
+        elif self.trains_emission and isinstance(emission, GaussianMixtures):
             floor = floor_or_default(self.variance_floor, model.emission)
             present = jnp.asarray(emission.weights) > 0
             unseen = statistics.ml.emission.parameters[..., 0] == 0
@@ -111,7 +111,7 @@ class Optimiser(Update):
 
     def _unconstrained(self, model: AcousticModel) -> Parameters:
         """What is trained, in a form that may take any value."""
-        parameters = self._of_emission(model.emission) if self._trains_emission else {}
+        parameters = self._of_emission(model.emission) if self.trains_emission else {}
         if "t" in self.parts:
             parameters["t"] = safe_log(model.transitions, 0)
         if "e" in self.parts and model.encoder is not None:

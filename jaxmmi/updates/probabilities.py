@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, PyTree
 
-from jaxmmi.models.acoustic import AcousticModel, Tensor
+from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.counts import Rows, normalised, ratio
 from jaxmmi.updates.smoothing import unsmoothed
 from jaxmmi.updates.update import (
     Report,
-    Scalar,
     Statistics,
     Update,
     check_choice,

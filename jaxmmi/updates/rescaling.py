@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from jaxmmi.models.acoustic import Scalar
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.counts import (
     Floor,
@@ -14,7 +15,6 @@ from jaxmmi.updates.counts import (
     pooled_variances,
     ratio,
 )
-from jaxmmi.updates.update import Scalar
 
 _AT_FLOOR = 1.01
 

@@ -5,11 +5,11 @@ from dataclasses import fields, replace
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxmmi.models.acoustic import AcousticModel, Tensor
+from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor
 from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.counts import Rows, Sums, normalised, ratio
-from jaxmmi.updates.update import Scalar, Statistics, Transform, check_not_negative, emission_of
+from jaxmmi.updates.update import Statistics, Transform, check_not_negative, emission_of
 
 _LEAST_OCCUPANCY = 1e-3
 

@@ -46,7 +46,6 @@ class Statistics(eqx.Module):
 
 
 Report = dict[str, Array]
-Scalar = float | Float[Tensor, ""]
 
 
 class Update(eqx.Module):

@@ -28,8 +28,7 @@ from jaxmmi.criteria.classification_error import MCE
 from jaxmmi.criteria.expected_accuracy import ExpectedAccuracy
 from jaxmmi.denominators.graphs.denominator import GraphDenominator
 from jaxmmi.inference.batch import stack
-from jaxmmi.language.derived_grammars import all_but
-from jaxmmi.language.grammar import transcript_grammar
+from jaxmmi.language.grammar import all_but, transcript_grammar
 from jaxmmi.lattice.lattice import graph_scores
 from jaxmmi.lattice.looped import LoopedLattice, loop, looped_grammar
 from jaxmmi.lattice.paths import prune

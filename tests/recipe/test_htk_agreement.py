@@ -120,7 +120,7 @@ def test_herest_step(htk, tmp_path):
     step = make_step(
         MaximumLikelihood(), maximum_likelihood(variance_floor=start.variance_floor), 1
     )
-    result = step.on_stored(start.model, (), StoredBatches(files, [0]))
+    result = step.iterate(start.model, (), StoredBatches(files, [0]))
 
     rows = table(htk / "herest_scores.tsv")
     expected = [float(rows[entry.name]["loglik_per_frame"]) for entry in script]

@@ -11,7 +11,6 @@ from command_line import TINY
 
 from experiments.speed.steps import count_loops
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.compiling import prepared
 from jaxmmi.models.discrete import Codebook, uniform
 from jaxmmi.recipe.job import open_job
 from jaxmmi.recipe.lattice_stage import training_start
@@ -24,7 +23,7 @@ from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.ml.options import MlOptions
 from jaxmmi.training.ml.plan import _Plan
-from jaxmmi.training.step import _checked_update, make_step, trace_step
+from jaxmmi.training.step import _checked_update, make_step, prepared, trace_step
 from jaxmmi.updates.update import Statistics
 
 
@@ -103,7 +102,7 @@ def test_a_discrete_model_and_the_scores_for_the_search(job_with):
 def test_an_accelerator_takes_all_the_shards_in_the_steps_of_one(job_with):
     (settings, state, criterion, *_), batches = first_work(job_with())
     step = make_step(criterion, make_update(settings, state), devices=1)
-    (group,) = step._groups(state.model, batches)
+    (group,) = batches.deal(1, has_encoder=False)[1]
     assert group.arrays[0].lengths.shape[:2] == (1, len(batches)) and len(batches) > 4
     lanes, rows = group.arrays[1].lanes.phone_arc, group.arrays[1].paths.rows.source
     there_and_back = 2 * (lanes.shape[2] + rows.shape[2])

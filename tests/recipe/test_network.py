@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -18,7 +19,6 @@ from jaxmmi.hypotheses import chunks
 from jaxmmi.runtime.cache import cached_folder
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
-from jaxmmi.training.devices import Replicas
 from jaxmmi.training.network import step
 
 SMALL = ("tdnn.width=64", "tdnn.layers=1", "tdnn.epochs=8", "tdnn.chunk_frames=45")
@@ -74,17 +74,17 @@ def test_it_resumes_exactly_within_an_epoch_and_its_step_lowers(
 ):
     words = "train", "--corpus", corpus, "--out", tmp_path, "--from", adapted, *NETWORK
     assert command(*words, "train.iterations=1") == 0
-    calls, update, last = count(1), Replicas.update, []
+    calls, compiled, last = count(1), step._compiled_step, []
 
-    def interrupted(replicas, shares):
-        last[:] = replicas, shares
+    def interrupted(devices, *arguments):
         if (tmp_path / "stages/discriminative/work/within-2").exists() and next(calls) == 2:
+            last[:] = devices, *arguments
             raise KeyboardInterrupt
-        update(replicas, shares)
+        return compiled(devices)(*arguments)
 
     with monkeypatch.context() as patch:
         patch.setattr(step, "CHECKPOINT_SECONDS", 0)
-        patch.setattr(Replicas, "update", interrupted)
+        patch.setattr(step, "_compiled_step", lambda devices: partial(interrupted, devices))
         assert command(*words) == 130
     assert len(metrics(tmp_path, "discriminative")) == 1
     starts, parts = [], chunks.Epoch.parts
@@ -94,10 +94,9 @@ def test_it_resumes_exactly_within_an_epoch_and_its_step_lowers(
     assert command(*words) == 0
     assert starts[:2] == [1, 0] and outcome(tmp_path) == outcome(network)
 
-    replicas, shares = last
-    assert replicas.devices == 2
-    program = jax.jit(lambda *arrays: replicas._programs.update(*arrays, replicas._rest))
-    traced = program.trace(replicas._value, replicas._functions, shares)
+    devices, trainer, static, *arrays = last
+    assert len(devices) == 2
+    traced = jax.jit(partial(compiled(devices), trainer, static)).trace(*arrays)
     for platform in ("tpu", "cuda"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "all_reduce" in text and not re.search(r"[x<]f64>|callback", text)

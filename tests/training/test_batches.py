@@ -26,7 +26,7 @@ def test_batches_and_a_capacity_with_an_array_since_dropped_are_read(tmp_path):
     write_json(tmp_path / "capacity.json", {"capacity": [4, 64, 10]})
     batches = StoredBatches(Shards(tmp_path, Now), range(2), tmp_path / "capacity.json")
     assert batches.capacity == (8, 10)
-    (group,) = batches.groups(1, [0])
+    group, _ = batches.groups(1)
     assert group.arrays[1].tolist() == [[[*range(7), 0, 0, 0]]]
 
 

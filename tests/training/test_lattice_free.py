@@ -18,8 +18,7 @@ from jaxmmi.models.tdnn import make_tdnn
 from jaxmmi.models.topology import initial_transitions, tie
 from jaxmmi.packing.state_graph import with_states
 from jaxmmi.search.alignment import Alignment
-from jaxmmi.training.network.objective import numerator_totals
-from jaxmmi.training.network.step import _shares
+from jaxmmi.training.network.step import _by_device, phone_chain, phone_scores
 
 PHONES = 3
 RANDOM = np.random.default_rng(0)
@@ -107,7 +106,7 @@ def test_a_numerator_is_its_phones_near_their_times_and_part_of_the_denominator(
             if ((earliest[phone] <= time) & (time < latest[phone])).all():
                 totals.append(own[time, states[phone, 1 - enters]].sum() + weight[phone] @ enters)
         expected.append(logsumexp(totals))
-    found = jax.jit(numerator_totals)(scores, lengths, chunks)
+    found = jaxmmi.log_total(jax.jit(phone_scores)(scores, chunks), lengths, phone_chain(chunks))
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
     # With no scores, paths have their probabilities. The graph gives the aligned one the same.
@@ -144,7 +143,7 @@ def test_a_short_pause_becomes_silence_or_goes_to_the_phone_before_it():
 
 def test_three_devices_share_a_minibatch_of_four_with_each_chunk_once():
     chunks = speech(frames=12).cut([0, 1], [0], 2)
-    shares = list(_shares(chunks, jax.random.key(0), 0, SimpleNamespace(devices=3)))
+    shares = list(_by_device(chunks, jax.random.key(0), 0, 3))
     assert len(shares) == 2
     for step, (share, numbers, _) in enumerate(shares):
         real = share.frames > 0

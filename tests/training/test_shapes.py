@@ -19,10 +19,9 @@ from jaxmmi.inference import semirings
 CHECKED = tuple(
     f"jaxmmi.{name}"
     for name in (
-        *("criteria.", "updates.", "models.acoustic", "models.gaussians", "training.objective"),
-        *("training.posteriors", "denominators.denominator", "denominators.lattices.denominator"),
+        *("criteria.", "updates.", "models.acoustic", "models.gaussians", "steps.objective"),
+        *("denominators.denominator", "denominators.lattices.denominator"),
         *(f"inference.{each}" for each in ("forward_backward", "phone_arcs", "semirings", "tiles")),
-        *("inference.totals", "inference.numbered_frames"),
     )
 )
 CHECK = jaxtyped(typechecker=beartype(conf=BeartypeConf(is_pep484_tower=True)))

@@ -13,15 +13,14 @@ from jaxtyping import Float, Int
 from jaxmmi.arrays import NONE
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.denominator import Batch, folded, listing, state_units
+from jaxmmi.denominators.denominator import folded, state_units
 from jaxmmi.denominators.graphs.denominator import GraphDenominator
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, listing_of
+from jaxmmi.denominators.hypotheses import Hypotheses, Iteration
 from jaxmmi.denominators.lattices.examples import Example
 from jaxmmi.denominators.lattices.maker import LatticeMaker
 from jaxmmi.hypotheses.lattices import Packer
 from jaxmmi.inference.batch import PackedGraphs
-from jaxmmi.language.derived_grammars import all_but, word_loop
-from jaxmmi.language.grammar import Grammar, transcript_grammar
+from jaxmmi.language.grammar import Grammar, all_but, transcript_grammar, word_loop
 from jaxmmi.language.lexicon import Lexicon
 from jaxmmi.language.ngram import match
 from jaxmmi.lattice.determinise import word_graph
@@ -147,12 +146,7 @@ def _as_graphs(
             alignment = graphs.alignment(example.numerator, acoustics)
         return GraphExample(folded(example.features, example.stride), sides, alignment)
 
-    def pack(examples: Sequence[Example]) -> Batch:
-        names = [each.id for each in examples], [each.speaker for each in examples]
-        listed = listing(*names, [len(each.features) for each in examples], examples[0].stride)
-        return Batch(listed, pack_graphs([unfolded(each) for each in examples]), denominator)
-
-    return Packer(denominator, pack)
+    return Packer(denominator, lambda examples: pack_graphs([*map(unfolded, examples)]))
 
 
 def check_smallest_graph(lexicon: Lexicon, words: Sequence[str], max_states: int) -> None:
@@ -212,17 +206,18 @@ class WholeGraph(Hypotheses):
         return StoredBatches(self._files, shards)
 
     def _pack(self, shards: Sequence[int]) -> None:
-        files, stride = self._files, stride_of(self._graphs.model.encoder)
+        def read(shard: int) -> list[tuple[Utterance, np.ndarray, GraphExample]]:
+            found = ((*each, self._example(*each)) for each in self._data.read("train", shard))
+            return [(utterance, x, example) for utterance, x, example in found if example]
 
-        def make(shard: int) -> None:
-            found = [(each, self._example(*each)) for each in self._data.read("train", shard)]
-            examples, batch = [example for _, example in found if example], None
-            if examples:
-                listed = listing_of([each for each, example in found if example], stride)
-                batch = Batch(listed, pack_graphs(examples, self._states), files.denominator)
-            files.write_batch(shard, batch, [u.id for (u, _), example in found if not example])
-
-        files.make_all(files.lacking(sorted(set(shards))), make, "State graphs")
+        self._files.pack_shards(
+            self._data.shards["train"],
+            read,
+            lambda usable: pack_graphs([example for *_, example in usable], self._states),
+            sorted(set(shards)),
+            stride_of(self._graphs.model.encoder),
+            "State graphs",
+        )
 
     def _example(
         self, utterance: Utterance, features: Float[np.ndarray, "frames dim"]

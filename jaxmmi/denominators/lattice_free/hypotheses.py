@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,11 +12,12 @@ import numpy as np
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.datasets.alignments import Aligned, AlignedShards, Aligner
 from jaxmmi.datasets.numerators import aligned_hmms, aligned_states
-from jaxmmi.denominators.denominator import Batch, folded, state_units
+from jaxmmi.denominators.denominator import folded, state_units
 from jaxmmi.denominators.graphs.denominator import GraphDenominator
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, listing_of
+from jaxmmi.denominators.hypotheses import Hypotheses, Iteration
 from jaxmmi.errors import InputError
 from jaxmmi.hypotheses.hmm_ngram import HmmNgram, as_hmm_graph, hmm_ngram
+from jaxmmi.inference.batch import GraphBatch
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.encoder import stride_of
 from jaxmmi.models.tying import Tying
@@ -89,15 +91,12 @@ class LatticeFree(Hypotheses):
             states = aligned_states(each, tying, data.groups) if self.accuracy else None
             return GraphExample(folded(each.features, stride), [numerator], states)
 
-        def make(shard: int) -> None:
-            batch = None
-            if found := aligned.read(shard):
-                packed = pack_graphs(list(map(example, found)), emission_states(graph))
-                batch = Batch(listing_of([each[:2] for each in found], stride), packed, denominator)
-            failed = [each.id for each in data.shards["train"][shard] if each.id not in path_of]
-            files.write_batch(shard, batch, failed)
+        def pack(usable: Sequence[Aligned]) -> GraphBatch:
+            return pack_graphs(list(map(example, usable)), emission_states(graph))
 
-        files.complete(count, make, "State graphs")
+        files.pack_shards(
+            data.shards["train"], aligned.read, pack, range(count), stride, "State graphs"
+        )
         return StoredBatches(files, range(count))
 
     def _state_graph(self, ngram: HmmNgram) -> StateGraph:

@@ -20,9 +20,9 @@ from jaxmmi.inference.phone_arcs import (
     state_occupancy,
     transition_counts,
 )
-from jaxmmi.inference.semirings import EXPECTATION, LOG, Scalar, scaled
+from jaxmmi.inference.semirings import EXPECTATION, LOG, scaled
 from jaxmmi.inference.tiles import accumulate_cells, score_tiles
-from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.acoustic import AcousticModel, Scalar
 
 
 class LatticeDenominator(Denominator):

@@ -11,6 +11,7 @@ from jaxmmi.criteria.criterion import Criterion, accuracy_name
 from jaxmmi.denominators.denominator import Batch, folded, listing
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
 from jaxmmi.errors import InputError
+from jaxmmi.inference.batch import PackedLattices
 from jaxmmi.inference.pack_lattices import ArcAccuracy, LatticePair, by_phone_arc, pack_lattices
 from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.lattice.accuracy import frame_accuracy, phone_accuracy
@@ -75,7 +76,18 @@ def pack(
         denominator = LatticeDenominator(
             scale, accuracies=all_accuracies(criterion), lists_arcs=True
         )
-    packed = pack_lattices(
+    ids = [each.id for each in examples]
+    speakers = [each.speaker for each in examples]
+    listed = listing(ids, speakers, [len(each.features) for each in examples], first.stride)
+    return Batch(listed, pack_examples(examples, criterion, denominator), denominator)
+
+
+def pack_examples(
+    examples: Sequence[Example], criterion: Criterion | None, denominator: LatticeDenominator
+) -> PackedLattices:
+    """Lay out the examples' features and lattices. The arguments are those of `pack`."""
+    first = examples[0]
+    return pack_lattices(
         [folded(np.asarray(each.features), first.stride) for each in examples],
         [LatticePair(each.numerator, each.competitors) for each in examples],
         first.hmms,
@@ -84,9 +96,6 @@ def pack(
         [_accuracy(name, first.hmms, first.scales, criterion) for name in denominator.accuracies],
         denominator.lists_arcs,
     )
-    ids, speakers = [each.id for each in examples], [each.speaker for each in examples]
-    lengths = [len(each.features) for each in examples]
-    return Batch(listing(ids, speakers, lengths, first.stride), packed, denominator)
 
 
 def all_accuracies(criterion: Criterion | None, default: str = "phone_frames") -> tuple[str, ...]:

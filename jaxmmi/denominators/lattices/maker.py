@@ -39,7 +39,8 @@ class LatticeMaker:
         data: The utterances.
         tying: The models' HMMs.
         acoustic_scale: κ. The search weights the language model by 1 / κ.
-        beams: The search's beam, its most active HMMs and its lattice beam.
+        beams: The search's beam, its most active HMMs and its lattice beam. The defaults here are
+            those of `jaxmmi train` for Gaussians and a small vocabulary.
         language_model: A model, which gains any training word that it lacks, or else the order of
             one to estimate from the transcripts.
         word_penalty: Added to the search's score for each word.
@@ -51,7 +52,7 @@ class LatticeMaker:
     data: Dataset
     tying: Tying
     acoustic_scale: float = 1 / 25
-    beams: Beams = Beams(260.0, 2000, 200.0)  # noqa: RUF009
+    beams: Beams = Beams(230.0, 2000, 160.0)  # noqa: RUF009
     language_model: NgramModel | int = 1
     word_penalty: float = 0.0
     max_arcs_per_frame: float = 30.0

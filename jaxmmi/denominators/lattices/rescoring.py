@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmmi.arrays import NONE
+from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.denominators.denominator import Batch, folded
-from jaxmmi.denominators.hypotheses import listing_of
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
+from jaxmmi.inference.batch import PackedLattices
 from jaxmmi.inference.pack_lattices import LatticePair, merge_arcs, pack_lattices
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
 from jaxmmi.models.acoustic import AcousticModel
@@ -38,14 +39,16 @@ class Rescorer:
         files, self._lattices = BatchFiles(folder, LatticeDenominator(viterbi=True)), lattices
         shards = shards or range(len(data.shards[split]))
 
-        def pack(shard: int) -> None:
-            speech = data.read(split, shard)
-            features = [folded(features, stride) for _, features in speech]
-            pairs = [LatticePair(lattice, NO_PATH) for lattice in lattices(shard)]
-            packed = pack_lattices(features, pairs, hmms, Scales(), 1.0)
-            files.write_batch(shard, Batch(listing_of(speech, stride), packed, files.denominator))
+        def read(shard: int) -> list[tuple[Utterance, np.ndarray, Lattice]]:
+            both = zip(data.read(split, shard), lattices(shard), strict=True)
+            return [(utterance, features, lattice) for (utterance, features), lattice in both]
 
-        files.make_all(files.lacking(shards), pack, f"Packing {split}")
+        def pack(usable: Sequence[tuple[Utterance, np.ndarray, Lattice]]) -> PackedLattices:
+            features = [folded(features, stride) for _, features, _ in usable]
+            pairs = [LatticePair(lattice, NO_PATH) for *_, lattice in usable]
+            return pack_lattices(features, pairs, hmms, Scales(), 1.0)
+
+        files.pack_shards(data.shards[split], read, pack, shards, stride, f"Packing {split}")
         self._batches = StoredBatches(files, shards)
 
     def __call__(self, model: AcousticModel, shard: int) -> list[Lattice]:

@@ -12,9 +12,9 @@ from jaxmmi.datasets.alignments import Aligned, AlignedShards
 from jaxmmi.datasets.dataset import Dataset, join_features
 from jaxmmi.datasets.numerators import aligned_states
 from jaxmmi.features.projection import project
-from jaxmmi.models.compiling import quick_jit
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.training.loop import State
+from jaxmmi.training.step import quick_jit
 
 _UNADAPTED_TAU = 1.0  # just enough that a Gaussian with no frames stays where it is
 

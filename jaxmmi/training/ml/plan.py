@@ -1,6 +1,7 @@
 """The ML stage: monophones from a flat start, tied triphones, then mixtures or codebooks."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +14,7 @@ from jaxmmi.datasets.alignments import Aligned, AlignedShards, Aligner
 from jaxmmi.datasets.dataset import Dataset, join_features
 from jaxmmi.datasets.numerators import joined_path, numerator_paths
 from jaxmmi.denominators.alignments import NoDenominator
-from jaxmmi.denominators.denominator import Batch
-from jaxmmi.denominators.hypotheses import Metrics, listing_of
+from jaxmmi.denominators.hypotheses import Metrics
 from jaxmmi.denominators.lattices.denominator import LatticeDenominator
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import remove_folder
@@ -253,7 +253,7 @@ class _Plan:
         files = BatchFiles(folder, LatticeDenominator() if phase.baum_welch else NoDenominator())
         transforms = adaptive.transforms_of(state, self._data)
 
-        def pack(aligned: list[Aligned]) -> Any:
+        def pack(aligned: Sequence[Aligned]) -> Any:
             joined = join_features([each[:2] for each in aligned], state.projection, transforms)
             lengths = [len(each.features) for each in aligned]
             if phase.baum_welch:
@@ -265,12 +265,6 @@ class _Plan:
                 )
             return pack_alignments(joined, lengths, joined_path(aligned, tying, groups), tying.hmms)
 
-        def make(shard: int) -> None:
-            batch = None
-            if aligned := self._aligned.read(shard):
-                listed = listing_of([each[:2] for each in aligned])
-                batch = Batch(listed, pack(aligned), files.denominator)
-            files.write_batch(shard, batch)
-
-        files.complete(self._aligned.count, make, "Packing")
-        return StoredBatches(files, range(self._aligned.count))
+        shards = range(self._aligned.count)
+        files.pack_shards(self._data.shards["train"], self._aligned.read, pack, shards)
+        return StoredBatches(files, shards)

@@ -77,7 +77,7 @@ def _accumulate(
     model: AcousticModel, batch: Batch, criterion: Criterion, key: PRNGKeyArray | None
 ) -> Statistics:
     model = in_full_precision(model).prepared()
-    return completed(batch_counts(model, batch, criterion, True, key)[0])
+    return completed(batch_statistics(model, batch, criterion, True, key)[0])
 
 
 def in_full_precision(model: AcousticModel) -> AcousticModel:
@@ -103,19 +103,23 @@ def ready(model: AcousticModel, batch: Batch, criterion: Criterion) -> tuple[Aco
     return replace(model, encoder=None), batch
 
 
-def batch_counts(
+def batch_statistics(
     model: AcousticModel,
     batch: Batch,
     criterion: Criterion,
     transitions: bool,
     key: PRNGKeyArray | None = None,
+    trains_encoder: bool = True,
 ) -> tuple[Statistics, Outcome]:
-    """A prepared model's statistics. Those that `completed` can fill in are left as None."""
+    """Accumulate a prepared model's statistics. Those that `completed` fills in are left as None.
+
+    Without `transitions` their counts may be 0, and without `trains_encoder` so is its gradient.
+    """
     encoder = model.encoder
     features, vjp = eqx.filter_vjp(lambda each: batch.encoded(each, key).packed.features, encoder)
     model, batch = ready(model, batch.with_features(features), criterion)
     trainable = eqx.filter(encoder, eqx.is_inexact_array)
-    is_trained = bool(jax.tree.leaves(trainable))
+    is_trained = trains_encoder and bool(jax.tree.leaves(trainable))
     by_frame = is_trained or criterion.frame_weights is not None
     if by_frame:
         weights = _frame_weights(model, batch, criterion) if criterion.frame_weights else None
@@ -127,6 +131,8 @@ def batch_counts(
         (trainable,) = vjp(counts.emission.gradient[0].reshape(features.shape))
         # A device with no work has a batch of zeros, on which an encoder may give NaN.
         trainable = jax.tree.map(lambda x: jnp.where(outcome.found.any(), x, 0), trainable)
+    else:
+        trainable = jax.tree.map(jnp.zeros_like, trainable)
     if by_frame:
         counts = replace(counts, emission=counts.emission.emission)
 

@@ -1,0 +1,1 @@
+"""The objective, its statistics summed over batches and devices, and the step that updates."""
