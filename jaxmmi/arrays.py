@@ -3,8 +3,6 @@
 import numpy as np
 from jaxtyping import Int
 
-from jaxmmi.kernels import Index, inner_kernel, kernel, subroutine  # noqa: F401
-
 NONE = -1
 """An absent index: no word, no HMM, no state."""
 

@@ -1,6 +1,5 @@
 """The discriminative stage."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -12,12 +11,12 @@ from jaxmmi.hypotheses.chunks import ChunkedSpeech
 from jaxmmi.hypotheses.lattices import LatticeHypotheses
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.feature_offset import feature_offset
-from jaxmmi.recipe.assessment import Assessment, Decoded
+from jaxmmi.recipe.assessment import Assessment, Decoded, Judge
 from jaxmmi.recipe.hypotheses import Method, make_hypotheses, make_refresh, whole_graph
 from jaxmmi.recipe.job import Job
-from jaxmmi.recipe.lattice_stage import Start
 from jaxmmi.recipe.parts import make_criterion, make_update
 from jaxmmi.recipe.runs.stages import Key
+from jaxmmi.recipe.start import Start
 from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.dependencies import DISCRIMINATIVE
@@ -84,23 +83,22 @@ def discriminative_stage(
     with job.run.stage(
         "discriminative",
         start.key,
-        ml_dev.key if train.evaluate_every else {},
-        job.own.key(start.state.model, job.run),
+        job.own.key(start.state.model),
         prepared.depends(*DISCRIMINATIVE),
         prepared.depends("ml.method") if trellis else {},
     ) as stage:
+        judge = assessment.judge(ml_dev, stage.folder)  # first, since it may edit the history
         work = stage.folder / "work"
         hypotheses = make_hypotheses(method, work)
         if isinstance(hypotheses, ChunkedSpeech):
             on_first_host(hypotheses.denominator.write_openfst, stage.folder / "denominator.txt")
-        dev_wer = partial(assessment.dev_wer, ml_dev, work / "dev")
         trained = train_discriminatively(
             method.state,
             step,
             hypotheses,
             settled(train.iterations),
             stage.folder,
-            diagnostics=_diagnostics(method, hypotheses, dev_wer, work),
+            diagnostics=_diagnostics(method, hypotheses, judge, work),
             minibatch=settled(settings.update.minibatch),
             seed=settings.seed,
             split_after=_iterations_of("tu", settings),
@@ -110,17 +108,16 @@ def discriminative_stage(
             split_at_random=train.split_at_random,
             last_objective=settings.diagnostics.last_objective,
         )
+        lines = judge.complete(trained.lines, trained.model_after)
         on_first_host(remove_folder, work)
-    log(trained.lines)
-    best = trained.best_iteration if train.final == "best" else len(trained.lines)
-    unaligned = [name for line in trained.lines for name in line["unaligned"]]
+    log(lines)
+    best = judge.best(lines)
+    unaligned = [name for line in lines for name in line["unaligned"]]
     key = {**stage.key, "final iteration": best}
     return FinalModel(trained.model_after(best), best, key, unaligned)
 
 
-def _diagnostics(
-    method: Method, hypotheses: Hypotheses, dev_wer: Callable[[AcousticModel], float], work: Path
-) -> Diagnostics:
+def _diagnostics(method: Method, hypotheses: Hypotheses, judge: Judge, work: Path) -> Diagnostics:
     settings, refresh = method.settings, make_refresh(method)
     graph = cache(partial(whole_graph, method, work))  # built only if a gap is ever measured
 
@@ -129,8 +126,8 @@ def _diagnostics(
         return exact_gap(hypotheses, graph(), method.criterion, iteration)
 
     return Diagnostics(
-        dev_wer,
-        settings.train.evaluate_every,
+        judge.dev_wer,
+        judge.every,
         TrainingErrors(method.maker, method.lattices, refresh.sampled, work / "first"),
         settings.diagnostics.costly_every,
         against_graph if settings.diagnostics.exact_gap else None,

@@ -23,8 +23,7 @@ from jaxmmi.hypotheses.frame import FrameHypotheses
 from jaxmmi.hypotheses.lattices import LatticeHypotheses, phone_lattices
 from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.models.encoder import stride_of
-from jaxmmi.recipe.corpus.graph_size import too_large
-from jaxmmi.recipe.parts import make_aligner
+from jaxmmi.recipe.parts import make_aligner, too_large
 from jaxmmi.runtime.shards import Shards
 from jaxmmi.search.unfold import GraphTooLarge
 from jaxmmi.settings.defaults import settled

@@ -13,7 +13,7 @@ from jaxmmi.recipe.parts import make_aligner
 from jaxmmi.recipe.runs.stages import Key
 from jaxmmi.runtime.shards import Shards
 from jaxmmi.settings.defaults import settled
-from jaxmmi.settings.tdnn import on_chunks
+from jaxmmi.settings.schema import on_chunks
 from jaxmmi.training.loop import State
 from jaxmmi.training.network.start import network_model, network_tying
 

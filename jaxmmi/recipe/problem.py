@@ -17,10 +17,9 @@ from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.recipe.discriminative_stage import method_of
 from jaxmmi.recipe.hypotheses import Method, make_hypotheses
 from jaxmmi.recipe.job import Job, reopen_job
-from jaxmmi.recipe.lattice_stage import Start, training_start, with_lattices_if_needed
-from jaxmmi.recipe.ml_stage import ml_stage
 from jaxmmi.recipe.own_parts import OwnParts
-from jaxmmi.settings.tdnn import on_chunks
+from jaxmmi.recipe.start import Start, ml_stage, training_start, with_lattices_if_needed
+from jaxmmi.settings.schema import on_chunks
 from jaxmmi.steps.objective import objective
 
 

@@ -12,8 +12,7 @@ import numpy as np
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.denominators.graphs.hypotheses import WholeGraph
 from jaxmmi.denominators.hypotheses import Gap, Hypotheses, Iteration, Metrics, gap_between
-from jaxmmi.evaluation.drift import drift_warning
-from jaxmmi.evaluation.movement import movement
+from jaxmmi.evaluation.diagnostics import drift_warning, movement
 from jaxmmi.hypotheses.lattices import LatticeHypotheses
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import count_gaussians

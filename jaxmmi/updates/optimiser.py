@@ -34,6 +34,11 @@ def _softmax(logits: Array, like: Tensor) -> Array:
     return jax.nn.softmax(logits, where=like > 0)
 
 
+def sparing_frozen(steps: PyTree, gradient: PyTree) -> PyTree:
+    """Take no step on an array whose gradient is all zero, so that weight decay leaves it alone."""
+    return jax.tree.map(lambda step, each: jnp.where(jnp.any(each), step, 0), steps, gradient)
+
+
 class Optimiser(Update):
     """`from_optax` describes the fields."""
 
@@ -64,7 +69,9 @@ class Optimiser(Update):
         parameters = self._unconstrained(model)
         gradient = self._gradient(parameters, model, statistics)
         steps, state = self.transformation.update(gradient, state, parameters)
-        new = self._constrained(optax.apply_updates(parameters, steps), model)
+        new = self._constrained(
+            optax.apply_updates(parameters, sparing_frozen(steps, gradient)), model
+        )
         emission = new.emission
         report: Report = {}
         if self.trains_emission and isinstance(emission, DiscreteDistributions):

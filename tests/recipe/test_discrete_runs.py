@@ -11,7 +11,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.formats.archive import open_archive
 from jaxmmi.language.lexicon import SILENCE
-from jaxmmi.recipe.first_model import open_first_model
+from jaxmmi.recipe.job import open_first_model
 from jaxmmi.recipe.loading import load, model_path
 from jaxmmi.search.alignment import Alignment
 from jaxmmi.settings.config_files import read_assignments
@@ -63,14 +63,14 @@ def test_other_criteria_and_competitors_raise_their_objective(run, corpus, tmp_p
     assert first["objective"] < second["objective"]
 
 
-def test_the_model_file_decodes_and_is_beyond_format_1(run, corpus, capsys):
+def test_the_model_file_decodes(run, corpus, capsys):
     assert results(run)["final"]["test"]["wer"] < 60
     capsys.readouterr()
     assert jaxmmi("decode", "--model", run, corpus / "test") == 0
     tested = (run / "hyp/final.test.txt").read_text()
     assert sorted(capsys.readouterr().out.splitlines()) == sorted(tested.splitlines())
     with open_archive(model_path(run, "final")) as archive:
-        assert archive.header["format"] == 2
+        assert archive.header["format"] == 6
 
 
 def test_diphones_depend_on_the_left_phone_alone(run):

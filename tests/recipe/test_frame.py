@@ -15,9 +15,8 @@ from jaxmmi.errors import InputError
 from jaxmmi.recipe.assessment import Assessment
 from jaxmmi.recipe.discriminative_stage import discriminative_stage
 from jaxmmi.recipe.job import open_job
-from jaxmmi.recipe.lattice_stage import training_start, with_lattices_if_needed
-from jaxmmi.recipe.ml_stage import ml_stage
 from jaxmmi.recipe.parts import make_criterion
+from jaxmmi.recipe.start import ml_stage, training_start, with_lattices_if_needed
 from jaxmmi.search.selection.selector import ExactScoring
 from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.defaults import with_method_defaults

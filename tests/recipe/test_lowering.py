@@ -13,10 +13,9 @@ from experiments.speed.steps import count_loops
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.discrete import Codebook, uniform
 from jaxmmi.recipe.job import open_job
-from jaxmmi.recipe.lattice_stage import training_start
-from jaxmmi.recipe.ml_stage import ml_stage
 from jaxmmi.recipe.parts import make_update
 from jaxmmi.recipe.problem import first_batches
+from jaxmmi.recipe.start import ml_stage, training_start
 from jaxmmi.search.acoustics import _score_block
 from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.overrides import apply

@@ -53,8 +53,8 @@ def test_it_learns_and_its_one_file_decodes_and_aligns(corpus, adapted, network,
     assert command("report", adapted, network, "--out", tmp_path / "both.html") == 0
 
     model = shutil.copy(network / "models/final.safetensors", tmp_path)
-    with open_archive(Path(model), 5) as archive:
-        assert archive.header["format"] == 5
+    with open_archive(Path(model), 6) as archive:
+        assert archive.header["format"] == 6
     capsys.readouterr()
     assert command("decode", "--model", model, corpus / "test") == 0
     expected = (network / "hyp/final.test.txt").read_text()

@@ -36,7 +36,7 @@ from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.stopping import asked_to_stop, stop_if_asked
 from jaxmmi.steps.summing import CALLS_IN_FLIGHT, DEVICE_AXIS, count_local, replicate
 from jaxmmi.training.step import Result, check_finite
-from jaxmmi.updates.optimiser import Optimiser
+from jaxmmi.updates.optimiser import Optimiser, sparing_frozen
 from jaxmmi.updates.update import Chain, Update
 
 CHECKPOINT_SECONDS = 60.0
@@ -173,7 +173,9 @@ def train_step(
     gradient, terms = jax.lax.psum(jax.grad(loss_of, has_aux=True)(parameters), DEVICE_AXIS)
     gradient = jax.tree.map(lambda each: each / jnp.maximum(terms.outputs, 1), gradient)
     steps, state = trainer.optimiser.update(gradient, state, parameters)
-    model = _with_parameters(model, optax.apply_updates(parameters, steps))
+    model = _with_parameters(
+        model, optax.apply_updates(parameters, sparing_frozen(steps, gradient))
+    )
     return Progress(model, state, jax.tree.map(jnp.add, sums, terms)), terms.objective
 
 
