@@ -22,14 +22,16 @@ _BANDS = 6
 # In decibels.
 _ABOVE_DITHER = 3.0  # a frame that is quieter holds digital silence
 _STEADY = 6.0  # in a steady sound, no band's level varies by more
+_UNSTEADY = 15.0  # the same, for a background that lies far below the speech
 _QUIET = 10.0  # below the level of the speech
 _SPEECH_RANGE = 20.0  # below the level of the speech, at most, for a frame to count in the mean
 # In frames.
 _SMOOTHING = 9
+_EMPTY = 9  # a shorter stretch of digital silence is taken for the closure of a stop
 _QUIET_PAUSE = 51  # a steady sound of this length is a pause if it is quiet
 _ANY_PAUSE = 201  # and one of this length always is
 _OVERLAP = 2  # frames on each side that share samples with a frame
-_MARGIN, _FADE = 15, 15  # beside speech, a pause keeps its own sound and then fades
+_FADE = 4  # from speech into a pause. A longer fade lets a hiss be heard as a word
 _SPAN = 3001  # over which the level of the speech is taken, since it may change in a long recording
 _KEPT = 6  # at each end of a pause. Multiples of it are cut, so a network's stride keeps its phase
 
@@ -41,7 +43,7 @@ class Activity(NamedTuple):
 
     Attributes:
         speech: Whether it is loud enough to be speech.
-        pause: How far to replace it by silence: 1 within a pause, and 0 in or beside speech.
+        pause: How far to replace it by silence: 1 within a pause, and 0 in speech.
         level: In decibels.
     """
 
@@ -87,19 +89,24 @@ def find_activity(
     """
     bands = band_levels(cepstra, kind)
     level = bands.mean(axis=0)
-    empty = widened(level < _dither_level(kind, rate) + _ABOVE_DITHER, _OVERLAP)
+    is_sound = level > _dither_level(kind, rate) + _ABOVE_DITHER
+    empty = widened(~widened(is_sound, _EMPTY // 2), _EMPTY // 2)
     smooth = scipy.ndimage.uniform_filter1d(bands, _SMOOTHING, mode="reflect")
-    steady = _steady(smooth, _QUIET_PAUSE)
-    if (
-        changing := ~(steady | empty | music)
-    ).sum() <= 2 * _SMOOTHING:  # no more than a click or an edit
+    swing = _swing(smooth, _QUIET_PAUSE)
+    changing = ~(_around(swing < _STEADY, _QUIET_PAUSE) | empty | music)
+    if changing.sum() <= 2 * _SMOOTHING:  # no more than a click or an edit
         return Activity(np.zeros(len(level), bool), np.ones(len(level), np.float32), level)
     below = _speech_level(level, changing) - level
-    idle = empty | music
-    if steady.any():
-        idle |= (steady & (below > _QUIET)) | _steady(smooth, _ANY_PAUSE)
+    empty |= widened(empty, _OVERLAP) & (below > _QUIET)
+    # The further a sound lies below the speech, the more it may vary and still be background.
+    depth = scipy.ndimage.uniform_filter1d(below, _SMOOTHING)
+    depth = scipy.ndimage.minimum_filter1d(depth, _QUIET_PAUSE)
+    is_background = (depth > _QUIET) & (swing < np.clip(depth - _QUIET / 2, _STEADY, _UNSTEADY))
+    idle = empty | music | _around(is_background, _QUIET_PAUSE)
+    if not changing.all():
+        idle |= _around(_swing(smooth, _ANY_PAUSE) < _STEADY, _ANY_PAUSE)
     distance = scipy.ndimage.distance_transform_cdt(idle) if idle.any() else np.zeros(len(idle))
-    pause = np.where(empty, 1, np.clip((distance - _MARGIN) / _FADE, 0, 1))
+    pause = np.where(empty, 1, np.minimum(distance / _FADE, 1))
     return Activity(~idle & (below < _SPEECH_RANGE), pause.astype(np.float32), level)
 
 
@@ -113,11 +120,15 @@ def widened(mask: Bool[np.ndarray, " frames"], reach: int) -> Bool[np.ndarray, "
     return scipy.ndimage.maximum_filter1d(mask, 2 * reach + 1)
 
 
-def _steady(bands: Float[np.ndarray, "bands frames"], length: int) -> Bool[np.ndarray, " frames"]:
-    """The frames that lie in a stretch of `length` in which no band's level varies much."""
+def _swing(bands: Float[np.ndarray, "bands frames"], length: int) -> Float[np.ndarray, " frames"]:
+    """The most that any band's level varies in the `length` frames around each frame."""
     highest = scipy.ndimage.maximum_filter1d(bands, length)
-    is_centre = (highest - scipy.ndimage.minimum_filter1d(bands, length)).max(axis=0) < _STEADY
-    return widened(is_centre, length // 2 + _SMOOTHING // 2)
+    return (highest - scipy.ndimage.minimum_filter1d(bands, length)).max(axis=0)
+
+
+def _around(centres: Bool[np.ndarray, " frames"], length: int) -> Bool[np.ndarray, " frames"]:
+    """The frames that went into the `_swing` of any of these."""
+    return widened(centres, length // 2 + _SMOOTHING // 2)
 
 
 def _speech_level(
