@@ -36,9 +36,6 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-add_run_commands = add_reading_options
-
-
 def add_encoding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--encoding", metavar="NAME", help="of text that is not Unicode: cp1252")
 

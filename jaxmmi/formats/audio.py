@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 import soxr
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 from soundfile import SoundFile
 
 from jaxmmi.corpus.corpus import WHOLE, Span

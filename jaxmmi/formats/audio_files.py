@@ -88,16 +88,6 @@ def open_recording(path: Path, span: Span = WHOLE) -> Iterator[Recording]:
         raise InputError(cause, path) from error
 
 
-def may_be_misread(path: Path, span: Span) -> bool:
-    """Whether a reader that trusts headers and averages channels may have given other samples."""
-    try:
-        with open_recording(path, span) as (sound, _):
-            is_mixed = sound.channels > 1 and span.channel in (None, -1)
-            return is_mixed or not isinstance(sound.name, bytes) or sound.format == "MP3"
-    except InputError as error:
-        return error.cause == TRUNCATED and path.suffix.lower() == ".mp3"
-
-
 @lru_cache(maxsize=4)
 def _contents(source: _Source) -> bytes | mmap.mmap:
     path, at = source.path, source.offset
