@@ -79,16 +79,17 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _compare(before: "System", after: "System", utterances: Sequence["Utterance"]) -> None:
+    from jaxmmi.corpus.splits import speakers_or_recordings
     from jaxmmi.evaluation.scoring import score
-    from jaxmmi.evaluation.significance import compare
-    from jaxmmi.evaluation.summary import significance
+    from jaxmmi.evaluation.significance import compare, significance
     from jaxmmi.recognition.decoding import adjusted, transcribe_all
 
     references = {each.id: before.spell(each.words) for each in utterances}
     if not any(references.values()):
         raise InputError("the held-out utterances have no words to score")
     systems = (adjusted(system, lattice_beam=0.0) for system in (before, after))
-    heard = [{u.id: found.words for u, found in transcribe_all(s, utterances)} for s in systems]
-    old, new = (score(references, words)["wer"] for words in heard)
+    first, second = ({u.id: x.words for u, x in transcribe_all(s, utterances)} for s in systems)
+    old, new = (score(references, words)["wer"] for words in (first, second))
     print(f"WER on {len(utterances)} held-out utterances: {old:.2f}% before, {new:.2f}% after.")
-    print(significance(compare(references, *heard)))
+    unit, speakers = speakers_or_recordings(utterances)
+    print(significance(compare(references, first, second, speakers, unit)))

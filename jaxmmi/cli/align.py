@@ -126,3 +126,12 @@ def _write_reports(out: Path, found: dict[str, "ForcedAlignment"]) -> None:
     write_text(path, "".join(absent))
     if absent:
         logger.warning("%d words were not found in the speech; %s lists them", len(absent), path)
+
+    path = out / "untranscribed.txt"
+    stretches = [(name, a, b) for name, each in found.items() for a, b in each.untranscribed]
+    write_text(path, "".join(f"{name} {start:.2f} {end:.2f}\n" for name, start, end in stretches))
+    if stretches:
+        name, start, end = max(stretches, key=lambda each: each[2] - each[1])
+        longest = f"the longest is from {start:.2f} to {end:.2f} s in {name}"
+        message = "stretches of speech with no transcript: %d, of which %s; %s lists them"
+        logger.warning(message, len(stretches), longest, path)

@@ -192,7 +192,8 @@ class AlignmentFiles:
             own = layers[utterance.speaker if is_named else ""]
             free = (x for x in own if not x["words"] or x["words"][-1].end <= first)
             if (layer := next(free, None)) is None:
-                own.append(layer := {"words": [], "phones": [], "utterances": []})
+                own.append({"words": [], "phones": [], "utterances": []})
+                layer = own[-1]
             layer["words"] += words
             layer["phones"] += phones
             if words:

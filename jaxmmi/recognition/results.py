@@ -44,6 +44,7 @@ class ForcedAlignment(NamedTuple):
         worst_time: The middle of that half second.
         duration: The length of the utterance's features.
         guessed: The phones that were used for each word that the lexicon lacks.
+        untranscribed: When each stretch of speech that the words do not cover starts and ends.
     """
 
     states: Int[np.ndarray, " frames"]
@@ -55,3 +56,4 @@ class ForcedAlignment(NamedTuple):
     worst_time: float
     duration: float
     guessed: dict[str, list[str]]
+    untranscribed: Float[np.ndarray, "stretches 2"]

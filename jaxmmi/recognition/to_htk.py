@@ -34,9 +34,9 @@ OWN_FEATURES = "USER"
 """The parameter kind under which our own features go to HTK."""
 
 
-def front_end_id(kind: str, sample_rate: int) -> str:
+def front_end_id(kind: str, sample_rate: int, pauses: str = "keep") -> str:
     """Return an exported model's <HMMSETID>, which names its features. HTK's tools keep it."""
-    return f"jaxmmi-{kind}-{sample_rate}"
+    return f"jaxmmi-{kind}-{sample_rate}" + ("" if pauses == "keep" else f"-{pauses}")
 
 
 def check_fits(system: System, path: Path) -> None:
@@ -68,7 +68,8 @@ def _as_htk(
     if floor is None:
         floor = np.asarray(mixtures.variances)[np.asarray(mixtures.weights) > 0].min(axis=0)
     plain = not (front_end.projection.size or front_end.transform.size or system.adaptation)
-    own_id = front_end_id(front_end.kind, front_end.sample_rate)
+    pauses = "level" if front_end.silence.size else "keep"
+    own_id = front_end_id(front_end.kind, front_end.sample_rate, pauses)
     return HtkModel(
         model=system.model,
         hmms=HmmSet(*(column[:count] for column in system.tying.hmms)),

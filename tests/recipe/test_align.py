@@ -99,13 +99,29 @@ def test_unknown_words_are_guessed_or_absorbed_and_listed(finished, spoken, tmp_
     assert not align(finished, tmp_path, out := tmp_path / "out")
     assert f"outside the lexicon: {words[1]} 1984;" in capsys.readouterr().err
     guess, absorbed = map(str.split, (out / "unknown_words.txt").read_text().splitlines())
-    assert guess[0] == words[1] and len(guess) > 2 and absorbed == ["1984", "SIL"]
+    assert guess[0] == words[1] and len(guess) > 2 and absorbed == ["1984", "SPN"]
     rows = [line.split() for line in (out / "words.ctm").read_text().splitlines()]
     assert [row[4] for row in rows] == words
-    for n in (0, 1, 3):
-        assert joins[n] < float(rows[n][2]) + float(rows[n][3]) / 2 < joins[n + 1]
+    for row, first, last in zip(rows, joins, joins[1:], strict=False):
+        start, end = float(row[2]), float(row[2]) + float(row[3])
+        assert first < start < (first + last) / 2 < end < last
     align(finished, tmp_path, tmp_path / "again", "--lexicon", out / "unknown_words.txt")
-    assert (tmp_path / "again/unknown_words.txt").read_text() == ""
+    assert (tmp_path / "again/unknown_words.txt").read_text() == "1984 SPN\n"
+    assert (tmp_path / "again/words.ctm").read_text() == (out / "words.ctm").read_text()
+
+
+def test_speech_with_no_transcript_is_listed(finished, tmp_path, capsys):
+    voice = synthesis.draw_voice(random := np.random.default_rng(1))
+    texts = ["ONE TWO", "SEVEN ZERO SIX FIVE", "K M"]
+    parts = [synthesis.speak(text.split(), voice, random) for text in texts]
+    soundfile.write(tmp_path / "a.wav", np.concatenate(parts), synthesis.RATE)
+    (tmp_path / "text").write_text(f"part {texts[0]} {texts[2]}\nwhole {' '.join(texts)}\n")
+    (tmp_path / "wav.scp").write_text("".join(f"{x} {tmp_path}/a.wav\n" for x in ("part", "whole")))
+    align(finished, tmp_path, out := tmp_path / "out")
+    name, *times = (out / "untranscribed.txt").read_text().split()
+    joins = np.cumsum([len(part) for part in parts]) / synthesis.RATE
+    assert name == "part" and "no transcript" in capsys.readouterr().err
+    assert list(map(float, times)) == pytest.approx(joins[:2] + [0.15, -0.15], abs=0.25)
 
 
 def test_segments_go_back_into_their_recording(finished, spoken, tmp_path):

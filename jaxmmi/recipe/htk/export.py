@@ -10,12 +10,11 @@ from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.arpa import write_arpa
 from jaxmmi.formats.atomic import guarded, write_text
 from jaxmmi.formats.htk.model import HtkModel
-from jaxmmi.recipe.htk.origin import read_origin, tying_digest
+from jaxmmi.recipe.htk.start import read_origin, tying_digest
 from jaxmmi.recipe.job import Job, reopen_job
-from jaxmmi.recipe.lattice_stage import lattice_stage, training_start
-from jaxmmi.recipe.ml_stage import ml_stage
+from jaxmmi.recipe.migrate import current_record
 from jaxmmi.recipe.runs.finished import run_settings
-from jaxmmi.recipe.runs.stages import stage_record
+from jaxmmi.recipe.start import lattice_stage, ml_stage, training_start
 from jaxmmi.recognition.system import System
 from jaxmmi.recognition.to_htk import check_fits, write_htk_data, write_htk_system
 from jaxmmi.settings.defaults import settled
@@ -44,7 +43,7 @@ def _check_apart(out: Path, run: Path, corpus: str | None) -> None:
 @contextmanager
 def _reopened(run: Path, corpus: str, scratch: Path) -> Iterator[Job]:
     """Open a copy of the run's finished stages, in which lattices are made if it has none."""
-    if not (record := stage_record(run, "ml")):
+    if not (record := current_record(run, "ml")):
         raise InputError("--lattices needs a run folder with its stages/", run)
     with reopen_job(corpus, run, scratch) as job:
         if not job.prepared.key.items() <= record["depends"].items():

@@ -1,1 +1,0 @@
-from jaxmmi.language.ngram import merge_words  # noqa: F401
