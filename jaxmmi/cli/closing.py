@@ -16,7 +16,7 @@ def print_closing_table(results: Results) -> None:
     if results.get("rescored"):
         print()
         print_table(rescoring_table(results))
-    if results.get("lattices"):
+    if results.get("lattices") and scored_splits(results):
         print()
         print_table(lattice_table(results))
     print()

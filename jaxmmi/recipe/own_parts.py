@@ -111,7 +111,7 @@ class OwnParts:
         replaced = () if self.criterion is None else ("criterion.boost", "criterion.exponent")
         return apply(settings, dict.fromkeys(replaced))
 
-    def key(self, model: AcousticModel, run: object = None) -> dict[str, str]:
+    def key(self, model: AcousticModel) -> dict[str, str]:
         """The fingerprints of the parts, which the discriminative stage depends on."""
         start = self.model_from(model)
         parts = {
