@@ -3,6 +3,8 @@
 Their folders have format 1, and `defaults` in run.json tells them apart: version 0.1.0 wrote none,
 release dd4452a wrote 2, and release 18da050 wrote 4. Reading one converts its settings and records
 in memory. Training in one converts it on disk, to a format that those releases refuse.
+
+Whatever loads JAX or Numba is imported where it is used, since reading results needs neither.
 """
 
 import json
@@ -34,15 +36,14 @@ from jaxmmi.recipe.runs.records import (
     stage_record,
     write_record,
 )
-from jaxmmi.runtime.checkpoints import Checkpoint, read_checkpoint
 from jaxmmi.settings.config_files import read_assignments
-from jaxmmi.settings.defaults import method_defaults
 from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies
 from jaxmmi.settings.overrides import FileKey, apply, flatten, given, overridden
 from jaxmmi.settings.schema import Settings
 
 if TYPE_CHECKING:
     from jaxmmi.recipe.corpus.inputs import Inputs
+    from jaxmmi.runtime.checkpoints import Checkpoint
 
 logger = logging.getLogger(__name__)
 
@@ -111,6 +112,8 @@ def resumed_settings(run: Path, settings: Settings) -> Settings:
 
     A stored value lapses if the caller chooses another method, which has its own default for it.
     """
+    from jaxmmi.settings.defaults import method_defaults
+
     named, defaults, plain = given(settings), method_defaults(settings), flatten(Settings())
     kept = {
         key: value
@@ -131,7 +134,7 @@ def resumed_corpus(run: Path, corpus: str) -> str:
     """The corpus that a name stands for in this run. The demo's speech changed after dd4452a."""
     is_demo = corpus in ("demo", "former-demo") and not Path(corpus).exists()
     if is_demo and _marker(run).get("first_demo"):
-        from jaxmmi.datasets.demo import Design, demo_corpus  # slow to import
+        from jaxmmi.datasets.demo import Design, demo_corpus
 
         return str(demo_corpus(Design()))
     return corpus
@@ -145,7 +148,7 @@ def resumed_inputs(run: Path, inputs: "Inputs") -> "Inputs":
     model = run / "models" / "ml.safetensors"
     if inputs.lexicon or "kept" not in _marker(run) or not model.is_file():
         return inputs
-    from jaxmmi.recipe.corpus.inputs import spelled  # these are slow to import
+    from jaxmmi.recipe.corpus.inputs import spelled
     from jaxmmi.recognition.model_file import read_model_file
 
     lexicon = read_model_file(model)["lexicon"]
@@ -162,6 +165,8 @@ def _marker(run: Path) -> dict[str, Any]:
         return marker
     if not (run / "config.toml").is_file():
         return {}
+    from jaxmmi.settings.defaults import method_defaults
+
     release, settings = marker.get("defaults", 1), stored_settings(run)
     values, defaults = flatten(settings), method_defaults(settings)
     keys = [key for last, keys in _CHANGED_DEFAULTS.items() if release <= last for key in keys]
@@ -266,6 +271,8 @@ def _descends_from_ml(run: Path, name: str) -> bool:
 
 def _follows_ml(run: Path, folder: Path) -> bool:
     """Whether nothing shows that the ML model was made again, and differently, after a stage."""
+    from jaxmmi.runtime.checkpoints import read_checkpoint
+
     ml_folder = checkpoint_folder(stage_folder(run, "ml"))
     later_folder = checkpoint_folder(stage_folder(run, "discriminative"))
     ml, later = read_checkpoint(ml_folder), read_checkpoint(later_folder)
@@ -278,7 +285,7 @@ def _follows_ml(run: Path, folder: Path) -> bool:
     return not _predates(folder, ml_folder)
 
 
-def _same_start(ml: Checkpoint, later: Checkpoint) -> bool:
+def _same_start(ml: "Checkpoint", later: "Checkpoint") -> bool:
     """Whether `later` has the tying and occupancies of `ml`, which training never changes."""
     carried = (name for name in ml.arrays if name.startswith(("tying", "occupancy", "projection")))
     return all(np.array_equal(ml.arrays[name], later.arrays.get(name, ())) for name in carried)
@@ -290,6 +297,8 @@ def _predates(folder: Path, model: Path) -> bool:
     A copy gives files new times, and an archive may give them all the same one. So the shard must
     be older both than the checkpoint's folder and than the time that is written inside it.
     """
+    from jaxmmi.runtime.checkpoints import read_checkpoint
+
     if not (checkpoint := read_checkpoint(model)):
         return False
     written = min(checkpoint.written_ns, model.stat().st_mtime_ns)

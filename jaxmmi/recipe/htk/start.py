@@ -135,11 +135,14 @@ class HtkStart(NamedTuple):
         return state_of(model, tying, make_aligner(settings, data), folder, floor)
 
 
-def _feature_kind(htk: HtkModel, inputs: Inputs, settings: HtkSettings) -> str:
+def _feature_kind(htk: HtkModel, inputs: Inputs, settings: HtkSettings, pauses: str) -> str:
     """The front end's kind that gives this model its features. Raises if there is none."""
     path, first = Path(settings.model[-1]), inputs.corpus.train[0]
     if inputs.kind.split()[0] in (*FROM_AUDIO, KALDI, NUMPY):
-        if htk.set_id != front_end_id(inputs.kind, inputs.sample_rate):
+        ids = {x: front_end_id(inputs.kind, inputs.sample_rate, x) for x in ("level", "keep")}
+        if htk.set_id != ids[pauses]:
+            if theirs := [name for name in ids if ids[name] == htk.set_id]:
+                raise InputError(f"is for other features; add features.pauses={theirs[0]}", path)
             cause = f"is for {htk.kind} features that jaxmmi does not compute"
             raise InputError(f"{cause}; give a corpus of HTK's feature files", path)
         return inputs.kind
@@ -170,7 +173,7 @@ def open_htk_start(inputs: Inputs, settings: Settings) -> tuple[HtkStart, Inputs
     """Read the system, and return it with the inputs and settings as it needs them."""
     files, given = list(map(Path, settings.htk.model)), settings.htk
     htk = read_htk_model(files, Path(given.hmm_list))
-    inputs = replace(inputs, kind=_feature_kind(htk, inputs, given))
+    inputs = replace(inputs, kind=_feature_kind(htk, inputs, given, settings.features.pauses))
     if not inputs.lexicon:
         raise InputError("needs its dictionary; give that as --lexicon", files[-1])
     trees = {} if given.trees == OFF else read_trees(Path(given.trees))

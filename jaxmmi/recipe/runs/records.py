@@ -12,10 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.archive import content_checksum
 from jaxmmi.formats.atomic import check_local
 from jaxmmi.formats.versioned_json import read_json, write_json
-from jaxmmi.runtime.checkpoints import read_checkpoint
 
 MARKER = "run.json"
 RUN_FORMAT = 2  # of the folder as a whole; the marker holds it
@@ -82,6 +80,10 @@ def parents(run: Path, depends: Mapping[str, Any]) -> dict[str, Record]:
 
 def content_digest(folder: Path, iteration: int | None = None) -> str:
     """A digest of a stage's model after an iteration (by default its last), or else its files."""
+    # These load JAX, which reading a run's results does without.
+    from jaxmmi.formats.archive import content_checksum
+    from jaxmmi.runtime.checkpoints import read_checkpoint
+
     if (folder / HISTORY).exists():
         checkpoint = read_checkpoint(checkpoint_folder(folder, iteration))
         return digest(checkpoint.checksum) if checkpoint else UNKNOWN
