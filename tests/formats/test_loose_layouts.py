@@ -128,6 +128,7 @@ def test_channels_that_need_care(tmp_path, caplog):
             '7\tu.1.wav\tR\t"Room two, now\tR |\t9\tMALE\n8\tu2.wav\tY\tYes\tY |\t9\tMALE',
         ),
         ("data.list", '{"key": "u.1", "txt": "\\"Room two, now"}\n{"key": "u2", "txt": "Yes"}'),
+        ("metadata.csv", 'Mine|\n|\nid|text\n"u.1"|"""Room two, now"\n|\n"u2"|"Yes"'),
         ("line_index.tsv", 'u.1\t"Room two, now\nU2\tYes'),
         ("list.txt", 'wavs/u.1.wav|"Room two, now\nDUMMY/u2.wav|Yes'),
         ("words", '# a comment\nu.1 "Room two, now\n\nu2.wav\tYes'),

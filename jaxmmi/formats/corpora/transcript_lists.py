@@ -12,6 +12,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -151,7 +152,8 @@ def _read_list(
         return bool(key and recordings.named(key, path, locate))
 
     def without_comments(lines: Iterable[tuple[int, str]]) -> list[tuple[int, str]]:
-        return [(n, line) for n, line in lines if line and not line.startswith(("# ", ";;"))]
+        filled = ((n, line) for n, line in lines if line.strip(DELIMITERS + '" '))
+        return [(n, line) for n, line in filled if not line.startswith(("# ", ";;"))]
 
     sample = without_comments(enumerate(map(str.strip, head.split("\n")[:_SAMPLED])))
     form = _find_form([line for _, line in sample], names_audio)
@@ -161,11 +163,14 @@ def _read_list(
     if not (form := form or _find_form([line for _, line in lines], names_audio)):
         return []
     rows = [form(line) for _, line in lines]
-    if not names_audio(rows[0][0]) and any((header := find_columns(rows[0])).values()):
-        if len(rows[0]) == 2 and header["text"]:  # `id,text`, with no column of files
-            del rows[0], lines[0]
-        elif len(rows[0]) > 1:
-            return []
+    above = takewhile(lambda row: not names_audio(row[0]), rows[:_SAMPLED])
+    for count, row in enumerate(above, 1):
+        is_header = any(find_columns(row[:1]).values()) or find_columns(row[1:])["text"]
+        if is_header and row[1:]:
+            if row[2:] or not find_columns(row)["text"]:
+                return []  # it is a table, and its columns go by their names
+            del rows[:count], lines[:count]  # `id,text`, with no column of files
+            break
     found = [recordings.named(key, path, locate) if key else [] for key, *_ in rows]
     if 2 * sum(map(bool, found)) < min(len(rows), len(recordings.files) or len(rows)):
         return []
@@ -216,10 +221,11 @@ def _delimited(delimiter: str, line: str) -> list[str]:
     if delimiter not in line:
         return _spaced(line)
     key, *cells = line.split(delimiter)
-    if delimiter in ",;":  # with tabs and bars, quotation marks are the sentences' own
+    # With tabs and bars, quotation marks are the sentences' own unless the key has them too.
+    if delimiter in ",;" or line.startswith('"'):
         with suppress(csv.Error):
             key, *cells = next(csv.reader([line], delimiter=delimiter, strict=True))
-        if all(cell.startswith(" ") for cell in cells[1:]):  # a sentence's own punctuation
+        if delimiter in ",;" and all(cell.startswith(" ") for cell in cells[1:]):  # punctuation
             cells = [delimiter.join(cells)]
     while cells and not cells[-1].strip():
         cells.pop()
