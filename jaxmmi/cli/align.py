@@ -92,7 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _is_unreadable(skipped: "Skipped") -> bool:
-    """Whether a recording is damaged, or missing though a line names it. A stray text is not."""
+    """Say whether a recording is damaged, or is missing though a listing names it."""
     from jaxmmi.recognition.aligning import UNREADABLE
 
     utterance = skipped.utterance

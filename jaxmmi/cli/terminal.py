@@ -9,7 +9,7 @@ from jaxmmi.evaluation.tables import Table, printable
 
 
 def print_table(table: Table) -> None:
-    """Cells are printed as they are: never as markup, and folded rather than cut short."""
+    """Print a table. Cells are never read as markup, and are folded rather than cut short."""
     grid = rich.table.Table(
         box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
     )

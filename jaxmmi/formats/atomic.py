@@ -63,7 +63,7 @@ def _discard(path: Path) -> None:
 
 
 def is_full(error: BaseException | None) -> bool:
-    """Whether a lack of space is behind an error. Libraries pass on only the system's words."""
+    """Say whether a lack of space is behind an error. Libraries pass on only its wording."""
     if error is None:
         return False
     said = (os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
@@ -176,7 +176,7 @@ class _Guard:
 
 
 def _located(path: Path) -> Path:
-    """The one spelling of a path. A link at its end stays, as that is what would be replaced."""
+    """Resolve a path, except for a link at its end, which is what would be replaced."""
     return Path(os.path.realpath(path.parent), path.name)
 
 

@@ -30,7 +30,7 @@ class Grammar(NamedTuple):
 
 @subroutine
 def lower_bound(values: Int[np.ndarray, " n"], low: int, high: int, wanted: int) -> int:
-    """The first index in [low, high) whose value is at least `wanted`, or else `high`."""
+    """Return the first index in [low, high) whose value is at least `wanted`, or else `high`."""
     while low < high:
         middle = (low + high) >> 1
         if values[middle] < wanted:
@@ -42,7 +42,7 @@ def lower_bound(values: Int[np.ndarray, " n"], low: int, high: int, wanted: int)
 
 @inner_kernel
 def follow(grammar: Grammar, state: Index, word: int) -> tuple[int, float]:
-    """The state after `word` and the word's weight; NONE and -inf where it cannot come."""
+    """Return the state after `word` and the word's weight; NONE and -inf where it cannot come."""
     weight = 0.0
     while state != NONE:
         end = grammar.first_arc[state + 1]
@@ -63,14 +63,14 @@ def _walk(grammar: Grammar, words: Int[np.ndarray, " n"], out: Float[np.ndarray,
 
 
 def word_weights(grammar: Grammar, words: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n+1"]:
-    """The weight of each word of a sentence, then that of its end."""
+    """Return the weight of each word of a sentence, then that of its end."""
     weights = np.empty(len(words) + 1, np.float32)
     _walk(grammar, np.asarray(words, np.int32), weights)
     return weights
 
 
 def transcript_grammar(words: Int[np.ndarray, " n"], scores: Grammar | None = None) -> Grammar:
-    """The grammar of one sentence, weighted as in `scores` if that is given."""
+    """Return the grammar of one sentence, weighted as in `scores` if that is given."""
     count = len(words)
     weights = np.zeros(count + 1, np.float32) if scores is None else word_weights(scores, words)
     final = np.full(count + 1, -np.inf, np.float32)
@@ -90,7 +90,7 @@ def transcript_grammar(words: Int[np.ndarray, " n"], scores: Grammar | None = No
 def separate_transcripts(
     sentences: Sequence[Int[np.ndarray, " n"]],
 ) -> tuple[Grammar, Int[np.ndarray, " sentences"]]:
-    """Unweighted sentences that share no state, and the `start` that picks out each."""
+    """Return a grammar of unweighted sentences that share no state, and the start of each."""
     first = offsets(np.array([len(words) + 1 for words in sentences]))
     goes_on = np.ones(first[-1], bool)
     goes_on[first[1:] - 1] = False
@@ -107,7 +107,7 @@ def separate_transcripts(
 
 
 def word_loop(words: Int[np.ndarray, " n"]) -> Grammar:
-    """Any sequence of these words, at no cost."""
+    """Return a grammar that allows any sequence of these words, at no cost."""
     words = np.unique(words).astype(np.int32)
     return Grammar(
         start=0,
@@ -122,7 +122,7 @@ def word_loop(words: Int[np.ndarray, " n"]) -> Grammar:
 
 
 def all_but(grammar: Grammar, words: Int[np.ndarray, " n"]) -> Grammar:
-    """Every sentence but one, with its weight as before.
+    """Remove one sentence from a grammar. The others keep their weights.
 
     A chain of new states follows the sentence and cannot end it. Any other word backs off, at no
     cost, to the state in which the grammar would be.

@@ -62,19 +62,19 @@ _USUAL_SHARE = 0.05  # of the distinct words, for a sign to be part of how a lan
 
 
 def is_turkish(words: Iterable[str]) -> bool:
-    """Whether ı and İ are common in these words. A name such as İzmir may be in any language."""
+    """Say whether ı and İ are common in these words, and not just in a name such as İzmir."""
     with_i = [word for word in words if "i" in word or "I" in word or "ı" in word or "İ" in word]
     telling = sum("ı" in word or ("İ" in word and word.isupper()) for word in with_i)
     return telling > _TURKISH_SHARE * len(with_i)
 
 
 def lower(word: str, turkish: bool) -> str:
-    """The word in small letters."""
+    """Return the word in small letters."""
     return (word.replace("I", "ı") if turkish else word).lower().replace(_DOTTED_SMALL_I, "i")
 
 
 def upper(word: str, turkish: bool) -> str:
-    """The word in capitals, with SS for ß."""
+    """Return the word in capitals, with SS for ß."""
     word = word.replace(_DOTTED_SMALL_I, "İ").replace("ẞ", "ß")
     return (word.replace("i", "İ") if turkish else word).upper()
 
@@ -97,7 +97,7 @@ class CaseIndex:
             self._alike[_caseless(word)].append(word)
 
     def find(self, spelling: str) -> str | None:
-        """The word that is spelled exactly so, else one that differs only in case, else None."""
+        """Return the word that is spelled so, or else one that differs only in case, or None."""
         alike = self._alike.get(_caseless(spelling), ())
         return spelling if spelling in alike else self._closest(spelling, alike)
 
@@ -107,7 +107,7 @@ class CaseIndex:
         return min(fitting, key=lambda word: lower(word, self.turkish) != small, default=None)
 
     def _differ(self, spelling: str, word: str) -> bool:
-        """Whether two strings that are equal under `_caseless` must be different words."""
+        """Say whether two strings that are equal under `_caseless` must be different words."""
         return any(
             {written, listed} in _DIFFERENT_LETTERS
             or (self._text_uses_dot and written == "I" and listed in "iİ")
@@ -117,7 +117,7 @@ class CaseIndex:
 
 
 def in_capitals(spellings: Collection[str], turkish: bool = False) -> dict[str, str]:
-    """Each spelling in capitals, which are the same for two only if they are one word.
+    """Map each spelling to capitals, which are the same for two only if they are one word.
 
     Straße becomes STRASSE, but Maße becomes MAẞE if Masse is among the spellings too.
     Turkish rules are used if `turkish` says so or the spellings show it.
@@ -142,23 +142,23 @@ def in_capitals(spellings: Collection[str], turkish: bool = False) -> dict[str, 
 
 
 def _sharp_against_double(one: str, other: str) -> bool:
-    """Whether either spelling has ẞ where the other has SS."""
+    """Say whether either spelling has ẞ where the other has SS."""
     return {"ẞ", "S"} in map(set, zip(_doubtful(one), _doubtful(other), strict=False))
 
 
 def _distinct_capitals(word: str, turkish: bool) -> str:
-    """Capitals that lose nothing: ẞ for ß, and outside Turkish ı stays as it is."""
+    """Return capitals that lose nothing: ẞ for ß, and outside Turkish ı stays as it is."""
     kept = {"ß": "ẞ", "ẞ": "ẞ"} | ({} if turkish else {"ı": "ı"})
     return "".join(kept.get(letter) or upper(letter, turkish) for letter in word)
 
 
 def _caseless(word: str) -> str:
-    """Equal for all spellings that may be one word, under any language's rules."""
+    """Return a key that all spellings of a word share, under any language's rules of case."""
     return word.casefold().replace(_DOTTED_SMALL_I, "i").replace("ı", "i")
 
 
 def _doubtful(word: str) -> list[str]:
-    """The word's kinds of i and s, with each ß twice so that it lines up with ss."""
+    """List the word's kinds of i and s, with each ß twice so that it lines up with ss."""
     return _DOUBTFUL_LETTER.findall(word.replace("ß", "ßß").replace("ẞ", "ẞẞ"))
 
 
@@ -180,12 +180,12 @@ class Run(NamedTuple):
 
 
 def plain(token: str) -> str:
-    """With ASCII's apostrophe and hyphen, _ for a space, and no invisible characters."""
+    """Give a token ASCII's apostrophe and hyphen, _ for a space, and no invisible characters."""
     return without_invisible(_CONTROLS.sub("", token), "")
 
 
 def without_invisible(token: str, kept: str = _ZERO_WIDTH_SPACE + _JOINERS) -> str:
-    """As `plain`, but with control characters, and those `kept`, which divide or shape words."""
+    """Do as `plain` does, but keep control characters and the invisible ones in `kept`."""
     if token.isascii():
         return token.replace(" ", "_")
     letters = _INVISIBLE_MARKS.sub("", token).translate(_PLAIN_FORMS)
@@ -194,19 +194,19 @@ def without_invisible(token: str, kept: str = _ZERO_WIDTH_SPACE + _JOINERS) -> s
 
 
 def as_word(letters: str) -> str:
-    """Without the invisible characters that are no part of a word's spelling."""
+    """Remove the invisible characters that are no part of a word's spelling."""
     bare = without_invisible(letters, "")
     return bare if bare.isascii() else without_invisible(letters, _JOINERS)
 
 
 def skeleton(text: str) -> str:
-    """The letters alone, in one form whatever their case and the encoding of their accents."""
+    """Return only the letters, in one form for any case and any encoding of accents."""
     letters = unicodedata.normalize("NFD", _caseless(plain(text)))
     return "".join(c for c in letters if _is_letter(c) and c != "\u0307")
 
 
 def trimmings(token: str, signs: str = "") -> Iterator[str]:
-    """The token with ever less punctuation around it, since some belongs to words such as 'EM."""
+    """Yield the token with ever less punctuation around it, as some may be its own, as in 'EM."""
     letters = [at for at, character in enumerate(token) if _is_letter(character, signs)]
     if letters:
         start, end = letters[0], letters[-1] + 1
@@ -216,7 +216,7 @@ def trimmings(token: str, signs: str = "") -> Iterator[str]:
 
 
 def runs(token: str, signs: str = "") -> list[Run]:
-    """The parts of a token between the places where it may be cut."""
+    """Split a token at the places where it may be cut. `signs` count as letters."""
     found: list[Run] = []
     end = 0
     for is_letter, characters in groupby(token, partial(_is_letter, signs=signs)):
@@ -249,7 +249,7 @@ def _gap(before: str, between: str, after: str) -> Gap:
 
 
 def _is_letter(character: str, signs: str = "") -> bool:
-    """Digits count, and so do marks, with which Indic scripts write vowels."""
+    """Take digits for letters too, and marks, with which Indic scripts write vowels."""
     return unicodedata.category(character)[0] in "LMN" or character in signs + _TONE_LETTERS
 
 
@@ -269,11 +269,11 @@ class Orthography(NamedTuple):
     signs: str
 
     def stays_small(self, text: str) -> bool:
-        """Whether capitals would mangle a word or a letter, as Ʃ does ʃ."""
+        """Say whether capitals would mangle a word or a letter, as Ʃ does ʃ."""
         return self.phonetic or (self.small_ipa and bool(_IPA.search(text)))
 
     def sounds(self, word: str) -> tuple[str, ...]:
-        """The word's letters, in one case, each with what modifies it: t͡ʃ, pʰ, a:, kʼ or ɛ̀ː.
+        """Split a word into letters, each with what modifies it: t͡ʃ, pʰ, a:, kʼ or ɛ̀ː.
 
         The vowel signs of Indic scripts are sounds of their own. Stress marks and hyphens are mute.
         """
@@ -308,7 +308,7 @@ class Orthography(NamedTuple):
 
 
 def orthography(words: Iterable[str]) -> Orthography:
-    """The habits of a vocabulary, or of the tokens of a text."""
+    """Find how a language is written, from a vocabulary or from the tokens of a text."""
     distinct = set(words)
     marked = [
         unicodedata.normalize("NFD", plain(word))

@@ -67,7 +67,7 @@ def build_lexicon(
 
 
 def letter_lexicon(words: Iterable[str]) -> Lexicon:
-    """A lexicon whose phones are the letters of its words, each with its marks and modifiers.
+    """Make a lexicon whose phones are the letters of its words, with their modifiers.
 
     Phones are named in capitals, unless the words are phonetic: `t͡ʃe` is `t͡ʃ e`.
     """
@@ -78,7 +78,7 @@ def letter_lexicon(words: Iterable[str]) -> Lexicon:
 
 
 def with_unknown(lexicon: Lexicon) -> Lexicon:
-    """The lexicon with `UNKNOWN` among its words. Words and phones keep their indices."""
+    """Add `UNKNOWN` to a lexicon that lacks it. Words and phones keep their indices."""
     if UNKNOWN in lexicon.words:
         return lexicon
     garbage = next((phone for phone in lexicon.phones if phone.upper() == GARBAGE), GARBAGE)
@@ -89,7 +89,7 @@ def with_unknown(lexicon: Lexicon) -> Lexicon:
 
 
 def shortest_pronunciations(lexicon: Lexicon) -> dict[int, tuple[int, ...]]:
-    """Each word's phones, in a pronunciation that has the fewest."""
+    """Map each word's label to the phones of its shortest pronunciation."""
     longest_first = sorted(lexicon.pronunciations, key=lambda entry: -len(entry.phones))
     return {entry.word: entry.phones for entry in longest_first}
 

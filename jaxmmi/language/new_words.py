@@ -40,7 +40,7 @@ def _align_letters(
     log_phone: Float[np.ndarray, "alphabet phone_set"],
     counts: Int[np.ndarray, " letters"],
 ) -> None:
-    """Viterbi alignment of each word's letters with its phones: how many phones each letter gives.
+    """Align each word's letters with its phones by Viterbi, and count each letter's phones.
 
     A letter scores `log_count` for giving so many, and `log_phone` for each of them.
     """
@@ -68,7 +68,7 @@ def _align_letters(
 def _log_rows(
     rows: Int[np.ndarray, " n"], columns: Int[np.ndarray, " n"], shape: tuple[int, int]
 ) -> Float[np.ndarray, "rows columns"]:
-    """log P(column | row), from smoothed counts of pairs."""
+    """Estimate log P(column | row) from smoothed counts of pairs."""
     table = np.full(shape, 0.1)
     np.add.at(table, (rows, columns), 1)
     return np.log(table / table.sum(axis=1, keepdims=True))
@@ -80,7 +80,7 @@ def _phone_counts(
     phones: Int[np.ndarray, " phones"],
     sizes: Int[np.ndarray, " words"],
 ) -> Int[np.ndarray, " letters"]:
-    """How many phones each letter gives, by Viterbi training from an even split of each word."""
+    """Count each letter's phones, by Viterbi training from an even split of each word."""
     first_letter, first_phone = offsets(lengths), offsets(sizes)
     word = np.repeat(np.arange(len(sizes)), sizes)
     middle = (np.arange(len(phones)) - first_phone[word] + 0.5) / sizes[word]
@@ -141,7 +141,7 @@ class Guesser:
         return np.array([self._alphabet.get(letter, NONE) for letter in text], np.int32)
 
     def __call__(self, word: str) -> tuple[int, ...]:
-        """The word's phones, or none if it has figures or most of its letters are new."""
+        """Return the word's phones, or none if it has figures or most of its letters are new."""
         spelling = "".join(map(self._known_form, word.upper()))
         known = Counter(letter in self._alphabet for letter in spelling if skeleton(letter))
         is_number = _has_digit(word) and not self._reads_digits
@@ -155,7 +155,7 @@ class Guesser:
         return tuple(phone for place in places for phone in self._sound_at(text, place))
 
     def _phones_of(self, sound: str) -> list[int]:
-        """The phone of a letter with its modifiers. If there is none, those of its parts."""
+        """Return the phone of a letter with its modifiers, or else the phones of its parts."""
         for form in (sound, sound.upper(), sound.lower()):
             if form in self._letter_phones:
                 return [self._letter_phones[form]]
@@ -163,11 +163,11 @@ class Guesser:
         return [n for part in parts for n in self._phones_of(part)] if len(parts) > 1 else []
 
     def _known_form(self, letter: str) -> str:
-        """The letter without its accents, if the lexicon has it only so."""
+        """Return the letter without its accents, if the lexicon has it only so."""
         return letter if letter in self._alphabet else unicodedata.normalize("NFD", letter)[0]
 
     def _sound_at(self, text: Int[np.ndarray, " letters"], place: int) -> tuple[int, ...]:
-        """The likeliest phones of one letter. A context's counts lean on the narrower context's."""
+        """Return one letter's likeliest phones. Each context is smoothed with the narrower one."""
         matches = np.flatnonzero(self._text[self._place] == text[place])
         chances = np.zeros(len(self._sounds))
         for step in (0, *_CONTEXT):
@@ -184,7 +184,7 @@ def _has_digit(word: str) -> bool:
 
 
 def _bare(text: str) -> str:
-    """The letters that a lexicon of letters has both in a word and in its phones."""
+    """Keep the letters that a lexicon of letters has both in a word and in its phones."""
     return skeleton(text).replace("ˈ", "").replace("ˌ", "")
 
 
@@ -193,7 +193,7 @@ def _used_phones(entries: Sequence[Pronunciation], lexicon: Lexicon) -> list[str
 
 
 def _is_example(entry: Pronunciation, lexicon: Lexicon) -> bool:
-    """Whether an entry says something of spelling. Noises and whole-word units do not."""
+    """Say whether an entry shows how words are spelled. Noises and whole-word units do not."""
     word = lexicon.words[entry.word]
     return (
         word != UNKNOWN
@@ -205,7 +205,7 @@ def _is_example(entry: Pronunciation, lexicon: Lexicon) -> bool:
 
 
 def with_entries(lexicon: Lexicon, entries: Mapping[str, tuple[int, ...]]) -> Lexicon:
-    """The lexicon with new words after its own, each with one pronunciation."""
+    """Return the lexicon with new words after its own, each with one pronunciation."""
     first = len(lexicon.words)
     added = (Pronunciation(first + n, phones) for n, phones in enumerate(entries.values()))
     pronunciations = (*lexicon.pronunciations, *added)
@@ -213,7 +213,7 @@ def with_entries(lexicon: Lexicon, entries: Mapping[str, tuple[int, ...]]) -> Le
 
 
 def with_unigrams(grammar: Grammar, labels: Int[np.ndarray, " words"]) -> Grammar:
-    """An n-gram model's grammar, in which any of these words that it lacks may follow a back-off.
+    """Let any of these words that an n-gram model's grammar lacks follow a back-off.
 
     Each gets the probability of an average word, or less if together they would pass `ADDED_MASS`.
     The other words keep their weights.
@@ -233,7 +233,7 @@ def with_unigrams(grammar: Grammar, labels: Int[np.ndarray, " words"]) -> Gramma
 
 
 def unpronounced(model: NgramModel, lexicon: Lexicon) -> list[str]:
-    """A language model's words that the lexicon lacks, the most probable first."""
+    """Return a language model's words that the lexicon lacks, the most probable first."""
     lacking = np.ones(len(model.words), bool)
     found = match([*lexicon.words, *lexicon.silent], model.words)
     lacking[found[found != NONE]] = False
@@ -250,6 +250,6 @@ def warn_of_unpronounced(model: NgramModel, lexicon: Lexicon, path: Path) -> Non
 
 
 def some_of(words: Sequence[str]) -> str:
-    """The first few words for a message, and how many more there are."""
+    """Return the first few words for a message, and how many more there are."""
     rest = f" and {len(words) - _SHOWN:,} more" if len(words) > _SHOWN else ""
     return " ".join(words[:_SHOWN]) + rest

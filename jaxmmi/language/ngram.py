@@ -20,7 +20,7 @@ _NO_KEY = np.iinfo(np.int64).max
 
 
 def keys(history: Int[np.ndarray, " n"], word: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-    """One integer for each pair, in the pairs' order. It is negative if either is NONE."""
+    """Encode each pair as one integer that sorts as the pairs do, and is negative for NONE."""
     return history.astype(np.int64) << 32 | word
 
 
@@ -53,14 +53,14 @@ class NgramModel:
         return len(self.ngrams)
 
     def rows(self, order: int) -> Int[np.ndarray, "n order"]:
-        """The words of each n-gram of this order."""
+        """Return the words of each n-gram of this order."""
         rows = np.zeros((1, 0), np.int32)
         for ngrams in self.ngrams[:order]:
             rows = np.column_stack([rows[ngrams.history], ngrams.word])
         return rows
 
     def find(self, rows: Int[np.ndarray, "n length"]) -> Int[np.ndarray, " n"]:
-        """The index of each word sequence among the n-grams of its length, or NONE."""
+        """Return the index of each word sequence among the n-grams of its length, or NONE."""
         index = rows[:, 0]
         for ngrams, word in zip(self.ngrams[1:], rows.T[1:], strict=False):
             wanted = keys(index, word)
@@ -69,7 +69,7 @@ class NgramModel:
         return index
 
     def log_probability(self, rows: Int[np.ndarray, "n length"]) -> Float[np.ndarray, " n"]:
-        """log P(last word | the others), backing off. A history may hold NONE."""
+        """Return log P(last word | the others), backing off. A history may hold NONE."""
         rows = rows[:, -self.order :]
         result = self.ngrams[0].log_probability[rows[:, -1]].astype(np.float64)
         for length in range(2, rows.shape[1] + 1):
@@ -116,7 +116,7 @@ def from_listings(words: Sequence[str], listings: Sequence[Listing]) -> NgramMod
 
 
 def match(words: Iterable[str], vocabulary: Sequence[str]) -> Int[np.ndarray, " words"]:
-    """Each word's index in the vocabulary: exactly, else ignoring case, else NONE."""
+    """Return each word's index in the vocabulary: exactly, else ignoring case, else NONE."""
     exact = {word: index for index, word in enumerate(vocabulary)}
     wanted = list(words)
     if not all(word in exact for word in wanted):
@@ -136,13 +136,13 @@ class Text(NamedTuple):
     tokens: Int[np.ndarray, " tokens"]
 
     def commonest(self, size: int) -> tuple[str, ...]:
-        """The most frequent real words; of equally frequent ones, those seen first."""
+        """Return the most frequent real words; of equally frequent ones, those seen first."""
         ranking = 2 + np.argsort(-np.bincount(self.tokens)[2:], kind="stable")
         return tuple(self.words[word] for word in ranking if self.words[word] != UNKNOWN)[:size]
 
 
 def number_words(sentences: Iterable[Sequence[str]]) -> Text:
-    """Markers that the sentences already have are dropped, so that none is counted twice."""
+    """Number the words of sentences, and put one marker at each end in place of their own."""
     index: dict[str, int] = defaultdict(count(2).__next__)
     stream = array("i")
     for sentence in sentences:
@@ -162,7 +162,7 @@ class Perplexity(NamedTuple):
 
 
 def perplexity(model: NgramModel, sentences: Iterable[Sequence[str]]) -> Perplexity:
-    """How well a model predicts some sentences: exp(-mean log P(word | history)).
+    """Measure how well a model predicts sentences: exp(-mean log P(word | history)).
 
     The mean is over the words and the sentences' ends. A word that the model lacks is left out of
     it, and is <UNK> in the histories after it.
@@ -185,7 +185,7 @@ def perplexity(model: NgramModel, sentences: Iterable[Sequence[str]]) -> Perplex
 def merge_words(
     names: Sequence[str], listings: Sequence[Listing]
 ) -> tuple[list[str], list[Listing]]:
-    """The distinct names, and the listings over them. `names` has a name for each word.
+    """Merge the words that have the same name in `names`. Return the names and the listings.
 
     The probabilities of a word's spellings after one history are added. Where n-grams differ in
     the spelling of their history, that with the likeliest words is kept, and so is its back-off.

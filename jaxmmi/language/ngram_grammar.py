@@ -79,7 +79,7 @@ def with_words(model: NgramModel, words: Iterable[str]) -> NgramModel:
 def _fold(
     nodes: _Nodes, is_state: Bool[np.ndarray, " nodes"]
 ) -> tuple[Int[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
-    """The first state that each node backs off to, itself included, and the weight on the way."""
+    """Find the first state that each node is or backs off to, and the weight on the way."""
     state, weight = offsets(is_state)[:-1], np.zeros(len(is_state), np.float32)
     for span in nodes.orders:
         folded = span.start + np.flatnonzero(~is_state[span])
@@ -89,7 +89,7 @@ def _fold(
 
 
 def to_grammar(model: NgramModel, words: Sequence[str]) -> Grammar:
-    """The model over the labels of `words`. State 0 is the empty history.
+    """Turn a model into a grammar over the labels of `words`. State 0 is the empty history.
 
     Every word backs off from a history with no successors, so it needs no state: its back-off
     weight goes on the arcs into it. An arc of weight -inf forbids backing off for its word.

@@ -43,7 +43,7 @@ def phone_ngram(
 def phone_histories(
     sequences: Iterable[Sequence[int] | Int[np.ndarray, " phones"]], order: int, max_histories: int
 ) -> tuple[Int[np.ndarray, " tokens"], Int[np.ndarray, " tokens"]]:
-    """The state of `phone_ngram` before each token, and the token. NONE ends each sequence."""
+    """Return the state of `phone_ngram` before each token, and the token. NONE is the end."""
     rows = [np.asarray(sequence) for sequence in sequences]
     if order < 1 or max_histories < 0:
         raise InputError("order must be at least 1, and max_histories at least 0")
@@ -67,7 +67,7 @@ def phone_histories(
 
 
 def _numbered(rows: Int[np.ndarray, "n width"]) -> Int[np.ndarray, " n"]:
-    """Each row's rank among the distinct rows. A row of NONE is the first."""
+    """Return each row's rank among the distinct rows. A row of NONE is the first."""
     rank = np.zeros(len(rows), np.int64)
     for column in rows.T:
         rank = np.unique(rank * (column.max() + 2) + column, return_inverse=True)[1]
@@ -77,6 +77,6 @@ def _numbered(rows: Int[np.ndarray, "n width"]) -> Int[np.ndarray, " n"]:
 def _log_frequency(
     history: Int[np.ndarray, " n"], phone: Int[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:
-    """log P(phone | history) for each token, by relative frequency."""
+    """Estimate log P(phone | history) for each token, by relative frequency."""
     pair = _numbered(np.stack([history, phone], axis=1))
     return np.log(np.bincount(pair)[pair] / np.bincount(history)[history])

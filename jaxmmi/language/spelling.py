@@ -89,14 +89,14 @@ class Spelling:
         self._spell = cache(lambda token: tuple(map(self._cased, self._read(token))))
 
     def __call__(self, line: str) -> Words:
-        """The words of a line. Those outside the vocabulary are cleaned and kept."""
+        """Return the words of a line. Those outside the vocabulary are cleaned and kept."""
         words = tuple(chain.from_iterable(map(self._spell, _tokens(line))))
         if self._longest_phrase > 1 and not self._words.issuperset(words):
             return tuple(self._with_phrases(words))
         return words
 
     def as_written(self, line: str) -> Words:
-        """The same words as the line has them: `Don’t` for DON'T, and `New York` for NEW_YORK."""
+        """Return the same words as the line writes them: `Don’t` for DON'T."""
         text = " ".join(token for token in _tokens(line) if self._spell(token))
         places = [at for at, character in enumerate(text) for _ in skeleton(character)]
         letters, done, found = "".join(map(skeleton, text)), 0, []
@@ -115,7 +115,7 @@ class Spelling:
         return tuple(found)
 
     def warn_of_doubts(self, source: object) -> None:
-        """Say what in `text` may not have been read as its writer meant. `source` names it."""
+        """Warn if the text, which `source` names, seems to have no spaces between its words."""
         letters, overlong = 0, Counter[str]()
         for token, count in self._tokens.items():
             for word in filter(_UNSPACED.search, () if token.isascii() else self._read(token)):
@@ -143,7 +143,7 @@ class Spelling:
             )
 
     def _read_token(self, token: str) -> Words:
-        """Words of the vocabulary, and other words in the case in which they are written."""
+        """Return a token's words. Those outside the vocabulary keep the case that they have."""
         if (found := self._look_up(token)) is not None:
             return found
         first, *others = token.split() or [""]
@@ -156,7 +156,7 @@ class Spelling:
         return tuple(word for at, part in enumerate(parts) for word in readers[at % 2](part))
 
     def _read_bracketed(self, text: str) -> Words:
-        """Round brackets may hold speech. The others hold a tag, which a lexicon may list."""
+        """Read round brackets as speech or a note, and others as a tag that a lexicon may list."""
         if found := self._find(text):
             return self._spoken(found)
         if text[0] in "(（":
@@ -170,7 +170,7 @@ class Spelling:
         return tuple(chain.from_iterable(map(self._read, tokens)))
 
     def _look_up(self, token: str) -> Words | None:
-        """The one word that a whole token stands for, no words for a marker or a tag, or None."""
+        """Return the one word that a token stands for, no words for a marker or a tag, or None."""
         if token in self._words or token in self._silent:
             return self._spoken(token)
         if " " in token or _BRACKETED.fullmatch(token):
@@ -187,7 +187,7 @@ class Spelling:
         return None
 
     def _find(self, spelling: str) -> str | None:
-        """The word or silent word that is so spelled, but for case and invisible differences."""
+        """Find a word or silent word, whatever its case and its invisible characters."""
         if spelling in self._words:
             return spelling
         found = self._index.find(plain(spelling))
@@ -232,7 +232,7 @@ class Spelling:
         return tuple(reversed(words))
 
     def _find_part(self, token: str, parts: Sequence[Run], start: int, end: int) -> str | None:
-        """The word that some runs spell, alone or with the mark on either side, as in L' and 'S."""
+        """Find the word that some runs spell, alone or with a mark beside them, as in L' and 'S."""
         first, last = parts[start].start, parts[end - 1].end
         letters, before, after = token[first:last], token[first - 1 : first], token[last : last + 1]
         if start and before == "'" and self._needs_apostrophe(letters, token[: first - 1]):
@@ -242,7 +242,7 @@ class Spelling:
         return next(filter(None, map(self._find, spellings)), None)
 
     def _needs_apostrophe(self, ending: str, before: str) -> bool:
-        """Whether what follows an apostrophe is another word without it, as in CAN'T and O'ER."""
+        """Say whether what follows an apostrophe is another word without it, as in CAN'T."""
         return ending.lower() in _ENGLISH_ENDINGS or (
             self._is_english and not self._find(before + "'")
         )
@@ -252,7 +252,7 @@ class Spelling:
         return any(word.lower().endswith("n't") for word in self._by_plain_form)
 
     def _cased(self, word: str) -> str:
-        """A word outside the vocabulary takes the vocabulary's usual case, unless it is IPA."""
+        """Give a word outside the vocabulary the vocabulary's usual case, unless it is IPA."""
         if word in self._words or word == UNKNOWN:
             return word
         if self._lower or self._written.stays_small(word):
@@ -262,7 +262,7 @@ class Spelling:
 
     @cached_property
     def _capitals(self) -> dict[str, str]:
-        """Of the words in `text` that the vocabulary lacks."""
+        """Map each word of the text that the vocabulary lacks to its capitals."""
         written = (
             set(self._read_each(token.strip("()（）") for token in self._tokens)) - self._words
         )
@@ -282,7 +282,7 @@ class Spelling:
 
 
 def spell(tokens: Sequence[str], vocabulary: Spelling) -> Words:
-    """The words of one transcript."""
+    """Return the words of one transcript."""
     return vocabulary(" ".join(tokens))
 
 
@@ -292,7 +292,7 @@ def spell_all(
     silent: Iterable[str] = (),
     source: object = "transcripts",
 ) -> list[Words]:
-    """The words of each transcript of a corpus, with warnings that name it as `source`."""
+    """Return the words of each transcript of a corpus. Warnings name it as `source`."""
     lines = [" ".join(tokens) for tokens in transcripts]
     spelling = Spelling(words, silent, lines)
     spelling.warn_of_doubts(source)
@@ -308,7 +308,7 @@ def _tokens(line: str) -> list[str]:
 
 
 def _first_alternatives(line: str) -> str:
-    """Of sclite's { A / B }, A. The braces would otherwise make a tag of both."""
+    """Replace sclite's { A / B } by A. The braces would otherwise make a tag of both."""
     count = 1
     while count:
         line, count = _ALTERNATIVES.subn(r" \1 ", line)

@@ -130,7 +130,7 @@ class AlignmentFiles:
 
     @property
     def paths(self) -> list[Path]:
-        """All that `write` may write or remove."""
+        """The files that `write` may write or remove."""
         if self._form == "textgrid":
             return [textgrid_path(self._folder, name) for name in self._groups]
         return [self._folder / f"{tier}.{self._form}" for tier in Times._fields]
