@@ -1,8 +1,7 @@
-"""The totals and posteriors of a `GraphBatch`: its layout on the trellis, and its derivatives."""
+"""The totals and posteriors of a `GraphBatch`, and its layout on the trellis."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -27,31 +26,24 @@ from jaxmmi.inference.frame_scan import (
     forward,
     forward_rescaled,
 )
-from jaxmmi.inference.trellis import Trellis, backward_pass, forward_pass
-from jaxmmi.models.acoustic import Tensor
+from jaxmmi.inference.trellis import (
+    LogLikelihoods,
+    Occupancies,
+    Trellis,
+    backward_pass,
+    forward_pass,
+)
+from jaxmmi.models.acoustic import Tensor, is_traced
 
 # Up to this scale, probabilities hold all the paths within 1,200 of the best in log-likelihood.
 # That is enough in a recognition graph, where the best path so far can always be finished.
 _FLAT_SCALE = 0.1
 
-
-class LogLikelihoods(NamedTuple):
-    """What the model gives the graphs, already multiplied by the acoustic scale."""
-
-    scores: Float[Array, "strips BLOCK"]
-    accuracy: Float[Array, "strips BLOCK"] | None
-    log_transitions: Float[Array, " transitions"]
-
-
-class Gradients(NamedTuple):
-    """The derivatives of each side's `PathSums`. The second order is the accuracy's, if any."""
-
-    scores: Float[Array, "strips 2 orders BLOCK"]
-    transitions: Float[Array, "utterances 2 orders transitions"]
+Graphs = tuple[GraphBatch, PackedGraphs | None]
 
 
 def _weighted(graphs: PackedGraphs, log_transitions: Float[Array, " transitions"]) -> WeightedGraph:
-    """The graphs with a model's transition probabilities in their weights."""
+    """Put a model's transition probabilities into the graphs' weights."""
 
     def weight(fixed: Tensor | float, transition: Tensor) -> Array:
         return floored(log_transitions.at[0].set(0)[transition] + fixed)[:, None]
@@ -87,9 +79,9 @@ class _Scheduled:
         self.side = self.graphs.side[:, None]
 
     def run(
-        self, recursion: Callable, gradients: Gradients, transitions: bool, skip_padding: bool
-    ) -> tuple[PathSums, Gradients]:
-        """These graphs' sums, and `gradients` with theirs added."""
+        self, recursion: Callable, occupancies: Occupancies, transitions: bool, skip_padding: bool
+    ) -> tuple[PathSums, Occupancies]:
+        """Compute these graphs' sums, and add their occupancies to `occupancies`."""
         place = jnp.arange(len(self.owner)) - self.graphs.start[self.owner]
         used = (self.utterance > 0).any(axis=(1, 2))
         trellis = Trellis(
@@ -109,13 +101,13 @@ class _Scheduled:
         found = (self._by_side(jnp.float32(last)) > 0) & (total > NEVER / 2)
         sums = PathSums(jnp.where(found, total, -jnp.inf), jnp.where(found, accuracy, 0))
         ends = last & found[self.utterance, self.side]
-        return sums, backward_pass(trellis, checkpoints, ends, self._add, gradients, transitions)
+        return sums, backward_pass(trellis, checkpoints, ends, self._add, occupancies, transitions)
 
     def _by_side(self, values: Float[Array, "steps graphs lanes"]) -> Float[Array, "utterances 2"]:
         return jnp.zeros((len(self.batch.frames), 2)).at[self.utterance, self.side].add(values)
 
     def _strips(self, step: Array) -> tuple[Int[Array, "columns lanes"], Bool[Array, "... BLOCK"]]:
-        """Where each column's scores are, or else 0, and which frames are the utterance's."""
+        """Find where each column's scores are, or else 0, and which frames are the utterance's."""
         batch, graph, slot = self.batch, self.graphs.column_graph, self.graphs.column_slot[:, None]
         utterance, block = self.utterance[step][graph], self.block[step][graph]
         strip = batch.first_strip[utterance] + block * batch.strips[utterance] + slot - FIRST_SLOT
@@ -123,9 +115,9 @@ class _Scheduled:
         return jnp.uint32(jnp.where(within[..., 0] & (slot >= FIRST_SLOT), strip, 0)), within
 
     def _read(self, step: Array) -> tuple[Frames, Frames | None]:
-        """Once an utterance is over, only the end state emits; until then it cannot."""
+        """Read a step's scores. The end state emits only once an utterance is over, and alone."""
         strip, within = self._strips(step)
-        scores, accuracy, _ = self.likelihoods
+        scores, _, accuracy = self.likelihoods
         slot = self.graphs.column_slot[:, None, None]
         real = within & (slot >= FIRST_SLOT)
         ended = jnp.where(~within & (slot == END_SLOT), 0, NEVER)
@@ -134,21 +126,21 @@ class _Scheduled:
         return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), (scores, accuracy))
 
     def _add(
-        self, gradients: Gradients, step: Array, occupancy: Array, counts: Counts | None
-    ) -> Gradients:
+        self, occupancies: Occupancies, step: Array, occupancy: Array, counts: Counts | None
+    ) -> Occupancies:
         """Add one step's occupancies to their strips, and its counts to their transitions."""
         graphs = self.graphs
         cells = self._strips(step)[0], self.side[graphs.column_graph]
-        scores = gradients.scores.at[cells].add(occupancy.transpose(1, 3, 2, 0))
+        scores = occupancies.scores.at[cells].add(occupancy.transpose(1, 3, 2, 0))
         if counts is None:
-            return gradients._replace(scores=scores)
+            return occupancies._replace(scores=scores)
         owner = jnp.concatenate([self.owner, self.owner, self.owner[graphs.arc_source]])
         transition = jnp.concatenate([graphs.self_loop, graphs.transition, graphs.arc_transition])[
             :, None
         ]
         where = self.utterance[step][owner], self.side[owner], slice(None), transition
         counted = jnp.concatenate(jax.tree.leaves(counts)).swapaxes(1, 2)
-        return Gradients(scores, gradients.transitions.at[where].add(counted).at[..., 0].set(0))
+        return Occupancies(scores, occupancies.transitions.at[where].add(counted).at[..., 0].set(0))
 
 
 def _forward_backward(
@@ -158,7 +150,7 @@ def _forward_backward(
     rescaled: bool,
     transitions: bool,
     skip_padding: bool,
-) -> tuple[PathSums, Gradients]:
+) -> tuple[PathSums, Occupancies]:
     own = jnp.asarray(batch.own.utterance)[:, None]
     step = jnp.arange(len(batch.steps))[:, None, None]
     utterance = jnp.where(step <= jnp.asarray(batch.frames)[own] // BLOCK, own, 0)
@@ -170,113 +162,78 @@ def _forward_backward(
 
     count, orders = len(batch.frames), 1 if likelihoods.accuracy is None else 2
     sums = PathSums(jnp.full((count, 2), -jnp.inf), jnp.zeros((count, 2)))
-    gradients = Gradients(
+    occupancies = Occupancies(
         jnp.zeros((len(likelihoods.scores), 2, orders, BLOCK)),
         jnp.zeros((count, 2, orders, len(likelihoods.log_transitions))),
     )
     for graphs, schedule, recursion in tables:
         scheduled = _Scheduled(graphs, schedule, batch, likelihoods)
-        part, gradients = scheduled.run(recursion, gradients, transitions, skip_padding)
+        part, occupancies = scheduled.run(recursion, occupancies, transitions, skip_padding)
         log_total = jnp.where(part.log_total == -jnp.inf, sums.log_total, part.log_total)
         sums = PathSums(log_total, sums.accuracy + part.accuracy)
-    return sums, gradients
+    return sums, occupancies
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(3, 4))
-def _sums_and_gradients(
-    batch: GraphBatch,
-    shared: PackedGraphs | None,
-    likelihoods: LogLikelihoods,
-    rescaled: bool,
-    transitions: bool,
-) -> tuple[PathSums, Gradients]:
-    return _forward_backward(batch, shared, likelihoods, rescaled, transitions, skip_padding=True)
+@dataclass(frozen=True)
+class GraphSummation:
+    """Sums over each utterance's numerator and competitors, for the functions of `trellis.py`.
 
-
-@_sums_and_gradients.defjvp
-def _second_order(rescaled: bool, transitions: bool, primals: tuple, tangents: tuple) -> tuple:
-    """Autodiff needs logarithms, which are never 0, and loops of a fixed length."""
-    batch, shared, likelihoods = primals
-    plain = partial(
-        _forward_backward,
-        batch,
-        shared,
-        rescaled=False,
-        transitions=transitions,
-        skip_padding=False,
-    )
-    return jax.jvp(plain, (likelihoods,), (tangents[2],))
-
-
-def sums_and_gradients(
-    batch: GraphBatch,
-    shared: PackedGraphs | None,
-    likelihoods: LogLikelihoods,
-    scale: float | Array,
-    transitions: bool,
-) -> tuple[PathSums, Gradients]:
-    """Sum over the paths of each utterance's numerator and competitors, and find the posteriors.
-
-    A `shared` graph takes the place of every utterance's competitors. `scale` is what the
-    likelihoods have been multiplied by: a small one that is not traced allows a faster recursion.
-    The gradients in the transitions are left at 0 unless `transitions` is set.
+    Its graphs are a `GraphBatch` and any shared graph, which takes the place of all competitors.
+    Its scores are [strips, BLOCK], and its transitions the flattened matrices. Their occupancies
+    are [strips, 2, orders, BLOCK] and [utterances, 2, orders, transitions], for the two sides. The
+    second order, if there is one, holds the derivatives of the expected accuracy.
     """
-    return _sums_and_gradients(batch, shared, likelihoods, _is_flat(scale), transitions)
 
+    rescaled: bool  # whether a shared graph is summed in probabilities
 
-def _is_flat(scale: float | Array) -> bool:
-    return not isinstance(scale, jax.core.Tracer) and bool(scale <= _FLAT_SCALE)
+    @staticmethod
+    def for_scale(scale: float | Array) -> "GraphSummation":
+        """Choose the faster recursion if the likelihoods' scale is small, and not traced."""
+        return GraphSummation(not is_traced(scale) and bool(scale <= _FLAT_SCALE))
 
+    def fast(
+        self, graphs: Graphs, likelihoods: LogLikelihoods, count_transitions: bool
+    ) -> tuple[PathSums, Occupancies]:
+        options = self.rescaled, count_transitions
+        return _forward_backward(*graphs, likelihoods, *options, skip_padding=True)
 
-def graph_sums(
-    batch: GraphBatch,
-    shared: PackedGraphs | None,
-    likelihoods: LogLikelihoods,
-    scale: float | Array,
-) -> PathSums:
-    """The sums of `sums_and_gradients`. They can be differentiated to any order, in forward or
-    reverse mode, in the scores and the transitions."""
-    return _graph_sums(batch, shared, likelihoods, _is_flat(scale))
+    def in_logarithms(
+        self, graphs: Graphs, likelihoods: LogLikelihoods, count_transitions: bool
+    ) -> tuple[PathSums, Occupancies]:
+        return _forward_backward(*graphs, likelihoods, False, count_transitions, skip_padding=False)
 
-
-@partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _graph_sums(
-    batch: GraphBatch, shared: PackedGraphs | None, likelihoods: LogLikelihoods, rescaled: bool
-) -> PathSums:
-    return _sums_and_gradients(batch, shared, likelihoods, rescaled, False)[0]
-
-
-@_graph_sums.defjvp
-def _first_order(rescaled: bool, primals: tuple, tangents: tuple) -> tuple[PathSums, PathSums]:
-    batch, shared, likelihoods = primals
-    sums, gradients = _sums_and_gradients(batch, shared, likelihoods, rescaled, True)
-    count = len(batch.frames)
-    scores = _change(tangents[2].scores, gradients.scores, strip_utterances(batch), count)
-    # An impossible transition has a count of 0, but its tangent may be infinite.
-    tangent = jnp.where(likelihoods.log_transitions < NEVER, 0, tangents[2].log_transitions)
-    transitions = _change(tangent[None], gradients.transitions, jnp.arange(count), count)
-    return sums, jax.tree.map(jnp.add, scores, transitions)
+    def change(
+        self, graphs: Graphs, occupancies: Occupancies, scores: Array, transitions: Array | None
+    ) -> PathSums:
+        count = len(graphs[0].frames)
+        change = _change(scores, occupancies.scores, strip_utterances(graphs[0]), count)
+        if transitions is None:
+            return change
+        rest = _change(transitions[None], occupancies.transitions, jnp.arange(count), count)
+        return jax.tree.map(jnp.add, change, rest)
 
 
 def strip_utterances(batch: GraphBatch) -> Int[Array, " strips"]:
-    """The utterance that each row of the scores belongs to. Row 0 is the dummy utterance's."""
+    """Give the utterance that each row of the scores belongs to. Row 0 is the dummy's."""
     return jnp.repeat(jnp.asarray(batch.utterance)[batch.tiles.block, 0], TILE_STATES)
 
 
 def _change(
     tangent: Float[Array, "#rows n"],
-    gradients: Float[Array, "rows 2 orders n"],
+    occupancies: Float[Array, "rows 2 orders n"],
     utterance: Int[Array, " rows"],
     count: int,
 ) -> PathSums:
-    """The first-order change in each utterance's sums. Term by term, so that the transpose is one
-    pass over the gradients."""
+    """Give the first-order change in each utterance's sums.
+
+    It goes term by term, so that the transpose is one pass over the occupancies.
+    """
 
     def term(side: int, order: int) -> Array:
-        if order >= gradients.shape[2]:
+        if order >= occupancies.shape[2]:
             return jnp.zeros(count)
         return jax.ops.segment_sum(
-            (gradients[:, side, order] * tangent).sum(axis=1), utterance, count
+            (occupancies[:, side, order] * tangent).sum(axis=1), utterance, count
         )
 
     return PathSums(*(jnp.stack([term(0, order), term(1, order)], axis=1) for order in range(2)))
@@ -286,18 +243,18 @@ def _change(
 def linearised(
     inputs: Float[Array, "rows n"],
     sums: PathSums,
-    gradients: Float[Array, "rows 2 orders n"],
+    occupancies: Float[Array, "rows 2 orders n"],
     utterance: Int[Array, " rows"],
 ) -> PathSums:
-    """`sums`, as a function of `inputs` with the given first derivatives.
+    """Give `sums`, as a function of `inputs` with the given first derivatives.
 
     It lets a caller take several vector-Jacobian products from one forward-backward pass.
-    `gradients` is a field of `Gradients`, and `utterance` says whose each of its rows is.
+    `occupancies` is a field of `Occupancies`, and `utterance` says whose each of its rows is.
     """
     return sums
 
 
 @linearised.defjvp
 def _linearised_jvp(primals: tuple, tangents: tuple) -> tuple[PathSums, PathSums]:
-    _, sums, gradients, utterance = primals
-    return sums, _change(tangents[0], gradients, utterance, len(sums.log_total))
+    _, sums, occupancies, utterance = primals
+    return sums, _change(tangents[0], occupancies, utterance, len(sums.log_total))

@@ -6,14 +6,19 @@ block's local posteriors again, so memory holds those of one block and no more.
 A graph has one start state and one end state. Paths enter the end state on the frame after their
 utterance's last and stay there. The caller arranges that through the scores: until then the end
 state's column is NEVER, and from then on all the others are.
+
+Two `Summation`s put their data on the trellis: `dense_sums.py` a network's scores, and
+`graph_sums.py` a batch's tiles. Both get their derivatives from `differentiable_sums`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmmi.inference.forward_backward import PathSums
 from jaxmmi.inference.frame_scan import (
@@ -32,9 +37,82 @@ from jaxmmi.inference.semirings import finite
 Accumulator = TypeVar("Accumulator")
 
 
+class LogLikelihoods(NamedTuple):
+    """What the sums over paths are differentiated in, already multiplied by any scale."""
+
+    scores: Float[Array, "..."]
+    log_transitions: Float[Array, "..."]
+    accuracy: Float[Array, "..."] | None = None  # of each score; it has no derivative
+
+
+class Occupancies(NamedTuple):
+    """The derivatives of the sums in the first two fields of `LogLikelihoods`."""
+
+    scores: Float[Array, "..."]
+    transitions: Any  # an array, which may be zeros or None unless transitions are counted
+
+
+class Summation(Protocol):
+    """One way to put graphs and scores on the trellis. It is hashable, and holds no arrays."""
+
+    def fast(
+        self, graphs: Any, likelihoods: LogLikelihoods, count_transitions: bool
+    ) -> tuple[Any, Occupancies]:
+        """Compute the sums and the occupancies, in a way that need not be differentiable."""
+
+    def in_logarithms(
+        self, graphs: Any, likelihoods: LogLikelihoods, count_transitions: bool
+    ) -> tuple[Any, Occupancies]:
+        """Compute the same for autodiff, which needs logarithms and loops of a fixed length."""
+
+    def change(
+        self, graphs: Any, occupancies: Occupancies, scores: Array, transitions: Array | None
+    ) -> Any:
+        """Give the first-order change in the sums, for these changes in the likelihoods."""
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def sums_and_occupancies(
+    summation: Summation, count_transitions: bool, graphs: Any, likelihoods: LogLikelihoods
+) -> tuple[Any, Occupancies]:
+    """Sum over the paths, and find the occupancies. Autodiff gives the derivatives of both."""
+    return summation.fast(graphs, likelihoods, count_transitions)
+
+
+@sums_and_occupancies.defjvp
+def _second_order(summation: Summation, count: bool, primals: tuple, tangents: tuple) -> tuple:
+    plain = partial(summation.in_logarithms, primals[0], count_transitions=count)
+    return jax.jvp(plain, primals[1:], tangents[1:])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable_sums(summation: Summation, graphs: Any, likelihoods: LogLikelihoods) -> Any:
+    """Sum over the paths, with derivatives of any order in forward and reverse mode.
+
+    The derivative of a log total in a score or a transition is its occupancy. So the first order
+    takes one forward-backward pass, and autodiff goes through the recursions only for higher ones.
+    """
+    return sums_and_occupancies(summation, False, graphs, likelihoods)[0]
+
+
+@partial(differentiable_sums.defjvp, symbolic_zeros=True)
+def _first_order(summation: Summation, primals: tuple, tangents: tuple) -> tuple:
+    graphs, likelihoods = primals
+    scores, transitions, _ = tangents[1]
+    count = not isinstance(transitions, SymbolicZero)
+    sums, occupancies = sums_and_occupancies(summation, count, graphs, likelihoods)
+    if isinstance(scores, SymbolicZero):
+        scores = jnp.zeros_like(likelihoods.scores)
+    # An impossible transition has a count of 0, but its tangent may be infinite.
+    transitions = jnp.where(likelihoods.log_transitions < NEVER, 0, transitions) if count else None
+    return sums, summation.change(graphs, occupancies, scores, transitions)
+
+
 class Trellis(NamedTuple):
-    """Disjoint graphs and the frames that go through them. At each step, each lane of each graph
-    takes one block of some utterance."""
+    """Disjoint graphs and the frames that go through them.
+
+    At each step, each lane of each graph takes one block of some utterance.
+    """
 
     graph: WeightedGraph
     owner: Int[Array, " states"]  # the graph that each state belongs to
@@ -47,13 +125,15 @@ class Trellis(NamedTuple):
     recursion: Callable[..., tuple[Alpha, LocalPosteriors]]  # `forward`, or a faster form
 
     def zeros(self, *shape: int) -> Array:
-        """For a loop to carry. Under `shard_map` they must vary by device as the scores do."""
+        """Make zeros for a loop to carry. Under `shard_map` they must vary by device as the scores do."""
         return jnp.zeros_like(self.read(jnp.int32(0))[0], shape=shape)
 
 
 def forward_pass(trellis: Trellis) -> tuple[PathSums, Alpha]:
-    """What each step adds to its utterance's sums, as [steps, graphs, lanes], and the α with which
-    each step begins. An utterance with no path gets a log total below NEVER / 2."""
+    """Find what each step adds to its utterance's sums, and the α with which each step begins.
+
+    The sums are [steps, graphs, lanes]. With no path, a log total is below NEVER / 2.
+    """
     steps, graphs, lanes = trellis.block.shape
     zeros = trellis.zeros(len(trellis.owner), lanes)
     initial = Alpha(
@@ -77,7 +157,7 @@ def forward_pass(trellis: Trellis) -> tuple[PathSums, Alpha]:
 
 
 def _normalised(state: Alpha, owner: Int[Array, " states"], graphs: int) -> tuple[Alpha, PathSums]:
-    """α less the values of each graph's best state, and those values."""
+    """Take the values of each graph's best state out of α, and also give those values."""
     alpha, mean = state
     alive, top = alpha > NEVER / 2, jax.ops.segment_max(alpha, owner, graphs)
     alpha = jnp.where(alive, alpha - top[owner], NEVER)

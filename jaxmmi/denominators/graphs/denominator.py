@@ -11,15 +11,10 @@ from jaxmmi.denominators.denominator import Denominator, Found, Outcome, empty_c
 from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import BLOCK, NUMERATOR, GraphBatch, PackedGraphs
 from jaxmmi.inference.forward_backward import PathSums
-from jaxmmi.inference.graph_sums import (
-    LogLikelihoods,
-    graph_sums,
-    linearised,
-    strip_utterances,
-    sums_and_gradients,
-)
+from jaxmmi.inference.graph_sums import GraphSummation, linearised, strip_utterances
 from jaxmmi.inference.semirings import scaled
 from jaxmmi.inference.tiles import accumulate_cells, score_tiles
+from jaxmmi.inference.trellis import LogLikelihoods, differentiable_sums, sums_and_occupancies
 from jaxmmi.models.acoustic import AcousticModel, Tensor
 
 
@@ -40,15 +35,17 @@ class GraphDenominator(Denominator):
         self, model: AcousticModel, packed: GraphBatch, criterion: Criterion
     ) -> tuple[Totals, Found]:
         likelihoods, offset = self._likelihoods(model, packed, criterion)
-        scale = criterion.exponent * self.acoustic_scale
-        return self._totals(graph_sums(packed, self.shared, likelihoods, scale), offset)
+        summation = GraphSummation.for_scale(criterion.exponent * self.acoustic_scale)
+        sums = differentiable_sums(summation, (packed, self.shared), likelihoods)
+        return self._totals(sums, offset)
 
     def accumulate(
         self, model: AcousticModel, packed: GraphBatch, criterion: Criterion, transitions: bool
     ) -> tuple[AcousticModel, Outcome]:
         likelihoods, offset = self._likelihoods(model, packed, criterion)
-        scale = criterion.exponent * self.acoustic_scale
-        sums, gradients = sums_and_gradients(packed, self.shared, likelihoods, scale, transitions)
+        summation = GraphSummation.for_scale(criterion.exponent * self.acoustic_scale)
+        graphs = packed, self.shared
+        sums, gradients = sums_and_occupancies(summation, transitions, graphs, likelihoods)
 
         def weights(gradients: Array, utterance: Array) -> tuple[Array, Outcome]:
             def totals_of(inputs: Array) -> tuple[Totals, Found]:
@@ -88,7 +85,7 @@ class GraphDenominator(Denominator):
             scores -= criterion.exponent * criterion.boost * right
             accuracy = right if criterion.uses_accuracy else None
         log_transitions = scaled(scale, jnp.ravel(model.transitions))
-        return LogLikelihoods(scores, accuracy, log_transitions), scale * offset
+        return LogLikelihoods(scores, log_transitions, accuracy), scale * offset
 
     def _totals(self, sums: PathSums, offset: Float[Array, " utterances"]) -> tuple[Totals, Found]:
         if self.shared is None:
