@@ -31,7 +31,7 @@ def fmllr_statistics(
     states: Int[ArrayLike, " frames"],
     posteriors: Float[ArrayLike, "frames mix"],
 ) -> FmllrStatistics:
-    """The statistics of one speaker's aligned frames.
+    """Accumulate the statistics of one speaker's aligned frames.
 
     Args:
         mixtures: The model to fit the speaker to.
@@ -53,7 +53,7 @@ def fmllr_statistics(
 def fmllr_objective(
     statistics: FmllrStatistics, transform: Float[ArrayLike, "dim dim+1"]
 ) -> Float[Array, ""]:
-    """β log |det A| + Σ_i (w_i k_iᵀ − ½ w_i G_i w_iᵀ), where w_i is row i of the transform.
+    """Compute β log |det A| + Σ_i (w_i k_iᵀ − ½ w_i G_i w_iᵀ), over the transform's rows w_i.
 
     It is the expected log-likelihood of the frames, but for a term that no transform changes.
     """
@@ -72,7 +72,7 @@ def estimate_fmllr(
     least_for_diagonal: float = 0.0,
     sweeps: int = 20,
 ) -> Float[Array, "dim dim+1"]:
-    """The transform that maximises `fmllr_objective`, found a row at a time from the identity.
+    """Find the transform that maximises `fmllr_objective`, a row at a time from the identity.
 
     Row i becomes (α p_i + k_i) G_i⁻¹. Here p_i is that row of A's cofactors with a 0 appended,
     and α is the positive root of α² p_i G_i⁻¹ p_iᵀ + α p_i G_i⁻¹ k_iᵀ = β, which keeps det A
@@ -126,7 +126,7 @@ def estimate_fmllr(
 
 
 def _inverse_within(matrix: Float[Array, "n n"], free: Bool[Array, " n"]) -> Float[Array, "n n"]:
-    """The inverse of the free rows and columns, with zeros in the others. NaN if it has none.
+    """Invert the free rows and columns, with zeros in the others, or give NaN if singular.
 
     The matrix is positive definite, so Gauss-Jordan elimination needs no pivoting. JAX's own
     batched routines wait on its CPU thread pool, and several at once can hang for ever.
@@ -142,6 +142,6 @@ def _inverse_within(matrix: Float[Array, "n n"], free: Bool[Array, " n"]) -> Flo
 
 
 def _positive_root(a: Array, b: Array, c: Array) -> Array:
-    """Of a x² + b x = c, where a ≥ 0 and c > 0, in whichever form does not cancel."""
+    """Solve a x² + b x = c for x > 0, where a ≥ 0 and c > 0, in a form that does not cancel."""
     root = jnp.sqrt(b**2 + 4 * a * c)
     return jnp.where(b > 0, 2 * c, root - b) / jnp.where(b > 0, b + root, 2 * a)

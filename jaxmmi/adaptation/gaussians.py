@@ -14,7 +14,7 @@ def gaussian_posteriors(
     features: Float[ArrayLike, "frames dim"],
     states: Int[ArrayLike, " frames"],
 ) -> Float[Array, "frames mix"]:
-    """On each frame, the posterior of each Gaussian of the state that the frame is aligned to.
+    """Compute on each frame the posteriors of the Gaussians of its aligned state.
 
     For many frames, `mixtures.prepared()` is quicker.
     """
@@ -28,7 +28,7 @@ def gaussian_statistics(
     states: Int[ArrayLike, " frames"],
     posteriors: Float[ArrayLike, "frames mix"],
 ) -> Float[Array, "states mix 2*dim+1"]:
-    """Each Gaussian's Σγ, Σγx and Σγx², side by side. Those of several calls add up."""
+    """Accumulate each Gaussian's Σγ, Σγx and Σγx², side by side. Those of several calls add up."""
     terms = jnp.asarray(posteriors)[..., None] * powers(jnp.asarray(features))[:, None]
     return jax.ops.segment_sum(terms, jnp.asarray(states), mixtures.num_states)
 

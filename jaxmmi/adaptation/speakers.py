@@ -47,20 +47,20 @@ class AlignedFrames(NamedTuple):
 def speaker_samples(
     utterances: Iterable[Utterance], frames: Callable[[Utterance], int]
 ) -> Iterator[list[Utterance]]:
-    """The utterances to estimate transforms from, for a few whole speakers at a time.
+    """Choose the utterances to estimate transforms from, for a few whole speakers at a time.
 
     A speaker's are drawn by their IDs, so their order does not matter, until they have
     `SAMPLE_FRAMES`. Those for which `frames` gives 0 are left out.
     """
-    spoken = defaultdict(list)
+    by_speaker = defaultdict(list)
     for utterance in utterances:
-        spoken[utterance.speaker].append(utterance)
-    speakers = list(spoken)
+        by_speaker[utterance.speaker].append(utterance)
+    speakers = list(by_speaker)
     for first in range(0, len(speakers), _SPEAKERS_IN_MEMORY):
         sample = []
         for speaker in speakers[first : first + _SPEAKERS_IN_MEMORY]:
             total = 0
-            for utterance in sorted(spoken[speaker], key=lambda each: shuffle_key(each.id)):
+            for utterance in sorted(by_speaker[speaker], key=lambda each: shuffle_key(each.id)):
                 if total < SAMPLE_FRAMES and (length := frames(utterance)):
                     sample.append(utterance)
                     total += length
@@ -74,7 +74,7 @@ def fit_transforms(
     start: Transforms | GaussianMixtures,
     iterations: int = 2,
 ) -> dict[str, Float[np.ndarray, "dim dim+1"]]:
-    """The fMLLR transform of each speaker in `speech`, with back-off for those who say little.
+    """Fit an fMLLR transform to each speaker in `speech`, backing off for those who say little.
 
     Args:
         mixtures: The model to fit the speakers to.
@@ -95,10 +95,12 @@ def fit_transforms(
     first = _natural(start) if isinstance(start, GaussianMixtures) else natural
 
     def fit(names: Sequence[str]) -> dict[str, np.ndarray]:
-        spoken = [AlignedFrames(*map(np.concatenate, zip(*parts[n], strict=True))) for n in names]
+        by_speaker = [
+            AlignedFrames(*map(np.concatenate, zip(*parts[n], strict=True))) for n in names
+        ]
         transforms = [earlier.get(name, identity) for name in names]
         for scoring in [first] + [natural] * (iterations - 1):
-            statistics = list(map(partial(_statistics, mixtures, scoring), spoken, transforms))
+            statistics = list(map(partial(_statistics, mixtures, scoring), by_speaker, transforms))
             statistics += statistics[:1] * (_SPEAKERS_PER_CALL - len(names))  # one compiled shape
             stacked = jax.tree.map(lambda *each: np.stack(each), *statistics)
             transforms = list(np.asarray(_estimate_all(stacked)))
@@ -112,7 +114,7 @@ def fit_transforms(
 def sum_gaussians(
     mixtures: GaussianMixtures, speech: Iterable[tuple[AlignedFrames, np.ndarray]]
 ) -> Float[np.ndarray, "states mix 2*dim+1"]:
-    """`gaussian_statistics` of any amount of speech.
+    """Sum `gaussian_statistics` of any amount of speech.
 
     Each part comes with other features for the same frames, which give the Gaussians' posteriors.
     """
@@ -144,7 +146,7 @@ _posteriors = jax.jit(gaussian_posteriors)
 
 
 def _blocks(size: int, *arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
-    """At least one block of the arrays, padded with zeros, and of a mask that hides the padding."""
+    """Cut the arrays into one or more blocks padded with zeros, with a mask of the real rows."""
     arrays += (np.ones(len(arrays[0]), np.float32),)
     for first in range(0, max(len(arrays[0]), 1), size):
         parts = [array[first : first + size] for array in arrays]

@@ -1,4 +1,4 @@
-"""The base class of the training criteria."""
+"""The base class of the training criteria, and the totals that they are functions of."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -81,21 +81,21 @@ class Criterion(eqx.Module):
 
     @abstractmethod
     def __call__(self, totals: Totals) -> Float[Array, " utterances"]:
-        """Each utterance's value."""
+        """Compute each utterance's value."""
 
 
 def accuracy_name(criterion: Criterion) -> str | None:
-    """The name under which a batch holds the accuracy that the criterion asks for, if it does."""
+    """Give the name under which a batch holds the accuracy that the criterion asks for, if any."""
     own = type(criterion).arc_accuracy
     return own.__qualname__ if own else criterion.accuracy_kind
 
 
 def needed_accuracy(criterion: Criterion, default: str = "phone_frames") -> str | None:
-    """The kind of accuracy that batches must hold for this criterion, or None if it needs none."""
+    """Give the kind of accuracy that batches must hold for this criterion, or None."""
     return (accuracy_name(criterion) or default) if needs_accuracy(criterion) else None
 
 
 def needs_accuracy(criterion: Criterion) -> bool:
-    """Whether paths' accuracies can affect its value. A traced boost might not be 0."""
+    """Tell whether paths' accuracies can affect its value. A traced boost might not be 0."""
     traced = isinstance(criterion.boost, jax.core.Tracer)
     return criterion.uses_accuracy or traced or bool(np.any(criterion.boost))

@@ -48,7 +48,7 @@ class Aligner:
         self._tying: Tying | None = None
 
     def evenly(self) -> Align:
-        """For a flat start: every state of the shortest pronunciations gets as many frames."""
+        """Align for a flat start: each state of the shortest pronunciations gets as many frames."""
         data = self.data
         shortest = shortest_pronunciations(data.lexicon)
         return lambda speech: [
@@ -63,7 +63,7 @@ class Aligner:
         projection: Float[np.ndarray, "spliced dim"] = NO_PROJECTION,
         transforms: Transforms | None = None,
     ) -> Align:
-        """By a model's best paths. It scores the features after `projection` and `transforms`."""
+        """Align by a model's best paths, on the features after `projection` and `transforms`."""
         data = self.data
         if tying is not self._tying:  # the network is slow to build
             network = build_network(data.lexicon, tying, data.training_words, self._short_pause)
@@ -136,7 +136,7 @@ class AlignedShards:
         return mean.astype(np.float32), np.sqrt(variance).astype(np.float32)
 
     def summaries(self, summarise: Callable[[list[Aligned]], Summary]) -> Iterator[Summary]:
-        """Of each shard that has any aligned utterance."""
+        """Apply `summarise` to each shard that has any aligned utterance."""
 
         def of(shard: int) -> list[Summary]:
             return [summarise(aligned)] if (aligned := self.read(shard)) else []

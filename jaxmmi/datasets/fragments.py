@@ -28,7 +28,7 @@ class Cuts(NamedTuple):
 
 
 def find_cuts(alignment: Alignment | None, words: int, size: int) -> Cuts:
-    """After every `size` words, in the middle of any pause.
+    """Place a cut after every `size` words, in the middle of any pause.
 
     An utterance whose words cannot all be placed stays whole. If it has no path, the stage that
     finds its competitors reports that.
@@ -37,9 +37,9 @@ def find_cuts(alignment: Alignment | None, words: int, size: int) -> Cuts:
     if alignment is None:
         return whole
     _, phone, _, position = alignment.context.T
-    spoken, times = (phone != NONE) & (phone != SILENCE), offsets(alignment.duration)
-    starts = times[:-1][spoken & (position & WORD_START > 0)]
-    ends = times[1:][spoken & (position & WORD_END > 0)]
+    in_word, times = (phone != NONE) & (phone != SILENCE), offsets(alignment.duration)
+    starts = times[:-1][in_word & (position & WORD_START > 0)]
+    ends = times[1:][in_word & (position & WORD_END > 0)]
     if not len(starts) == len(ends) == words:  # a pronunciation starts or ends with silence
         return whole
     word = np.arange(size, words, size, dtype=np.int32)
@@ -47,7 +47,7 @@ def find_cuts(alignment: Alignment | None, words: int, size: int) -> Cuts:
 
 
 def _pieces(utterance: Utterance, cuts: Cuts) -> list[Utterance]:
-    """Each is named by its utterance and the numbers of its words, as in `ID_4-6`."""
+    """Cut an utterance into fragments, named by it and their words' numbers, as in `ID_4-6`."""
     if not len(cuts.word):
         return [utterance]
     return [
@@ -59,7 +59,7 @@ def _pieces(utterance: Utterance, cuts: Cuts) -> list[Utterance]:
 def in_fragments(
     aligner: Aligner, model: AcousticModel, tying: Tying, size: int, folder: Path
 ) -> Dataset:
-    """The aligner's data, in the same shards, with fragments as its training utterances.
+    """Cut the aligner's training utterances into fragments, in the same shards.
 
     Args:
         aligner: What aligns the whole utterances.

@@ -27,13 +27,13 @@ def aligned_hmms(
 def aligned_states(
     aligned: Aligned, tying: Tying, groups: Mapping[str, int]
 ) -> Int[np.ndarray, " frames"]:
-    """Each frame's emission state."""
+    """Give each frame's emission state."""
     _, duration, position = aligned.alignment
     return tying.hmms.states[np.repeat(aligned_hmms(aligned, tying, groups), duration), position]
 
 
 def joined_path(aligned: Sequence[Aligned], tying: Tying, groups: Mapping[str, int]) -> Transitions:
-    """The utterances' state paths, end to end."""
+    """Give the utterances' state paths, end to end."""
     alignments = [each.alignment for each in aligned]
     whole = joined(alignments)
     group = np.array([groups[each.utterance.speaker] if groups else 0 for each in aligned])
@@ -49,7 +49,10 @@ def numerator_paths(
     groups: Mapping[str, int],
     baum_welch: bool,
 ) -> tuple[Transitions, AcyclicGraph]:
-    """The alignment's one path, or all that stay near it. `groups` has each speaker's, if any."""
+    """List the alignment's one path, or all that stay near it.
+
+    `groups` has each speaker's group, if there are groups.
+    """
     hmm, alignment = aligned_hmms(aligned, tying, groups), aligned.alignment
     if not baum_welch:
         return state_path(hmm, alignment.duration, alignment.state, STATES_PER_PHONE)

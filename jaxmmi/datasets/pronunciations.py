@@ -27,7 +27,7 @@ _LOG_ODDS_STEP = 0.5
 def aligned_tokens(
     labels: Sequence[int] | Int[np.ndarray, " words"], alignment: Alignment
 ) -> list[Token]:
-    """How each word of a transcript was said. A short pause does not count as silence."""
+    """Find how each word of a transcript was said. A short pause does not count as silence."""
     _, phones, _, position = alignment.context[alignment.context[:, 1] != NONE].T
     tokens, start = [], 0
     for label, last in zip(labels, np.flatnonzero(position & WORD_END), strict=True):
@@ -45,7 +45,7 @@ def _without_leading_silence(phones: Sequence[int]) -> tuple[int, ...]:
 def estimate_pronunciations(
     lexicon: Lexicon, tokens: Iterable[Token], smoothing: float = 1.0
 ) -> Lexicon:
-    """The lexicon with a probability for each pronunciation.
+    """Give the lexicon a probability for each pronunciation.
 
     That of pronunciation v is proportional to count(v) + smoothing · q(v), where q is the
     probability that the lexicon gave, 1 by default. Each word's likeliest gets 1, so that a word
@@ -73,7 +73,7 @@ def estimate_pronunciations(
 
 
 def estimate_silences(lexicon: Lexicon, tokens: Iterable[Token], smoothing: float = 2.0) -> Lexicon:
-    """The lexicon with the probability of silence after each pronunciation.
+    """Give the lexicon the probability of silence after each pronunciation.
 
     That after v is (count(v, silence) + smoothing · p) / (count(v) + smoothing), where p is the
     share of all words that silence follows. Its log-odds are rounded to a multiple of 0.5, which
@@ -100,7 +100,10 @@ def estimate_silences(lexicon: Lexicon, tokens: Iterable[Token], smoothing: floa
 
 
 def training_tokens(data: Dataset, align: Align, folder: Path) -> Iterator[Token]:
-    """How each training word was said. `folder` keeps the alignments, and gains any it lacks."""
+    """Find how each training word was said.
+
+    `folder` keeps the alignments, and gains any it lacks.
+    """
     aligned = AlignedShards(data, folder, len(data.shards["train"]), align)
     for shard in range(aligned.count):
         for utterance, _, alignment in aligned.read(shard):

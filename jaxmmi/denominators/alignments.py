@@ -72,7 +72,7 @@ def _transition_scores(
 def _totals(
     scores: Float[Array, "..."], transitions: Float[Array, " utterances"], packed: PackedAlignments
 ) -> Totals:
-    """`scores` has one for each packed frame, and perhaps padding after them."""
+    """Sum the `scores`, one for each packed frame and then any padding, by utterance."""
     owner = packed.utterance.ravel()
     emitted = jax.ops.segment_sum(scores.ravel()[: len(owner)], owner, len(packed.frames))
     offset, zeros = jax.lax.stop_gradient(emitted), jnp.zeros_like(emitted)

@@ -67,13 +67,13 @@ class Denominator(eqx.Module):
     def totals(
         self, model: AcousticModel, packed: Any, criterion: Criterion
     ) -> tuple[Totals, Found]:
-        """Each utterance's sums over paths. They are differentiable to any order."""
+        """Compute each utterance's sums over paths. They are differentiable to any order."""
 
     @abstractmethod
     def accumulate(
         self, model: AcousticModel, packed: Any, criterion: Criterion, transitions: bool
     ) -> tuple[AcousticModel, Outcome]:
-        """Counts in the model's shape, with a first axis for the criterion's accumulators.
+        """Accumulate counts in the model's shape, with a first axis for the accumulators.
 
         The transitions' counts may be left at 0 unless `transitions` is set.
         """
@@ -81,11 +81,11 @@ class Denominator(eqx.Module):
     def arc_posteriors(
         self, model: AcousticModel, packed: Any, criterion: Criterion
     ) -> tuple[Int[Array, " arcs"], Int[Array, "arcs 6"], Float[Array, "2 arcs"]] | None:
-        """Each arc's utterance, `Arcs` fields and two posteriors, or None if it lists no arcs."""
+        """Give each arc's utterance, `Arcs` fields and two posteriors, or None if none is listed."""
         return None
 
     def accuracy_index(self, criterion: Criterion) -> int | None:
-        """Which of `accuracies` the criterion uses, or None if it uses none."""
+        """Find which of `accuracies` the criterion uses, or None if it uses none."""
         if not needs_accuracy(criterion):
             return None
         name = accuracy_name(criterion)
@@ -110,11 +110,16 @@ class Denominator(eqx.Module):
         frames: Int[Tensor, " utterances"],
         best_accuracy: Float[Tensor, " utterances"] | float,
     ) -> tuple[Float[Array, "*shape accumulators"], Outcome]:
-        """The weight of each score in the numerator, denominator and ML accumulators.
+        """Find the weight of each score in the numerator, denominator and ML accumulators.
 
-        The criterion's gradient reaches a score through each field of the totals. Its positive
-        parts go to the numerator and its negative parts to the denominator, so for MMI they are the
-        two posteriors. The ML weight is the numerator's posterior.
+        By the chain rule ∂F/∂s = Σ_k ∂F/∂T_k · ∂T_k/∂s, over the fields T_k of the totals, and the
+        derivative of a log total in a score s is that score's posterior γ. Each term goes to the
+        numerator where it is positive and to the denominator where it is negative.
+
+        For MMI the terms are +γ_num and -γ_den. For MCE they are those of the reference and the
+        competitors, times the sigmoid's derivative: Schlüter and Macherey (1998), section 2. For
+        MPE the one term is γ (c - c_avg), whose sign differs from arc to arc. The ML weight is
+        always γ_num.
         """
         totals, vjp, found = jax.vjp(totals_of, scores, has_aux=True)
         values, criterion_vjp = jax.vjp(lambda totals: values_of(criterion, totals, found), totals)
@@ -139,7 +144,7 @@ class Denominator(eqx.Module):
 
 
 def values_of(criterion: Criterion, totals: Totals, found: Found) -> Float[Array, " utterances"]:
-    """Each utterance's value, or 0 if it has no path."""
+    """Give each utterance's value under the criterion, or 0 if it has no path."""
     values = criterion(totals)
     # A sum or a mean would broadcast, and train on the wrong gradient without a word.
     chex.assert_shape(values, found.shape, custom_message="give a value for each utterance")
@@ -147,7 +152,7 @@ def values_of(criterion: Criterion, totals: Totals, found: Found) -> Float[Array
 
 
 def empty_counts(model: AcousticModel, accumulators: int) -> AcousticModel:
-    """Zeros for each of the model's trainable arrays, with a first axis for the accumulators."""
+    """Make zeros for the model's trainable arrays, with a first axis for the accumulators."""
     arrays = eqx.filter(model, eqx.is_inexact_array)
     return jax.tree.map(lambda array: jnp.zeros((accumulators, *array.shape), array.dtype), arrays)
 
@@ -155,7 +160,7 @@ def empty_counts(model: AcousticModel, accumulators: int) -> AcousticModel:
 def state_units(
     accuracy: str | None, hmms: HmmSet, states: int
 ) -> Int[np.ndarray, " states"] | None:
-    """Each state's unit under a kind of accuracy that counts frames: its phone, or itself."""
+    """Give each state's unit under an accuracy that counts frames: its phone, or itself."""
     if accuracy is None:
         return None
     if accuracy not in ("phone_frames", "state_frames"):
@@ -167,7 +172,10 @@ def state_units(
 
 
 def totals_from(sums: PathSums, offset: Float[Array, " utterances"]) -> Totals:
-    """An utterance with no numerator path gets harmless values, which the caller must mask."""
+    """Join the numerator's and the competitors' sums into what a criterion sees.
+
+    An utterance with no numerator path gets harmless values, which the caller must mask.
+    """
     numerator, competitors = sums.log_total.T
     found = numerator > -jnp.inf
     numerator, competitors = jnp.where(found, numerator, 0), jnp.where(found, competitors, 0)
@@ -177,8 +185,8 @@ def totals_from(sums: PathSums, offset: Float[Array, " utterances"]) -> Totals:
     return Totals(numerator, competitors, denominator, accuracy, offset)
 
 
-class Listing(NamedTuple):
-    """Who says what in a batch. Names are arrays too, so that new ones cause no new compiling."""
+class UtteranceList(NamedTuple):
+    """A batch's utterances and speakers. Names are arrays, so that new ones compile nothing."""
 
     names: UInt8[Tensor, " bytes"]  # each utterance's ID and speaker, in JSON
     speakers: UInt32[Tensor, "utterances 2"]  # from `speaker_codes`
@@ -188,16 +196,16 @@ class Listing(NamedTuple):
 
 def listing(
     ids: Sequence[str], speakers: Sequence[str], lengths: Sequence[int], stride: int = 1
-) -> Listing:
+) -> UtteranceList:
     names = np.frombuffer(json.dumps([list(ids), list(speakers)]).encode(), np.uint8)
     times = np.zeros((-(-max(lengths) // stride), stride), np.int8)
-    return Listing(names, speaker_codes(speakers), np.array(lengths, np.int32), times)
+    return UtteranceList(names, speaker_codes(speakers), np.array(lengths, np.int32), times)
 
 
 def folded(
     features: Float[np.ndarray, "frames dim"], stride: int
 ) -> Float[np.ndarray, "outputs width"]:
-    """The frames that an encoder makes one output from, side by side in one row."""
+    """Put the frames that an encoder makes one output from side by side, in one row."""
     if stride == 1:
         return features
     whole = np.pad(features, [(0, -len(features) % stride), (0, 0)])
@@ -211,7 +219,7 @@ class Batch(eqx.Module):
     are public: the layout of the arrays may change.
     """
 
-    listing: Listing
+    listing: UtteranceList
     packed: Any
     denominator: Denominator
 
@@ -230,7 +238,7 @@ class Batch(eqx.Module):
         return json.loads(np.asarray(self.listing.names).tobytes().rstrip(b"\0"))
 
     @property
-    def arrays(self) -> tuple[Listing, Any]:
+    def arrays(self) -> tuple[UtteranceList, Any]:
         """All that differs between the batches of a corpus."""
         return self.listing, self.packed
 
@@ -240,7 +248,7 @@ class Batch(eqx.Module):
     def by_utterance(
         self, values: Float[Tensor, "all_frames width"]
     ) -> Float[jax.Array, "utterances longest width"]:
-        """A row for each packed frame, rearranged by utterance and time. The padding is 0."""
+        """Rearrange a row for each packed frame by utterance and time. The padding is 0."""
         return jnp.asarray(values).at[self._places].get(mode="fill", fill_value=0)
 
     @property
@@ -254,7 +262,7 @@ class Batch(eqx.Module):
         return jnp.where(time < counts, first[number] + time, len(owner))
 
     def encoded(self, encoder: Encoder | None, key: PRNGKeyArray | None = None) -> "Batch":
-        """The same batch, with the encoder's outputs as its features. It runs the encoder once."""
+        """Run the encoder once, and give the same batch with its outputs as the features."""
         (longest, stride), features = self.listing.times.shape, self.packed.features
         if stride != stride_of(encoder):
             raise InputError(
@@ -281,12 +289,12 @@ class Batch(eqx.Module):
 
 
 def capacity_of(batches: Sequence[Batch]) -> tuple[int, ...]:
-    """The length of each of `Batch.arrays` in a shape that holds them all."""
+    """Choose the length of each of `Batch.arrays` in a shape that holds them all."""
     sizes = [[len(leaf) for leaf in jax.tree.leaves(each.arrays)] for each in batches]
     return capacity_for(np.array(sizes))
 
 
 def pad_batches(batches: Sequence[Batch]) -> list[Batch]:
-    """The same batches, padded to one shape, so that `jax.jit` compiles once for them all."""
+    """Pad batches to one shape, so that `jax.jit` compiles once for them all."""
     capacity = capacity_of(batches)
     return [Batch(*padded(each.arrays, capacity), each.denominator) for each in batches]

@@ -33,7 +33,7 @@ class Iteration(NamedTuple):
 
     @classmethod
     def first(cls, model: AcousticModel) -> "Iteration":
-        """The first, for a caller who only wants its batches."""
+        """Make the first iteration, for a caller who only wants its batches."""
         return cls(1, lambda _: model, [], lambda *_: np.nan)
 
     @property
@@ -46,11 +46,13 @@ class Hypotheses(ABC):
 
     @abstractmethod
     def batches(self, iteration: Iteration) -> Any:
-        """What to train on, made if it is not on disk yet: `StoredBatches`, or else whatever the
-        step that goes with these hypotheses takes."""
+        """Give the batches to train on, and make them if they are not on disk yet.
+
+        They are `StoredBatches`, or else whatever the step that goes with these hypotheses takes.
+        """
 
     def metrics(self, iteration: Iteration) -> Metrics:
-        """What to log about the iteration that last asked for batches."""
+        """Give what to log about the iteration that last asked for batches."""
         return {}
 
 
@@ -111,14 +113,14 @@ class Refresh:
         return self.stalest([], self.sample_size)
 
     def last_due(self, iteration: int) -> int:
-        """The latest iteration, up to this one, at which a regular refresh was due."""
+        """Find the latest iteration, up to this one, at which a regular refresh was due."""
         return 1 if self.regime == "never" else iteration - (iteration - 1) % self.every
 
     def fresh(self, iteration: int) -> Version:
         return Version(iteration, iteration * self.always_marks)
 
     def versions(self, iteration: int, refreshed: Sequence[int]) -> list[Version]:
-        """Each shard's, given how many shards each iteration from the first has refreshed."""
+        """Give each shard's version, from how many shards each earlier iteration has refreshed."""
         due = self.last_due(iteration)
         searched = np.full(self.shards, due if self.regime == "always" else 1)
         for earlier, count in enumerate(refreshed):
@@ -131,16 +133,19 @@ class Refresh:
         return np.roll(order, -sum(refreshed))[:count].tolist()
 
     def may_be_stale(self, age: float) -> bool:
-        """Younger lattices could not all be refreshed within the limit, so they go unmeasured."""
+        """Tell whether lattices of this age are worth measuring the gap of.
+
+        Younger lattices could not all be refreshed within the limit, so they go unmeasured.
+        """
         return age * self.limit >= 1
 
     def changes_within(self, iterations: float) -> bool:
-        """Whether a run of so many iterations may train on other batches than its first."""
+        """Tell whether a run of so many iterations may train on other batches than its first."""
         too_short = self.regime == "adaptive" and not self.may_be_stale(iterations - 1)
         return self.always_marks or not (self.regime == "never" or too_short)
 
     def gone_stale(self, ages: Int[np.ndarray, " shards"], relative_gap: float) -> int:
-        """How many shards to refresh, given their ages from the oldest down, and the sample's gap.
+        """Choose how many shards to refresh, from their ages, oldest first, and the sample's gap.
 
         A gap is taken to grow with age. The sample has been searched anyway, so it always counts.
         """

@@ -61,7 +61,7 @@ class ChunkOptions(NamedTuple):
 
 
 def left_biphones(alignment: Alignment) -> tuple[Int[np.ndarray, "n 4"], Int[np.ndarray, " n"]]:
-    """An alignment's contexts, as a network's HMMs see them, and the frame where each starts.
+    """Give an alignment's contexts as a network's HMMs see them, and each one's first frame.
 
     A network has no short pause, since its silence can be as short.
     """
@@ -102,15 +102,15 @@ class ChunkedSpeech(Hypotheses):
     ) -> None:
         self.aligned, self.hmms, self.stride = aligned, tying.hmms, stride
         self.folder, self.options, self.seed = folder, options, seed
-        spoken, frames = {}, 0
+        references, frames = {}, 0
         self.shards: list[int] = []  # those with any aligned utterance
         for shard, found in enumerate(in_parallel(aligned.read, range(aligned.count))):
             self.shards += [shard] if found else []
             for utterance, features, alignment in found:
-                spoken[utterance.id] = tying.lookup(left_biphones(alignment)[0])
+                references[utterance.id] = tying.lookup(left_biphones(alignment)[0])
                 frames += len(features)
-        self._ngram, paths = hmm_ngram(list(spoken.values()), tying, order, max_histories)
-        self._paths = dict(zip(spoken, paths, strict=True))
+        self._ngram, paths = hmm_ngram(list(references.values()), tying, order, max_histories)
+        self._paths = dict(zip(references, paths, strict=True))
         self.denominator = chunk_denominator(self._ngram, tying.hmms)
         sizes = self.denominator.num_states, self.denominator.num_arcs
         logger.info("The denominator has %d states and %d arcs", *sizes)
@@ -122,7 +122,7 @@ class ChunkedSpeech(Hypotheses):
         return Epoch(self, iteration.number)
 
     def cut(self, shards: Sequence[int], seed: Sequence[int], most: int | None = None) -> Chunks:
-        """Minibatches that cover these shards about once, or else only the `most` first of them."""
+        """Cut minibatches that cover these shards about once, or else only the first `most`."""
         random, size = np.random.default_rng([self.seed, *seed]), self.options.minibatch
         found = [each for shard in shards for each in self.aligned.read(shard)]
         edges = offsets(np.array([len(each.features) for each in found]))
@@ -167,7 +167,10 @@ class ChunkedSpeech(Hypotheses):
         end: Int[np.ndarray, " chunks"],
         tempo: Float[np.ndarray, " chunks"],
     ) -> tuple[np.ndarray, ...]:
-        """The last five fields of `Chunks`. `end` is that of each chunk's utterance."""
+        """Find each chunk's phones, their weights and times, and its aligned states.
+
+        `end` is that of each chunk's utterance.
+        """
         outputs, slack = self._outputs, max(_TOLERANCE // self.stride, 1)
         number = np.arange(outputs + 1)
         phone = np.searchsorted(starts, start, "right")[:, None] - 1 + number
@@ -180,7 +183,7 @@ class ChunkedSpeech(Hypotheses):
 
         arc = arcs[np.minimum(phone[:, :-1], len(arcs) - 1)]
         states = self.hmms.states[self._ngram.hmm[arc], :2]
-        weight = np.c_[self._ngram.share[arc[:, 0]], self._ngram.weight[arc[:, 1:]]]
+        weight = np.c_[self._ngram.log_prior[arc[:, 0]], self._ngram.weight[arc[:, 1:]]]
         current = (time[:, None, :-1] <= number[:-1, None]).sum(axis=2) - 1
         is_later = np.take_along_axis(time, current, 1) < number[:-1]
         aligned = np.take_along_axis(states.reshape(len(arc), -1), 2 * current + is_later, 1)
@@ -193,7 +196,10 @@ def _resampled(
     tempo: Float[np.ndarray, " chunks"],
     frames: int,
 ) -> Float[np.ndarray, "chunks frames dim"]:
-    """Frames are repeated or left out. Interpolated ones would be smoother than any real frame."""
+    """Change each chunk's tempo by repeating frames or leaving them out.
+
+    Interpolated ones would be smoother than any real frame.
+    """
     nearest = np.rint(start[:, None] + tempo[:, None] * np.arange(frames)).astype(np.int32)
     return features.take(nearest, axis=0, mode="clip")
 
@@ -210,7 +216,10 @@ class Epoch:
         return self.speech.aligned.failed
 
     def parts(self, first: int = 0) -> Iterator[Chunks]:
-        """From the `first` on, as [minibatches, chunks]. The next is cut while one is in use."""
+        """Give the parts from the `first` on, each as [minibatches, chunks].
+
+        The next is cut while one is in use.
+        """
         speech = self.speech
         order = np.random.default_rng([speech.seed, self.number]).permutation(speech.shards)
         groups = np.array_split(order, speech.parts)

@@ -82,7 +82,10 @@ class FrameHypotheses(Hypotheses):
         return {"selection": self._selection.method, **measured}
 
     def _selector(self, mixtures: GaussianMixtures) -> Selector:
-        """It depends on nothing but the model, so a resumed run makes the same one."""
+        """Make the selector of Gaussians for a model.
+
+        It depends on nothing else, so a resumed run makes the same one.
+        """
         weights, (method, _, fraction) = self._denominator.zero_memory(mmi()), self._selection
         every_gaussian = ExactScoring(mixtures, weights)
         if method == "exact":

@@ -22,7 +22,7 @@ class HmmNgram(NamedTuple):
     Attributes:
         source, target, hmm: Of each arc, in order of source.
         weight: The arc's log-probability, given its source.
-        share: The log of its share of all the arcs taken in training.
+        log_prior: The log of its fraction of all the arcs taken in training.
         final: Each state's log-probability of ending the utterance.
     """
 
@@ -30,14 +30,14 @@ class HmmNgram(NamedTuple):
     target: Int[np.ndarray, " arcs"]
     hmm: Int[np.ndarray, " arcs"]
     weight: Float[np.ndarray, " arcs"]
-    share: Float[np.ndarray, " arcs"]
+    log_prior: Float[np.ndarray, " arcs"]
     final: Float[np.ndarray, " states"]
 
     def along(self, path: Int[np.ndarray, " n"]) -> "HmmNgram":
-        """The acceptor of one of its paths alone, with the same weights."""
+        """Make the acceptor of one of its paths alone, with the same weights."""
         state = np.arange(len(path) + 1)
         final = np.where(state == len(path), self.final[self.target[path[-1]]], -np.inf)
-        labels = self.hmm[path], self.weight[path], self.share[path]
+        labels = self.hmm[path], self.weight[path], self.log_prior[path]
         return HmmNgram(state[:-1], state[1:], *labels, final)
 
 
@@ -55,10 +55,10 @@ def hmm_ngram(
         tying.hmms.transition == tying.hmms.transition.max(), tying.table.shape[1], tying.hmms.phone
     )
     history, phone = phone_histories((token[each] for each in sequences), order, max_histories)
-    spoken = np.flatnonzero(phone != NONE)
+    phones_at = np.flatnonzero(phone != NONE)
     first = offsets(np.array([len(each) for each in sequences]))
     ahead = int(tying.table.shape[2] > 1)
-    source, target = history[spoken + ahead], np.append(history, 0)[spoken + ahead + 1]
+    source, target = history[phones_at + ahead], np.append(history, 0)[phones_at + ahead + 1]
     if ahead:
         source[first[:-1]], target[first[1:] - 1] = 0, history.max() + 1
 
@@ -75,7 +75,10 @@ def hmm_ngram(
 
 
 def as_hmm_graph(ngram: HmmNgram, exponent: float = 1.0) -> HmmGraph:
-    """For whole utterances, and HMMs of any topology. Weights are multiplied by the `exponent`."""
+    """Make the n-gram's graph for whole utterances, and HMMs of any topology.
+
+    Weights are multiplied by the `exponent`.
+    """
     arcs, ends = np.arange(len(ngram.hmm)), np.flatnonzero(ngram.final > -np.inf)
     jumps = Links(
         np.r_[AFTER_START, ends],
@@ -89,9 +92,9 @@ def as_hmm_graph(ngram: HmmNgram, exponent: float = 1.0) -> HmmGraph:
 
 
 def chunk_denominator(ngram: HmmNgram, hmms: HmmSet) -> Graph:
-    """For stretches cut from anywhere in an utterance, and HMMs of two states.
+    """Make the denominator for chunks cut from anywhere in an utterance, with two-state HMMs.
 
-    A path may end anywhere. It may start with any arc, with that arc's `share` as its weight.
+    A path may end anywhere. It may start with any arc, with that arc's `log_prior` as its weight.
     """
     count = len(hmms.phone)
     starts, which = np.unique(ngram.target * count + ngram.hmm, return_inverse=True)
@@ -99,7 +102,7 @@ def chunk_denominator(ngram: HmmNgram, hmms: HmmSet) -> Graph:
         source=np.r_[np.zeros_like(starts), ngram.source + 1],
         target=np.r_[starts // count, ngram.target] + 1,
         label=np.r_[starts % count, ngram.hmm],
-        weight=np.r_[np.log(np.bincount(which, np.exp(ngram.share))), ngram.weight],
+        weight=np.r_[np.log(np.bincount(which, np.exp(ngram.log_prior))), ngram.weight],
         final=np.zeros(len(ngram.final) + 1),
     )
     return two_label_graph(phones, hmms.states[phones.label, :2])

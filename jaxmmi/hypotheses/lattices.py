@@ -144,7 +144,7 @@ class LatticeStore(NamedTuple):
 
 
 def phone_lattices(denominator: LatticeDenominator, criterion: Criterion | None = None) -> Packer:
-    """Packs lattices as they are, with their phone marks. The arguments are those of `pack`."""
+    """Make a packer that keeps the lattices' phone marks. The arguments are those of `pack`."""
     return Packer(denominator, partial(pack_examples, criterion=criterion, denominator=denominator))
 
 
@@ -215,7 +215,7 @@ class LatticeHypotheses(Hypotheses):
         return {"lattice_age": float(np.mean(ages)), **self._measured}
 
     def value_on_sample(self, iteration: Iteration) -> float:
-        """The objective on the current lattices of `refresh.sampled`."""
+        """Compute the objective on the current lattices of `refresh.sampled`."""
         return self._value(iteration, self._sample)
 
     @property

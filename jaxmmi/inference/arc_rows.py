@@ -17,12 +17,12 @@ _WIDTHS = (1, 2, 4, 8, 16)
 _ROW_COST = 4  # of scattering a row's sum, in arcs
 
 
-class Rows(NamedTuple):
+class ArcRows(NamedTuple):
     state: Int[Tensor, " rows"]  # the state that the row adds to
     arc: Int[Tensor, "width rows"]  # NONE in padding
 
 
-class Layout(NamedTuple):
+class SparseLayout(NamedTuple):
     """For a graph in which all the arcs into a state have one label, but for one self-loop.
 
     A state's score can then be applied once, after the sum over its arcs.
@@ -30,8 +30,8 @@ class Layout(NamedTuple):
 
     entry: Int[Tensor, " states"]  # one of the arcs with the state's label
     self_loop: Int[Tensor, " states"]  # the arc with another label, or NONE
-    by_target: Rows  # all the other arcs
-    by_source: Rows
+    by_target: ArcRows  # all the other arcs
+    by_source: ArcRows
 
 
 def lay_out(
@@ -39,8 +39,8 @@ def lay_out(
     target: Int[np.ndarray, " arcs"],
     label: Int[np.ndarray, " arcs"],
     states: int,
-) -> Layout | None:
-    """None if the graph's labels do not allow it."""
+) -> SparseLayout | None:
+    """Lay a graph's arcs in rows, or give None if its labels do not allow it."""
     entry, self_loop = np.full((2, states), NONE, np.int32)
     for chosen in (source == target, source != target):
         entry[target[chosen]] = np.flatnonzero(chosen)
@@ -49,17 +49,17 @@ def lay_out(
     if (source != target)[differs].any() or (self_loop != NONE).sum() < differs.sum():
         return None
     arcs = np.flatnonzero(~differs)
-    return Layout(entry, self_loop, _rows(arcs, target[arcs]), _rows(arcs, source[arcs]))
+    return SparseLayout(entry, self_loop, _rows(arcs, target[arcs]), _rows(arcs, source[arcs]))
 
 
-def _rows(arcs: Int[np.ndarray, " n"], state: Int[np.ndarray, " n"]) -> Rows:
+def _rows(arcs: Int[np.ndarray, " n"], state: Int[np.ndarray, " n"]) -> ArcRows:
     degree = np.bincount(state)
     width = min(_WIDTHS, key=lambda width: (-(-degree // width)).sum() * (width + _ROW_COST))
     rows = -(-degree // width)
     table = np.full(rows.sum() * width, NONE, np.int32)
     table[ranges(width * offsets(rows)[:-1], degree)] = arcs[np.argsort(state, kind="stable")]
     owner = np.repeat(np.arange(len(rows), dtype=np.int32), rows)
-    return Rows(owner, table.reshape(-1, width).T.copy())
+    return ArcRows(owner, table.reshape(-1, width).T.copy())
 
 
 class SparseMatrix(NamedTuple):
@@ -69,9 +69,9 @@ class SparseMatrix(NamedTuple):
 
 
 def sparse_matrix(
-    rows: Rows, far_end: Int[Array, " arcs"], probability: Float[Array, " arcs"]
+    rows: ArcRows, far_end: Int[Array, " arcs"], probability: Float[Array, " arcs"]
 ) -> SparseMatrix:
-    """The matrix with each arc's probability in its state's row and in its `far_end`'s column."""
+    """Make the matrix with each arc's probability in its state's row and its `far_end`'s column."""
     value = jnp.where(rows.arc == NONE, 0, probability[rows.arc])
     return SparseMatrix(jnp.uint32(rows.state), jnp.uint32(far_end[rows.arc]), value[..., None])
 

@@ -75,7 +75,7 @@ class Lanes(NamedTuple):
     cell: Ints  # [steps, size, LANES]
 
 
-class Rows(NamedTuple):
+class LatticeRows(NamedTuple):
     """The lattices' arcs, in rows that each depend only on earlier rows. All are [rows, ROW]."""
 
     source: Ints
@@ -93,7 +93,7 @@ class Paths(NamedTuple):
     utterance's phone arcs form its one path.
     """
 
-    rows: Rows
+    rows: LatticeRows
     graph: Ints  # [nodes]; twice the utterance, plus NUMERATOR or COMPETITORS
     start: Ints  # [utterances, 2]
     end: Ints  # [utterances, 2]
@@ -182,7 +182,7 @@ class PackedAlignments(NamedTuple):
 
 
 def capacity_for(sizes: Int[np.ndarray, "batches arrays"]) -> tuple[int, ...]:
-    """The length of each array in a shape that holds all these batches.
+    """Choose the length of each array in a shape that holds all these batches.
 
     It is rounded up to three binary digits, so that similar sets of batches share a compilation.
     """

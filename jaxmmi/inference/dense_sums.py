@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmmi.arrays import NONE
-from jaxmmi.inference.arc_rows import Layout, sparse_matrix
+from jaxmmi.inference.arc_rows import SparseLayout, sparse_matrix
 from jaxmmi.inference.batch import END_SLOT, FIRST_SLOT, NEVER_SLOT
 from jaxmmi.inference.frame_scan import (
     LARGEST_WEIGHT,
     NEVER,
-    Counts,
+    TransitionCounts,
     WeightedGraph,
     floored,
     forward,
@@ -44,7 +44,7 @@ class _Arcs(NamedTuple):
     source: Int[Array, "graphs arcs"]
     target: Int[Array, "graphs arcs"]
     column: Int[Array, "graphs arcs"]
-    layout: Layout | None
+    layout: SparseLayout | None
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def _weighted(arcs: _Arcs, weight: Array, states: int, columns: int) -> Weighted
     )
 
 
-def _laid_out(graph: WeightedGraph, layout: Layout) -> WeightedGraph:
+def _laid_out(graph: WeightedGraph, layout: SparseLayout) -> WeightedGraph:
     """Move a single graph's labels to its states, and store its arcs as sparse matrices."""
     assert graph.arc_column is not None
     probability, loop = jnp.exp(graph.arc_weight[:, 0]), layout.self_loop
@@ -171,7 +171,9 @@ def _forward_backward(
     total = gains.log_total.sum(axis=0)
     found = total > NEVER / 2
 
-    def accumulate(sums: tuple, step: Array, occupancy: Array, counts: Counts | None) -> tuple:
+    def accumulate(
+        sums: tuple, step: Array, occupancy: Array, counts: TransitionCounts | None
+    ) -> tuple:
         return sums[0].at[step].set(occupancy[:, :, 0]), counts and sums[1] + counts.arcs
 
     no_counts = trellis.zeros(graphs * size, 1, lanes) if count_arcs else None

@@ -36,7 +36,7 @@ def _take(elements: Any, index: Ints) -> Any:
 
 
 def _forward(semiring: Semiring, paths: Paths, weights: Any) -> Any:
-    """α: for each node, the sum over the paths that reach it from the start."""
+    """Compute α: for each node, the sum over the paths that reach it from the start."""
     rows, nodes = paths.rows, len(paths.graph)
     log_weight = jnp.full(nodes, -jnp.inf).at[paths.start].set(0).at[0].set(-jnp.inf)
 
@@ -51,7 +51,7 @@ def _forward(semiring: Semiring, paths: Paths, weights: Any) -> Any:
 
 
 def _backward(paths: Paths, given_target: ByArc, gain: ByArc | None) -> tuple[ByArc, ByArc | None]:
-    """Each arc's posterior γ, and γ times the mean sum of `gain` from the arc to the end.
+    """Compute each arc's posterior γ, and γ times the mean sum of `gain` from the arc to the end.
 
     γ(arc) = P(arc | its target) γ(target), and a node's γ is the sum over the arcs that leave it.
     Unlike β, this needs no logarithms, and rounding cannot build up along a long utterance.
@@ -75,7 +75,7 @@ def _backward(paths: Paths, given_target: ByArc, gain: ByArc | None) -> tuple[By
 def _forward_backward(
     semiring: Semiring, weights: ArcWeights, paths: Paths
 ) -> tuple[PathSums, ByArc, ByArc | None]:
-    """Each utterance's sums, and the derivatives of both in each arc's log-weight."""
+    """Compute each utterance's sums, and the derivatives of both in each arc's log-weight."""
     rows = paths.rows
     weight = weights.graph + weights.acoustic[rows.phone_arc]
     forward = _forward(semiring, paths, semiring.lift(weight, weights.accuracy))

@@ -88,7 +88,7 @@ holds the derivatives of the expected accuracy."""
 Frames = Float[Array, "frames columns lanes"]
 
 
-class Counts(NamedTuple):
+class TransitionCounts(NamedTuple):
     """The occupancies of a graph's three kinds of transition."""
 
     self_loop: Gamma
@@ -97,7 +97,7 @@ class Counts(NamedTuple):
 
 
 def floored(log_weights: Array) -> Array:
-    """NEVER in place of -inf, with a derivative of 0."""
+    """Put NEVER in place of -inf, with a derivative of 0."""
     return jnp.where(log_weights < NEVER, NEVER, log_weights)
 
 
@@ -114,8 +114,10 @@ def _zeros(count: int, like: Array) -> Array:
 
 
 def _group_max(values: Array, group: Array, count: int) -> Array:
-    """`segment_max`, with no gradient. Floats are compared as integers of the same order, which
-    a CPU scatters five times faster."""
+    """Take `segment_max`, with no gradient.
+
+    Floats are compared as integers of the same order, which a CPU scatters five times faster.
+    """
 
     def reordered(bits: Array) -> Array:
         return bits ^ ((bits >> 31) & 0x7FFFFFFF)
@@ -127,7 +129,7 @@ def _group_max(values: Array, group: Array, count: int) -> Array:
 
 @jax.custom_jvp
 def _log_add(first: Array, second: Array) -> tuple[Array, Array]:
-    """log(exp(first) + exp(second)), and the fraction of that sum which is the first term.
+    """Compute log(exp(first) + exp(second)), and the fraction of that sum which is the first term.
 
     XLA's logarithm is not vectorised on a CPU, so this is log(1 + x) = 2 artanh(x / (2 + x)), whose
     series has converged by the 13th power.
@@ -141,7 +143,10 @@ def _log_add(first: Array, second: Array) -> tuple[Array, Array]:
 
 @_log_add.defjvp
 def _log_add_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """Autodiff would take the wrong branch of `abs` where the terms are equal."""
+    """Differentiate `_log_add` by hand.
+
+    Autodiff would take the wrong branch of `abs` where the terms are equal.
+    """
     total, fraction = _log_add(*primals)
     change = fraction * (tangents[0] - tangents[1])
     return (total, fraction), (tangents[1] + change, (1 - fraction) * change)
@@ -150,7 +155,7 @@ def _log_add_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 def _in_logarithms(
     graph: WeightedGraph, alpha: Array, scores: Array
 ) -> tuple[Array, LocalPosteriors]:
-    """One frame of α_t(j) = Σ_i α_{t-1}(i) a_ij b_ij(x_t)."""
+    """Compute one frame of α_t(j) = Σ_i α_{t-1}(i) a_ij b_ij(x_t)."""
     junction, nothing = graph.arc_junction, _zeros(graph.junctions, alpha)
     arriving = _take(alpha, graph.arc_source) + graph.arc_weight
     if graph.arc_column is not None:
@@ -172,7 +177,7 @@ def _in_logarithms(
 def _in_probabilities(
     graph: WeightedGraph, alpha: Array, scores: Array, floor: bool
 ) -> tuple[Array, LocalPosteriors]:
-    """`_in_logarithms`, where the weights, α and the scores are all probabilities."""
+    """Do what `_in_logarithms` does, where the weights, α and the scores are probabilities."""
     arcs: LocalPosterior | ArcFactors
     if graph.matrices is None:
         junction = len(alpha) + graph.arc_junction
@@ -222,7 +227,7 @@ def _with_accuracy(
 def forward(
     graph: WeightedGraph, before: Alpha, scores: Frames, accuracy: Frames | None
 ) -> tuple[Alpha, LocalPosteriors]:
-    """The forward recursion over some frames. It is in logarithms, so nothing underflows."""
+    """Run the forward recursion over some frames. It is in logarithms, so nothing underflows."""
 
     def take_frame(state: Alpha, frame: tuple) -> tuple[Alpha, LocalPosteriors]:
         alpha, local = _in_logarithms(graph, state.alpha, frame[0])
@@ -255,7 +260,7 @@ def _forward_rescaled(
 def forward_rescaled(
     graph: WeightedGraph, before: Alpha, scores: Frames, accuracy: Frames | None
 ) -> tuple[Alpha, LocalPosteriors]:
-    """`forward` for a single graph, three times as fast, in probabilities rescaled on each frame.
+    """Run `forward` on a single graph in rescaled probabilities, which is three times as fast.
 
     No score may be above 0. It loses a path that falls 120 nats behind the others. Frames with
     scores so far apart that every path might be lost, as on digital silence, go through `forward`.
@@ -275,30 +280,40 @@ the floors bounds the relative error. `by_column` adds that occupancy to column 
 
 
 def _through(gamma: Gamma, local: LocalPosterior) -> Gamma:
-    """The occupancy of each term of a sum, from that of the sum."""
+    """Divide the occupancy of a sum among its terms."""
     part = gamma * local.posterior[:, None]
     if local.advantage is None:
         return part
     return jnp.stack([part[:, 0], part[:, 1] + part[:, 0] * local.advantage], axis=1)
 
 
-def backward(graph: WeightedGraph, gamma: Gamma, local: LocalPosteriors) -> tuple[Gamma, Counts]:
-    """From the states' occupancies after a frame, those before it and the frame's counts."""
+def backward(
+    graph: WeightedGraph, gamma: Gamma, local: LocalPosteriors
+) -> tuple[Gamma, TransitionCounts]:
+    """Take the states' occupancies back over one frame, and count that frame's transitions."""
     entered = _through(gamma, local.enter)
     looped = gamma - entered
     if isinstance(local.arcs, ArcFactors):
         assert graph.matrices is not None
         onward = product(graph.matrices[1], entered[:, 0] / (local.arcs.total + _TINY))
-        return looped + (local.arcs.alpha * onward)[:, None], Counts(looped, entered, None)
+        return looped + (local.arcs.alpha * onward)[:, None], TransitionCounts(
+            looped, entered, None
+        )
     before = _add(jnp.concatenate([looped, _zeros(graph.junctions, gamma)]), graph.origin, entered)
     along = _through(_take(before, len(gamma) + graph.arc_junction), local.arcs)
-    return _add(before[: len(gamma)], graph.arc_source, along), Counts(looped, entered, along)
+    return _add(before[: len(gamma)], graph.arc_source, along), TransitionCounts(
+        looped, entered, along
+    )
 
 
 def by_column(
-    graph: WeightedGraph, gamma: Gamma, counts: Counts, local: LocalPosteriors, columns: int
+    graph: WeightedGraph,
+    gamma: Gamma,
+    counts: TransitionCounts,
+    local: LocalPosteriors,
+    columns: int,
 ) -> Gamma:
-    """Each column's occupancy on a frame, from the arguments and the counts of `backward`."""
+    """Find each column's occupancy on a frame, from the arguments and the counts of `backward`."""
     parts: list[tuple] = [
         (graph.column, gamma if graph.loop_column is None else counts.enter),
         (graph.loop_column, counts.self_loop),

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
-from jaxmmi.inference.arc_rows import Layout, lay_out
+from jaxmmi.inference.arc_rows import SparseLayout, lay_out
 from jaxmmi.models.acoustic import Tensor, is_traced
 
 # From this size on, a faster recursion is worth compiling beside the one in logarithms.
@@ -33,7 +33,7 @@ class Graph(eqx.Module):
     label: Int[Tensor, "*graphs arcs"]
     weight: Float[Tensor, "*graphs arcs"]
     final: Float[Tensor, "*graphs states"]
-    layout: Layout | None = None  # of the arcs as `with_end_state` gives them
+    layout: SparseLayout | None = None  # of the arcs as `with_end_state` gives them
     # How many labels the scores must have, if known. It is static, to be checked under `jit`.
     labels_needed: int = eqx.field(static=True, default=0)
 
@@ -53,7 +53,7 @@ class Graph(eqx.Module):
 
     @staticmethod
     def from_arcs(source: Any, target: Any, label: Any, weight: Any, final: Any) -> "Graph":
-        """A graph from its arcs, in any order. It may have cycles and parallel arcs.
+        """Make a graph from its arcs, in any order. It may have cycles and parallel arcs.
 
         Args:
             source, target: [arcs], the states that each arc leaves and reaches.
@@ -89,7 +89,7 @@ class Graph(eqx.Module):
     def stack(
         graphs: Iterable["Graph"], states: int | None = None, arcs: int | None = None
     ) -> "Graph":
-        """One graph for each utterance of a batch, padded to the largest.
+        """Stack one graph for each utterance of a batch, padded to the largest.
 
         Give `states` and `arcs` to pad every batch alike, so that a jitted step compiles once.
         A graph that is larger than that raises `InputError`.
@@ -140,8 +140,11 @@ class Graph(eqx.Module):
 
 
 def with_end_state(graph: Graph, xp: Any) -> tuple[Any, Any, Any]:
-    """The sources, targets and labels of the arcs, and then of an arc from each state to a new last
-    state, and of that state's self-loop. The new arcs have the label NONE. `xp` is np or jnp."""
+    """Give the arcs' sources, targets and labels, with a new last state in which all paths end.
+
+    The new arcs come last: one from each state to the new one, and then its self-loop. They have
+    the label NONE. `xp` is np or jnp.
+    """
     end = graph.num_states
 
     def extended(old: Tensor, new: Any) -> Any:
@@ -153,7 +156,7 @@ def with_end_state(graph: Graph, xp: Any) -> tuple[Any, Any, Any]:
 
 
 def _vector(name: str, values: Any, dtype: type) -> Any:
-    """An argument of `from_arcs`, checked and converted."""
+    """Check and convert an argument of `from_arcs`."""
     array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
     if array.ndim != 1:
         raise InputError(f"{name} must have one axis, but its shape is {array.shape}")
@@ -176,7 +179,7 @@ def _capacity(what: str, sizes: list[int], stated: int | None) -> int:
 
 
 def ctc_graph(labels: Sequence[int], blank: int = 0) -> Graph:
-    """The alignments of a label sequence in connectionist temporal classification.
+    """Make the graph of a label sequence's alignments in connectionist temporal classification.
 
     Each label takes one frame or more. Blanks may come anywhere, and must part equal neighbours.
     The CTC loss is `-log_total(log_softmax(logits), lengths, graph)`.

@@ -19,8 +19,8 @@ from jaxmmi.inference.batch import (
 from jaxmmi.inference.forward_backward import PathSums
 from jaxmmi.inference.frame_scan import (
     NEVER,
-    Counts,
     Frames,
+    TransitionCounts,
     WeightedGraph,
     floored,
     forward,
@@ -126,7 +126,11 @@ class _Scheduled:
         return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), (scores, accuracy))
 
     def _add(
-        self, occupancies: Occupancies, step: Array, occupancy: Array, counts: Counts | None
+        self,
+        occupancies: Occupancies,
+        step: Array,
+        occupancy: Array,
+        counts: TransitionCounts | None,
     ) -> Occupancies:
         """Add one step's occupancies to their strips, and its counts to their transitions."""
         graphs = self.graphs

@@ -1,4 +1,4 @@
-"""Phone-marked lattices, packed."""
+"""Packing phone-marked lattices."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from jaxmmi.packing.layout import NO_ARCS, AcyclicGraph, FrameBlocks, lay_lanes,
 
 
 class LatticePair(NamedTuple):
-    """The denominator lattice is the two side by side."""
+    """An utterance's two lattices. Its denominator is the two side by side."""
 
     numerator: Lattice
     competitors: Lattice
@@ -27,7 +27,7 @@ ArcAccuracy = Callable[[LatticePair], tuple[Float[np.ndarray, " arcs"], float]]
 
 
 def merge_arcs(lattices: Sequence[Lattice]) -> tuple[PhoneArcs, Int[np.ndarray, " arcs"]]:
-    """The distinct (start, end, HMM) in one utterance's lattices, and which each arc is, if any."""
+    """Find the distinct (start, end, HMM) in an utterance's lattices, and which each arc is."""
     start = np.concatenate([lattice.time[lattice.source] for lattice in lattices])
     end = np.concatenate([lattice.time[lattice.target] for lattice in lattices])
     hmm = np.concatenate([lattice.hmm for lattice in lattices])
@@ -41,7 +41,7 @@ def merge_arcs(lattices: Sequence[Lattice]) -> tuple[PhoneArcs, Int[np.ndarray, 
 
 
 def by_phone_arc(accuracy: Accuracy) -> ArcAccuracy:
-    """An accuracy that depends only on an arc's HMM and times, found once for each such arc."""
+    """Extend an accuracy that depends only on an arc's HMM and times to all of a pair's arcs."""
 
     def accuracy_of(pair: LatticePair) -> tuple[Float[np.ndarray, " arcs"], float]:
         arcs, which = merge_arcs(pair)
@@ -60,7 +60,10 @@ def pack_lattices(
     accuracies: Sequence[ArcAccuracy] = (),
     list_arcs: bool = False,
 ) -> PackedLattices:
-    """An arc's log-weight will be `acoustic_scale` times its score under `scales`."""
+    """Pack utterances with their phone-marked lattices.
+
+    An arc's log-weight will be `acoustic_scale` times its score under `scales`.
+    """
     frames, size = FrameBlocks(features), hmms.states.shape[1]
     null = np.zeros(1, np.int32)
     merged, phone_arc, count = [PhoneArcs(null, null, null)], [], 1

@@ -1,4 +1,4 @@
-"""HMM sequences, packed: one state path for Viterbi training, or all for Baum-Welch."""
+"""Packing HMM sequences: one state path for Viterbi training, or all for Baum-Welch."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class Transitions(NamedTuple):
     frame: Int[np.ndarray, " transitions"]
 
     def entries(self, hmms: HmmSet) -> Int[np.ndarray, " transitions"]:
-        """Where each is in the flattened transition matrices."""
+        """Find each transition's place in the flattened transition matrices."""
         order = hmms.states.shape[1] + 2
         flat = (hmms.transition[self.hmm] * order + self.before) * order + self.after
         return flat.astype(np.int32)
@@ -41,7 +41,7 @@ def state_path(
     state: Int[np.ndarray, " frames"],
     size: int,
 ) -> tuple[Transitions, AcyclicGraph]:
-    """The transitions along one alignment, whose `state` counts from 0 within each HMM.
+    """List the transitions along one alignment, whose `state` counts from 0 within each HMM.
 
     First come those that consume a frame, in order, and then each HMM's exit.
     """
@@ -63,7 +63,7 @@ def trellis(
     latest: Int[np.ndarray, " phones"],
     allowed: Bool[np.ndarray, "hmms size+2 size+2"],
 ) -> tuple[Transitions, AcyclicGraph]:
-    """Every state path through a sequence of HMMs, each of which stays between its two times.
+    """List every state path through a sequence of HMMs that each stay between two times.
 
     The first HMM's `earliest` is 0, and the last one's `latest` is the number of frames.
     """
@@ -126,7 +126,7 @@ def pack_alignments(
     path: Transitions,
     hmms: HmmSet,
 ) -> PackedAlignments:
-    """Utterances of these `lengths`, end to end, and the `state_path` through them all."""
+    """Pack utterances of these `lengths`, end to end, with the `state_path` through them all."""
     counts = np.array([0, *lengths], np.int32)
     utterance = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
     frames = len(utterance)

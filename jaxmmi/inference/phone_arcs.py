@@ -27,7 +27,7 @@ class Terms(NamedTuple):
     direct: Float[Array, " phone_arcs"]  # the cell and the transition outside the lanes
 
 
-class LocalPosteriors(NamedTuple):
+class WithinArcPosteriors(NamedTuple):
     """What the backward pass needs of the forward one."""
 
     transitions: Float[Array, "steps size size LANES"]  # P(previous state | state)
@@ -45,7 +45,7 @@ def _starts(packed: PackedLattices) -> Bool[Array, "steps LANES"]:
 def _transition_indices(
     matrices: int, order: int
 ) -> tuple[UInt32[np.ndarray, "matrices 2 size size"], UInt32[np.ndarray, "matrices size"]]:
-    """Where the transitions between states, and the exits, are in the flattened matrices.
+    """Find where the transitions between states, and the exits, are in the flattened matrices.
 
     The second set of transitions is for an arc's first frame, where the HMM's entry takes the
     place of its first state.
@@ -80,8 +80,8 @@ def read_terms(
 
 def forward_within_arcs(
     terms: Terms, packed: PackedLattices, viterbi: bool
-) -> tuple[Float[Array, " phone_arcs"], LocalPosteriors | None]:
-    """Each arc's score: the sum over its HMM's state sequences, or with `viterbi` the best one."""
+) -> tuple[Float[Array, " phone_arcs"], WithinArcPosteriors | None]:
+    """Score each arc by the sum over its HMM's state sequences, or with `viterbi` by the best."""
     if not len(packed.lanes.phone_arc):
         return terms.direct, None
     plus = maximum if viterbi else log_sum
@@ -103,11 +103,11 @@ def forward_within_arcs(
         previous = jnp.exp(arrivals - finite(arrived)[:, None])
     scores, vjp = jax.vjp(lambda leaving: plus(leaving, 1), alpha[_place(end)] + terms.exits)
     (last,) = vjp((end > 0).astype(scores.dtype))
-    return terms.direct + jnp.where(end > 0, scores, 0), LocalPosteriors(previous, last)
+    return terms.direct + jnp.where(end > 0, scores, 0), WithinArcPosteriors(previous, last)
 
 
 def _backward(
-    local: LocalPosteriors | None, packed: PackedLattices, weights: Float[Array, " phone_arcs"]
+    local: WithinArcPosteriors | None, packed: PackedLattices, weights: Float[Array, " phone_arcs"]
 ) -> Terms:
     if local is None:
         return _outside_lanes(weights)
@@ -125,11 +125,11 @@ def _backward(
 
 
 def backward_within_arcs(
-    local: LocalPosteriors | None,
+    local: WithinArcPosteriors | None,
     weights: Float[Array, "phone_arcs accumulators"],
     packed: PackedLattices,
 ) -> Terms:
-    """Each term's occupancy: its posterior within each arc, summed over the arcs with `weights`.
+    """Find each term's occupancy: its posterior within each arc, summed with the `weights`.
 
     The result has a first axis for the accumulators.
     """
@@ -140,7 +140,7 @@ def backward_within_arcs(
 def phone_arc_scores(
     terms: Terms, packed: PackedLattices, viterbi: bool
 ) -> Float[Array, " phone_arcs"]:
-    """The scores of `forward_within_arcs`, differentiable in the terms."""
+    """Give the scores of `forward_within_arcs`, differentiable in the terms."""
     return forward_within_arcs(terms, packed, viterbi)[0]
 
 
@@ -154,7 +154,7 @@ def _phone_arc_scores_jvp(viterbi: bool, primals: tuple, tangents: tuple) -> tup
 
 
 def state_occupancy(occupancy: Terms, packed: PackedLattices) -> Float[Array, "cells accumulators"]:
-    """The result of `backward_within_arcs`, summed by cell."""
+    """Sum the result of `backward_within_arcs` by cell."""
     total = jnp.zeros((len(packed.tiles.block) * TILE_STATES * BLOCK, len(occupancy.direct)))
     if len(packed.lanes.phone_arc):
         total = total.at[packed.lanes.cell].add(jnp.moveaxis(occupancy.emitted, 0, -1))
@@ -164,7 +164,7 @@ def state_occupancy(occupancy: Terms, packed: PackedLattices) -> Float[Array, "c
 def transition_counts(
     occupancy: Terms, packed: PackedLattices, shape: tuple[int, ...]
 ) -> Float[Array, "accumulators matrices order order"]:
-    """The result of `backward_within_arcs`, summed by transition. The matrices have `shape`."""
+    """Sum the result of `backward_within_arcs` by transition. The matrices have `shape`."""
     accumulators = len(occupancy.direct)
     total = jnp.zeros((shape[0] * shape[1] * shape[2], accumulators))
     total = total.at[packed.phone_arcs.transition].add(occupancy.direct.T).at[0].set(0)

@@ -17,7 +17,7 @@ def lattice_forward_backward(
     weight: Float[ArrayLike, " arcs"],
     nodes: int,
 ) -> tuple[Float[Array, ""], Float[Array, " arcs"]]:
-    """The log total over the paths of an acyclic graph, and each arc's posterior.
+    """Compute the log total over the paths of an acyclic graph, and each arc's posterior.
 
     α(n) = Σ α(source) w over the arcs into n, β(n) = Σ w β(target) over the arcs out of n, and
     γ(arc) = α(source) w β(target) / α(last node): Valtchev et al. (1997), equations 14 and 15.
@@ -44,7 +44,7 @@ def hmm_forward_backward(
     log_transitions: Float[ArrayLike, "states+2 states+2"],
     log_likelihoods: Float[ArrayLike, "frames states"],
 ) -> tuple[Float[Array, ""], Float[Array, "frames states"]]:
-    """The log total over an HMM's state sequences, and each state's posterior on each frame.
+    """Compute the log total over an HMM's state sequences, and the states' posteriors.
 
     α_t(j) = Σ_i α_t-1(i) a_ij b_j(x_t), β_t(i) = Σ_j a_ij b_j(x_t+1) β_t+1(j), and
     γ_t(j) = α_t(j) β_t(j) / total.

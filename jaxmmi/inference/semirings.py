@@ -11,24 +11,27 @@ from jaxmmi.models.acoustic import Scalar, Tensor
 
 
 def finite(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """0 in place of -inf, for a term that is about to be subtracted: -inf - -inf is NaN."""
+    """Put 0 in place of -inf, in a term that is about to be subtracted: -inf - -inf is NaN."""
     return jnp.where(values == -jnp.inf, 0, values)
 
 
 def scaled(scale: Scalar, logs: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
-    """scale · logs, with a gradient in the scale that is not NaN where a log is -inf."""
+    """Compute scale · logs, with a gradient in the scale that is not NaN where a log is -inf."""
     if isinstance(scale, float | int):
         return scale * jnp.asarray(logs)
     return jnp.where(logs == -jnp.inf, -jnp.inf, scale * finite(jnp.asarray(logs)))
 
 
 def _log(values: Array) -> Array:
-    """A logarithm whose derivatives at 0 are 0, so that an empty sum gives no NaN."""
+    """Take a logarithm whose derivatives at 0 are 0, so that an empty sum gives no NaN."""
     return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.where(values == 0, 1, values)))
 
 
 def _shift(top: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """What to take out of terms before exp, given the largest. It cancels, so has no gradient."""
+    """Choose what to take out of terms before exp, given the largest.
+
+    It cancels, so has no gradient.
+    """
     return jax.lax.stop_gradient(finite(top))
 
 
@@ -40,7 +43,7 @@ def _posterior(
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def log_sum(terms: Array, axis: int = 0) -> Array:
-    """log Σ exp. Its gradient is 0, not NaN, where every term is -inf."""
+    """Compute log Σ exp. Its gradient is 0, not NaN, where every term is -inf."""
     top = _shift(terms.max(axis, keepdims=True))
     return top.squeeze(axis) + _log(jnp.exp(terms - top).sum(axis))
 
@@ -53,7 +56,7 @@ def _log_sum_jvp(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Arr
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def maximum(terms: Array, axis: int = 0) -> Array:
-    """The tropical sum. Its gradient goes to one term, so that a tie still gives one path."""
+    """Take the tropical sum. Its gradient goes to one term, so that a tie still gives one path."""
     return terms.max(axis)
 
 

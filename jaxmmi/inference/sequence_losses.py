@@ -21,7 +21,7 @@ Lengths = Int[Tensor, " batch"]
 
 
 def log_total(scores: Scores, lengths: Lengths, graph: Graph) -> Float[Array, " batch"]:
-    """The log of the sum over a graph's paths, for each utterance.
+    """Compute the log of the sum over a graph's paths, for each utterance.
 
         log Σ_paths exp(Σ_t (weight[arc_t] + scores[t, label[arc_t]]) + final[last state])
 
@@ -44,7 +44,7 @@ def log_total(scores: Scores, lengths: Lengths, graph: Graph) -> Float[Array, " 
 def lf_mmi_loss(
     scores: Scores, lengths: Lengths, numerators: Graph, denominator: Graph
 ) -> Float[Array, " batch"]:
-    """The lattice-free MMI loss of each utterance (Povey et al., 2016), to be minimised.
+    """Compute the lattice-free MMI loss of each utterance (Povey et al., 2016), to be minimised.
 
         log_total(scores, lengths, denominator) - log_total(scores, lengths, numerators)
 
@@ -66,7 +66,7 @@ class BestPath(NamedTuple):
 
 
 def best_path(scores: Scores, lengths: Lengths, graph: Graph) -> BestPath:
-    """Each utterance's best path, by the Viterbi algorithm. The arguments are `log_total`'s.
+    """Find each utterance's best path, by the Viterbi algorithm. The arguments are `log_total`'s.
 
     The gradient of its `score` is 1 for the label taken on each frame.
     """
@@ -74,7 +74,10 @@ def best_path(scores: Scores, lengths: Lengths, graph: Graph) -> BestPath:
 
 
 def _checked(scores: Any, lengths: Any, *graphs: Graph) -> tuple:
-    """The arguments as arrays. Raises `InputError` for each fault that tracing does not hide."""
+    """Give the arguments as arrays.
+
+    Raises `InputError` for each fault that tracing does not hide.
+    """
     scores = jnp.asarray(scores)
     lengths = jnp.asarray(lengths) if is_traced(lengths) else np.asarray(lengths)
     if scores.ndim != 3 or not scores.size:
@@ -128,8 +131,10 @@ def _guarded(scores: Array, lengths: Array, graph: Graph) -> tuple[Array, Graph]
 
 
 def _centred(scores: Array, lengths: Array) -> tuple[Array, Float[Array, " batch"]]:
-    """Float32 scores less their frame's best, and the sum of those bests. Every path takes one
-    score from each frame, so this shifts all alike, and keeps the sums small."""
+    """Take each frame's best score out, in float32, and also give the sum of those bests.
+
+    Every path takes one score from each frame, so this shifts all alike, and keeps the sums small.
+    """
     within = jnp.arange(scores.shape[1]) < lengths[:, None]
     scores = jnp.where(within[..., None], scores.astype(jnp.float32), 0)
     best = finite(jax.lax.stop_gradient(scores).max(axis=2))

@@ -20,7 +20,7 @@ Prepared = TypeVar("Prepared", bound=Emission)
 
 
 def default_width() -> int:
-    """How many tiles to vmap at once. A CPU wants them in its cache, an accelerator many."""
+    """Choose how many tiles to vmap at once. A CPU wants them in its cache, an accelerator many."""
     return 8 if jax.default_backend() == "cpu" else WIDE_TILES
 
 
@@ -32,7 +32,7 @@ def in_groups(values: Array, width: int) -> Array:
 def score_tiles(
     emission: Emission, packed: Tiled, width: int
 ) -> tuple[Float[Array, "tiles TILE_STATES BLOCK"], Float[Array, " utterances"]]:
-    """Scores less their frame's best, and the sum of those bests over each utterance.
+    """Score the tiles, less each frame's best score, and sum those bests over each utterance.
 
     Every path takes one score from each frame, so this shifts all totals alike, and keeps them
     small enough for float32.
@@ -90,7 +90,10 @@ class _Runs(eqx.Module):
         self.earlier = jnp.cumsum(_count_bits(self.starts)) - _count_bits(self.starts)
 
     def cells(self, runs: Int[Array, " n"]) -> UInt32[Array, "n _RUN"]:
-        """Padded with cell 0. Unsigned, or XLA would repeat sign checks for every feature."""
+        """List the runs' cells, padded with cell 0.
+
+        They are unsigned, or XLA would repeat sign checks for every feature.
+        """
         runs, within = runs[:, None], jnp.arange(_RUN)
         up_to = (jnp.uint32(2) << within.astype(jnp.uint32)) - 1
         listed = self.earlier[runs] + _count_bits(self.starts[runs] & up_to) - 1
@@ -105,7 +108,7 @@ def _count_bits(bits: UInt32[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 
 def _find_bit(bits: UInt32[Array, "*shape"], rank: Int[Array, "*shape"]) -> UInt32[Array, "*shape"]:
-    """The place of the set bit that has `rank` others below it, by bisection."""
+    """Find the place of the set bit that has `rank` others below it, by bisection."""
     place = jnp.zeros_like(bits)
     for step in (16, 8, 4, 2, 1):
         below = _count_bits(bits & ((jnp.uint32(1) << (place + step)) - 1))
@@ -127,7 +130,7 @@ def accumulate_cells(
 
 
 def _add_all_cells(arguments: tuple) -> Emission:
-    """The definition: every tile in turn."""
+    """Add the statistics of every tile in turn. This is the definition of the faster form."""
     emission, total, (features, tiles, occupancy) = arguments
     frames = emission.observations(features)
     by_tile = occupancy.reshape(-1, TILE_STATES, BLOCK, occupancy.shape[-1]).transpose(0, 3, 1, 2)
@@ -142,7 +145,9 @@ def _add_all_cells(arguments: tuple) -> Emission:
 
 @eqx.filter_custom_jvp
 def _add_occupied_cells(arguments: tuple, *, width: int, negligible: float) -> Any:
-    """Of the dozens of states scored on a frame, only two or three have any occupancy to speak of.
+    """Add the statistics of only those cells that have some occupancy.
+
+    Of the dozens of states scored on a frame, only two or three have any occupancy to speak of.
 
     Gathering those cells by state leaves a small part of the work that whole tiles would be.
     """
@@ -173,7 +178,7 @@ def _add_occupied_cells(arguments: tuple, *, width: int, negligible: float) -> A
 
 @_add_occupied_cells.def_jvp
 def _add_cells_jvp(primals: tuple, tangents: tuple, **options: Any) -> tuple:
-    """A loop whose length depends on the data has no reverse mode, so this uses the definition."""
+    """Differentiate the definition, since a loop of data-dependent length has no reverse mode."""
     counts = _add_occupied_cells(*primals, **options)
     _, change = eqx.filter_jvp(_add_all_cells, primals, tangents)
 

@@ -24,10 +24,10 @@ from jaxmmi.inference.forward_backward import PathSums
 from jaxmmi.inference.frame_scan import (
     NEVER,
     Alpha,
-    Counts,
     Frames,
     Gamma,
     LocalPosteriors,
+    TransitionCounts,
     WeightedGraph,
     backward,
     by_column,
@@ -125,7 +125,7 @@ class Trellis(NamedTuple):
     recursion: Callable[..., tuple[Alpha, LocalPosteriors]]  # `forward`, or a faster form
 
     def zeros(self, *shape: int) -> Array:
-        """Make zeros for a loop to carry. Under `shard_map` they must vary by device as the scores do."""
+        """Make zeros for a loop to carry, which under `shard_map` vary as the scores do."""
         return jnp.zeros_like(self.read(jnp.int32(0))[0], shape=shape)
 
 
@@ -171,7 +171,7 @@ def backward_pass(
     trellis: Trellis,
     checkpoints: Alpha,
     ends: Bool[Array, "steps graphs lanes"],
-    accumulate: Callable[[Accumulator, Array, Array, Counts | None], Accumulator],
+    accumulate: Callable[[Accumulator, Array, Array, TransitionCounts | None], Accumulator],
     accumulator: Accumulator,
     count_transitions: bool,
 ) -> Accumulator:
@@ -183,7 +183,7 @@ def backward_pass(
     graph, owner = trellis.graph, trellis.owner
     shape = 2 if trellis.with_accuracy else 1, trellis.block.shape[2]
     states, arcs = (trellis.zeros(len(each), *shape) for each in (owner, graph.arc_source))
-    no_counts = Counts(states, states, arcs) if count_transitions else None
+    no_counts = TransitionCounts(states, states, arcs) if count_transitions else None
 
     def take_step(done: Array, carried: tuple[Gamma, Accumulator]) -> tuple[Gamma, Accumulator]:
         gamma, accumulator = carried

@@ -36,7 +36,7 @@ class _Chunk(NamedTuple):
 
 
 def _pieces(total: int, most: int, unit: int = 1) -> tuple[int, int]:
-    """How many equal pieces cover `total`, and their size: a multiple of `unit`."""
+    """Find how many equal pieces cover `total`, and their size: a multiple of `unit`."""
     count = -(-total // most)
     return count, -(-total // (count * unit)) * unit
 
@@ -54,7 +54,7 @@ class ZeroMemory(eqx.Module):
     chunk_cells: int = eqx.field(default=CHUNK_CELLS, static=True)
 
     def sums(self, emission: Emission, packed: PackedLattices, aligned: Ints) -> FrameSums:
-        """Each utterance's sums. They are differentiable, in the memory of one strip."""
+        """Compute each utterance's sums. They are differentiable, in the memory of one strip."""
         chunks = self._chunks(packed, aligned)
         strips = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), chunks)
         sums = jax.lax.map(jax.checkpoint(lambda strip: self._strip(emission, strip)[0]), strips)
@@ -110,7 +110,7 @@ class ZeroMemory(eqx.Module):
         return np.arange(groups * width, dtype=np.int32).reshape(groups, width)
 
     def _chunks(self, packed: PackedLattices, aligned: Ints) -> _Chunk:
-        """The frames, with a first axis for the chunks."""
+        """Cut the frames into chunks, along a new first axis."""
         strips = -(-aligned.size // _STRIP)
         chunks, each = _pieces(strips, max(self.chunk_cells // (_STRIP * self._states.size), 1))
         shape = (each, _STRIP) if jax.default_backend() == "cpu" else (1, each * _STRIP)
@@ -133,7 +133,7 @@ class ZeroMemory(eqx.Module):
     def _strip(
         self, emission: Emission, strip: _Chunk
     ) -> tuple[FrameSums, Float[Array, "states frames"], Float[Array, "#states #frames"]]:
-        """Each frame's sums, each state's posterior (equation 1), and whether it is right."""
+        """Compute each frame's sums, each state's posterior (equation 1), and if it is right."""
         states = np.minimum(self._states, len(self.log_priors) - 1)
         priors = jnp.where(self._states == states, jnp.asarray(self.log_priors)[states], -jnp.inf)
         frames = emission.observations(strip.features)

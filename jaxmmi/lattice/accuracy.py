@@ -31,7 +31,7 @@ def _phone_arcs(lattice: Lattice, arcs: Int[np.ndarray, " n"]) -> PhoneArcs:
 
 
 def _overlaps(arcs: PhoneArcs, reference: PhoneArcs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each overlap: the arc, the reference arc, and how many frames they have in common.
+    """List each overlap's arc, its reference arc, and how many frames they have in common.
 
     The reference arcs must be sorted by their starts.
     """
@@ -50,7 +50,7 @@ def phone_accuracy(
     silent: Bool[np.ndarray, " hmms"],
     insertion: float = -1.0,
 ) -> tuple[Float[np.ndarray, " arcs"], float]:
-    """Povey's approximate phone accuracy, as HTK has it.
+    """Compute Povey's approximate phone accuracy, as HTK has it.
 
     With e the fraction of a reference phone that the arc covers, it is the best over the reference
     of -1 + 2e for the same phone and -1 + e for another. Silence scores 0. With another accuracy i
@@ -75,7 +75,7 @@ def phone_accuracy(
 def frame_accuracy(
     arcs: PhoneArcs, numerator: Lattice, units: Int[np.ndarray, "hmms parts"], scales: Scales
 ) -> tuple[Float[np.ndarray, " arcs"], float]:
-    """The number of frames on which an arc has the same unit as the numerator's best path.
+    """Count the frames on which an arc has the same unit as the numerator's best path.
 
     An HMM's `units` are its phone, or its states. Phone marks do not fix the state boundaries, so
     each arc's frames are shared evenly among its units.

@@ -40,7 +40,7 @@ def _nearest_boundary(
     boundary: Bool[np.ndarray, " nodes"],
     time: Int[np.ndarray, " nodes"],
 ) -> Int[np.ndarray, " nodes"]:
-    """The time of the first word boundary from each node, along the arcs with the best scores.
+    """Find the time of the first word boundary from each node, along the arcs with the best scores.
 
     Every arc with a node as its `near` end must come before any with that node as its `far` end.
     """
@@ -52,7 +52,7 @@ def _nearest_boundary(
 
 
 def arcs_of(lattice: Lattice, scales: Scales) -> Arcs:
-    """In the lattice's own order. `scales` say which paths are best."""
+    """List a lattice's arcs in its own order, with their words' times on the best paths."""
     source, target, time = lattice.source, lattice.target, lattice.time
     scores = arc_scores(lattice, scales)
     forward, backward = best_scores(lattice, scores)

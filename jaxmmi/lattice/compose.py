@@ -90,7 +90,7 @@ def rescore(lattice: Lattice, grammar: Grammar) -> Lattice:
 
 
 def _all_but(words: Int[np.ndarray, " n"], vocabulary: Int[np.ndarray, " size"]) -> Grammar:
-    """A grammar of every sentence but `words`.
+    """Make a grammar of every sentence but `words`.
 
     A chain of states follows that sentence, and backs off to a state that takes any word.
     """

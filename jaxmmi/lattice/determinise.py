@@ -58,7 +58,7 @@ def _find_subset(
     residuals: Float[np.ndarray, " capacity"],
     new: int,
 ) -> int:
-    """The state whose subset equals that of `new`. If there is none, `new` joins the table."""
+    """Find the state whose subset equals that of `new`. If there is none, `new` joins the table."""
     start, size = first_member[new], first_member[new + 1] - first_member[new]
     slot = 0
     for member in range(start, start + size):
@@ -155,7 +155,7 @@ def _build_subsets(
 
 
 def _determinise(words: Lattice, max_states: int) -> Grammar | None:
-    """The deterministic form of a word lattice, unless it is too large."""
+    """Determinise a word lattice, unless the result is too large."""
     vocabulary = np.unique(words.word[words.word != NONE])
     labels = np.where(words.word == NONE, NONE, np.searchsorted(vocabulary, words.word))
     graph = outgoing(words), words.target, labels, words.language
@@ -177,7 +177,7 @@ def _determinise(words: Lattice, max_states: int) -> Grammar | None:
 
 
 def word_graph(lattice: Lattice, scales: Scales, max_states: int = 10_000) -> Grammar:
-    """The lattice's word sequences, each once and with its unscaled language score.
+    """Make a grammar of the lattice's word sequences, each once with its unscaled LM score.
 
     While the graph would have over `max_states`, the lattice is pruned under `scales`. The best
     path is always kept.

@@ -66,7 +66,7 @@ class Scales(NamedTuple):
 
 
 def arc_scores(lattice: Lattice, scales: Scales) -> Float[np.ndarray, " arcs"]:
-    """Each arc's total score, in float64. A path's score is the sum over its arcs.
+    """Give each arc's total score, in float64. A path's score is the sum over its arcs.
 
     It is `acoustic + scales.language * language + scales.pronunciation * pronunciation`, plus
     `scales.word_penalty` on an arc that has a word.
@@ -75,7 +75,7 @@ def arc_scores(lattice: Lattice, scales: Scales) -> Float[np.ndarray, " arcs"]:
 
 
 def graph_scores(lattice: Lattice, scales: Scales) -> Float[np.ndarray, " arcs"]:
-    """The part of `arc_scores` that does not depend on the acoustic model, in float64."""
+    """Give the part of `arc_scores` that does not depend on the acoustic model, in float64."""
     return (
         scales.language * lattice.language.astype(np.float64)
         + scales.pronunciation * lattice.pronunciation
@@ -91,7 +91,7 @@ def _relax(
     forward: Float[np.ndarray, " nodes"],
     backward: Float[np.ndarray, " nodes"],
 ) -> None:
-    """The Viterbi forward and backward recursions, in place."""
+    """Run the Viterbi forward and backward recursions, in place."""
     for arc in range(len(source)):
         score = forward[source[arc]] + scores[arc]
         if score > forward[target[arc]]:
@@ -105,7 +105,7 @@ def _relax(
 def best_scores(
     lattice: Lattice, scores: Float[np.ndarray, " arcs"]
 ) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
-    """The best sum of `scores` from the start to each node, and from each node to the end."""
+    """Find the best sum of `scores` from the start to each node, and from each node to the end."""
     forward, backward = np.full((2, len(lattice.time)), -np.inf)
     forward[0] = backward[-1] = 0.0
     _relax(lattice.source, lattice.target, np.asarray(scores, np.float64), forward, backward)
@@ -119,7 +119,7 @@ def rewire(
     source: Int[np.ndarray, " new_arcs"],
     target: Int[np.ndarray, " new_arcs"],
 ) -> Lattice:
-    """A new lattice whose nodes and arcs copy the times, labels and scores of the old ones.
+    """Make a new lattice whose nodes and arcs copy the times, labels and scores of the old ones.
 
     New node i copies `nodes[i]`. A new arc copies `arcs[j]`, and runs from new node `source[j]` to
     new node `target[j]`. The new arcs are then sorted by source.
@@ -140,7 +140,7 @@ def rewire(
 
 
 def subset(lattice: Lattice, keep: Bool[np.ndarray, " arcs"]) -> Lattice:
-    """The paths that use only the arcs in `keep`. The input may have dead ends."""
+    """Keep the paths that use only the arcs in `keep`. The input may have dead ends."""
     forward, backward = best_scores(lattice, np.where(keep, 0.0, -np.inf))
     alive = forward + backward == 0.0
     if not alive[0]:
@@ -152,7 +152,7 @@ def subset(lattice: Lattice, keep: Bool[np.ndarray, " arcs"]) -> Lattice:
 
 
 def union(a: Lattice, b: Lattice) -> Lattice:
-    """Two lattices of one utterance side by side. A path that is in both is there twice."""
+    """Put two lattices of one utterance side by side. A path that is in both is there twice."""
     if not len(a.source) or not len(b.source):
         return a if len(a.source) else b
     # The start, the inner nodes of a, those of b, the end.
@@ -170,11 +170,11 @@ def union(a: Lattice, b: Lattice) -> Lattice:
 
 
 def outgoing(lattice: Lattice) -> Int[np.ndarray, " nodes+1"]:
-    """Offsets `first`, such that the arcs out of node n are `first[n]` up to `first[n + 1]`."""
+    """Give offsets `first`, so that the arcs out of node n are `first[n]` up to `first[n + 1]`."""
     return offsets(np.bincount(lattice.source, minlength=len(lattice.time)))
 
 
 def incoming(lattice: Lattice) -> tuple[Int[np.ndarray, " nodes+1"], Int[np.ndarray, " arcs"]]:
-    """`(first, arcs)`, such that the arcs into node n are `arcs[first[n] : first[n + 1]]`."""
+    """Give `(first, arcs)`, such that the arcs into node n are `arcs[first[n] : first[n + 1]]`."""
     first = offsets(np.bincount(lattice.target, minlength=len(lattice.time)))
     return first, np.argsort(lattice.target, kind="stable")

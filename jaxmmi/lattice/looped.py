@@ -27,7 +27,7 @@ class LoopedLattice(NamedTuple):
 def _from_pairs(
     first: Int[np.ndarray, " n"], second: Int[np.ndarray, " n"], loss: Float[np.ndarray, " n"]
 ) -> LoopedLattice:
-    """A pair that comes several times keeps its least loss."""
+    """Make a looped lattice of pairs. One that comes several times keeps its least loss."""
     order = np.argsort(loss, kind="stable")
     _, best = np.unique((first.astype(np.int64) << 32)[order] + second[order], return_index=True)
     kept = order[best]
@@ -35,7 +35,7 @@ def _from_pairs(
 
 
 def joined(a: LoopedLattice, b: LoopedLattice) -> LoopedLattice:
-    """The pairs of both, each with its least loss."""
+    """Join the pairs of two looped lattices, each with its least loss."""
     return _from_pairs(*map(np.concatenate, zip(a, b, strict=True)))
 
 
@@ -76,7 +76,7 @@ def _last_labels(
 
 
 def loop(lattice: Lattice, scales: Scales, beam: float = np.inf) -> LoopedLattice:
-    """Each pair of successive labels on a path within `beam` of the best, silence aside."""
+    """Find each pair of successive labels on a path within `beam` of the best, silence aside."""
     if not len(lattice.source):
         return LoopedLattice(lattice.word, lattice.word, np.zeros(0))
     scores, (first_in, order) = arc_scores(lattice, scales), incoming(lattice)
@@ -121,7 +121,7 @@ def _follow_each(
 def looped_grammar(
     looped: LoopedLattice, word_of: Int[np.ndarray, " labels"], scores: Grammar
 ) -> Grammar:
-    """The lattice's label sequences, each weighted as its words are in `scores`.
+    """Make a grammar of the lattice's label sequences, weighted as their words are in `scores`.
 
     A node is copied for each state of `scores` that reaches it.
     """
@@ -129,7 +129,7 @@ def looped_grammar(
     first, second = looped.first[~ends], looped.second[~ends]
 
     def arcs_from(states: Int[np.ndarray, " n"]) -> tuple[np.ndarray, ...]:
-        """The arcs out of these states, each of which is `label * base + state of scores`."""
+        """List the arcs out of these states, each of which is `label * base + state of scores`."""
         low, high = (first.searchsorted(states // base, side) for side in ("left", "right"))
         source, label = (
             np.repeat(np.arange(len(states)), high - low),

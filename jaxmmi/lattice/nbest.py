@@ -26,7 +26,7 @@ def _search(
     losses: Float[np.ndarray, " arcs"],
     n: int,
 ) -> tuple[list[int], list[int]]:
-    """A* search, whose states are pairs of a node and the word sequence that led to it.
+    """Run A* search, whose states are pairs of a node and the word sequence that led to it.
 
     Returns the arcs of the best paths in one list, each path backwards, and where each ends in it.
     `losses` say how much each arc falls short of the best continuation from its source.
@@ -75,7 +75,7 @@ def _best_paths(
 
 
 def nbest(lattice: Lattice, scales: Scales, n: int) -> list[tuple[Int[np.ndarray, " _"], float]]:
-    """The `n` best distinct word sequences, or all if there are fewer.
+    """Find the `n` best distinct word sequences, or all if there are fewer.
 
     Returns:
         A list, best first, of each sequence's labels and the score of its best path.
@@ -88,7 +88,7 @@ def nbest(lattice: Lattice, scales: Scales, n: int) -> list[tuple[Int[np.ndarray
 
 
 def nbest_lattice(lattice: Lattice, scales: Scales, n: int) -> Lattice:
-    """A lattice of parallel paths: the best one for each word sequence of `nbest`."""
+    """Make a lattice of parallel paths: the best one for each word sequence of `nbest`."""
     paths = _best_paths(lattice, arc_scores(lattice, scales), n)
     if not paths:
         return NO_PATH

@@ -39,13 +39,13 @@ def _best_arcs(
 
 
 def best_path(lattice: Lattice, scales: Scales) -> Int[np.ndarray, " length"]:
-    """The arcs of the path with the highest sum of `arc_scores`, in order; none if no path."""
+    """Find the arcs of the path with the highest sum of `arc_scores`; none if there is no path."""
     scores = arc_scores(lattice, scales)
     return _best_arcs(lattice, scores, best_scores(lattice, scores)[1])
 
 
 def best_words(lattice: Lattice, scales: Scales) -> Int[np.ndarray, " words"]:
-    """The word labels on `best_path`, in order."""
+    """Give the word labels on `best_path`, in order."""
     labels = lattice.word[best_path(lattice, scales)]
     return labels[labels >= 0]
 
@@ -85,7 +85,7 @@ def _trace_each(
 
 
 def best_words_under(lattice: Lattice, points: Sequence[Scales]) -> Iterator[tuple[int, ...]]:
-    """`best_words` under each of many scales, in fewer passes than one for each."""
+    """Find `best_words` under each of many scales, in fewer passes than one for each."""
     parts = np.stack([lattice.acoustic, lattice.language, lattice.pronunciation])
     graph = outgoing(lattice), lattice.target, lattice.word, parts
     for first in range(0, len(points), _POINTS_AT_ONCE):
@@ -101,7 +101,7 @@ def best_words_under(lattice: Lattice, points: Sequence[Scales]) -> Iterator[tup
 def prune(
     lattice: Lattice, scales: Scales, beam: float = np.inf, max_arcs: int | None = None
 ) -> Lattice:
-    """Forward-backward pruning. The best path always survives.
+    """Prune by forward-backward. The best path always survives.
 
     Args:
         lattice: a word lattice or a phone-marked one.

@@ -17,7 +17,7 @@ _BASE = 0x2545F4914F6CDD1D  # a word's phones and its label are the digits of a 
 
 
 def pronunciations_as_words(lexicon: Lexicon) -> tuple[Lexicon, Int[np.ndarray, " labels"]]:
-    """A lexicon with a label for each pronunciation, and the word that each of those was."""
+    """Make a lexicon with a label for each pronunciation, and the word that each of those was."""
     entries = lexicon.pronunciations
     names = tuple(lexicon.words[entry.word] for entry in entries)
     apart = tuple(replace(entry, word=label) for label, entry in enumerate(entries))

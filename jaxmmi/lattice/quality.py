@@ -37,7 +37,7 @@ def _fill_errors(
 
 
 def _errors_to_end(lattice: Lattice, words: Labels) -> Int[np.ndarray, "nodes n+1"]:
-    """The least edit distance between a path from each node and each suffix of `words`."""
+    """Find the least edit distance between a path from each node and each suffix of `words`."""
     errors = np.full((len(lattice.time), len(words) + 1), 2**30, np.int32)
     errors[-1] = np.arange(len(words), -1, -1)
     _fill_errors(outgoing(lattice), lattice.target, lattice.word, np.array(words, np.int32), errors)
@@ -45,7 +45,7 @@ def _errors_to_end(lattice: Lattice, words: Labels) -> Int[np.ndarray, "nodes n+
 
 
 def oracle_errors(lattice: Lattice, words: Labels) -> int:
-    """The fewest substitutions, deletions and insertions that any path has against `words`.
+    """Count the fewest substitutions, deletions and insertions of any path against `words`.
 
     `words` are the reference's labels. Give a negative one for a word that has no label: it matches
     nothing. In a lattice with no path, every word counts as deleted.
@@ -54,7 +54,10 @@ def oracle_errors(lattice: Lattice, words: Labels) -> int:
 
 
 def oracle_words(lattice: Lattice, words: Labels) -> Int[np.ndarray, " found"]:
-    """The word labels of a path that is closest to the reference `words`. See `oracle_errors`."""
+    """Give the word labels of a path that is closest to the reference `words`.
+
+    See `oracle_errors`.
+    """
     errors, first_out = _errors_to_end(lattice, words), outgoing(lattice)
     found, node, done = [], 0, 0
     while first_out[node] < first_out[node + 1]:
@@ -71,7 +74,7 @@ def oracle_words(lattice: Lattice, words: Labels) -> Int[np.ndarray, " found"]:
 
 
 def count_word_arcs(lattice: Lattice) -> int:
-    """How many distinct (word, start, end) there are. Per reference word, it is the density."""
+    """Count the distinct (word, start, end). Per reference word, that is the lattice's density."""
     words = word_lattice(lattice, Scales())
     times, frames = words.time.astype(np.int64), int(words.time.max()) + 1
     keys = (times[words.source] * frames + times[words.target]) * (words.word.max(initial=0) + 1)

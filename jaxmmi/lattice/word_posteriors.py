@@ -14,7 +14,7 @@ _FLATTENING = 0.6  # it told right words from wrong better than 1 did, on develo
 def words_on_path(
     lattice: Lattice, arcs: Int[np.ndarray, " length"]
 ) -> tuple[Int[np.ndarray, " words"], Int[np.ndarray, "words 2"]]:
-    """The labels of a path's words, and the frames at which each starts and ends."""
+    """Give the labels of a path's words, and the frames at which each starts and ends."""
     nodes = np.append(0, lattice.target[arcs])
     boundaries = np.flatnonzero(lattice.boundary[nodes])
     labelled = np.flatnonzero(lattice.word[arcs] != NONE)
@@ -41,7 +41,7 @@ def _forward_backward(
 def arc_posteriors(
     lattice: Lattice, scores: Float[np.ndarray, " arcs"]
 ) -> Float[np.ndarray, " arcs"]:
-    """Each arc's probability, where a path's is proportional to exp(the sum of its `scores`)."""
+    """Compute each arc's posterior, where a path weighs exp(the sum of its `scores`)."""
     alpha, beta = np.full((2, len(lattice.time)), -np.inf)
     alpha[0] = beta[-1] = 0.0
     _forward_backward(lattice.source, lattice.target, scores, alpha, beta)
@@ -54,7 +54,7 @@ def word_posteriors(
     labels: Int[np.ndarray, " words"],
     spans: Int[np.ndarray, "words 2"],
 ) -> Float[np.ndarray, " words"]:
-    """The posterior of each word of a path, as `words_on_path` gives them.
+    """Compute the posterior of each word of a path, as `words_on_path` gives them.
 
     A word's posterior on a frame is the sum over all its arcs that cover the frame, whatever their
     start and end. This gives the mean over the word's frames. Scores are divided by the language

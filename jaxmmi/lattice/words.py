@@ -94,7 +94,7 @@ def word_lattice(lattice: Lattice, scales: Scales) -> Lattice:
 
 
 def with_one_word_per_node(lattice: Lattice) -> Lattice:
-    """An equivalent word lattice in which all arcs into a node have the same word, as HTK needs.
+    """Make an equal word lattice in which all arcs into a node have one word, as HTK needs.
 
     Where they differ, and at the end node, each word gets a node of its own, which a null arc of
     no score joins to the old one.

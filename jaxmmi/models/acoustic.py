@@ -39,11 +39,11 @@ class Emission(eqx.Module):
     ) -> Float[Array, "states frames"]: ...
 
     def prepared(self) -> "Emission":
-        """The same map, with any work that does not depend on the frames done once."""
+        """Give the same map, with any work that does not depend on the frames already done."""
         return self
 
     def observations(self, frames: Float[Array, "*shape dim"]) -> Num[Array, "*shape width"]:
-        """The frames, with any work that does not depend on the states done once.
+        """Give the frames, with any work that does not depend on the states already done.
 
         Scoring and `accumulate` take these in place of the frames.
         """
@@ -96,7 +96,7 @@ class AcousticModel(eqx.Module, Generic[EmissionType]):
     encoder: Encoder | None = None
 
     def prepared(self) -> "AcousticModel":
-        """The model as batches use it, with log transitions. Statistics have its shape."""
+        """Give the model as batches use it, with log transitions. Statistics have its shape."""
         log_transitions = safe_log(self.transitions, -jnp.inf)
         return AcousticModel(self.emission.prepared(), log_transitions, self.encoder)
 
@@ -104,7 +104,7 @@ class AcousticModel(eqx.Module, Generic[EmissionType]):
 def safe_log(
     probabilities: Float[Tensor, "*shape"], of_zero: float, xp: ModuleType = jnp
 ) -> Float[Array, "*shape"]:
-    """A logarithm whose gradient at 0 is 0, and not NaN. `xp` may also be NumPy."""
+    """Take a logarithm whose gradient at 0 is 0, and not NaN. `xp` may also be NumPy."""
     possible = probabilities > 0
     return xp.where(possible, xp.log(xp.where(possible, probabilities, 1)), of_zero)
 
@@ -145,7 +145,7 @@ def check_frame_wise(emission: Emission, dim: int) -> None:
 
 
 def _ignores_other_frames(emission: Emission, dim: int) -> bool:
-    """A frame must score the same among NaNs, which pass even through weights of zero."""
+    """Tell whether a frame scores the same among NaNs, which pass even through weights of 0."""
     frames = np.random.default_rng(0).normal(size=(_FRAMES, dim)).astype(np.float32)
     states = jnp.arange(_STATES) % emission.num_states
     before, after = _FRAMES // 2, _FRAMES // 2 - 3

@@ -25,14 +25,14 @@ class Codebook(eqx.Module):
     codewords: Float[Tensor, "codewords width"]
 
     def __call__(self, frames: Float[Tensor, "*shape dim"]) -> Int[Tensor, "*shape"]:
-        """The nearest codeword, on the host or a device: argmin |x - c|² = argmax x·c - |c|²/2."""
+        """Find the nearest codeword, on the host or a device: argmax x·c - |c|²/2."""
         with jax.default_matmul_precision("highest"):
             products = frames @ self.projection @ self.codewords.T
         return (products - (self.codewords**2).sum(axis=1) / 2).argmax(axis=-1)
 
 
 def first_codes(codebooks: tuple[Codebook, ...]) -> list[int]:
-    """Where each codebook starts when they lie end to end."""
+    """Find where each codebook starts when they lie end to end."""
     return offsets(np.array([len(book.codewords) for book in codebooks]))[:-1].tolist()
 
 
@@ -47,7 +47,7 @@ class CodewordScores(Emission):
         return self.table.shape[0]
 
     def observations(self, frames: Num[Array, "*shape dim"]) -> Int[Array, "*shape codebooks"]:
-        """Each frame's columns of the table. Whole numbers are taken to be those already."""
+        """Find each frame's columns of the table. Whole numbers are taken to be those already."""
         if jnp.issubdtype(frames.dtype, jnp.integer):
             return frames
         books = zip(first_codes(self.codebooks), self.codebooks, strict=True)
@@ -66,7 +66,7 @@ class CodewordScores(Emission):
         states: Int[Array, "tiles states"],
         occupancy: Float[Array, "tiles accumulators states frames"],
     ) -> "CodewordScores":
-        """The gradient in the table is each state's count of each codeword."""
+        """Add each state's count of each codeword, which is the gradient in the table."""
         accumulator = jnp.arange(len(total.table))[:, None, None, None]
         codes = self.observations(frames)[:, None, None]
         cells = accumulator, states[:, None, :, None, None], codes
@@ -94,7 +94,7 @@ class DiscreteDistributions(Emission):
         return self.prepared()(frames, states)
 
     def by_codebook(self, counts: CodewordScores) -> list[Float[Array, "states codewords"]]:
-        """Statistics in the shape of the probabilities."""
+        """Split statistics into the shapes of the probabilities."""
         return jnp.split(counts.table, first_codes(self.codebooks)[1:], axis=1)
 
 
@@ -105,6 +105,6 @@ def uniform(codebooks: tuple[Codebook, ...], states: int) -> DiscreteDistributio
 
 
 def blank(codebooks: int) -> DiscreteDistributions:
-    """The structure that stored arrays are read into."""
+    """Make the structure that stored arrays are read into."""
     array = np.zeros(1)
     return uniform((Codebook(array, array),) * codebooks, 1)

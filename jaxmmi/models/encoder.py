@@ -73,7 +73,7 @@ def stride_of(encoder: Encoder | None) -> int:
 
 
 def speaker_codes(names: Sequence[str]) -> UInt32[np.ndarray, "names 2"]:
-    """A 64-bit hash of each name. Compiled code finds speakers by it, so no table is shared."""
+    """Hash each name to 64 bits. Compiled code finds speakers by that, and so needs no table."""
     encoded = (name.encode(errors="surrogatepass") for name in names)
     digests = b"".join(hashlib.blake2b(name, digest_size=8).digest() for name in encoded)
     return np.frombuffer(digests, "<u4").reshape(-1, 2)

@@ -86,7 +86,7 @@ def feature_offset(
     gaussians: int = 128,
     occupancy: Float[Tensor, " states"] | None = None,
 ) -> FeatureOffset:
-    """An offset of zero, whose Gaussians are clusters of a model's own.
+    """Make an offset of zero, whose Gaussians are clusters of a model's own.
 
     Args:
         mixtures: The emission of the model that is to be trained.
@@ -118,19 +118,20 @@ def _clustered(
     variances: Float[np.ndarray, "n dim"],
     size: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weights, means and variances of at most `size` clusters of Gaussians, by k-means.
+    """Find the weights, means and variances of at most `size` clusters of Gaussians, by k-means.
 
     A Gaussian joins the cluster under which its frames are likeliest.
     """
     moments = np.hstack([np.ones((len(counts), 1)), means, means**2 + variances])
-    random, share = np.random.default_rng(0), counts / counts.sum()
-    seeds = random.choice(len(counts), min(size, len(counts)), replace=False, p=share)
+    random = np.random.default_rng(0)
+    prior = counts / counts.sum()
+    seeds = random.choice(len(counts), min(size, len(counts)), replace=False, p=prior)
     centres, spreads = means[seeds], variances[seeds]
     for _ in range(_CLUSTERING_PASSES):
         constant = (np.log(spreads) + centres**2 / spreads).sum(axis=1, keepdims=True)
         costs = moments @ np.hstack([constant, -2 * centres / spreads, 1 / spreads]).T
         sums = np.zeros((len(centres), moments.shape[1]))
-        np.add.at(sums, costs.argmin(axis=1), share[:, None] * moments)
+        np.add.at(sums, costs.argmin(axis=1), prior[:, None] * moments)
         weights, first, second = np.split(sums[sums[:, 0] > 0], [1, 1 + means.shape[1]], axis=1)
         centres = first / weights
         spreads = second / weights - centres**2
@@ -138,6 +139,6 @@ def _clustered(
 
 
 def blank_offset() -> FeatureOffset:
-    """One with the right structure and no values, to load arrays into."""
+    """Make an offset with the right structure and no values, to load arrays into."""
     blank = np.zeros(1)
     return FeatureOffset(GaussianMixtures(blank, blank, blank), blank, blank, blank)

@@ -21,7 +21,7 @@ ABSENT = -1e30
 def powers(
     frames: Float[Tensor, "frames dim"], xp: ModuleType = jnp
 ) -> Float[Array, "frames 2*dim+1"]:
-    """[1, x, x²]. Log-densities are linear in these, and statistics are their weighted sums."""
+    """Give [1, x, x²]. Log-densities are linear in these, and statistics are their sums."""
     return xp.concatenate([xp.ones_like(frames[:, :1]), frames, frames**2], axis=1)
 
 
@@ -60,7 +60,10 @@ class NaturalMixtures(Emission):
         states: Int[Array, "tiles states"],
         occupancy: Float[Array, "tiles accumulators states frames"],
     ) -> "NaturalMixtures":
-        """The gradient in θ is each Gaussian's Σγ, Σγx and Σγx²: Valtchev's (6) and (7)."""
+        """Add each Gaussian's Σγ, Σγx and Σγx²: Valtchev et al. (1997), equations 6 and 7.
+
+        They are the gradient in θ.
+        """
 
         def tile(frames: Array, states: Array, occupancy: Array) -> Array:
             scores = self.components(frames, states)
@@ -99,7 +102,7 @@ class GaussianMixtures(Emission):
 
 
 def natural_mixtures(mixtures: GaussianMixtures, xp: ModuleType = jnp) -> NaturalMixtures:
-    """`xp` may also be NumPy, which has nothing to compile."""
+    """Find the natural parameters θ. `xp` may also be NumPy, which has nothing to compile."""
     weights, means, variances = mixtures.weights, mixtures.means, mixtures.variances
     normaliser = xp.log(2 * xp.pi * variances) + means**2 / variances
     constant = safe_log(weights, ABSENT, xp) - normaliser.sum(axis=-1) / 2
@@ -108,6 +111,6 @@ def natural_mixtures(mixtures: GaussianMixtures, xp: ModuleType = jnp) -> Natura
 
 
 def count_gaussians(emission: Emission) -> int:
-    """In an emission model and in any that it holds."""
+    """Count the Gaussians in an emission model, and in any that it holds."""
     parts = jax.tree.leaves(emission, is_leaf=lambda part: isinstance(part, GaussianMixtures))
     return sum(int((p.weights > 0).sum()) for p in parts if isinstance(p, GaussianMixtures))

@@ -16,7 +16,7 @@ class HmmSet(NamedTuple):
     phone: Int[np.ndarray, " hmms"]  # centre phone
 
     def state_phones(self, states: int) -> Int[np.ndarray, " states"]:
-        """The centre phone of each emission state."""
+        """Give the centre phone of each emission state."""
         phones = np.zeros(states, np.int32)
         hmm, position = np.nonzero(self.states != NONE)
         phones[self.states[hmm, position]] = self.phone[hmm]

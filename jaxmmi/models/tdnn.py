@@ -77,7 +77,7 @@ def _shifted(frames: Float[Array, "frames width"], by: int) -> Float[Array, "fra
 
 
 def _activated(values: Float[Array, "frames width"]) -> Float[Array, "frames width"]:
-    """A rectifier, then a normalisation that needs no other frame or utterance."""
+    """Apply a rectifier, then a normalisation that needs no other frame or utterance."""
     return jax.nn.standardize(jax.nn.relu(values), axis=-1)
 
 
@@ -89,7 +89,7 @@ def make_tdnn(
     dropout: float = 0.1,
     seed: int = 0,
 ) -> Tdnn:
-    """A network with random weights. Its outputs are half as wide as its layers.
+    """Make a network with random weights. Its outputs are half as wide as its layers.
 
     Args:
         mean, deviation: Of the training features.
@@ -130,7 +130,7 @@ class OutputLayer(Emission):
 
     @staticmethod
     def zeros(states: int, width: int) -> "OutputLayer":
-        """One that gives every state the same score."""
+        """Make a layer that gives every state the same score."""
         return OutputLayer(*(np.zeros((2, states, size), np.float32) for size in (width, 1)))
 
     @property
@@ -140,7 +140,7 @@ class OutputLayer(Emission):
     def head(
         self, number: int, frames: Float[Array, "*shape width"]
     ) -> Float[Array, "*shape states"]:
-        """One head's outputs for every state, without `OUTPUT_SCALE`."""
+        """Compute one head's outputs for every state, without `OUTPUT_SCALE`."""
         return frames @ self.weights[number].T + self.bias[number, :, 0]
 
     def __call__(
@@ -151,5 +151,5 @@ class OutputLayer(Emission):
 
 
 def is_network(model: AcousticModel) -> bool:
-    """Whether it is an encoder under an `OutputLayer`, with HMMs of its own."""
+    """Tell whether a model is an encoder under an `OutputLayer`, with HMMs of its own."""
     return isinstance(model.emission, OutputLayer)

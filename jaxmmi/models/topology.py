@@ -30,12 +30,12 @@ _NETWORK_PHONE = [[0, 1.0, 0, 0, 0], *[[0, 0, 0.5, 0, 0.5]] * 2, *[[0.0] * 5] * 
 
 
 def initial_transitions(phones: int) -> Float[np.ndarray, "phones+1 5 5"]:
-    """A matrix for each phone, of which silence is the first, and then the short pause's."""
+    """Make a transition matrix for each phone, silence first, and then the short pause's."""
     return np.array([_SILENCE, *[_PHONE] * (phones - 1), _SHORT_PAUSE], np.float32)
 
 
 def network_transitions(phones: int) -> Float[np.ndarray, "phones+1 5 5"]:
-    """The same for a network, whose phones can pass in one frame (Povey et al., 2016)."""
+    """Make a network's matrices, whose phones can pass in one frame (Povey et al., 2016)."""
     return np.array([*[_NETWORK_PHONE] * phones, _SHORT_PAUSE], np.float32)
 
 

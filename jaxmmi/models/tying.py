@@ -34,7 +34,7 @@ class Tying(NamedTuple):
         return self.short_pause + 1
 
     def for_groups(self, groups: int, states: int) -> "Tying":
-        """A copy for each group, with emission states of its own. Transitions are shared."""
+        """Copy the HMMs for each group, with emission states of its own and shared transitions."""
         own, transition, phone = self.hmms
         copies = [np.where(own == NONE, NONE, own + group * states) for group in range(groups)]
         hmms = HmmSet(np.vstack(copies), np.tile(transition, groups), np.tile(phone, groups))

@@ -1,7 +1,7 @@
-"""`Graph`s for CTC, and for the numerators and the denominator of lattice-free MMI.
+"""`Graph`s for the numerators and the denominator of lattice-free MMI.
 
-In the last two a phone takes one frame or more. It has one label for its first frame and another
-for the rest, and both may depend on the phone before it.
+A phone takes one frame or more. It has one label for its first frame and another for the rest,
+and both may depend on the phone before it.
 """
 
 from collections import defaultdict
@@ -26,7 +26,7 @@ PhoneLabels = Int[np.ndarray, "phones 2"] | Int[np.ndarray, "phones+1 phones 2"]
 def denominator_graph(
     ngram: PhoneNgram, labels: PhoneLabels | None = None, max_arcs: int = 2_000_000
 ) -> Graph:
-    """Every phone sequence that the n-gram allows, with its probability and in every alignment.
+    """Make the graph of every phone sequence that an n-gram allows, in every alignment.
 
     Args:
         ngram: From `phone_ngram`.
@@ -47,7 +47,7 @@ def transcript_graph(
     labels: PhoneLabels | None = None,
     silence: int | None = None,
 ) -> Graph:
-    """Every alignment of a transcript, in all its pronunciations: a numerator, or a graph to align.
+    """Make the graph of every alignment of a transcript, in all its pronunciations.
 
     Each phone sequence counts once, however many ways the lexicon has to spell it. With the
     denominator's `ngram` and `labels`, these paths are therefore a part of the denominator's.
@@ -80,8 +80,10 @@ def _pronunciations(lexicon: Lexicon, words: set[str]) -> Pronunciations:
 def _spellings(
     words: Sequence[Any], lexicon: Pronunciations, silence: int | None
 ) -> tuple[list[list[tuple[int, int]]], set[int]]:
-    """An acceptor of the transcript's phones, which may be ambiguous: the phone and the target of
-    each state's arcs, and the final states."""
+    """Make an acceptor of the transcript's phones, which may be ambiguous.
+
+    It gives the phone and the target of each state's arcs, and the final states.
+    """
     arcs: list[list[tuple[int, int]]] = [[]]
 
     def follow(states: list[int], phones: Sequence[int]) -> list[int]:
@@ -116,7 +118,7 @@ def _is_pronunciation(phones: Any) -> bool:
 def _determinised(
     arcs: list[list[tuple[int, int]]], ends: set[int], ngram: PhoneNgram | None
 ) -> Acceptor:
-    """The subset construction, composed with the n-gram as it goes."""
+    """Determinise by the subset construction, and compose with the n-gram on the way."""
     queue = [(frozenset([0]), 0)]
     number, made, final = {queue[0]: 0}, [], []
     for source, (subset, history) in enumerate(queue):
@@ -189,7 +191,7 @@ def _with_topology(phones: Acceptor, labels: PhoneLabels | None, max_arcs: float
 def two_label_graph(
     phones: Acceptor, labels: Int[np.ndarray, "arcs 2"], max_arcs: float = np.inf
 ) -> Graph:
-    """From an acceptor of phones, with its arcs sorted by source, to a minimised one of frames.
+    """Turn an acceptor of phones, with arcs sorted by source, into a minimised one of frames.
 
     `labels` are those of each arc's first frame and of its later ones. Each new state is inside one
     phone: the arcs that enter it have the first label, and its self-loop has the other.
@@ -213,7 +215,10 @@ def two_label_graph(
 
 
 def _as_graph(graph: StateGraph) -> Graph:
-    """Its `state`s and `self_loop`s are labels, and its arcs to the END become final weights."""
+    """Convert a `StateGraph` whose `state`s and `self_loop`s are labels.
+
+    Its arcs to the END become final weights.
+    """
     state = np.r_[0, NONE, 1 : len(graph.state) - 1]
     inner, looping = graph.target != 1, state[2:]
     final = np.full(len(state) - 1, -np.inf)

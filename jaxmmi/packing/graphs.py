@@ -1,4 +1,4 @@
-"""Utterances and their state graphs as a batch.
+"""Packing utterances with their state graphs.
 
 As in `Batch`, index 0 of everything is a dummy, so arrays are padded with zeros.
 """
@@ -40,8 +40,10 @@ def emission_states(*graphs: StateGraph) -> Int[np.ndarray, " states"]:
 def _pack_graph(
     graph: StateGraph, scored: Int[np.ndarray, " n"], utterance: int, side: int
 ) -> PackedGraphs:
-    """One graph, numbered from 0, except that junctions count from 1. `scored` lists, in order,
-    the emission states whose scores the utterance will have."""
+    """Pack one graph, numbered from 0, except that junctions count from 1.
+
+    `scored` lists, in order, the emission states whose scores the utterance will have.
+    """
     size, target = len(graph.state), graph.target
     weight = np.full(size, -np.inf)
     np.maximum.at(weight, target, graph.weight)
@@ -78,7 +80,7 @@ def _pack_graph(
 
 
 def _join(parts: Sequence[PackedGraphs]) -> PackedGraphs:
-    """The disjoint union, after a dummy graph with one of everything."""
+    """Make the disjoint union, after a dummy graph with one of everything."""
     shifted = [PackedGraphs(*np.zeros((len(PackedGraphs._fields), 1), np.int32))]
     states, columns, junctions = 1, 1, 0
     for number, part in enumerate(parts, 1):
@@ -108,7 +110,7 @@ def shared_graph(graph: StateGraph) -> PackedGraphs:
 
 
 def _schedule(steps: Int[np.ndarray, " utterances"]) -> Schedule:
-    """Utterances end to end in the lanes: the longest first, each in the shortest lane."""
+    """Lay utterances end to end in the lanes: the longest first, each in the shortest lane."""
     table, used = np.zeros((2, steps.sum(), GRAPH_LANES), np.int32), np.zeros(GRAPH_LANES, int)
     for utterance in np.argsort(-steps, kind="stable"):
         lane, blocks = used.argmin(), np.arange(steps[utterance])

@@ -14,8 +14,8 @@ from jaxmmi.inference.batch import (
     TILE_STATES,
     ArcList,
     Lanes,
+    LatticeRows,
     Paths,
-    Rows,
     Tiles,
 )
 from jaxmmi.kernels import inner_kernel
@@ -39,7 +39,7 @@ class FrameBlocks:
 def lay_tiles(
     frame: Int[np.ndarray, "*#shape"], state: Int[np.ndarray, "*shape"]
 ) -> tuple[Tiles, Int[np.ndarray, "*shape"]]:
-    """Tiles that cover these (frame, state) pairs, and each pair's cell: 0 for a state of NONE."""
+    """Lay tiles over these (frame, state) pairs, and give each pair's cell, or 0 for no state."""
     block, within = np.divmod(frame, np.int32(BLOCK))
     width = np.int32(state.max(initial=0) + 2)
     key = block * width + (state + 1)
@@ -78,7 +78,7 @@ def _fill_lanes(
 def _longest_alike(
     start: Int[np.ndarray, " n"], hmm: Int[np.ndarray, " n"], length: Int[np.ndarray, " n"]
 ) -> Int[np.ndarray, " n"]:
-    """For each arc, the longest with its start and HMM."""
+    """Find for each arc the longest one with the same start and HMM."""
     kind = start.astype(np.int64) * (hmm.max() + 1) + hmm
     order = np.argsort(kind * (length.max() + 1) - length)
     leads = np.diff(kind[order], prepend=NONE) != 0
@@ -183,7 +183,7 @@ def lay_paths(
     _find_slots(ends[1], np.empty_like(level), slot)
     scores = in_rows(weight, np.float32), in_rows(accuracy, np.float32)
     paths = Paths(
-        Rows(*ends, slot, in_rows(phone_arc, np.int32), *scores),
+        LatticeRows(*ends, slot, in_rows(phone_arc, np.int32), *scores),
         graph=np.append(0, np.repeat(np.arange(len(graphs)) + 2, counts)).astype(np.int32),
         start=np.append([0, 0], first[:-1]).reshape(-1, 2).astype(np.int32),
         end=np.append([0, 0], first[1:] - 1).reshape(-1, 2).astype(np.int32),

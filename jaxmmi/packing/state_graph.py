@@ -1,4 +1,4 @@
-"""Graphs of HMM states, and operations that shrink one without changing any sum over its paths."""
+"""Graphs of HMM states: making them from graphs of HMMs, and shrinking them with no sum changed."""
 
 from typing import NamedTuple
 
@@ -88,7 +88,7 @@ def _arc_labels(graph: StateGraph) -> Int[np.ndarray, " arcs"]:
 
 
 def arrival_hashes(graph: StateGraph) -> Int[np.ndarray, " vertices"]:
-    """A hash of each vertex's incoming arcs: their sources, transitions and weights."""
+    """Hash each vertex's incoming arcs: their sources, transitions and weights."""
     hashes, identity = np.zeros(len(graph.state), np.int64), np.arange(len(graph.state))
     _add_hashes(hashes, identity, graph.target, graph.source, _arc_labels(graph))
     return hashes
@@ -121,7 +121,7 @@ def merged(graph: StateGraph) -> StateGraph:
 
 
 def without_nulls(graph: StateGraph, most_arcs: float) -> StateGraph | None:
-    """Epsilon removal. Returns None if the result would have over `most_arcs` arcs.
+    """Remove the epsilon vertices, or give None if the result would have over `most_arcs` arcs.
 
     The arcs that leave NULL vertices must have no transitions and form no cycle.
     """
@@ -145,7 +145,7 @@ def without_nulls(graph: StateGraph, most_arcs: float) -> StateGraph | None:
 
 
 def side_by_side(graphs: list[StateGraph]) -> StateGraph:
-    """The union of the graphs, which share one START and one END."""
+    """Make the union of the graphs, which share one START and one END."""
     whole = StateGraph(*map(np.concatenate, zip(*graphs, strict=True)))
     first = offsets(np.array([len(graph.state) for graph in graphs]))[:-1]
     shift = np.repeat(first, [len(graph.source) for graph in graphs])
@@ -187,7 +187,9 @@ def with_states(
     transitions: Float[np.ndarray, "matrices size+2 size+2"],
     factor: float = 1.0,
 ) -> StateGraph:
-    """The vertices are the start, the end, the nodes, which are NULL, and then each unit's states.
+    """Expand a graph of HMMs into one of their states.
+
+    The vertices are the start, the end, the nodes, which are NULL, and then each unit's states.
 
     Only the transitions that are above 0 get arcs. An arc refers to one trainable transition, so
     those into an HMM, which are certain in our topology, become fixed weights, times `factor`. As

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmmi.corpus.corpus import Utterance
-from jaxmmi.denominators.denominator import Batch, Denominator, Listing, Outcome, listing
+from jaxmmi.denominators.denominator import Batch, Denominator, Outcome, UtteranceList, listing
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.inference.batch import capacity_for, padded, stack
 from jaxmmi.runtime.devices import Device, chosen_devices, shards_per_step
@@ -35,7 +35,7 @@ of an interrupted run are made again from its lattices and checkpoints, and neve
 
 @cache
 def _record(packed: type) -> Any:
-    return NamedTuple("Stored", [("listing", Listing), ("packed", packed)])  # type: ignore[operator]
+    return NamedTuple("Stored", [("listing", UtteranceList), ("packed", packed)])  # type: ignore[operator]
 
 
 class BatchFiles(Shards[Any]):
@@ -90,7 +90,7 @@ def _with_headroom(needed: Int[np.ndarray, "batches arrays"], old: Sequence[int]
 
 
 def _size_classes(sizes: Mapping[int, Sequence[int]]) -> dict[int, int]:
-    """Each shard's: 0 unless it is far larger than most, as with one very long utterance."""
+    """Give each shard a class of size: 0 unless it is far larger than most."""
     lengths = np.array(list(sizes.values())) + 1
     relative = np.median(lengths / np.quantile(lengths, 0.5, axis=0, method="higher"), axis=1)
     classes = np.emath.logn(_OUTSIZED, relative.clip(1)).astype(int)
@@ -102,6 +102,13 @@ class StoredBatches(BatchStream):
 
     A loop over them gives all one shape. For training, the few that are far larger than the rest
     have shapes of their own, so that the rest are not padded to match.
+
+    Args:
+        files: Where the batches are.
+        shards: Which of them to use.
+        capacity_file: For batches that will be made anew. It keeps a shape with space to spare
+            for as long as that is enough, so that new lattices cause no new compiling.
+        at_least: The `capacity` of other batches, whose compiled programs these should reuse.
     """
 
     def __init__(
@@ -111,13 +118,6 @@ class StoredBatches(BatchStream):
         capacity_file: Path | None = None,
         at_least: tuple[int, ...] | None = None,
     ) -> None:
-        """Args:
-        files: Where the batches are.
-        shards: Which of them to use.
-        capacity_file: For batches that will be made anew. It keeps a shape with space to spare
-            for as long as that is enough, so that new lattices cause no new compiling.
-        at_least: The `capacity` of other batches, whose compiled programs these should reuse.
-        """
         sizes = {shard: files.lengths(shard) for shard in shards}
         self.files, self.shards = files, shards
         self._kept: dict[tuple[int, int], list[Group]] = {}
@@ -169,7 +169,7 @@ class StoredBatches(BatchStream):
         return map(self.read, self.filled)
 
     def read(self, shard: int, tight: bool = False) -> Batch:
-        """In the shape that holds any shard, or if `tight` in that of its own class of size."""
+        """Read a shard's batch, padded to hold any shard, or if `tight` any in its size class."""
         shapes = [self._capacities[self._class[shard]]] if tight else self._capacities.values()
         listing, packed = padded(self.files.read(shard)[0], np.max(list(shapes), axis=0))
         return Batch(listing, packed, self.denominator)

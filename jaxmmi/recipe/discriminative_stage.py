@@ -38,7 +38,7 @@ class FinalModel(NamedTuple):
 
 
 def method_of(job: Job, start: Start) -> Method:
-    """The model and the criterion to train, with the caller's own parts in them."""
+    """Make the model and the criterion to train, with the caller's own parts in them."""
     state = start.state._replace(model=job.own.model_from(start.state.model))
     if _iterations_of("f", job.settings):
         offset = feature_offset(state.model.emission, job.settings.fmmi.gaussians, state.occupancy)
@@ -52,7 +52,7 @@ def _iterations_of(kind: str, settings: Settings) -> list[int]:
 
 
 def _steps(method: Method, own: Update | None) -> tuple[Step | NetworkTrainer, dict[int, Trainer]]:
-    """The usual step, and fMMI's for the iterations that train the offset."""
+    """Make the usual step, and fMMI's for the iterations that train the offset."""
     settings, state = method.settings, method.state
     rule = make_update(settings, state, own)
     if method.aligned:

@@ -41,12 +41,15 @@ class Method(NamedTuple):
 
     @property
     def accuracy(self) -> str | None:
-        """The kind that the batches must hold, if any."""
+        """The kind of accuracy that the batches must hold, if any."""
         return needed_accuracy(self.criterion, settled(self.settings.criterion.accuracy))
 
     @property
     def threshold(self) -> float:
-        """A denominator's is before the criterion's exponent, of which the weight is a part."""
+        """The denominator's threshold.
+
+        It applies before the criterion's exponent, which includes the language model's weight.
+        """
         return settled(self.settings.criterion.threshold) / self.settings.criterion.lm_weight
 
 
@@ -65,7 +68,10 @@ def make_refresh(method: Method) -> Refresh:
 
 
 def make_hypotheses(method: Method, folder: Path, for_any_use: bool = False) -> Hypotheses:
-    """With `for_any_use`, lattices are packed as `jaxmmi.pack` packs them by default."""
+    """Make the source of batches that `hypotheses.name` names.
+
+    With `for_any_use`, lattices are packed as `jaxmmi.pack` packs them by default.
+    """
     settings, name = method.settings, method.settings.hypotheses.name
     if name == "frame":
         return _frame(method, folder)
@@ -120,7 +126,7 @@ def _graph_maker(method: Method) -> GraphMaker:
 
 
 def _lattice_free(method: Method, folder: Path) -> Hypotheses:
-    """A network trains on chunks, and any other model on whole utterances."""
+    """Make chunks for a network, and whole utterances for any other model."""
     settings, state, criterion, maker, _, aligned = method
     graph, tdnn = settings.graph, settings.tdnn
     order, histories = settled(graph.phone_order), settled(graph.phone_histories)

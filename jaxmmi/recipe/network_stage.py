@@ -25,7 +25,10 @@ class NetworkStart(NamedTuple):
 
 
 def network_stage(job: Job, data: Dataset, ml: State, first: State, key: Key) -> NetworkStart:
-    """`first` holds the model of `train.init`, if any. Unless that is a network, it aligns."""
+    """Align the data, grow the tree and make the first weights, as far as training needs them.
+
+    `first` holds the model of `train.init`, if any. Unless that is a network, it does the aligning.
+    """
     settings, is_new = job.settings, not is_network(first.model)
     if not on_chunks(settings):
         if is_new:

@@ -53,7 +53,7 @@ class Problem(NamedTuple):
 def open_problem(
     corpus: str | Path, run: str | Path, *, criterion: Criterion | None = None
 ) -> Iterator[Problem]:
-    """A finished run's first model and training batches. The run is left as it is.
+    """Open a finished run's first model and training batches. The run is left as it is.
 
     Args:
         corpus: The one that the run was trained on.
@@ -77,7 +77,7 @@ def open_problem(
 def first_batches(
     job: Job, start: Start, for_any_use: bool = False
 ) -> tuple[Method, StoredBatches]:
-    """What the first discriminative iteration trains on."""
+    """Make what the first discriminative iteration trains on."""
     method = method_of(job, with_lattices_if_needed(job, start))
     hypotheses = make_hypotheses(method, job.run.folder / "work", for_any_use)
     return method, hypotheses.batches(Iteration.first(method.state.model))

@@ -27,7 +27,10 @@ _LOST = "jaxmmi: lost contact with another host. Finished work is kept; the same
 
 
 def join_hosts() -> None:
-    """JAX finds the others under SLURM and Open MPI and on a TPU pod, unless they are named."""
+    """Connect to the other hosts.
+
+    JAX finds the others under SLURM and Open MPI and on a TPU pod, unless they are named.
+    """
     if jax.distributed.is_initialized():
         return
     address, count, number = map(os.environ.get, _BY_HAND)
@@ -56,7 +59,7 @@ def own_share(items: Sequence[Value]) -> Sequence[Value]:
 
 
 def from_all_hosts(arrays: PyTree) -> PyTree:
-    """Each array of every host, joined along the first axis."""
+    """Gather each array from every host, joined along the first axis."""
     if host_count() == 1:
         return arrays
     spread, gather = _gathering()
@@ -66,7 +69,7 @@ def from_all_hosts(arrays: PyTree) -> PyTree:
 
 @cache
 def _gathering() -> tuple[NamedSharding, Callable]:
-    """On one device of each host. JAX's `process_allgather` would touch every device."""
+    """Make a gather over one device of each host. JAX's own would touch every device."""
     mesh = Mesh(np.array(chosen_devices(1, all_hosts=True)), ("hosts",))
     gather = jax.jit(lambda parts: parts, out_shardings=NamedSharding(mesh, PartitionSpec()))
     return NamedSharding(mesh, PartitionSpec("hosts")), gather
@@ -94,7 +97,7 @@ def meet() -> None:
 
 
 def seen_by_all(found: Value) -> Value:
-    """What was just read from the folder, once no host can still be reading it."""
+    """Give back what was just read from the folder, once no host can still be reading it."""
     meet()
     return found
 
@@ -111,7 +114,10 @@ def on_first_host(
 
 @contextmanager
 def leaving_on_failure() -> Iterator[None]:
-    """JAX waits for all hosts at exit, and those would be waiting for this one in a sum."""
+    """Make a host that fails exit at once.
+
+    JAX waits for all hosts at exit, and those would be waiting for this one in a sum.
+    """
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:

@@ -27,7 +27,7 @@ Record = TypeVar("Record")
 def in_parallel(
     work: Callable[[Item], Record], items: Iterable[Item], threads: int | None = None
 ) -> Iterator[Record]:
-    """`map` on every core, in order, running only a little ahead of its reader."""
+    """Do as `map` does, on every core and in order, running only a little ahead of the reader."""
     threads = threads or cores()
     pending: deque[Future[Record]] = deque()
     pool = ThreadPoolExecutor(threads)
@@ -63,7 +63,7 @@ class Shards(Generic[Record]):
 
     @staticmethod
     def make_all(shards: Sequence[int], make: Callable[[int], None], description: str) -> None:
-        """Each host makes its share."""
+        """Call `make` for these shards, which are divided among the hosts."""
         mine = own_share(shards)
         until_stopped = takewhile(lambda _: not asked_to_stop.is_set(), mine)
         for _ in track(in_parallel(make, until_stopped), description, len(mine)):
@@ -86,7 +86,7 @@ class Shards(Generic[Record]):
             return archive.header["notes"]
 
     def lengths(self, shard: int) -> list[int]:
-        """Of each array of each record, without reading them."""
+        """Give the length of each array of each record, without reading them."""
         with open_archive(self._path(shard)) as archive:
             records = map(str, range(archive.header["count"]))
             return [size for name in records for size in record_lengths(archive, self._kind, name)]

@@ -12,7 +12,7 @@ asked_to_stop = threading.Event()
 
 @contextmanager
 def heeding_sigterm() -> Iterator[None]:
-    """A program that handles the signal itself keeps it."""
+    """Turn SIGTERM into a request to stop, unless the program handles that signal itself."""
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
@@ -44,7 +44,7 @@ def deferring_interrupts() -> Iterator[None]:
 
 
 def stop_if_asked() -> None:
-    """All hosts stop together, whichever got the signal."""
+    """Exit on all hosts together, if any of them was asked to stop."""
     if on_any_host(asked_to_stop.is_set()):
         asked_to_stop.clear()
         raise SystemExit(

@@ -68,18 +68,18 @@ class Acoustics(NamedTuple):
     positions: tuple[int, ...]
 
     def between(self, start: int, end: int) -> "Acoustics":
-        """The frames from `start` up to `end`, as an utterance of their own."""
+        """Give the frames from `start` up to `end`, as an utterance of their own."""
         first = self.first_column + start
         return self._replace(frames=end - start, table=self.table[start:end], first_column=first)
 
     def all_scores(self, frames: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n states"]:
-        """Of every state, on some frames."""
+        """Score every state on some frames."""
         if not len(self.windows):
             return self.table[frames]
         return score_all(self.mixtures, self.columns[:, self.first_column + frames].T)
 
     def tabulated(self) -> "Acoustics":
-        """The same scores, in a new table."""
+        """Copy the scores into a new table."""
         table = np.ascontiguousarray(self.all_scores(np.arange(self.frames)))
         unasked, current = np.full_like(self.asked_for, NONE), self.current.copy()
         windows = self.windows[:0]
@@ -88,7 +88,7 @@ class Acoustics(NamedTuple):
 
 @subroutine
 def state_score(acoustics: Acoustics, frame: Index, state: int) -> float:
-    """The log-likelihood of a frame in an emission state."""
+    """Give the log-likelihood of a frame in an emission state."""
     if len(acoustics.table):
         return acoustics.table[frame, state]
     column = acoustics.first_column + frame
@@ -109,7 +109,7 @@ def ask(acoustics: Acoustics, queued: int, frame: Index, state: Index, wanted: b
 
 @subroutine
 def answer(acoustics: Acoustics, queued: int, frame: Index) -> float:
-    """Returns the best of the scores."""
+    """Score the queued states, and give the best of the scores."""
     top = _IMPOSSIBLE
     for state in acoustics.queue[:queued]:
         score = state_score(acoustics, frame, state)
@@ -121,7 +121,7 @@ def answer(acoustics: Acoustics, queued: int, frame: Index) -> float:
 def shortfalls(
     acoustics: Acoustics, frames: Int[np.ndarray, " n"], states: Int[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:
-    """On some frames, the log-likelihood of a given state less that of the best of all states."""
+    """Give on some frames a state's log-likelihood, less that of the best of all states."""
     out = np.empty(len(frames))
     for first in range(0, len(frames), _BLOCK_FRAMES):
         block = slice(first, first + _BLOCK_FRAMES)
@@ -133,7 +133,7 @@ def shortfalls(
 def _score_block(
     emission: Emission, frames: Float[Tensor, "frames dim"]
 ) -> Float[Array, "frames states"]:
-    """Every state's score on a block of frames, computed a group of states at a time."""
+    """Score every state on a block of frames, a group of states at a time."""
     count = emission.num_states
     groups = -(-count // _BLOCK_STATES) if jax.default_backend() == "cpu" else 1
     # Equal groups, so that the last is not mostly padding.
@@ -147,7 +147,7 @@ def _score_block(
 def _score_by_leaves(
     fixed: tuple[Any, ...], arrays: list[Array | None], frames: Float[Tensor, "frames dim"]
 ) -> Float[Array, "frames states"]:
-    """`_score_block` for an emission that is already flattened.
+    """Run `_score_block` for an emission that is already flattened.
 
     `eqx.filter_jit` would flatten it again for each block, which takes as long as the scoring.
     """
@@ -197,7 +197,10 @@ class Scorer:
             self._mixtures = host_mixtures(np.asarray(emission.parameters), emission.best_only)
 
     def __call__(self, features: Float[np.ndarray, "frames dim"], speaker: str = "") -> Acoustics:
-        """The scores of one utterance, whose frames are the encoder's if the model has one."""
+        """Score one utterance.
+
+        Its frames are the encoder's outputs, if the model has an encoder.
+        """
         features = encode(self._encoder, features, speaker)
         check_frame_wise(self._unprepared, features.shape[1])
         count = len(self._mixtures.first_group) - 1

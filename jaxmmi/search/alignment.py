@@ -32,12 +32,12 @@ class Alignment(NamedTuple):
 
 
 def joined(alignments: Sequence[Alignment]) -> Alignment:
-    """Several alignments end to end, as one."""
+    """Join several alignments end to end."""
     return Alignment(*map(np.concatenate, zip(*alignments, strict=True)))
 
 
 def parted(alignment: Alignment, phones: Sequence[int]) -> list[Alignment]:
-    """The inverse of `joined`, for alignments with these numbers of phones."""
+    """Undo `joined`, for alignments with these numbers of phones."""
     context, duration, state = alignment
     first = offsets(np.array(phones))
     spans = zip(pairwise(first.tolist()), pairwise(offsets(duration)[first].tolist()), strict=True)
@@ -47,7 +47,7 @@ def parted(alignment: Alignment, phones: Sequence[int]) -> list[Alignment]:
 def _contexts(
     phones: Int[np.ndarray, " n"], position: Int[np.ndarray, " n"], utterance: Int[np.ndarray, " n"]
 ) -> Int[np.ndarray, "n 4"]:
-    """Each phone's (left, phone, right, position), with silence beyond its utterance's ends.
+    """Give each phone's (left, phone, right, position), with silence beyond its utterance's ends.
 
     `phones` has NONE for a short pause, which is not a context of its neighbours.
     """
@@ -62,7 +62,7 @@ def _contexts(
 
 
 def even_alignment(words: list[tuple[int, ...]], frames: int) -> Alignment:
-    """The flat start: the frames shared evenly among the states of the words' phones.
+    """Divide the frames evenly among the states of the words' phones, for a flat start.
 
     There is silence at both ends if there are enough frames for it.
     """
@@ -86,7 +86,7 @@ def _best_states(
     score: Float[np.ndarray, "frames size"],
     out: Int[np.ndarray, " frames"],
 ) -> None:
-    """The best state sequence within each phone, between its fixed boundaries."""
+    """Find the best state sequence within each phone, between its fixed boundaries."""
     size, end = len(acoustics.positions), 0
     for phone in range(len(hmms)):
         start, end = end, end + durations[phone]
@@ -116,7 +116,7 @@ def _best_states(
 def best_states(
     acoustics: Acoustics, hmm: Int[np.ndarray, " phones"], duration: Int[np.ndarray, " phones"]
 ) -> Int[np.ndarray, " frames"]:
-    """Each frame's state within its HMM, from 0, on the best path through HMMs of fixed lengths."""
+    """Find each frame's state within its HMM, on the best path through HMMs of fixed lengths."""
     state = np.empty(acoustics.frames, np.int8)
     scores = np.empty((acoustics.frames, len(acoustics.positions)))
     _best_states(acoustics, hmm, duration, scores, state)

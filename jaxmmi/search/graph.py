@@ -24,7 +24,7 @@ _LARGE_BYTES = 4 << 20
 
 
 def reserved(length: int, kind: np.dtype) -> Shaped[np.ndarray, " length"]:
-    """An array whose pages take no memory until they are used, and none once it is dropped."""
+    """Make an array whose pages take no memory until they are used, and none once it is dropped."""
     size = length * kind.itemsize
     if size < _LARGE_BYTES or not hasattr(mmap, "MADV_HUGEPAGE"):
         return np.empty(length, kind)
@@ -77,7 +77,7 @@ class Composition(NamedTuple):
 
 
 def empty_graph(network: Network, capacity: int) -> Graph:
-    """`capacity` is the number of nodes, a power of 2."""
+    """Make an empty graph with room for `capacity` nodes, which is a power of 2."""
     return Graph(
         nodes=reserved(capacity, NODE),
         units=reserved(4 * capacity, UNIT),
@@ -118,7 +118,7 @@ class Composer:
 
 @subroutine
 def _best_explicit(table: Lookahead, state: Index, low: int, high: int) -> float:
-    """The best weight among a grammar state's own arcs for the pronunciations in [low, high)."""
+    """Find the best weight among a grammar state's own arcs for pronunciations in [low, high)."""
     best, end = -np.inf, table.first[state + 1]
     entry = lower_bound(table.label, table.first[state], end, low)
     while entry < end and table.label[entry] < high:
@@ -205,7 +205,7 @@ def expand(graph: Graph, parts: Composition, number: Index) -> bool:
 
 @subroutine
 def find_node(graph: Graph, place: Index, state: Index) -> int:
-    """The node for a network node and a grammar state, made if new. NONE if the graph is full."""
+    """Find or make the node for a network node and a grammar state. NONE if the graph is full."""
     mask = len(graph.slots) - 1
     slot = ((place * 1_000_003 + state) * 0x2545F4914F6CDD1D >> 32) & mask
     while graph.slots[slot] != NONE:

@@ -50,7 +50,7 @@ def host_mixtures(
 
 
 def by_dimension(features: Float[np.ndarray, "frames dim"]) -> Float[np.ndarray, "dim padded"]:
-    """The features as `score_window` reads them, with the last frame repeated."""
+    """Lay out the features as `score_window` reads them, with the last frame repeated."""
     frames, dim = features.shape
     # Rows an odd number of cache lines apart do not evict each other.
     columns = np.empty((dim, (((frames + WINDOW) // WIDTH + 1) | 1) * WIDTH), np.float32)

@@ -84,7 +84,7 @@ class _Outline:
             self.nodes.append(build(number, *arguments))
 
     def _node(self, *key: object) -> int:
-        """The number of the node that a method builds from some arguments, queued if it is new."""
+        """Number the node that a method builds from some arguments, and queue it if it is new."""
         number = self._numbers.setdefault(key, len(self._pending))
         if number == len(self._pending):
             self._pending.append(key)
@@ -103,19 +103,19 @@ class _Outline:
         return HUB, True, False, 0, 0
 
     def _hub(self, node: int, final: bool) -> tuple:
-        """Where any word may start. After a silence, the utterance may also end."""
+        """Build the node where any word may start. After a silence, the utterance may also end."""
         for _, low, high in self.roots:
             self.jumps.append((node, self._node(self._prefix, SILENCE, low, high, 0), NONE))
         return HUB, True, final, 0, 0
 
     def _silence(self, node: int, left: int, log_odds: float) -> tuple:
-        """The long silence, which is the context of the words on both sides."""
+        """Build the long silence, which is the context of the words on both sides."""
         self.exit_weights[node] = log_odds
         self.exits.append((node, self._node(self._hub, True), left, SILENCE, SILENCE, 0))
         return TAIL, True, True, 0, 0
 
     def _pause(self, node: int, left: int, low: int, high: int) -> tuple:
-        """The short pause, across which words keep each other as context."""
+        """Build the short pause, across which words keep each other as context."""
         self.exits.append((node, self._node(self._prefix, left, low, high, 0), *_SHORT_PAUSE))
         return TAIL, True, False, low, high
 
@@ -124,7 +124,7 @@ class _Outline:
         return TAIL, True, False, 0, 0
 
     def _prefix(self, node: int, left: int, low: int, high: int, depth: int) -> tuple:
-        """About to say the phone at `depth`, which these pronunciations share."""
+        """Build the node before the phone at `depth`, which these pronunciations share."""
         spellings, position = self.spellings, WORD_START * (depth == 0)
         phone, undecided = spellings[low][depth], low
         homophones = spellings[low] == spellings[high - 1]
@@ -141,7 +141,7 @@ class _Outline:
     def _tail(
         self, node: int, left: int, phones: tuple[int, ...], position: int, log_odds: float
     ) -> tuple:
-        """About to say the remaining `phones` of a word whose label has been given."""
+        """Build the node before the remaining `phones` of a word whose label has been given."""
         phone, rest = phones[0], phones[1:]
         if rest:
             following = self._node(self._tail, phone, rest, 0, log_odds)
@@ -153,7 +153,7 @@ class _Outline:
         return TAIL, False, False, 0, 0
 
     def _after_word(self, last: int, log_odds: float) -> Iterator[tuple[int, int]]:
-        """Each node that can follow a word, with the right context that it gives the last phone."""
+        """List each node that can follow a word, with the last phone's right context there."""
         yield self._node(self._silence, SILENCE if self.one_tree else last, log_odds), SILENCE
         if self.one_tree:
             yield self._node(self._hub, False), SILENCE
@@ -169,7 +169,7 @@ class _Outline:
 def build_network(
     lexicon: Lexicon, tying: Tying, words: Collection[int], short_pause: bool = False
 ) -> Network:
-    """The network of some of the lexicon's words, with optional silence around each."""
+    """Build the network of some of the lexicon's words, with optional silence around each."""
     wanted = set(words)
     entries = sorted(
         (entry for entry in lexicon.pronunciations if entry.word in wanted),

@@ -115,7 +115,7 @@ class Searcher:
         start: int | None = None,
         goes_on: bool = False,
     ) -> Lattice:
-        """The phone-marked lattice of the paths within the lattice beam, or NO_PATH.
+        """Make the phone-marked lattice of the paths within the lattice beam, or NO_PATH.
 
         If no path reaches the end of a sentence, as in a recording cut in mid-word, `unfinished`
         accepts those that stop short. Two options are for a window of a longer recording: `start`
@@ -151,7 +151,7 @@ class Searcher:
     def best_phones(
         self, utterances: Iterable[Acoustics], sentences: Sequence[Int[np.ndarray, " words"]]
     ) -> Iterator[Phones | None]:
-        """The HMMs of each utterance's best path through its sentence, if there is one."""
+        """Find the HMMs of each utterance's best path through its sentence, if there is one."""
         grammar, starts = separate_transcripts(sentences)
         parts = self._compose(grammar)
         for acoustics, start in zip(utterances, starts.tolist(), strict=True):
@@ -159,7 +159,7 @@ class Searcher:
             yield next(filter(None, map(trace_phones, self._attempts(acoustics, within))), None)
 
     def _attempts(self, acoustics: Acoustics, parts: Composition) -> Iterator[SearchResult]:
-        """A search with the usual beams and then, if the caller asks for more, with wider ones."""
+        """Search with the usual beams and then, if the caller asks for more, with wider ones."""
         space, (beam, max_active, lattice_beam) = self._workspace, self._beams
         # The kept graph depends on the grammar's arcs, and not on where paths start or end.
         within = self._parts is None or parts.lookahead is not self._parts.lookahead

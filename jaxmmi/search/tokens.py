@@ -64,7 +64,7 @@ class Trace(NamedTuple):
 
 
 def empty_tokens(capacity: int, size: int) -> Tokens:
-    """Arrays for `capacity` active HMMs of `size` states.
+    """Make arrays for `capacity` active HMMs of `size` states.
 
     For each state a token holds the emission state, the best path's score and that path's origin,
     which is the visit at which it entered the HMM. `best` is the best prospect of any state, and
@@ -151,7 +151,7 @@ def _follow_jumps(graph: Graph, parts: Composition, trace: Trace, width: float) 
 
 @subroutine
 def _best_transition(acoustics: Acoustics, token: Any, into: int) -> tuple[float, int]:
-    """The score and origin of the best transition from a token's states to column `into`."""
+    """Find the score and origin of the best transition from a token's states to column `into`."""
     transitions = acoustics.log_transitions[token.matrix]
     score, origin = token.score[0] + transitions[1, into], token.origin[0]
     for previous in range(1, len(acoustics.positions)):
@@ -165,7 +165,7 @@ def _best_transition(acoustics: Acoustics, token: Any, into: int) -> tuple[float
 
 @subroutine
 def _larger(first: float, second: float) -> float:
-    """One instruction, where `max` also looks for NaN."""
+    """Give the larger number in one instruction, where `max` also looks for NaN."""
     return first if first > second else second
 
 
@@ -173,7 +173,7 @@ def _larger(first: float, second: float) -> float:
 def _propagate(
     graph: Graph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float, frame: int
 ) -> int:
-    """One Viterbi step inside the HMMs: prune the tokens, and extend the rest to `frame`.
+    """Take one Viterbi step inside the HMMs: prune the tokens, and extend the rest to `frame`.
 
     The paths that can exit their HMM before `frame` go into `crossings`. Returns their number.
     """
@@ -310,7 +310,7 @@ def _enter_hmms(
 
 @subroutine
 def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) -> float:
-    """The beam, narrowed if that is needed to keep about `max_active` tokens."""
+    """Give the beam, narrowed if that is needed to keep about `max_active` tokens."""
     if count <= beams.max_active or beams.beam == np.inf:
         return beams.beam
     for bucket in range(_BINS):

@@ -52,7 +52,7 @@ def _follow_best(found: SearchResult, out: Int[np.ndarray, "3 capacity"]) -> int
 
 
 def trace_phones(found: SearchResult) -> Phones | None:
-    """The best complete path, or None if no path reached the end of the grammar."""
+    """Find the best complete path, or None if no path reached the end of the grammar."""
     out = np.empty((3, len(found.trace.offset)), np.int32)
     first = _follow_best(found, out)
     return Phones(*out[:, first:]) if first < out.shape[1] else None
@@ -65,7 +65,7 @@ def _extra_costs(
     visit_cost: Float[np.ndarray, " visits"],
     step_cost: Float[np.ndarray, " steps"],
 ) -> None:
-    """The backward pass: how much worse than the best path is the best through each visit and step.
+    """Find how much worse than the best path the best through each visit and step is.
 
     Kaldi calls this the extra cost. `visit_cost` comes in with the values of the last visits.
     """
@@ -80,7 +80,7 @@ def _extra_costs(
 
 
 def trace_lattice(found: SearchResult, beam: float, max_arcs: float, unfinished: bool) -> Lattice:
-    """The paths within `beam` of the best, or within less if they have over `max_arcs` arcs.
+    """Make the lattice of the paths within `beam` of the best, or fewer to keep to `max_arcs`.
 
     If no path reaches the end of a sentence, `unfinished` accepts those that stop at any node.
     """

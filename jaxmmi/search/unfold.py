@@ -72,7 +72,7 @@ class Unfolder:
         self._hmms, self._transitions, self._factor = hmms, transitions, factor
 
     def __call__(self, grammar: Grammar, most_states: float = math.inf) -> StateGraph:
-        """Each path of the search, once, in a graph with no NULL vertices."""
+        """Make a graph with no NULL vertices that holds each path of the search once."""
         parts = self._compose(grammar)
         whole = _hmm_graph(_whole(parts, _NODES_PER_STATE * most_states), parts)
         groups = range(0, len(self._hmms.states), parts.network.hmm_count)
@@ -125,7 +125,7 @@ def _hmm_graph(graph: Graph, parts: Composition) -> HmmGraph:
 
 
 def _whole(parts: Composition, most_nodes: float) -> Graph:
-    """Every node that can be reached, in arrays cut to their used length."""
+    """Build every node that can be reached, in arrays cut to their used length."""
     graph = empty_graph(parts.network, _FIRST_CAPACITY)
     while not _expand_all(graph, parts):
         if len(graph.nodes) >= most_nodes:

@@ -62,7 +62,7 @@ _define_operator(operator.truediv, "fdiv")
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Of the element that the first three arguments name: a matrix, a row and a column."""
+    """Find the address of the element that the first three arguments name: matrix, row, column."""
     kind, *kinds = signature.args[:3]
     pairs = zip(values[1:3], kinds, strict=True)
     place = [context.cast(builder, *pair, types.intp) for pair in pairs]
@@ -73,7 +73,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @_instruction
 def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """WIDTH successive elements of a row."""
+    """Load WIDTH successive elements of a row."""
 
     def emit(context: Any, builder: Any, *call: Any) -> Any:
         return builder.load(_address(context, builder, *call), align=4)

@@ -33,7 +33,7 @@ from jaxmmi.training.step import (
     quick_jit,
     summarise_on_host,
 )
-from jaxmmi.updates.counts import POOLINGS, Floor, Pooling, Sums, ratio
+from jaxmmi.updates.counts import POOLINGS, Floor, GaussianSums, Pooling, ratio
 from jaxmmi.updates.rescaling import rescaled
 from jaxmmi.updates.update import Statistics, Update, check_choice, check_not_negative
 
@@ -53,7 +53,7 @@ class OffsetGradient(NamedTuple):
 
 
 def _for_pairs(mixtures: NaturalMixtures) -> NaturalMixtures:
-    """Mixtures for frames [old, new], which score the old half and accumulate both."""
+    """Make mixtures for frames [old, new], which score the old half and accumulate both."""
     dim = mixtures.parameters.shape[-1] // 2
     linear, quadratic = jnp.split(mixtures.parameters, [1 + dim], axis=-1)
     zeros = jnp.zeros_like(quadratic)
@@ -72,7 +72,7 @@ class _FrameGradient(Emission):
     """
 
     mixtures: NaturalMixtures
-    in_ml_sums: Sums  # the criterion's gradient in the ML statistics
+    in_ml_sums: GaussianSums  # the criterion's gradient in the ML statistics
     gradient: Float[Array, "all_frames dim"]
 
     @property
@@ -120,7 +120,7 @@ def _statistics_under(
 class _BatchGradient(BatchFunction):
     """Gives the gradient in the offset: the direct and the indirect differential, added up."""
 
-    in_ml_sums: Sums
+    in_ml_sums: GaussianSums
 
     def __call__(self, batch: Batch) -> tuple[OffsetGradient, Outcome]:
         features, vjp = jax.vjp(
@@ -145,13 +145,13 @@ class _BatchMlSums(BatchFunction):
 
     new: FeatureOffset
 
-    def __call__(self, batch: Batch) -> tuple[Sums, Outcome]:
+    def __call__(self, batch: Batch) -> tuple[GaussianSums, Outcome]:
         halves = [batch.encoded(each).packed.features for each in (self.model.encoder, self.new)]
         pairs = batch.with_features(jnp.concatenate(halves, axis=-1))
         counts, outcome = _statistics_under(self, _for_pairs(self.model.emission), pairs)
         return _of_new_half(completed(counts).ml.emission.parameters), outcome
 
-    def zeros(self) -> Sums:
+    def zeros(self) -> GaussianSums:
         return np.zeros_like(self.model.emission.parameters)
 
 
@@ -177,8 +177,8 @@ def stepped(offset: FeatureOffset, gradient: OffsetGradient, rate: Scalar) -> Fe
 @quick_jit
 def _gradient_in_ml_sums(
     mixtures: GaussianMixtures, counts: Statistics, floor: Floor | None, pooling: Pooling | None
-) -> Sums:
-    """The criterion's gradient, divided by κα, taken back through the ML update."""
+) -> GaussianSums:
+    """Take the criterion's gradient, divided by κα, back through the ML update."""
     numerator, denominator, ml = (each.emission.parameters for each in counts.accumulators)
     follow = partial(rescaled, mixtures, ml, floor=floor, pooling=pooling)
     _, vjp = jax.vjp(lambda sums: follow(sums).prepared().parameters, ml)
@@ -265,7 +265,9 @@ def make_fmmi_steps(
     pooling: Pooling | None = None,
     devices: int | None = None,
 ) -> FmmiSteps:
-    """The two steps of fMMI, for a model with a `feature_offset`. Each is called as `make_step`'s.
+    """Make the two steps of fMMI, for a model with a `feature_offset`.
+
+    Each is called as `make_step`'s.
 
     `offset` makes three passes. The first gives the criterion's gradient in the Gaussians. The
     second takes its gradient in the offset, both directly and through the ML update of the

@@ -20,7 +20,7 @@ from jaxmmi.updates.update import Statistics
 def objective(
     model: AcousticModel, batch: Batch, criterion: Criterion, key: PRNGKeyArray | None = None
 ) -> Float[Array, ""]:
-    """F: the criterion, summed over the batch's utterances. Training maximises it.
+    """Compute F, the criterion summed over the batch's utterances. Training maximises it.
 
     It can be differentiated to any order, in the model and in the criterion's numbers. An utterance
     with no path through its numerator counts 0.
@@ -41,7 +41,7 @@ def objective(
 def accumulate(
     model: AcousticModel, batch: Batch, criterion: Criterion, key: PRNGKeyArray | None = None
 ) -> Statistics:
-    """The counts that an update is made from: Valtchev et al. (1997), equations 6 and 7.
+    """Accumulate the statistics for an update: Valtchev et al. (1997), equations 6 and 7.
 
     They are the criterion's gradient, with the parts that raise it and those that lower it kept
     apart. The arguments are those of `objective`. Add the results of several batches with `+`.
@@ -81,7 +81,7 @@ def _accumulate(
 
 
 def in_full_precision(model: AcousticModel) -> AcousticModel:
-    """With `jax_enable_x64`, as for a check of gradients, the sums are float64 and so is this."""
+    """Promote a model to float64 if `jax_enable_x64` is set, as for a check of gradients."""
 
     def promoted(leaf: Any) -> Any:
         return leaf.astype(float) if eqx.is_array(leaf) and leaf.dtype == jnp.float32 else leaf
@@ -90,7 +90,7 @@ def in_full_precision(model: AcousticModel) -> AcousticModel:
 
 
 def ready(model: AcousticModel, batch: Batch, criterion: Criterion) -> tuple[AcousticModel, Batch]:
-    """A prepared model without its encoder, and an encoded batch with the criterion's κ."""
+    """Drop a prepared model's encoder, and give an encoded batch the criterion's κ."""
     check_frame_wise(model.emission, batch.packed.features.shape[-1])
     denominator = batch.denominator
     if criterion.acoustic_scale is not None:
@@ -145,7 +145,7 @@ def batch_statistics(
 
 
 def completed(counts: Statistics) -> Statistics:
-    """Without a denominator of their own, counts have zeros. Without ML's, the numerator's."""
+    """Fill in missing counts: zeros for the denominator, and the numerator's for ML."""
     zeros = jax.tree.map(lambda array: 0 * array, counts.numerator)
     denominator = replace(counts.denominator or zeros, encoder=zeros.encoder)
     ml = replace(counts.ml or counts.numerator, encoder=zeros.encoder)
@@ -153,7 +153,7 @@ def completed(counts: Statistics) -> Statistics:
 
 
 def as_mmi(criterion: Criterion) -> Criterion:
-    """MMI with the criterion's weights on the paths. Its accumulators are the two posteriors."""
+    """Make MMI with the criterion's path weights. Its accumulators are the two posteriors."""
     kind = accuracy_name(criterion)
     return MMI(exponent=criterion.exponent, boost=criterion.boost, accuracy_kind=kind)
 
@@ -161,7 +161,10 @@ def as_mmi(criterion: Criterion) -> Criterion:
 def frame_posteriors(
     model: AcousticModel, batch: Batch, criterion: Criterion
 ) -> Float[Array, "2 all_frames states"]:
-    """The numerator's and the denominator's, on each packed frame, from the results of `ready`."""
+    """Compute the numerator's and the denominator's state posteriors on each packed frame.
+
+    The model and the batch are from `ready`.
+    """
     like = jnp.zeros((batch.packed.utterance.size, model.emission.num_states))
     model = replace(model, emission=OccupancyByFrame(model.emission, like))
     packed = batch.with_features(with_numbers(batch.packed.features)).packed
@@ -221,7 +224,7 @@ class Posteriors(NamedTuple):
 def posteriors(
     model: AcousticModel, batch: Batch, criterion: Criterion | None = None
 ) -> Posteriors:
-    """The posteriors of the states and of the arcs: Valtchev et al. (1997), equations 14 and 15.
+    """Compute the states' and the arcs' posteriors: Valtchev et al. (1997), equations 14 and 15.
 
     Args:
         model: The parameters. With an encoder, frames are those of its output.
@@ -253,7 +256,12 @@ def _posteriors(model: AcousticModel, batch: Batch, criterion: Criterion) -> Pos
 
 
 def with_numbers(features: Float[Tensor, "*shape dim"]) -> Float[Array, "*shape dim+1"]:
-    """The frames, each followed by its place among them. Float32 counts exactly to 16 million."""
+    """Append to each frame its own number, as a last column.
+
+    Every denominator hands its occupancies to `Emission.accumulate` with the frames that they
+    belong to. An emission can therefore weight or keep them by frame, and no denominator needs to
+    know. Float32 counts exactly to 16 million.
+    """
     shape = (*features.shape[:-1], 1)
     numbers = jnp.arange(features.size // features.shape[-1], dtype=jnp.float32).reshape(shape)
     return jnp.concatenate([features, numbers], axis=-1)

@@ -49,7 +49,7 @@ class Diagnostics:
     def __call__(
         self, iteration: Iteration, after: AcousticModel, objective: float, metrics: Metrics
     ) -> Metrics:
-        """`metrics`, with those of the model `after` the iteration added."""
+        """Add to `metrics` those of the model `after` the iteration, and log them."""
         number = iteration.number
         costly = self.costly_every > 0 and number % self.costly_every == 0
         metrics = metrics | movement(iteration.model_of(1), iteration.model, after, costly)
@@ -79,7 +79,7 @@ class Diagnostics:
 def exact_gap(
     lattices: LatticeHypotheses, graph: WholeGraph, criterion: Criterion, iteration: Iteration
 ) -> Gap:
-    """How far the lattices overstate the criterion on the whole graph, on the sampled shards."""
+    """Measure how far the sampled shards' lattices overstate the criterion on the whole graph."""
     true = graph.value(iteration, lattices.refresh.sampled)
     return gap_between(criterion, lattices.value_on_sample(iteration), true)
 
@@ -102,14 +102,14 @@ class Trained(NamedTuple):
 
     @property
     def best_iteration(self) -> int:
-        """The last with the lowest development error, or the last of all if none was measured."""
+        """The last iteration with the lowest development error, or the last if none is known."""
         lines = self.lines
         measured = [(line["dev_wer"], -line["iteration"]) for line in lines if "dev_wer" in line]
         return -min(measured)[1] if measured else len(lines)
 
 
 def _warn_of_fall(iteration: Iteration, objective: float) -> bool:
-    """Both objectives are of the same hypotheses, so a fall is the fault of the update between."""
+    """Warn if the objective fell on unchanged hypotheses, which is the update's fault."""
     before = iteration.earlier[-1]["objective"]
     if fell := objective < before - _ROUNDING * abs(before):
         logger.warning(
@@ -123,7 +123,7 @@ def _warn_of_fall(iteration: Iteration, objective: float) -> bool:
 
 
 @dataclass
-class _Plan:
+class DiscriminativePlan:
     step: Step | NetworkTrainer
     hypotheses: Hypotheses
     iterations: int
@@ -184,7 +184,7 @@ class _Plan:
         return True
 
     def last_objective(self) -> float:
-        """What one more iteration would log."""
+        """Give the objective that one more iteration would log."""
         history, following = self.so_far.history, self.iterations + 1
         if len(history.lines) >= following:
             return history.lines[following - 1]["objective"]
@@ -237,7 +237,9 @@ def train_discriminatively(
     so_far = Trained([], history, initial)
     options = minibatch, seed, split_after, split_fraction, split_at_random
     diagnostics = diagnostics or Diagnostics()
-    plan = _Plan(step, hypotheses, iterations, diagnostics, so_far, *options, other_steps or {})
+    plan = DiscriminativePlan(
+        step, hypotheses, iterations, diagnostics, so_far, *options, other_steps or {}
+    )
     train(plan, initial, history, on_commit)
     lines = history.lines[:iterations]
     if last_objective and lines:

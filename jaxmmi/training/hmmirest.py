@@ -66,7 +66,10 @@ def _update(htk: HtkModel, settings: HmmirestSettings, parts: str) -> updates.Up
 def reestimate(
     htk: HtkModel, data: HtkData, config: HtkConfig, parts: str, devices: int
 ) -> Reestimated:
-    """One MMI or MPE step. `parts` has a letter for each thing to update, as HMMIRest's -u has."""
+    """Take one MMI or MPE step.
+
+    `parts` has a letter for each thing to update, as HMMIRest's -u has.
+    """
     settings = hmmirest_settings(config, htk.kind)
     criterion = criteria.mpe() if settings.mpe else criteria.mmi()
     denominator = LatticeDenominator(

@@ -76,13 +76,16 @@ class Plan(Protocol):
         """Make or reuse the iteration's batches. It may also restructure the model."""
 
     def finish(self, iteration: int, state: State, result: Result) -> State:
-        """The state to go on from, given the one that holds the updated model."""
+        """Give the state to go on from, given the one that holds the updated model."""
 
     def evaluate(self, iteration: int, state: State) -> Metrics:
-        """Measurements that training does not need. Their time is not the iteration's."""
+        """Measure what training itself does not need.
+
+        The time is not counted as the iteration's.
+        """
 
     def resumes_after(self, iteration: int) -> bool:
-        """Whether the state after this iteration is worth a checkpoint."""
+        """Tell whether the state after this iteration is worth a checkpoint."""
 
 
 class History:
@@ -107,7 +110,10 @@ class History:
         return load_checkpoint(self.checkpoint(iteration), initial) if iteration else initial
 
     def commit(self) -> None:
-        """A checkpoint counts from here on. One that a killed run left behind is written again."""
+        """Store the metrics, which makes their last checkpoint count.
+
+        A checkpoint that a killed run left without its metrics is written again.
+        """
         on_first_host(write_json, self._path, {"lines": self.lines})
 
     def keep_last_checkpoint(self) -> None:
@@ -116,7 +122,7 @@ class History:
 
 
 def iteration_key(model: AcousticModel, seed: int, iteration: int) -> PRNGKeyArray | None:
-    """The random key that an encoder gets in an iteration."""
+    """Give the random key that an encoder gets in an iteration."""
     return None if model.encoder is None else jax.random.fold_in(jax.random.key(seed), iteration)
 
 

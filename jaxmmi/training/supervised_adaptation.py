@@ -27,7 +27,7 @@ _Aligned = list[tuple[str, AlignedFrames]]  # each utterance with its speaker's 
 
 
 def adapt_system(system: System, speech: Speech, tau: float = 20.0) -> tuple[System, list[Skipped]]:
-    """The system for speech like this, and the utterances that it could not align.
+    """Adapt a system to some speech. Also give the utterances that it could not align.
 
     One fMLLR transform for all the speech goes into the front end. MAP then moves the means of the
     Gaussians. A speaker-adaptive system stays so: its means are estimated after a further transform

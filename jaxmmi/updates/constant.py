@@ -36,7 +36,7 @@ RuleForD = Callable[[Occupancies], PerGaussian]
 
 
 def d_min(difference: Moments, variances: PerDimension) -> Float[Array, "states mix"]:
-    """The D above which every new variance is positive: Valtchev et al. (1997), inequality 12.
+    """Find the D above which all new variances are positive: Valtchev et al. (1997), (12).
 
     With moments about the mean it reads σ²D² + (s + nσ²)D + (sn - x²) > 0. The discriminant is
     then a sum of squares, and cannot round to below 0.

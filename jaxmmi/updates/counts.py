@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Num
 from jaxmmi.models.acoustic import Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
 
-Rows = Float[Tensor, "*rows n"]
-Sums = Float[Tensor, "states mix powers"]  # Σγ, Σγx and Σγx²
+CountRows = Float[Tensor, "*rows n"]
+GaussianSums = Float[Tensor, "states mix powers"]  # Σγ, Σγx and Σγx²
 PerDimension = Float[Tensor, "states mix dim"]
 
 
@@ -25,7 +25,7 @@ class Moments(NamedTuple):
     second: Float[Array, "states mix dim"]
 
 
-def moments(sums: Sums, means: PerDimension) -> Moments:
+def moments(sums: GaussianSums, means: PerDimension) -> Moments:
     """Centre the sums [Σγ, Σγo, Σγo²] on the means."""
     occupancy, total, squares = jnp.split(sums, [1, 1 + means.shape[-1]], axis=-1)
     first = total - occupancy * means
@@ -45,12 +45,12 @@ def _divide_jvp(values: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 def ratio(top: Float[Tensor, "..."], bottom: Num[Tensor, "..."]) -> Float[Array, "..."]:
-    """top / bottom, or 0 where `bottom` is not positive."""
+    """Compute top / bottom, or 0 where `bottom` is not positive."""
     return jnp.where(bottom > 0, _divide(jnp.asarray(top), jnp.where(bottom > 0, bottom, 1.0)), 0)
 
 
-def normalised(counts: Rows) -> Float[Array, "*rows n"]:
-    """Each row divided by its sum. A row of zeros stays as it is."""
+def normalised(counts: CountRows) -> Float[Array, "*rows n"]:
+    """Divide each row by its sum. A row of zeros stays as it is."""
     return ratio(counts, counts.sum(axis=-1, keepdims=True))
 
 
@@ -65,14 +65,14 @@ _ROUNDING = 1e-5
 
 
 def global_variance(mixtures: GaussianMixtures) -> Float[Array, " dim"]:
-    """The variance of frames drawn from the model, with every state equally likely."""
+    """Compute the variance of frames drawn from the model, with every state equally likely."""
     weights = jnp.asarray(mixtures.weights)[..., None] / mixtures.weights.sum()
     mean = (weights * mixtures.means).sum(axis=(0, 1))
     return (weights * (mixtures.variances + (mixtures.means - mean) ** 2)).sum(axis=(0, 1))
 
 
 def floor_or_default(floor: Floor | None, mixtures: GaussianMixtures) -> Floor:
-    """The default is 1% of the global variance, or the model's least variance if that is less.
+    """Give the floor, or else 1% of the global variance or the model's least variance if less.
 
     So a model that was trained with a lower floor is not changed by the floor alone.
     """
@@ -92,7 +92,7 @@ def _is_pooled(mixtures: GaussianMixtures, pooling: Pooling) -> Bool[Array, ""]:
 def pooled(
     values: Num[Tensor, "states mix #dim"], mixtures: GaussianMixtures, pooling: Pooling | None
 ) -> Num[Array, "#states #mix #dim"]:
-    """The sum of `values` over the Gaussians that share a variance.
+    """Sum `values` over the Gaussians that share a variance.
 
     If `pooling` is None it is read from the model: global if all variances are equal, by state if
     they are equal within every state, and otherwise none.
@@ -126,7 +126,7 @@ def new_variances(
     pooling: Pooling | None,
     floor: Floor | None,
 ) -> tuple[Float[Array, "states mix dim"], Array]:
-    """The estimates pooled and floored, and how many were floored. With no count the old stays."""
+    """Pool and floor the estimates, and count those floored. With no count the old one stays."""
     variances = pooled_variances(estimates, counts, old, pooling)
     seen = pooled(counts, old, pooling) > 0
     floor = floor_or_default(floor, old)

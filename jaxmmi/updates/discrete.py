@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor
 from jaxmmi.models.discrete import CODEBOOK_NAMES, DiscreteDistributions
-from jaxmmi.updates.counts import Rows, normalised, ratio
+from jaxmmi.updates.counts import CountRows, normalised, ratio
 from jaxmmi.updates.ml import ml_transitions
-from jaxmmi.updates.probabilities import FORMS, Form, fixed_point, merialdo
+from jaxmmi.updates.probabilities import WEIGHT_RULES, WeightRule, fixed_point, merialdo
 from jaxmmi.updates.smoothing import smoothed_distributions, unsmoothed
 from jaxmmi.updates.update import (
     Report,
@@ -26,13 +26,13 @@ _FLOOR = 0.003  # of the uniform probability
 _LEAST_EXPONENT = 0.01
 
 
-def above_floor(probabilities: Rows) -> Rows:
+def above_floor(probabilities: CountRows) -> CountRows:
     """Floor the probabilities, so that a codeword unseen in training cannot rule a state out."""
     return normalised(jnp.maximum(probabilities, _FLOOR / probabilities.shape[-1]))
 
 
 def exponent_gradient(
-    emission: DiscreteDistributions, difference: Sequence[Rows]
+    emission: DiscreteDistributions, difference: Sequence[CountRows]
 ) -> Float[Array, " codebooks"]:
     """∂F/∂λ_k = κα Σ (num - den) log b_k, over states and codewords. This leaves out κα."""
     pairs = zip(difference, emission.probabilities, strict=True)
@@ -65,7 +65,7 @@ class DiscreteBaumWelch(Update):
         counts = old.by_codebook(statistics.ml.emission)
         seen = counts[0].any(axis=1, keepdims=True)
 
-        def estimate(before: Rows, counts: Rows) -> Rows:
+        def estimate(before: CountRows, counts: CountRows) -> CountRows:
             smoothed = smoothed_distributions(counts, self.smoothing)
             return jnp.where(seen, above_floor(smoothed), before)
 
@@ -94,7 +94,7 @@ class DiscreteEbw(Update):
     e: Scalar
     epsilon: Scalar
     min_occupancy: Scalar
-    form: Form = eqx.field(static=True)
+    form: WeightRule = eqx.field(static=True)
 
     @property
     def needs_transitions(self) -> bool:
@@ -115,7 +115,9 @@ class DiscreteEbw(Update):
         report = {"unchanged_states": (~updated).sum()} | exponent_report(new)
         return replace(model, emission=new), state, report
 
-    def _reestimated(self, old: Rows, numerator: Rows, denominator: Rows) -> Rows:
+    def _reestimated(
+        self, old: CountRows, numerator: CountRows, denominator: CountRows
+    ) -> CountRows:
         if self.form == "merialdo":
             return above_floor(merialdo(old, numerator, denominator, self.epsilon))
         # Adding D b to both sides leaves the gradient as it is, and shortens the step.
@@ -126,7 +128,7 @@ class DiscreteEbw(Update):
 def discrete_ebw(
     e: Scalar = 1.0,
     *,
-    form: Form = "fixed_point",
+    form: WeightRule = "fixed_point",
     epsilon: Scalar = 1.0,
     min_occupancy: Scalar = 3.0,
 ) -> Update:
@@ -142,7 +144,7 @@ def discrete_ebw(
         >>> rule = updates.chain(updates.codebook_exponents(), updates.discrete_ebw(e=1.0))
     """
     check_not_negative(e=e, epsilon=epsilon, min_occupancy=min_occupancy)
-    check_choice("form", form, FORMS)
+    check_choice("form", form, WEIGHT_RULES)
     return DiscreteEbw(e, epsilon, min_occupancy, form)
 
 

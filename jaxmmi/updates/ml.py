@@ -10,9 +10,9 @@ from jaxmmi.models.acoustic import AcousticModel, Scalar
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.counts import (
     POOLINGS,
+    CountRows,
     Floor,
     Pooling,
-    Rows,
     moments,
     new_variances,
     normalised,
@@ -31,7 +31,7 @@ from jaxmmi.updates.update import (
 _MIN_WEIGHT = 1e-5
 
 
-def ml_transitions(old: Rows, counts: Rows, floor: Scalar) -> Rows:
+def ml_transitions(old: CountRows, counts: CountRows, floor: Scalar) -> CountRows:
     """a′_ij = n_ij / Σ_k n_ik, and at least `floor`. A row with no counts stays."""
     seen = counts.any(axis=-1, keepdims=True)
     return jnp.where(seen, floored(normalised(counts), old > 0, floor), old)

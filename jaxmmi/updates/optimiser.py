@@ -30,7 +30,7 @@ Parameters = dict[str, Any]  # checkpoints name an optimiser's arrays by these k
 
 
 def _softmax(logits: Array, like: Tensor) -> Array:
-    """The softmax over the entries that are not 0 in `like`."""
+    """Take the softmax over the entries that are not 0 in `like`."""
     return jax.nn.softmax(logits, where=like > 0)
 
 
@@ -93,7 +93,7 @@ class Optimiser(Update):
     def _gradient(
         self, parameters: Parameters, model: AcousticModel, statistics: Statistics
     ) -> Parameters:
-        """The gradient of -F / κα for each frame. It is negated because optax descends."""
+        """Compute the gradient of -F / κα for each frame. It is negated because optax descends."""
         frames = jnp.maximum(statistics.frames, 1)
         in_prepared = jax.tree.map(
             lambda numerator, denominator: (denominator - numerator) / frames,
@@ -117,7 +117,7 @@ class Optimiser(Update):
         return jnp.sqrt(global_variance(mixtures)) if self.deviation is None else self.deviation
 
     def _unconstrained(self, model: AcousticModel) -> Parameters:
-        """What is trained, in a form that may take any value."""
+        """Give what is trained, in a form that may take any value."""
         parameters = self._of_emission(model.emission) if self.trains_emission else {}
         if "t" in self.parts:
             parameters["t"] = safe_log(model.transitions, 0)
@@ -141,7 +141,7 @@ class Optimiser(Update):
         return {part: value for part, value in parameters.items() if part in self.parts}
 
     def _constrained(self, parameters: Any, model: AcousticModel) -> AcousticModel:
-        """The model with these parameters: the inverse of `_unconstrained`."""
+        """Put these parameters into the model: the inverse of `_unconstrained`."""
         emission = model.emission
         if "t" in parameters:
             model = replace(model, transitions=_softmax(parameters["t"], model.transitions))

@@ -10,7 +10,7 @@ from jaxtyping import Bool, PyTree
 
 from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.updates.counts import Rows, normalised, ratio
+from jaxmmi.updates.counts import CountRows, normalised, ratio
 from jaxmmi.updates.smoothing import unsmoothed
 from jaxmmi.updates.update import (
     Report,
@@ -21,23 +21,25 @@ from jaxmmi.updates.update import (
     emission_of,
 )
 
-Form = Literal["fixed_point", "merialdo"]
+WeightRule = Literal["fixed_point", "merialdo"]
 
-FORMS = ("fixed_point", "merialdo")
+WEIGHT_RULES = ("fixed_point", "merialdo")
 WEIGHT_FLOOR = 2e-5
 WEIGHTS_TAU = 10.0
 
 _FIXED_POINT_STEPS = 100
 
 
-def floored(probabilities: Rows, present: Bool[Tensor, "*rows n"], floor: Scalar) -> Rows:
+def floored(probabilities: CountRows, present: Bool[Tensor, "*rows n"], floor: Scalar) -> CountRows:
     """Raise the entries that are present to `floor`, and scale the others so that rows sum to 1."""
     low = present & (probabilities <= floor)
     remainder = 1 - floor * low.sum(axis=-1, keepdims=True)
     return jnp.where(low, floor, remainder * normalised(jnp.where(low, 0, probabilities)))
 
 
-def merialdo(old: Rows, numerator: Rows, denominator: Rows, epsilon: Scalar) -> Rows:
+def merialdo(
+    old: CountRows, numerator: CountRows, denominator: CountRows, epsilon: Scalar
+) -> CountRows:
     """c′ ∝ c (g + C), with g = num / Σ num - den / Σ den and C = max(0, -min g) + ε.
 
     Valtchev et al. (1997), equations 8 and 10.
@@ -47,7 +49,7 @@ def merialdo(old: Rows, numerator: Rows, denominator: Rows, epsilon: Scalar) -> 
     return normalised(old * (gradient + constant))
 
 
-def fixed_point(old: Rows, numerator: Rows, denominator: Rows) -> Rows:
+def fixed_point(old: CountRows, numerator: CountRows, denominator: CountRows) -> CountRows:
     """The c′ that maximises Σ num log c′ - den c′/c, which is HTK's form.
 
     It is found by iterating c′ ∝ c′ (max f - f) + num, where f = den / c.
@@ -55,7 +57,7 @@ def fixed_point(old: Rows, numerator: Rows, denominator: Rows) -> Rows:
     f = ratio(denominator, old)
     slack = f.max(axis=-1, keepdims=True) - f
 
-    def step(_: int, current: Rows) -> Rows:
+    def step(_: int, current: CountRows) -> CountRows:
         return normalised(jnp.where(old > 0, current * slack + numerator, 0))
 
     return jax.lax.fori_loop(0, _FIXED_POINT_STEPS, step, old)
@@ -68,13 +70,15 @@ class _RowUpdate(Update):
     epsilon: Scalar
     min_occupancy: Scalar
     min_ml_occupancy: Scalar | None
-    form: Form = eqx.field(static=True)
+    form: WeightRule = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         check_not_negative(tau=self.tau, epsilon=self.epsilon, min_occupancy=self.min_occupancy)
-        check_choice("form", self.form, FORMS)
+        check_choice("form", self.form, WEIGHT_RULES)
 
-    def reestimated(self, old: Rows, numerator: Rows, denominator: Rows, ml: Rows) -> Rows:
+    def reestimated(
+        self, old: CountRows, numerator: CountRows, denominator: CountRows, ml: CountRows
+    ) -> CountRows:
         numerator = numerator + self.tau * normalised(ml)
         if self.form == "merialdo":
             new = merialdo(old, numerator, denominator, self.epsilon)
@@ -111,7 +115,7 @@ class TransitionUpdate(_RowUpdate):
 
 
 def ebw_weights(
-    form: Form = "fixed_point",
+    form: WeightRule = "fixed_point",
     *,
     tau: Scalar = WEIGHTS_TAU,
     epsilon: Scalar = 1.0,
@@ -135,7 +139,7 @@ def ebw_weights(
 
 
 def ebw_transitions(
-    form: Form = "fixed_point",
+    form: WeightRule = "fixed_point",
     *,
     tau: Scalar = 0.0,
     epsilon: Scalar = 1.0,

@@ -8,8 +8,8 @@ from jaxmmi.models.acoustic import Scalar
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.updates.counts import (
     Floor,
+    GaussianSums,
     Pooling,
-    Sums,
     floor_or_default,
     moments,
     pooled_variances,
@@ -21,8 +21,8 @@ _AT_FLOOR = 1.01
 
 def rescaled(
     mixtures: GaussianMixtures,
-    before: Sums,
-    after: Sums,
+    before: GaussianSums,
+    after: GaussianSums,
     floor: Floor | None = None,
     pooling: Pooling | None = None,
     min_occupancy: Scalar = 10.0,
@@ -37,7 +37,7 @@ def rescaled(
     floor = floor_or_default(floor, mixtures)
     counts = jnp.where(before[..., :1] > min_occupancy, before[..., :1], 0)
 
-    def estimates(sums: Sums) -> tuple:
+    def estimates(sums: GaussianSums) -> tuple:
         _, first, second = moments(sums, mixtures.means)
         shift = ratio(first, counts)
         variances = pooled_variances(ratio(second, counts) - shift**2, counts, mixtures, pooling)

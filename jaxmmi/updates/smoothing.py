@@ -8,19 +8,19 @@ from jaxtyping import Float
 from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor
 from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.updates.counts import Rows, Sums, normalised, ratio
+from jaxmmi.updates.counts import CountRows, GaussianSums, normalised, ratio
 from jaxmmi.updates.update import Statistics, Transform, check_not_negative, emission_of
 
 _LEAST_OCCUPANCY = 1e-3
 
 
-def i_smoothed(numerator: Sums, ml: Sums, tau: Scalar) -> Sums:
+def i_smoothed(numerator: GaussianSums, ml: GaussianSums, tau: Scalar) -> GaussianSums:
     """θ_num + τ θ_ml / γ_ml, for each of a Gaussian's sums θ, as in HTK."""
     occupancy = ml[..., :1]
     return numerator + jnp.where(occupancy > _LEAST_OCCUPANCY, tau * ratio(ml, occupancy), 0)
 
 
-def smoothed_distributions(counts: Float[Tensor, "states codewords"], frames: Scalar) -> Rows:
+def smoothed_distributions(counts: Float[Tensor, "states codewords"], frames: Scalar) -> CountRows:
     """b(y) = (n(y) + s P(y)) / (Σ n + s): each state gets s more frames, drawn from all states."""
     return normalised(counts + frames * normalised(counts.sum(axis=0)))
 
@@ -32,7 +32,7 @@ class SmoothedStatistics(Statistics):
 
 
 def unsmoothed(statistics: Statistics) -> AcousticModel:
-    """The numerator without I-smoothing, for mixture weights and codebook exponents.
+    """Give the numerator without I-smoothing, for mixture weights and codebook exponents.
 
     τ frames added to every Gaussian say nothing about its weight, and would flatten the mixture.
     """

@@ -11,7 +11,7 @@ _OCCUPANCY_POWER = 0.25
 
 
 def with_width(mixtures: GaussianMixtures, width: int) -> GaussianMixtures:
-    """The same mixtures in arrays of at least this width, and no wider than they need be."""
+    """Store the same mixtures in arrays of at least this width, and no wider than they need."""
     arrays = [np.asarray(array) for array in (mixtures.weights, mixtures.means, mixtures.variances)]
     used = np.flatnonzero(arrays[0].any(axis=0))[-1] + 1
     extra = [(0, 0), (0, max(width - used, 0)), (0, 0)]
@@ -53,25 +53,27 @@ def grow(mixtures: GaussianMixtures, sizes: Int[np.ndarray, " states"]) -> Gauss
 
 
 def most_confused(
-    mixtures: GaussianMixtures, surplus: Float[np.ndarray, "states mix"], share: float
+    mixtures: GaussianMixtures, surplus: Float[np.ndarray, "states mix"], fraction: float
 ) -> Bool[np.ndarray, "states mix"]:
-    """That share of the Gaussians with the largest positive numerator-minus-denominator occupancy.
+    """Choose the Gaussians whose numerator occupancy most exceeds the denominator's.
 
     Valtchev et al. (1997), section 2.3.
     """
     rank = np.argsort(np.argsort(-surplus, axis=None, kind="stable")).reshape(surplus.shape)
-    return (rank < round(share * count_gaussians(mixtures))) & (surplus > 0)
+    return (rank < round(fraction * count_gaussians(mixtures))) & (surplus > 0)
 
 
 def largest_size(size: int, by_occupancy: bool) -> int:
-    """Every state is padded to it, so it bounds the cost of training."""
+    """Give the most Gaussians that a state may get. All are padded to it, so it bounds the cost."""
     return size * 3 // 2 if by_occupancy else size
 
 
 def affordable_sizes(
     occupancy: Float[np.ndarray, " states"], size: int, by_occupancy: bool = False
 ) -> Int[np.ndarray, " states"]:
-    """`size` Gaussians for each state, or about so many on average, as far as its data allows."""
-    share = np.maximum(occupancy, 1) ** (_OCCUPANCY_POWER * by_occupancy)
-    wanted = np.minimum(np.round(size * share / share.mean()), largest_size(size, by_occupancy))
+    """Give each state `size` Gaussians, or about so many on average, as far as its data allows."""
+    fraction = np.maximum(occupancy, 1) ** (_OCCUPANCY_POWER * by_occupancy)
+    wanted = np.minimum(
+        np.round(size * fraction / fraction.mean()), largest_size(size, by_occupancy)
+    )
     return np.minimum(occupancy // _FRAMES_PER_GAUSSIAN, wanted).clip(1).astype(int)

@@ -65,14 +65,14 @@ class Update(eqx.Module):
         return True
 
     def init(self, model: AcousticModel) -> PyTree:
-        """The state before the first step. Checkpoints store its arrays."""
+        """Give the state before the first step. Checkpoints store its arrays."""
         return ()
 
     @abstractmethod
     def update(
         self, model: AcousticModel, statistics: Statistics, state: PyTree
     ) -> tuple[AcousticModel, Any, Report]:
-        """The new model, the new state, and named scalars such as how much was floored."""
+        """Give the new model, the new state, and named scalars such as how much was floored."""
 
 
 class Transform(Update):
@@ -148,7 +148,7 @@ Kind = TypeVar("Kind", bound=Emission)
 
 
 def check_not_negative(**values: object) -> None:
-    """Only Python's numbers are checked, since an array may be traced."""
+    """Refuse a negative number. Only Python's are checked, since an array may be traced."""
     for name, value in values.items():
         if isinstance(value, str) or (isinstance(value, int | float) and not value >= 0):
             raise InputError(f"{name} must be a number of at least 0, not {value!r}")
@@ -165,7 +165,7 @@ def check_letters(parts: str, letters: str) -> None:
 
 
 def emission_of(model: AcousticModel, kind: type[Kind], rule: str) -> Kind:
-    """The model's emission, which must be of the kind that the named rule re-estimates."""
+    """Give the model's emission, which must be of the kind that the named rule re-estimates."""
     if not isinstance(model.emission, kind):
         raise InputError(
             f"updates.{rule} is for {kind.__name__}, not {type(model.emission).__name__}; "

@@ -21,7 +21,7 @@ from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.ml.options import MlOptions
-from jaxmmi.training.ml.plan import _Plan
+from jaxmmi.training.ml.plan import MlPlan
 from jaxmmi.training.step import _checked_update, make_step, prepared, trace_step
 from jaxmmi.updates.update import Statistics
 
@@ -81,7 +81,7 @@ def test_a_discriminative_iteration(job_with, words):
 
 
 def test_the_default_ml_iteration(job_with, tmp_path):
-    plan = _Plan(job_with().prepared.data, MlOptions(80, 2), tmp_path / "work")
+    plan = MlPlan(job_with().prepared.data, MlOptions(80, 2), tmp_path / "work")
     state, step, batches, *_ = plan.prepare(1, plan.like(0))
     assert check_step(step, state.model, batches)
 

@@ -44,7 +44,7 @@ class PackedFrames(NamedTuple):
 
 
 def log_priors(occupancy: Float[Tensor, " states"]) -> Float[np.ndarray, " states"]:
-    """The log of each state's part of the ML occupancy. One with no data counts as one frame."""
+    """Estimate the states' log priors from their ML occupancies, of at least one frame each."""
     counts = np.maximum(np.asarray(occupancy, np.float32), 1)
     return np.log(counts / counts.sum())
 
@@ -68,7 +68,7 @@ class FrameDenominator(Denominator):
     chunk_cells: int = eqx.field(default=CHUNK_CELLS, static=True, kw_only=True)
 
     def zero_memory(self, criterion: Criterion) -> ZeroMemory:
-        """The states' weights under this criterion."""
+        """Make the zero-memory model, with the weights that this criterion gives its states."""
         power, units = criterion.exponent, self.units
         units = None if self.accuracy_index(criterion) is None else units
         weights = power * self.log_priors, power * self.acoustic_scale, power * criterion.boost
@@ -132,7 +132,7 @@ class FrameDenominator(Denominator):
     def _numerator(
         self, scores: Float[Array, " phone_arcs"], packed: PackedFrames, criterion: Criterion
     ) -> tuple[Float[Array, " utterances"], Found]:
-        """Boosting counts every frame of the reference as right."""
+        """Sum over the reference's paths. A boost counts all of their frames as right."""
         no_offset, plain = jnp.zeros(len(packed.frames)), MaximumLikelihood()
         totals, found = self._reference.lattice_totals(scores, no_offset, packed.numerator, plain)
         return totals.numerator - criterion.exponent * criterion.boost * packed.frames, found
@@ -144,7 +144,7 @@ def frame_denominator(
     acoustic_scale: float = 1.0,
     accuracy: str | None = None,
 ) -> FrameDenominator:
-    """The denominator of frame discrimination.
+    """Make the denominator of frame discrimination.
 
     Args:
         occupancy: Each state's, in ML training. It gives the priors.

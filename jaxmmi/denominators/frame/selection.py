@@ -53,7 +53,7 @@ def choose_selection(
     fraction: float | None = None,
     minibatches: bool = False,
 ) -> Selection:
-    """The given `method`, or else the faster of the exact form and Roadmap.
+    """Take the given `method`, or else the faster of the exact form and Roadmap.
 
     Gaussians are selected once an iteration, so `minibatches` rule that out.
     """
@@ -75,7 +75,10 @@ def choose_selection(
 
 
 def budget_for(gaussians: int, fraction: float | None) -> int:
-    """How many Gaussians to score on a frame. By default the fraction falls as the model grows."""
+    """Choose how many Gaussians to score on a frame.
+
+    By default the fraction falls as the model grows.
+    """
     wanted = fraction * gaussians if fraction else _BUDGET_PER_ROOT * math.sqrt(gaussians)
     return min(max(math.floor(wanted), 1), gaussians)
 

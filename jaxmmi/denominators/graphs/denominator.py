@@ -94,7 +94,7 @@ class GraphDenominator(Denominator):
 
 
 def within_whole(sums: PathSums, offset: Float[Array, " utterances"]) -> tuple[Totals, Found]:
-    """The totals when the second side is the whole denominator.
+    """Give the totals when the second side is the whole denominator.
 
     The competitors are then a difference that float32 cannot resolve, so they have no gradient.
     """

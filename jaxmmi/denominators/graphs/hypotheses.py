@@ -94,7 +94,7 @@ class GraphMaker:
         return Scorer(self.model, self.lattices.tying.hmms)
 
     def alignment(self, numerator: Lattice, acoustics: Acoustics) -> Int[np.ndarray, " frames"]:
-        """The best emission state of each frame, within the phones of the best path."""
+        """Find the best emission state of each frame, within the phones of the best path."""
         arcs = best_path(numerator, self.lattices.scales)
         arcs = arcs[numerator.hmm[arcs] != NONE]
         hmm = numerator.hmm[arcs]
@@ -104,7 +104,7 @@ class GraphMaker:
 
 
 def looped_lattices(graphs: GraphMaker, pair_beam: float = 100.0) -> Packer:
-    """Packs lattices as Normandin et al. (1994) loop them, for `LatticeHypotheses`.
+    """Make a packer that loops lattices as Normandin et al. (1994) do, for `LatticeHypotheses`.
 
     The pairs of words within `pair_beam` of the best path may come in any order and at any time.
     """
@@ -125,7 +125,7 @@ def looped_lattices(graphs: GraphMaker, pair_beam: float = 100.0) -> Packer:
 
 
 def free_times(graphs: GraphMaker) -> Packer:
-    """Packs the word sequences of lattices, each with every pronunciation and state path.
+    """Make a packer of lattices' word sequences, each with every pronunciation and state path.
 
     With N-best lists this is the first method of Normandin et al. (1994).
     """
@@ -192,7 +192,7 @@ class WholeGraph(Hypotheses):
         return self._all_batches
 
     def value(self, iteration: Iteration, shards: Sequence[int]) -> float:
-        """The exact objective on some training shards, in the units of the logged one."""
+        """Compute the exact objective on some training shards, in the units of the logged one."""
         self._pack(shards)
         batches = StoredBatches(self._files, shards, at_least=self._capacity)
         if batches.filled:

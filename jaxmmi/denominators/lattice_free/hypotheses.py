@@ -69,13 +69,13 @@ class LatticeFree(Hypotheses):
         data, tying, stride = self.aligner.data, self.tying, stride_of(self.model.encoder)
         count, align = len(data.shards["train"]), self.aligner.by(self.model, tying)
         aligned = AlignedShards(data, self.folder / "alignments", count, align)
-        spoken = {
+        references = {
             each.utterance.id: aligned_hmms(each, tying, data.groups)
             for shard in range(count)
             for each in aligned.read(shard)
         }
-        ngram, paths = hmm_ngram(list(spoken.values()), tying, self.order, self.max_histories)
-        path_of, graph = dict(zip(spoken, paths, strict=True)), self._state_graph(ngram)
+        ngram, paths = hmm_ngram(list(references.values()), tying, self.order, self.max_histories)
+        path_of, graph = dict(zip(references, paths, strict=True)), self._state_graph(ngram)
         logger.info("The denominator has %d states", len(graph.state) - 2)
         denominator = GraphDenominator(
             self.acoustic_scale,

@@ -57,7 +57,7 @@ class LatticeDenominator(Denominator):
     def terms(
         self, model: AcousticModel, packed: PackedLattices
     ) -> tuple[Terms, Float[Array, " utterances"]]:
-        """What the phone arcs' scores are made of, and κ times the offset taken out of them."""
+        """Score the phone arcs' frames and transitions. Also give κ times the offset taken out."""
         scores, offset = score_tiles(model.emission, packed, self.tile_width)
         scale = self.acoustic_scale if self.scale_frames else 1.0
         terms = read_terms(scaled(scale, scores), scaled(scale, model.transitions), packed)
@@ -66,7 +66,7 @@ class LatticeDenominator(Denominator):
     def acoustic_scores(
         self, model: AcousticModel, packed: PackedLattices
     ) -> tuple[Float[Array, " phone_arcs"], Float[Array, " utterances"]]:
-        """Each phone arc's log-likelihood less its frames' offsets, and the `terms`' offsets."""
+        """Compute each phone arc's log-likelihood less its frames' offsets, and those offsets."""
         terms, offset = self.terms(model, packed)
         return phone_arc_scores(terms, packed, self.viterbi), offset
 
@@ -77,7 +77,7 @@ class LatticeDenominator(Denominator):
         packed: PackedLattices,
         criterion: Criterion,
     ) -> tuple[Totals, Found]:
-        """From the phone arcs' scores, which are already scaled by κα."""
+        """Sum over the lattices' paths, given the phone arcs' scores already scaled by κα."""
         rows, kind = packed.paths.rows, self.accuracy_index(criterion)
         graph, accuracy = rows.weight, jnp.zeros_like(rows.weight)
         if kind is not None:
@@ -92,7 +92,7 @@ class LatticeDenominator(Denominator):
     def occupancy(
         self, model: AcousticModel, packed: PackedLattices, criterion: Criterion
     ) -> tuple[Terms, Outcome]:
-        """The weight of each state and transition within the phone arcs, in each accumulator."""
+        """Find the occupancy of each state and transition in the phone arcs, by accumulator."""
         terms, offset = self.terms(model, packed)
         scores, local = forward_within_arcs(terms, packed, self.viterbi)
         kind = self.accuracy_index(criterion)
@@ -108,7 +108,7 @@ class LatticeDenominator(Denominator):
     def counts(
         self, model: AcousticModel, packed: PackedLattices, occupancy: Terms, transitions: bool
     ) -> AcousticModel:
-        """The statistics that an `occupancy` gives."""
+        """Accumulate the statistics that an `occupancy` gives."""
         zeros, cells = (
             empty_counts(model, len(occupancy.direct)),
             state_occupancy(occupancy, packed),
@@ -140,5 +140,5 @@ class LatticeDenominator(Denominator):
         return jnp.where(place > 0, utterance, -1), labels, posteriors
 
     def _arc_scale(self, criterion: Criterion) -> Scalar:
-        """What is left of κα to multiply the phone arcs' scores by."""
+        """Give what is left of κα to multiply the phone arcs' scores by."""
         return criterion.exponent * (1.0 if self.scale_frames else self.acoustic_scale)

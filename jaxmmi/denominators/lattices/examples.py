@@ -99,7 +99,7 @@ def pack_examples(
 
 
 def all_accuracies(criterion: Criterion | None, default: str = "phone_frames") -> tuple[str, ...]:
-    """The built-in kinds, with `default` first, and the criterion's own if it has one."""
+    """List the built-in kinds, with `default` first, and the criterion's own if it has one."""
     own = accuracy_name(criterion) if criterion else None
     return tuple(dict.fromkeys([default, *BUILT_IN_ACCURACIES, own or default]))
 

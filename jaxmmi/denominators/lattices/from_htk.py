@@ -61,7 +61,7 @@ class HtkLattices:
         return [(name, status.st_size, status.st_mtime_ns) for name, status in found]
 
     def read(self, utterance: str, frames: int, frame_rate: float) -> list[Lattice] | str:
-        """The numerator and the denominator, or why there are none."""
+        """Read an utterance's numerator and denominator lattices, or say why there are none."""
         lattices = []
         for side, files in zip(self._sides, self._files, strict=True):
             names = utterance, unquote(utterance), unquote(file_stem(utterance))

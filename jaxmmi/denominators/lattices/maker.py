@@ -84,14 +84,17 @@ class LatticeMaker:
 
     @cached_property
     def _searchers(self) -> tuple[Searcher, Searcher]:
-        """For recognition, and for the reference."""
+        """The searcher for recognition, and the one for the reference."""
         recogniser = self.searcher(self.beams, self.grammar)
         if self.numerator_beam <= self.beams.beam:
             return recogniser, recogniser
         return recogniser, self.searcher(self.beams._replace(beam=self.numerator_beam))
 
     def scorer(self, model: AcousticModel, on_demand: bool = True) -> Scorer:
-        """Call it before any thread searches: it also builds what the threads will share."""
+        """Make a model's scorer.
+
+        Call it before any thread searches, since it also builds what the threads will share.
+        """
         _ = self._searchers
         return Scorer(model, self.tying.hmms, on_demand)
 
@@ -101,14 +104,17 @@ class LatticeMaker:
     def search(
         self, utterance: Utterance, acoustics: Acoustics, within: Grammar | None = None
     ) -> tuple[LatticePair, Lattice]:
-        """The pair to train on, and the lattice of the recognition itself."""
+        """Search an utterance. Give the pair to train on, and the lattice as it was recognised."""
         words = self.data.labels(utterance.words)
         recognised = self.recognise(acoustics, within)
         numerator = self._searchers[1].lattice(acoustics, transcript_grammar(words, self.grammar))
         return LatticePair(numerator, without_sentence(recognised, words)), recognised
 
     def write_all(self, folder: Path, model: AcousticModel) -> Shards[LatticePair]:
-        """A pair for each training utterance, unless the folder has it. One may have no path."""
+        """Write a pair of lattices for each training utterance, unless the folder has it.
+
+        A lattice may have no path.
+        """
         shards, count = Shards(folder, LatticePair), len(self.data.shards["train"])
         if not shards.missing(count):
             return shards
@@ -150,7 +156,10 @@ def _measure(lattice: Lattice, words: Int[np.ndarray, " n"], scales: Scales) -> 
 
 
 def lattice_quality(notes: Sequence[dict[str, Any]]) -> dict[str, dict[str, float]]:
-    """Valtchev et al. (1997), Table 1. The denominator is as recognised, with nothing merged in."""
+    """Measure the lattices' density and oracle error, as in Valtchev et al. (1997), Table 1.
+
+    The denominator is as it was recognised, with nothing merged in.
+    """
     quality = {}
     for side in ("numerator", "denominator"):
         total = sum((Counter(note[side]) for note in notes), Counter[str]())

@@ -84,7 +84,7 @@ def _improve(
 
 
 def _two_way(lists: Nearest, new: Bool[np.ndarray, "gaussians n"], most: int) -> Roads:
-    """Steps 2 and 4: every link in both directions, and the `most` nearest of each list."""
+    """Make every link go both ways, and keep the `most` nearest of each list: steps 2 and 4."""
     count, width = lists.other.shape
     own, other = np.repeat(np.arange(count, dtype=np.int32), width), lists.other.ravel()
     one_way = (lists.other[other] != own[:, None]).all(axis=1)
@@ -122,7 +122,7 @@ def _descend(shapes: Shapes, start: Int[np.ndarray, "gaussians n"], parallel: Ma
 
 
 def nearest(shapes: Shapes, parallel: Map = map) -> Nearest:
-    """Step 1: from random lists, by way of neighbours' neighbours.
+    """Find each Gaussian's nearest, from random lists by way of neighbours' neighbours: step 1.
 
     Divergence costs far less than overlap, so it does the early rounds.
     """
@@ -141,7 +141,10 @@ def nearest(shapes: Shapes, parallel: Map = map) -> Nearest:
 def _drop_redundant(
     roads: Roads, kept: Bool[np.ndarray, " links"], from_one: Float[np.ndarray, " gaussians"]
 ) -> None:
-    """Step 3. `from_one` is infinite on entry. A link goes in both directions at once."""
+    """Drop the links that have a short way round: step 3.
+
+    `from_one` is infinite on entry. A link is dropped in both directions at once.
+    """
     first, other, distance, _ = roads
     for one in range(len(first) - 1):
         for link in range(first[one], first[one + 1]):
@@ -163,7 +166,7 @@ def _drop_redundant(
 
 
 def build_roads(lists: Nearest, all_links: bool = False) -> Roads:
-    """The links of `lists` in both directions, less those that have a short way round."""
+    """Give the links of `lists` in both directions, less those that have a short way round."""
     count = len(lists.other)
     roads = _two_way(lists, np.zeros(lists.other.shape, bool), count)
     if all_links:

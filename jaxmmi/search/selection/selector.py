@@ -35,7 +35,7 @@ class Chosen(NamedTuple):
 
 @subroutine
 def gaussian_score(table: Table, gaussian: int, powers: Float[np.ndarray, " powers"]) -> np.float32:
-    """θ · [1, x, x²] for one Gaussian and one frame."""
+    """Compute θ · [1, x, x²] for one Gaussian and one frame."""
     # A copy of `NaturalMixtures.components`, for speed: each score decides which is needed next.
     # Unlike the loop in `search.acoustics`, this one has a fixed length and is unrolled.
     row, score = table.parameters[gaussian], np.float32(0)
@@ -83,7 +83,7 @@ def _accumulate(
     log_total: Float[np.ndarray, " frames"],
     counts: Float[np.ndarray, "gaussians powers"],
 ) -> None:
-    """Equation 1 of Povey and Woodland (1999), over the chosen Gaussians.
+    """Compute equation 1 of Povey and Woodland (1999), over the chosen Gaussians.
 
     It writes each frame's `log_total`, and adds posterior · [1, x, x²] to the `counts` of each
     Gaussian whose posterior is above `negligible`. It overwrites `chosen.score`.
@@ -104,7 +104,7 @@ def _accumulate(
 
 
 def _aligned_zeros(rows: int, width: int) -> Float[np.ndarray, "rows width"]:
-    """Zeros that start on a cache line, so that no SIMD vector straddles two lines."""
+    """Make zeros that start on a cache line, so that no SIMD vector straddles two lines."""
     buffer = np.zeros(rows * width + _LINE, np.float32)
     first = -buffer.ctypes.data % _LINE // buffer.itemsize
     return buffer[first : first + rows * width].reshape(rows, width)
@@ -129,7 +129,7 @@ class Selector(ABC):
 
     @abstractmethod
     def choose(self, chunks: Iterable[Powers]) -> Iterator[tuple[Powers, Chosen]]:
-        """Each chunk of consecutive frames, with its choices."""
+        """Give each chunk of consecutive frames, with the Gaussians chosen on it."""
 
     def empty_choices(self, frames: Powers) -> Chosen:
         shape = len(frames), self.budget
@@ -145,7 +145,7 @@ class Selector(ABC):
     def statistics(
         self, features: Float[np.ndarray, "frames dim"], negligible: float
     ) -> tuple[Float[np.ndarray, " frames"], Float[np.ndarray, "states mix 2*dim+1"]]:
-        """The denominator's log total on each frame, and each Gaussian's Σγ, Σγx and Σγx²."""
+        """Compute each frame's denominator log total, and each Gaussian's Σγ, Σγx and Σγx²."""
         log_total, counts = np.empty(len(features)), _aligned_zeros(*self.table.parameters.shape)
         of_state = np.empty(len(self._present))
         starts, scale = range(0, len(features), _CHUNK), float(self._weights.scale)
@@ -160,7 +160,7 @@ class Selector(ABC):
         return log_total, by_state
 
     def log_likelihood(self, features: Float[np.ndarray, "frames dim"]) -> float:
-        """The frame denominator's mean log-likelihood for a frame, over the chosen Gaussians."""
+        """Compute the denominator's mean log-likelihood per frame, over the chosen Gaussians."""
         return float(self.statistics(features, negligible=1.0)[0].mean())
 
 

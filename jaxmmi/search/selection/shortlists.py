@@ -16,7 +16,7 @@ _BRANCHES = 16  # at each level, which makes 256 codewords
 
 
 def _centres(points: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, "centres dim"]:
-    """By k-means. Each is the nearest to at least one point."""
+    """Find centres by k-means. Each is the nearest to at least one point."""
     centres = np.unique(points, axis=0)
     if len(centres) > _BRANCHES:
         with warnings.catch_warnings(action="ignore"):  # of empty clusters

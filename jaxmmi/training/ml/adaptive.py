@@ -20,7 +20,7 @@ _UNADAPTED_TAU = 1.0  # just enough that a Gaussian with no frames stays where i
 
 
 def transforms_of(state: State, data: Dataset) -> Transforms:
-    """The training speakers' transforms by name. There are none before the first estimate."""
+    """Give the training speakers' transforms by name. There are none before the first estimate."""
     return dict(zip(data.speakers, state.transforms, strict=True)) if len(state.transforms) else {}
 
 

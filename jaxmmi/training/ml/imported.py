@@ -23,7 +23,7 @@ def state_of(
     folder: Path,
     variance_floor: Float[np.ndarray, " dim"] | float = 0.01,
 ) -> tuple[State, list[str]]:
-    """A state to train on from, and the IDs of the utterances that the model cannot align.
+    """Make a `State` for a model from elsewhere, and list the utterances that it cannot align.
 
     Args:
         model: For the features of the aligner's data.

@@ -10,7 +10,7 @@ class DiscreteOptions(NamedTuple):
         codebooks: 6, or 4 to leave out the second derivatives.
         codewords: In each codebook of cepstra.
         energy_codewords: In each codebook of energy.
-        smoothing: The count that pulls each state's distribution towards the average.
+        smoothing: The count that draws each state's distribution towards the average.
         exponents: Each codebook's, in the finished model. By default they are 1.
     """
 

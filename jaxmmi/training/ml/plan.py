@@ -59,7 +59,9 @@ def _sizes_up_to(gaussians: int) -> list[int]:
 
 
 def schedule(options: MlOptions, groups: bool) -> list[Phase]:
-    """The trees are grown twice, the second time from the first triphones' better alignments.
+    """List the phases from a flat start to the final ML model.
+
+    The trees are grown twice, the second time from the first triphones' better alignments.
 
     A discrete model takes over the Gaussians' trees, and starts from their alignment. Adaptive
     training grows them a third time, on adapted features, and renews the transforms in every
@@ -123,14 +125,14 @@ def train_ml(
         folder: For the checkpoints. The caller must give another when anything else changes.
         on_commit: Is given the metrics so far after each checkpoint.
     """
-    plan, history = _Plan(data, options, folder / "work"), History(folder)
+    plan, history = MlPlan(data, options, folder / "work"), History(folder)
     train(plan, plan.like(len(history.lines)), history, on_commit)
     history.keep_last_checkpoint()
     on_first_host(remove_folder, folder / "work")
     return history.state(plan.iterations, plan.like(plan.iterations)), history.lines
 
 
-class _Plan:
+class MlPlan:
     name = "ml"
 
     def __init__(self, data: Dataset, options: MlOptions, work: Path) -> None:
@@ -149,11 +151,11 @@ class _Plan:
             self._streams = quantising.streams(data.front_end, options.discrete)
 
     def _shards_for(self, hours: float) -> int:
-        share = min(hours * 3600 * FRAMES_PER_SECOND / self._data.frames, 1)
-        return max(int(share * self._all), 1)
+        fraction = min(hours * 3600 * FRAMES_PER_SECOND / self._data.frames, 1)
+        return max(int(fraction * self._all), 1)
 
     def like(self, done: int) -> State:
-        """The flat start, with the structure that the checkpoint of iteration `done` has."""
+        """Give the flat start, with the structure that the checkpoint of iteration `done` has."""
         if self._options.adaptive and done == self.iterations:
             return self._flat_start._replace(unadapted=self._flat_start.model.emission)
         if not any(phase.codebooks for start, phase in self._phases.items() if start <= done):
@@ -228,8 +230,8 @@ class _Plan:
             state = structure.with_projection(state, self._aligned, self._options)
         if phase.new_trees:
             transforms = adaptive.transforms_of(state, self._data)
-            share = (self._aligned.count / self._all) ** _STATES_BY_DATA
-            options = self._options._replace(states=round(share * self._options.states))
+            fraction = (self._aligned.count / self._all) ** _STATES_BY_DATA
+            options = self._options._replace(states=round(fraction * self._options.states))
             state = structure.with_new_trees(state, self._aligned, options, transforms)
         if phase.codebooks:
             first = quantising.first_distributions(state, self._streams, self._data, self._sample)

@@ -25,7 +25,10 @@ class Stream(NamedTuple):
 
 
 def _is_energy(front_end: FrontEnd, orders: int) -> np.ndarray:
-    """Of each static feature. Ours and Kaldi's start with the energy, and HTK's end with it."""
+    """Mark the static features that are energies.
+
+    Ours and Kaldi's start with the energy, and HTK's end with it.
+    """
     if not front_end.as_stored:
         return np.arange(front_end.dim) == 0
     qualifiers = set(front_end.kind.split()[0].split("_")[1:])
@@ -39,7 +42,7 @@ def _is_energy(front_end: FrontEnd, orders: int) -> np.ndarray:
 
 
 def streams(front_end: FrontEnd, options: DiscreteOptions) -> list[Stream]:
-    """In the order of `CODEBOOK_NAMES`."""
+    """Divide the features among the codebooks, in the order of `CODEBOOK_NAMES`."""
     orders = options.codebooks // 2
     energy = _is_energy(front_end, orders)
     kinds = (~energy, options.codewords), (energy, options.energy_codewords)
@@ -53,7 +56,7 @@ def streams(front_end: FrontEnd, options: DiscreteOptions) -> list[Stream]:
 def first_distributions(
     state: State, wanted: list[Stream], data: Dataset, shards: int
 ) -> DiscreteDistributions:
-    """Uniform distributions in place of the Gaussians, over codebooks from the first shards.
+    """Find codebooks on the first shards, and give uniform distributions over them.
 
     Distances are in units of the deviation within a Gaussian, so that each feature counts alike.
     """
@@ -78,7 +81,10 @@ _CONVERGED = 2e-3  # the change in the mean distance to a codeword, in deviation
 def find_codebook(
     frames: Float[np.ndarray, "frames dim"], projection: Float[np.ndarray, "dim width"], size: int
 ) -> Codebook:
-    """By k-means from evenly spaced distinct vectors. If those are few, so are the codewords."""
+    """Find a codebook by k-means, starting from evenly spaced distinct vectors.
+
+    If those are few, so are the codewords.
+    """
     vectors = frames @ projection
     distinct = np.unique(vectors, axis=0)
     size = min(size, len(distinct))

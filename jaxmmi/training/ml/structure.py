@@ -28,7 +28,7 @@ from jaxmmi.training.ml.trees import (
     POSITION,
     RIGHT,
     ContextSums,
-    Sums,
+    PooledSums,
     by_context,
     frame_sums,
     group_sums,
@@ -49,13 +49,13 @@ _SILENCE_BOOST = 1.25
 Labelled = tuple[Float[np.ndarray, "frames dim"], Int[np.ndarray, " frames"]]
 
 
-def _variance_floor(total: Sums, fraction: float) -> Float[np.ndarray, " dim"]:
+def _variance_floor(total: PooledSums, fraction: float) -> Float[np.ndarray, " dim"]:
     _, variance = mean_and_variance(total, np.array(_LEAST_VARIANCE))
     return (fraction * variance).astype(np.float32)
 
 
-def _single_gaussians(sums: Sums, floor: np.ndarray, best_only: bool) -> GaussianMixtures:
-    """A state with next to no frames starts from all of them."""
+def _single_gaussians(sums: PooledSums, floor: np.ndarray, best_only: bool) -> GaussianMixtures:
+    """Estimate one Gaussian a state. One with next to no frames takes all the states' frames."""
     sums = np.where(sums[:, :1] > LEAST_OCCUPANCY, sums, sums.sum(axis=0))
     means, variances = (x[:, None].astype(np.float32) for x in mean_and_variance(sums, floor))
     weights = np.ones((len(sums), 1), np.float32)
@@ -63,7 +63,7 @@ def _single_gaussians(sums: Sums, floor: np.ndarray, best_only: bool) -> Gaussia
 
 
 def flat_start(data: Dataset, shards: int, variance_floor: float, best_only: bool = False) -> State:
-    """Monophones whose states all have the mean and variance of the first shards."""
+    """Make monophones whose states all have the mean and variance of the first shards."""
     parts = (features for shard in range(shards) for _, features in data.read("train", shard))
     total = reduce(np.add, (frame_sums(features).sum(axis=0) for features in parts))
     phones, floor = len(data.lexicon.phones), _variance_floor(total, variance_floor)
@@ -74,7 +74,10 @@ def flat_start(data: Dataset, shards: int, variance_floor: float, best_only: boo
 
 
 def with_projection(state: State, shards: AlignedShards, options: MlOptions) -> State:
-    """LDA, and perhaps MLLT, with the tied states as classes. The model must be made anew."""
+    """Estimate LDA, and perhaps MLLT, with the tied states as classes.
+
+    The model must then be made anew.
+    """
     tying, classes = state.tying, state.model.emission.num_states
 
     def labelled(aligned: list[Aligned]) -> Labelled:
@@ -83,7 +86,7 @@ def with_projection(state: State, shards: AlignedShards, options: MlOptions) -> 
         return frames, label
 
     def moments(aligned: list[Aligned]) -> np.ndarray:
-        """Each class's count and sum, and below them the scatter of all."""
+        """Give each class's count and sum, and below them the scatter of all."""
         frames, label = labelled(aligned)
         extended = np.insert(frames.astype(float), 0, 1, axis=1)
         return np.vstack([group_sums(extended, label, classes), extended.T @ extended])
@@ -108,7 +111,7 @@ def with_projection(state: State, shards: AlignedShards, options: MlOptions) -> 
 def _class_scatters(
     parts: Iterator[Labelled], classes: int
 ) -> Float[np.ndarray, "classes dim dim"]:
-    """Σ xxᵀ. Shards are taken several at a time, since each class costs a call."""
+    """Sum xxᵀ by class. Shards are taken several at a time, since each class costs a call."""
     total = np.zeros(())
     while some := list(islice(parts, _SHARDS_AT_ONCE)):
         frames, label = map(np.concatenate, zip(*some, strict=True))
@@ -155,7 +158,10 @@ def with_new_trees(
 
 
 def favouring_silence(state: State) -> AcousticModel:
-    """A model to align with, or the first phone after a pause learns the breath before it."""
+    """Boost silence in a model that is to align.
+
+    Otherwise the first phone after a pause learns the breath before it.
+    """
     mixtures = state.model.emission
     silent = state.tying.hmms.state_phones(mixtures.num_states) == SILENCE
     weights = mixtures.weights * np.where(silent, _SILENCE_BOOST, 1).astype(np.float32)[:, None]
@@ -163,7 +169,7 @@ def favouring_silence(state: State) -> AcousticModel:
 
 
 def with_groups(state: State, groups: int) -> State:
-    """A copy of the model for each group of speakers, to be trained on that group's speech."""
+    """Copy the model for each group of speakers, to be trained on that group's speech."""
     copies = partial(jax.tree.map, lambda array: np.concatenate([array] * groups))
     emission = state.model.emission
     if isinstance(emission, DiscreteDistributions):

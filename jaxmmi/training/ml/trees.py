@@ -18,7 +18,7 @@ from jaxmmi.models.tying import POSITIONS, WORD_END, WORD_START
 LEFT, PHONE, RIGHT, POSITION, STATE = range(5)
 _ROUNDING = 1e-9  # of a log-likelihood in float64, for each frame and dimension, with room to spare
 
-Sums = Float[np.ndarray, "*groups 2*dim+1"]  # Σ1, Σx and Σx²
+PooledSums = Float[np.ndarray, "*groups 2*dim+1"]  # Σ1, Σx and Σx²
 Floor = Float[np.ndarray, " dim"]
 
 
@@ -29,12 +29,12 @@ class ContextSums(NamedTuple):
     sums: Float[np.ndarray, "contexts 2*dim+1"]
 
 
-def group_sums(sums: Sums, group: Int[np.ndarray, " rows"], groups: int) -> Sums:
+def group_sums(sums: PooledSums, group: Int[np.ndarray, " rows"], groups: int) -> PooledSums:
     rows = np.arange(len(group) + 1)
     return sparse.csc_array((np.ones(len(group)), group, rows), (groups, len(group))) @ sums
 
 
-def by_context(context: Int[np.ndarray, "rows 5"], sums: Sums) -> ContextSums:
+def by_context(context: Int[np.ndarray, "rows 5"], sums: PooledSums) -> ContextSums:
     """Add up the rows that have the same context."""
     key = np.ravel_multi_index(tuple(context.T), context.max(axis=0) + 1)
     _, first, group = np.unique(key, return_index=True, return_inverse=True)
@@ -42,7 +42,10 @@ def by_context(context: Int[np.ndarray, "rows 5"], sums: Sums) -> ContextSums:
 
 
 def merged_sums(parts: Iterable[ContextSums]) -> ContextSums:
-    """Parts wait until they are as large as the total, which is then not copied for each."""
+    """Add up the parts by context.
+
+    They wait until they are as large as the total, so that it is not copied for each.
+    """
 
     def merged() -> ContextSums:
         return by_context(*map(np.vstack, zip(*held, strict=True)))
@@ -55,48 +58,48 @@ def merged_sums(parts: Iterable[ContextSums]) -> ContextSums:
     return merged()
 
 
-def frame_sums(features: Float[np.ndarray, "frames dim"]) -> Sums:
-    """Each frame's own [1, x, x²], in float64."""
+def frame_sums(features: Float[np.ndarray, "frames dim"]) -> PooledSums:
+    """Give each frame's own [1, x, x²], in float64."""
     return np.hstack([np.ones((len(features), 1)), features, features**2])
 
 
-def mean_and_variance(sums: Sums, floor: Floor) -> tuple[np.ndarray, np.ndarray]:
+def mean_and_variance(sums: PooledSums, floor: Floor) -> tuple[np.ndarray, np.ndarray]:
     average = sums / np.maximum(sums[..., :1], 1e-10)
     mean, square = np.split(average[..., 1:], 2, axis=-1)
     return mean, np.maximum(square - mean**2, floor)
 
 
 def state_sums(data: ContextSums, phones: int) -> Float[np.ndarray, "phones*3 2*dim+1"]:
-    """Of each monophone state."""
+    """Add up the sums of each monophone state."""
     group = data.context[:, PHONE] * STATES_PER_PHONE + data.context[:, STATE]
     return group_sums(data.sums, group, phones * STATES_PER_PHONE)
 
 
 def within_words(context: Int[np.ndarray, "*shape 4"]) -> Int[np.ndarray, "*shape 4"]:
-    """Contexts as word-internal triphones see them: with silence beyond each end of the word."""
+    """Put silence beyond each end of the word, as word-internal triphones see their contexts."""
     seen, position = context.copy(), context[..., POSITION]
     seen[..., LEFT] *= (position & WORD_START == 0) & (context[..., PHONE] != SILENCE)
     seen[..., RIGHT] *= position & WORD_END == 0
     return seen
 
 
-def _log_likelihood(sums: Sums, floor: Floor) -> Float[np.ndarray, "*groups"]:
-    """Of frames under their own Gaussian, less a term that no split changes."""
+def _log_likelihood(sums: PooledSums, floor: Floor) -> Float[np.ndarray, "*groups"]:
+    """Score frames under their own Gaussian, less a term that no split changes."""
     return -sums[..., 0] * np.log(mean_and_variance(sums, floor)[1]).sum(axis=-1) / 2
 
 
-def _tolerance(sums: Sums) -> float:
-    """The difference in log-likelihood, of all these frames, that rounding could account for."""
+def _tolerance(sums: PooledSums) -> float:
+    """Give the difference in these frames' log-likelihood that rounding could account for."""
     return _ROUNDING * max(sums[..., 0].sum(), 1) * (sums.shape[-1] // 2)
 
 
 def _first_best(gains: Float[np.ndarray, " choices"], tolerance: float) -> int:
-    """The first choice whose gain is within `tolerance` of the largest."""
+    """Find the first choice whose gain is within `tolerance` of the largest."""
     return int(np.argmax(gains >= gains.max() - tolerance))
 
 
 def _clusters(sums: Float[np.ndarray, "phones states 2*dim+1"], floor: Floor) -> list[np.ndarray]:
-    """Every set of phones met while merging, time after time, the two sets that are most alike."""
+    """Merge the two most alike sets of phones again and again, and list every set met."""
     members, found = np.eye(len(sums), dtype=bool), []
     while len(sums) > 2:
         alone = _log_likelihood(sums, floor).sum(axis=-1)
@@ -110,7 +113,7 @@ def _clusters(sums: Float[np.ndarray, "phones states 2*dim+1"], floor: Floor) ->
 
 
 def find_questions(data: ContextSums, phones: int, floor: Floor) -> Bool[np.ndarray, "sets phones"]:
-    """Single phones, and sets that sound alike at their start, middle or end, or throughout."""
+    """List single phones, and sets that sound alike at their start, middle, end or throughout."""
     sums = state_sums(data, phones).reshape(phones, STATES_PER_PHONE, -1)
     # Equal counts, so that phones are merged for being alike and not for being rare.
     sums /= np.maximum(sums[..., :1], 1)
@@ -129,7 +132,7 @@ class _Leaf(NamedTuple):
 def _best_split(
     leaf: _Leaf, data: ContextSums, questions: dict[int, np.ndarray], floor: Floor, least: float
 ) -> tuple[float, list[_Leaf]]:
-    """The largest gain in log-likelihood that leaves `least` frames on each side, and its sides."""
+    """Find the split that gains most and leaves `least` frames on each side, with its gain."""
     context, sums = data.context[leaf.rows], data.sums[leaf.rows]
     total, best, sides = sums.sum(axis=0), 0.0, []
     tolerance = _tolerance(total)
@@ -152,7 +155,7 @@ def _best_split(
 
 
 def _first_context(leaf: _Leaf) -> tuple[int, ...]:
-    """The lowest (phone, state, left, right, position) that reaches a leaf, and so no other."""
+    """Find the lowest (phone, state, left, right, position) that reaches a leaf and no other."""
     return leaf.phone, leaf.state, *(int(allowed.argmax()) for allowed in leaf.allowed.values())
 
 
@@ -163,7 +166,7 @@ def grow_trees(
     floor: Floor,
     least_frames: float,
     size: int = STATES_PER_PHONE,
-) -> tuple[Int[np.ndarray, "phones phones phones positions size"], Sums]:
+) -> tuple[Int[np.ndarray, "phones phones phones positions size"], PooledSums]:
     """Split the best leaf of any phone's and state's tree, until there are `states` leaves.
 
     A phone has `size` states. Returns the tied state of every context, seen or not, and each tied
