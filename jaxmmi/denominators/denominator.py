@@ -81,7 +81,7 @@ class Denominator(eqx.Module):
     def arc_posteriors(
         self, model: AcousticModel, packed: Any, criterion: Criterion
     ) -> tuple[Int[Array, " arcs"], Int[Array, "arcs 6"], Float[Array, "2 arcs"]] | None:
-        """Give each arc's utterance, `Arcs` fields and two posteriors, or None if none is listed."""
+        """Give each arc's utterance, `Arcs` fields and two posteriors, or None if unlisted."""
         return None
 
     def accuracy_index(self, criterion: Criterion) -> int | None:

@@ -46,7 +46,7 @@ def _forward(semiring: Semiring, paths: Paths, weights: Any) -> Any:
         new = semiring.plus(_take(alpha, target), _take(arriving, slot))
         return jax.tree.map(lambda old, value: old.at[target].set(value), alpha, new), None
 
-    initial = semiring.lift(log_weight, jnp.zeros(nodes))
+    initial = semiring.lift(log_weight, jnp.zeros_like(log_weight))
     return jax.lax.scan(step, initial, (rows.source, rows.target, rows.target_slot, weights))[0]
 
 
@@ -65,7 +65,7 @@ def _backward(paths: Paths, given_target: ByArc, gain: ByArc | None) -> tuple[By
         arcs = through(nodes, *row[1:])
         return jax.tree.map(lambda old, new: old.at[row[0]].add(new), nodes, arcs), None
 
-    zeros = jnp.zeros(len(paths.graph))
+    zeros = jnp.zeros_like(given_target, shape=len(paths.graph))
     source, target, *_ = paths.rows
     last = zeros.at[paths.end].set(1).at[0].set(0), None if gain is None else zeros
     nodes, _ = jax.lax.scan(step, last, (source, target, given_target, gain), reverse=True)
@@ -113,7 +113,7 @@ def _lattice_sums_jvp(semiring: Semiring, primals: tuple, tangents: tuple) -> tu
         return acoustic + by_graph(gradient * change.graph)
 
     if accuracy_gradient is None:
-        return sums, PathSums(along(gamma), jnp.zeros((count, 2)))
+        return sums, PathSums(along(gamma), jnp.zeros_like(sums.accuracy))
     accuracy = along(accuracy_gradient) + by_graph(gamma * change.accuracy)
     return sums, PathSums(along(gamma), accuracy)
 

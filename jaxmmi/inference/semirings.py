@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -13,6 +14,16 @@ from jaxmmi.models.acoustic import Scalar, Tensor
 def finite(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Put 0 in place of -inf, in a term that is about to be subtracted: -inf - -inf is NaN."""
     return jnp.where(values == -jnp.inf, 0, values)
+
+
+def varying_like(tree: Any, array: Tensor) -> Any:
+    """Under `shard_map`, mark arrays as differing between the devices wherever `array` does.
+
+    A loop's first carry, or a constant branch, needs that to match what is computed from a batch.
+    """
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    marked = jax.tree.map(lambda leaf: leaf + jnp.zeros_like(array, leaf.dtype, ()), arrays)
+    return eqx.combine(marked, rest)
 
 
 def scaled(scale: Scalar, logs: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:

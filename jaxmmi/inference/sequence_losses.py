@@ -1,12 +1,15 @@
 """Sums and maxima over the paths of a `Graph`, for the scores of any network."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from jaxmmi.arrays import NONE
@@ -16,6 +19,7 @@ from jaxmmi.inference.graph import Graph
 from jaxmmi.inference.semirings import finite
 from jaxmmi.models.acoustic import Tensor, is_traced
 
+Result = TypeVar("Result")
 Scores = Float[Tensor, "batch frames labels"]
 Lengths = Int[Tensor, " batch"]
 
@@ -38,7 +42,7 @@ def log_total(scores: Scores, lengths: Lengths, graph: Graph) -> Float[Array, " 
         InputError: For a label outside the scores, a length past the frames, or a wrong shape.
             Where `jit` hides such a value, the utterance has no path, and `checkify` reports it.
     """
-    return _log_total(*_checked(scores, lengths, graph))
+    return _on_any_mesh(_log_total, *_checked(scores, lengths, graph))
 
 
 def lf_mmi_loss(
@@ -54,7 +58,7 @@ def lf_mmi_loss(
 
     The arguments are those of `log_total`. Either graph may be single or a stack.
     """
-    return _lf_mmi_loss(*_checked(scores, lengths, numerators, denominator))
+    return _on_any_mesh(_lf_mmi_loss, *_checked(scores, lengths, numerators, denominator))
 
 
 class BestPath(NamedTuple):
@@ -70,7 +74,25 @@ def best_path(scores: Scores, lengths: Lengths, graph: Graph) -> BestPath:
 
     The gradient of its `score` is 1 for the label taken on each frame.
     """
-    return _best_paths(*_checked(scores, lengths, graph))
+    return _on_any_mesh(_best_paths, *_checked(scores, lengths, graph))
+
+
+def _on_any_mesh(function: Callable[..., Result], scores: Array, *others: Any) -> Result:
+    """Call a function of a batch, and shard its results as the utterances of the scores are.
+
+    The axes of `jax.make_mesh` are explicit by default, and every gather would then have to say how
+    its result is sharded. This leaves that to the compiler.
+    """
+    sharding = jax.typeof(scores).sharding
+    if not sharding.mesh.explicit_axes:
+        return function(scores, *others)
+    by_utterance = NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0]))
+    return _with_auto_axes(function, by_utterance)(scores, *others)
+
+
+@cache
+def _with_auto_axes(function: Callable, sharding: NamedSharding) -> Callable:
+    return jax.jit(jax.sharding.auto_axes(function, out_sharding=sharding))
 
 
 def _checked(scores: Any, lengths: Any, *graphs: Graph) -> tuple:

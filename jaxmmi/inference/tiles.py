@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmmi.inference.batch import BLOCK, TILE_STATES, Tiled, Tiles
-from jaxmmi.inference.semirings import finite
+from jaxmmi.inference.semirings import finite, varying_like
 from jaxmmi.models.acoustic import Emission
 
 _RUN = 16  # frames of one state whose statistics are taken together
@@ -48,7 +48,7 @@ def score_tiles(
         return jax.lax.cond(
             group[0].any(),
             lambda: jax.vmap(tile)(features[group[0]], group[1]),
-            lambda: jnp.zeros((width, TILE_STATES, BLOCK)),
+            lambda: varying_like(jnp.zeros((width, TILE_STATES, BLOCK)), features),
         )
 
     groups = (in_groups(jnp.asarray(block), width), in_groups(jnp.asarray(states), width))
@@ -126,6 +126,7 @@ def accumulate_cells(
 ) -> Prepared:
     """Add the statistics of the cells with more than `negligible` occupancy to `total`."""
     cells = jnp.asarray(packed.features), packed.tiles, occupancy
+    total = varying_like(total, occupancy)
     return _add_occupied_cells((emission, total, cells), width=width, negligible=negligible)
 
 

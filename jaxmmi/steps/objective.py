@@ -13,6 +13,7 @@ from jaxmmi.criteria.criterion import Criterion, accuracy_name
 from jaxmmi.criteria.mutual_information import MMI, mmi
 from jaxmmi.denominators.denominator import Batch, Outcome, values_of
 from jaxmmi.errors import InputError
+from jaxmmi.inference.semirings import varying_like
 from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor, check_frame_wise
 from jaxmmi.updates.update import Statistics
 
@@ -76,7 +77,8 @@ def _objective(
 def _accumulate(
     model: AcousticModel, batch: Batch, criterion: Criterion, key: PRNGKeyArray | None
 ) -> Statistics:
-    model = in_full_precision(model).prepared()
+    # Under `shard_map`, a gradient in an array that all devices share is summed over them at once.
+    model = varying_like(in_full_precision(model).prepared(), batch.packed.frames)
     return completed(batch_statistics(model, batch, criterion, True, key)[0])
 
 

@@ -130,8 +130,8 @@ def test_a_path_that_probabilities_would_lose_is_found():
 def test_ordinary_scores_and_empty_utterances_need_no_logarithms(monkeypatch):
     real = dense_sums._forward_backward
 
-    def spoiled(plan, arcs, inputs, *recursion):
-        totals, gradients = real(plan, arcs, inputs, *recursion)
+    def spoiled(arcs, inputs, states, count_arcs, *recursion):
+        totals, gradients = real(arcs, inputs, states, count_arcs, *recursion)
         return totals if recursion else totals * np.nan, gradients
 
     monkeypatch.setattr(dense_sums, "_forward_backward", spoiled)
