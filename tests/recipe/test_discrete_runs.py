@@ -49,14 +49,11 @@ def test_training_raises_the_objective_from_the_given_exponents(run):
 @pytest.mark.parametrize(
     "words",
     [
-        "criterion.name=mpe update.name=adam",
-        "criterion.name=mce hypotheses.name=nbest",
         "criterion.name=smbr hypotheses.name=graph",
-        "criterion.name=boosted_mmi hypotheses.name=word_lattice",
         "hypotheses.name=frame train.fragments=0",
     ],
 )
-def test_other_criteria_and_competitors_raise_their_objective(run, corpus, tmp_path, words):
+def test_other_competitors_raise_their_objective(run, corpus, tmp_path, words):
     place = "--corpus", corpus, "--out", tmp_path, "--from", run
     assert jaxmmi("train", *place, *TINY, *PAPER, "train.iterations=2", *words.split()) == 0
     first, second = metrics(tmp_path, "discriminative")

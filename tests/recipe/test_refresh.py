@@ -8,6 +8,10 @@ import pytest
 from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results
 
 from jaxmmi.denominators.hypotheses import Refresh, Version
+from jaxmmi.recipe.job import reopen_job
+from jaxmmi.recipe.parts import make_lattice_maker
+from jaxmmi.recipe.start import ml_stage
+from jaxmmi.settings.overrides import apply
 
 # Thin lattices go stale within a few iterations.
 THIN = (
@@ -79,15 +83,20 @@ def test_stale_lattices_overstate_the_objective(runs):
     assert column(runs["adaptive"], "lattice_age")[-1] < 3
 
 
-def test_a_numerator_with_its_own_beam_is_that_of_a_wide_search(corpus, finished, tmp_path):
-    def numerator(beam, own):
-        run = tmp_path / f"{beam}-{own}"
-        words = f"hypotheses.beam={beam}", f"hypotheses.numerator_beam={own}", "train.iterations=1"
-        place = "--corpus", corpus, "--out", run, "--from", finished
-        assert jaxmmi("train", *place, *TINY, *THIN, *words) == 0
-        return column(run, "numerator_loglik")[0]
+def test_a_numerator_with_its_own_beam_is_that_of_a_wide_search(corpus, finished):
+    with reopen_job(str(corpus), finished) as job:
+        ml = ml_stage(job)
+        speech = ml.data.read("train", 0)
 
-    wide = pytest.approx(numerator(600, 0), abs=1e-5)
+    def numerator(beam, own):
+        beams = {"hypotheses.beam": beam, "hypotheses.numerator_beam": own}
+        settings = apply(job.settings, beams | {"hypotheses.lattice_beam": 30})
+        maker = make_lattice_maker(settings, ml.data, ml.state.tying, None)
+        scorer = maker.scorer(ml.state.model)
+        pairs = [maker.search(utterance, scorer(features))[0] for utterance, features in speech]
+        return np.concatenate([pair.numerator.acoustic for pair in pairs]).tolist()
+
+    wide = numerator(600, 0)
     assert numerator(30, 600) == wide != numerator(30, 0)
 
 

@@ -4,6 +4,10 @@ import os
 import subprocess
 import sys
 
+import numpy as np
+
+from jaxmmi.training import step
+
 # Compiles one program three times over, and damages the cache before the third.
 SCRIPT = """
 import jax, numpy as np
@@ -29,3 +33,11 @@ def test_a_program_is_read_back_and_a_cut_one_is_compiled_again(tmp_path):
     command = sys.executable, "-c", SCRIPT
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.stdout.splitlines() == ["8 0", "8 1", "8 0"]
+
+
+def test_quick_jit_works_whether_or_not_xla_knows_its_option(monkeypatch):
+    for options in (step._QUICK, {"xla_no_such_option": False}):
+        monkeypatch.setattr(step, "_QUICK", options)
+        monkeypatch.setattr(step, "_quick_options", step._quick_options.__wrapped__)
+        assert step.quick_jit(lambda x, power: x**power)(np.array(3), 2) == 9
+        monkeypatch.undo()

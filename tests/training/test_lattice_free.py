@@ -3,22 +3,32 @@
 from itertools import product
 from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import numpy as np
+import optax
 import pytest
 from scipy.special import logsumexp
 
 import jaxmmi
+from jaxmmi import criteria, updates
 from jaxmmi.arrays import NONE
 from jaxmmi.datasets.alignments import Aligned
 from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions, left_biphones
 from jaxmmi.hypotheses.hmm_ngram import as_hmm_graph, hmm_ngram
 from jaxmmi.models.encoder import encode
-from jaxmmi.models.tdnn import make_tdnn
+from jaxmmi.models.tdnn import OutputLayer, make_tdnn
 from jaxmmi.models.topology import initial_transitions, tie
 from jaxmmi.packing.state_graph import with_states
+from jaxmmi.runtime.checkpoints import named_arrays
 from jaxmmi.search.alignment import Alignment
-from jaxmmi.training.network.step import _by_device, phone_chain, phone_scores
+from jaxmmi.training.network.step import (
+    ChunkLoss,
+    _by_device,
+    network_step,
+    phone_chain,
+    phone_scores,
+)
 
 PHONES = 3
 RANDOM = np.random.default_rng(0)
@@ -89,6 +99,13 @@ def speech(**options):
     return ChunkedSpeech(shards, BIPHONES, 3, None, ChunkOptions(minibatch=4, **options), order=3)
 
 
+class EveryThird(jaxmmi.Encoder):
+    stride = 3
+
+    def __call__(self, features, length, speaker, key):
+        return features[::3]
+
+
 def test_a_numerator_is_its_phones_near_their_times_and_part_of_the_denominator():
     data = speech(frames=21, stretch=0.3)
     chunks = jax.tree.map(
@@ -100,14 +117,30 @@ def test_a_numerator_is_its_phones_near_their_times_and_part_of_the_denominator(
     for chunk, own, length in zip(zip(*chunks, strict=True), scores, lengths, strict=True):
         *_, states, weight, earliest, latest, _ = chunk
         totals, time = [], np.arange(length)
-        for moves in product((0, 1), repeat=length - 1):
-            enters = np.array([1, *moves])
+        for advances in product((0, 1), repeat=length - 1):
+            enters = np.array([1, *advances])
             phone = np.cumsum(enters) - 1
             if ((earliest[phone] <= time) & (time < latest[phone])).all():
                 totals.append(own[time, states[phone, 1 - enters]].sum() + weight[phone] @ enters)
         expected.append(logsumexp(totals))
     found = jaxmmi.log_total(jax.jit(phone_scores)(scores, chunks), lengths, phone_chain(chunks))
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+    # The same scores from a network: its first head copies them, and its second is uniform.
+    states = scores.shape[2]
+    layer = OutputLayer(
+        np.float32([np.eye(states), np.zeros((states, states))]), np.zeros((2, states, 1), "f")
+    )
+    model, keys = jaxmmi.AcousticModel(layer, None, EveryThird()), jax.random.key(0)
+    given = chunks._replace(features=scores.repeat(3, axis=1))
+    loss, terms = eqx.filter_jit(ChunkLoss(data.denominator, None, 0.0, 0.1, 0.01))(
+        model, given, keys
+    )
+    mmi = sum(expected) - jaxmmi.log_total(scores, lengths, data.denominator).sum()
+    entropy = lengths.sum() * np.log(states)
+    squares = (scores**2)[np.arange(7) < lengths[:, None]].sum()
+    assert terms == pytest.approx((mmi, entropy, lengths.sum(), 0), rel=1e-4)
+    assert loss == pytest.approx(-mmi + 0.1 * entropy + 0.005 * squares, rel=1e-4)
 
     # With no scores, paths have their probabilities. The graph gives the aligned one the same.
     graph = data.denominator
@@ -151,6 +184,24 @@ def test_three_devices_share_a_minibatch_of_four_with_each_chunk_once():
             *range(4 * step, 4 * step + 4)
         ]
         np.testing.assert_equal(share.features[real], chunks.features[step])
+
+
+def test_a_rules_optimisers_train_their_own_parts_and_keep_the_names_of_their_state():
+    network = make_tdnn(np.ones(2), np.ones(2), width=4, layers=0)
+    model = jaxmmi.AcousticModel(OutputLayer.zeros(3, 2), initial_transitions(1), network)
+    rule = updates.chain(
+        updates.from_optax(optax.sgd(0.5, momentum=0.9), parts="e"),
+        updates.from_optax(optax.sgd(0.25), parts="mvw"),
+    )
+    trainer = network_step(criteria.mmi(), rule)
+    state, parameters = trainer.init(model), trainer.parameters(model)
+    assert named_arrays(state).keys() == named_arrays(rule.init(model)).keys() != set()
+    steps, _ = trainer.optimiser.update(jax.tree.map(np.ones_like, parameters), state, parameters)
+    assert (steps["encoder"].first == -0.5).all() and (steps["emission"].bias == -0.25).all()
+    assert list(network_step(criteria.mmi(), rule.parts[1]).parameters(model)) == ["emission"]
+    for other, reason in ((updates.ebw(), "optax"), (updates.chain(rule, rule), "twice")):
+        with pytest.raises(jaxmmi.InputError, match=reason):
+            network_step(criteria.mmi(), other)
 
 
 def test_the_network_ignores_padding_and_sees_only_its_stated_context():
