@@ -26,7 +26,7 @@ _HOMES = {
     "accumulate": "steps.objective",
     "Statistics": "updates.update",
     "make_step": "training.step",
-    "Arcs": "lattice.arcs",
+    "Arcs": "lattice.accuracy",
     "Encoder": "models.encoder",
     "feature_offset": "models.feature_offset",
     "make_fmmi_steps": "steps.fmmi",

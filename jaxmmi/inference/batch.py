@@ -103,7 +103,7 @@ class ArcList(NamedTuple):
     """What each arc says, for a caller who wants its posterior. Training leaves this empty."""
 
     place: Ints  # [arcs]; in the flattened rows, counting from 1
-    labels: Ints  # [arcs, 6]; the fields of `lattice.arcs.Arcs`
+    labels: Ints  # [arcs, 6]; the fields of `jaxmmi.Arcs`
 
 
 class PackedLattices(NamedTuple):

@@ -8,8 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxmmi.arrays import NONE
 from jaxmmi.inference.batch import ArcList, PackedLattices, PackedPhoneArcs
-from jaxmmi.lattice.accuracy import Accuracy, PhoneArcs
-from jaxmmi.lattice.arcs import arcs_of
+from jaxmmi.lattice.accuracy import Accuracy, PhoneArcs, arcs_of
 from jaxmmi.lattice.lattice import Lattice, Scales, graph_scores
 from jaxmmi.models.hmms import HmmSet
 from jaxmmi.packing.layout import NO_ARCS, AcyclicGraph, FrameBlocks, lay_lanes, lay_paths

@@ -30,9 +30,14 @@ from jaxmmi.denominators.graphs.denominator import GraphDenominator
 from jaxmmi.inference.batch import stack
 from jaxmmi.language.grammar import all_but, transcript_grammar
 from jaxmmi.lattice.lattice import graph_scores
-from jaxmmi.lattice.looped import LoopedLattice, loop, looped_grammar
+from jaxmmi.lattice.looped import (
+    LoopedLattice,
+    PronunciationLabels,
+    loop,
+    looped_grammar,
+    pronunciations_as_words,
+)
 from jaxmmi.lattice.paths import prune
-from jaxmmi.lattice.pronunciations import PronunciationLabels, pronunciations_as_words
 from jaxmmi.packing.graphs import GraphExample, emission_states, pack_graphs, shared_graph
 from jaxmmi.search.acoustics import Scorer
 from jaxmmi.search.searcher import Searcher

@@ -19,8 +19,7 @@ from jaxmmi.search.selection import neighbours
 from jaxmmi.search.selection.distances import distances, shapes_of
 from jaxmmi.search.selection.neighbours import NEAREST, build_roads, nearest
 from jaxmmi.search.selection.roadmap import CARRIED, RANKS_PER_NAT, Roadmap
-from jaxmmi.search.selection.selector import ExactScoring
-from jaxmmi.search.selection.shortlists import Shortlists
+from jaxmmi.search.selection.selector import ExactScoring, Shortlists
 
 STATES = 150
 MODEL, FRAMES = random_model(0, STATES), random_frames(0, 300)

@@ -18,7 +18,7 @@ from tiny_models import HMMS, random_model, state_scores
 import jaxmmi
 from jaxmmi import criteria, updates
 from jaxmmi.inference.plain import hmm_forward_backward, lattice_forward_backward
-from jaxmmi.lattice.arcs import arcs_of
+from jaxmmi.lattice.accuracy import arcs_of
 from jaxmmi.lattice.lattice import arc_scores, graph_scores
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "docs/examples"

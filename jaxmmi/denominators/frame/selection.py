@@ -19,8 +19,7 @@ from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.search.selection.roadmap import Roadmap
-from jaxmmi.search.selection.selector import Selector
-from jaxmmi.search.selection.shortlists import Shortlists
+from jaxmmi.search.selection.selector import Selector, Shortlists
 
 MakeSelector = Callable[[GaussianMixtures, ZeroMemory, int], Selector]
 

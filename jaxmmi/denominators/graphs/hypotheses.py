@@ -25,9 +25,14 @@ from jaxmmi.language.lexicon import Lexicon
 from jaxmmi.language.ngram import match
 from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import Lattice, Scales, union
-from jaxmmi.lattice.looped import joined, loop, looped_grammar
+from jaxmmi.lattice.looped import (
+    PronunciationLabels,
+    joined,
+    loop,
+    looped_grammar,
+    pronunciations_as_words,
+)
 from jaxmmi.lattice.paths import best_path, best_words
-from jaxmmi.lattice.pronunciations import PronunciationLabels, pronunciations_as_words
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.encoder import stride_of
 from jaxmmi.models.topology import initial_transitions, monophones

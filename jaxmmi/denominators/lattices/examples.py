@@ -14,8 +14,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import PackedLattices
 from jaxmmi.inference.pack_lattices import ArcAccuracy, LatticePair, by_phone_arc, pack_lattices
 from jaxmmi.language.lexicon import SILENCE
-from jaxmmi.lattice.accuracy import frame_accuracy, phone_accuracy
-from jaxmmi.lattice.arcs import Arcs, arcs_of
+from jaxmmi.lattice.accuracy import Arcs, arcs_of, frame_accuracy, phone_accuracy
 from jaxmmi.lattice.lattice import Lattice, Scales, union
 from jaxmmi.lattice.paths import best_path
 from jaxmmi.models.hmms import HmmSet
