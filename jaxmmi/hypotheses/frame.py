@@ -22,6 +22,7 @@ from jaxmmi.denominators.frame.selection import (
 from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, Metrics, Refresh
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.inference.pack_transcripts import pack_transcripts
+from jaxmmi.inference.zero_memory import ZeroMemory
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.encoder import stride_of
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
@@ -60,6 +61,9 @@ class FrameHypotheses(Hypotheses):
         self._refresh, self._folder = refresh, folder / "frame"
         self._selection, self._baum_welch = selection, baum_welch
         self._aligned_at, self._fraction, self._loss, self._warned = 0, 1.0, 0.0, False
+        summed_by = Selector.statistics if selection.on_host else ZeroMemory.accumulate
+        code = f"{summed_by.__module__}.{summed_by.__qualname__}"
+        logger.info("The frame denominator (%s) is summed by %s", selection.method, code)
 
     def batches(self, iteration: Iteration) -> StoredBatches:
         due = self._refresh.last_due(iteration.number)

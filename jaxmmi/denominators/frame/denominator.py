@@ -52,8 +52,9 @@ def log_priors(occupancy: Float[Tensor, " states"]) -> Float[np.ndarray, " state
 class FrameDenominator(Denominator):
     """The denominator is Π_t Σ_j P(j) b_j(x_t): Povey and Woodland (1999).
 
-    It stands for the competitors too. It has no transitions and no language model, so it does not
-    bound the numerator.
+    `ZeroMemory` sums it, unless the batch brings the host's sums from a `Selector`, as it does by
+    default on a CPU. It stands for the competitors too. It has no transitions and no language
+    model, so it does not bound the numerator.
 
     Attributes:
         log_priors: log P(j).

@@ -1,4 +1,7 @@
-"""Distances between Gaussians, and the polynomials that let compiled loops over them vectorise."""
+"""Distances between Gaussians, and the polynomials that let compiled loops over them vectorise.
+
+The C library's exp and erfc take one number at a time.
+"""
 
 from typing import NamedTuple
 

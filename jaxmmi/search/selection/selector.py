@@ -1,4 +1,9 @@
-"""Gaussian selection on the host: what all selectors share, exact scoring, and VQ shortlists."""
+"""Gaussian selection on the host: what all selectors share, exact scoring, and VQ shortlists.
+
+`Selector.statistics` is what frame discrimination runs on a CPU by default. It repeats the formula
+of `ZeroMemory`, since it is four times as fast there even when it scores every Gaussian
+(`python -m experiments.selection` measures both).
+"""
 
 import warnings
 from abc import ABC, abstractmethod
