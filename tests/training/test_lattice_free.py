@@ -139,8 +139,8 @@ def test_a_numerator_is_its_phones_near_their_times_and_part_of_the_denominator(
     mmi = sum(expected) - jaxmmi.log_total(scores, lengths, data.denominator).sum()
     entropy = lengths.sum() * np.log(states)
     squares = (scores**2)[np.arange(7) < lengths[:, None]].sum()
-    assert terms == pytest.approx((mmi, entropy, lengths.sum(), 0), rel=1e-4)
-    assert loss == pytest.approx(-mmi + 0.1 * entropy + 0.005 * squares, rel=1e-4)
+    np.testing.assert_allclose(terms, [mmi, entropy, lengths.sum(), 0], rtol=1e-4)
+    np.testing.assert_allclose(loss, -mmi + 0.1 * entropy + 0.005 * squares, rtol=1e-4)
 
     # With no scores, paths have their probabilities. The graph gives the aligned one the same.
     graph = data.denominator
