@@ -32,11 +32,13 @@ class ForcedAlignment(NamedTuple):
 
     Attributes:
         states: The emission state of each frame of the features. With an encoder's stride above
-            1, the frames that give one output have the same state.
+            1, the frames that give one output have the same state. These are the model's own best
+            path, so a phone's states may reach a little further into a pause than its times do.
         words: The transcript's words, spelled as the lexicon has them.
         times: When each word starts and ends. In a long recording, a word that was not found
             takes no time.
-        phones: The phones of the pronunciations that fit best.
+        phones: The phones of the pronunciations that fit best. A word that cannot be guessed, such
+            as a number in figures, has the one phone SPN.
         phone_times: When each phone starts and ends.
         score: How well the words fit where they fit worst. It is the aligned state's log-likelihood
             less that of the best of all states, averaged over the worst half second. It is at most

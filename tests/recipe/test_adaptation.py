@@ -114,7 +114,7 @@ def test_adapt_makes_a_better_model_for_other_speech_of_that_voice(
         (("--held-out", 1), "--held-out must be"),
         (("--held-out", 0.999), "no utterance left"),
         (("--out", "{run}"), "is a folder"),
-        (("--out", "{run}/models/ml.safetensors"), "would overwrite"),
+        (("--out", "{run}/models/ml.safetensors"), "would be overwritten"),
     ],
 )
 def test_adapt_refuses_bad_requests(finished, unlike, tmp_path, capsys, flags, message):
