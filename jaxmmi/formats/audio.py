@@ -43,7 +43,7 @@ _NARROW = 0.85  # of a model's rate, below which audio leaves the highest mel fi
 
 # Telling a speaker on each channel from ordinary stereo.
 _LEVEL_SECONDS = 0.1  # over which a level is measured; longer than the delay between microphones
-_SWING_DB = 24  # by which the balance of two channels must move between their speakers' turns
+_SWING_DB = 18  # by which the balance of two channels must move between their speakers' turns
 _FEWEST_FRAMES = 3  # of speech on a channel
 _EXCERPTS, _EXCERPT_SECONDS = 10, 30
 
@@ -171,7 +171,7 @@ def _are_apart(levels: Float[np.ndarray, "frames channels"]) -> bool:
     def lead(own: int, other: int) -> float:
         return np.percentile((levels[:, own] - levels[:, other])[is_speech[:, own]], 90)
 
-    return any(lead(a, b) + lead(b, a) > _SWING_DB for a, b in combinations(live, 2))
+    return any(lead(a, b) + lead(b, a) > _SWING_DB for a, b in combinations(live.tolist(), 2))
 
 
 def is_silent(path: Path, span: Span = WHOLE) -> bool:

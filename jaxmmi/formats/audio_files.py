@@ -170,7 +170,7 @@ def _true_length(sound: SoundFile, source: _Source) -> int | None:
         lacks_end = re.search(r"(?i)lacks an end.of.stream|junk after", sound.extra_info)
         is_cut = samples == _UNKNOWN_SAMPLES or bool(lacks_end)
     elif sound.format == "MP3":
-        held, is_declared = _mp3_length(source)
+        held, is_declared = _mp3_length(source, sound.samplerate)
         if held > samples + is_declared * _MP3_MISCOUNT:
             return None
         is_cut = is_declared and held < samples - _MP3_MISCOUNT
@@ -208,7 +208,7 @@ def _has_several_streams(source: _Source) -> bool:
 
 
 @lru_cache(maxsize=4)
-def _mp3_length(source: _Source) -> tuple[int, bool]:
+def _mp3_length(source: _Source, rate: int) -> tuple[int, bool]:
     """Count an MP3's samples without decoding them, and say whether a Xing tag declares a number.
 
     Without that tag, libsndfile estimates the length from the first frame's bit rate.
@@ -218,7 +218,7 @@ def _mp3_length(source: _Source) -> tuple[int, bool]:
         seconds = sum(duration for _, duration in packets) * stream.time_base
         start = packets[0][0] if packets else 0
         before = _contents(source)[max(start - 1500, 0) : start]
-        return round(seconds * stream.rate), bool(re.search(rb"(Xing|Info)\0\0\0[^\0]", before))
+        return round(seconds * rate), bool(re.search(rb"(Xing|Info)\0\0\0[^\0]", before))
 
 
 @contextmanager
@@ -226,7 +226,9 @@ def _container(source: _Source) -> Iterator[tuple[Any, Any]]:
     """Open a recording in PyAV, with the audio track that a player would choose."""
     import av  # slow to import, and most corpora never need it
 
-    options = {"format_whitelist": _DEMUXERS, "ignore_length": "1"}
+    options = {"format_whitelist": _DEMUXERS}
+    if _contents(source)[8:12] == b"WAVE":
+        options["ignore_length"] = "1"
     # Before version 19, PyAV fails on a tag that is not UTF-8 unless it is told otherwise.
     lenient: Any = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:

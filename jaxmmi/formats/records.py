@@ -53,7 +53,7 @@ def flattened(record: Record) -> Record:
 
     An object with a `path` stands for that path, as in Hugging Face's datasets.
     """
-    nested = {}
+    nested: Record = {}
     for outer, inner in record.items():
         if isinstance(inner, dict):
             nested |= {f"{outer}.{field}": value for field, value in inner.items()}
