@@ -209,8 +209,9 @@ def is_current(run: Path) -> bool:
 
 def current_record(run: Path, name: str) -> Record | None:
     """A stage's record in today's form, or None if the run has not begun it. Nothing is written."""
+    current = is_current(run)  # asked first, as another job of a sweep may be migrating the run
     record = stage_record(run, name)
-    if not record or is_current(run):
+    if current or not record:
         return record
     if pending := check_run(run).get("pending"):
         return pending.get(name)

@@ -12,7 +12,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.formats.htk.model import read_htk_model
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.htk.export import export
-from jaxmmi.recipe.htk.files import with_htk_files
+from jaxmmi.recipe.htk.start import with_htk_files
 from jaxmmi.recipe.loading import load
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings

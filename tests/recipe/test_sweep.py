@@ -14,6 +14,7 @@ from tensorboardX.proto import event_pb2
 
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.tables import write_csv
+from jaxmmi.formats.versioned_json import write_json
 from jaxmmi.recipe import sweep
 from jaxmmi.recipe.runs.stages import open_run
 from jaxmmi.recipe.sweep import read_grid, run_path, run_sweep
@@ -61,6 +62,11 @@ def training(monkeypatch, tmp_path):
 
         state.before = before
 
+    def keeping_marker(path, content, **options):
+        if not (path.name == "run.json" and path.exists()):
+            write_json(path, content, **options)
+
+    monkeypatch.setattr("made_up_runs.write_json", keeping_marker)
     monkeypatch.setattr(sweep, "run_pipeline", run_pipeline)
     state.fail_at = fail_at
     state.command = lambda *w: jaxmmi("sweep", "--corpus", state.corpus, "--out", state.out, *w)

@@ -1,1 +1,0 @@
-from jaxmmi.recipe.parts import too_large  # noqa: F401

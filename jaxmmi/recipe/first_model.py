@@ -1,1 +1,0 @@
-from jaxmmi.recipe.job import open_first_model  # noqa: F401

@@ -1,3 +1,0 @@
-from jaxmmi.settings.schema import on_chunks
-
-__all__ = ["on_chunks"]
