@@ -17,7 +17,7 @@ from jaxmmi.formats.archive import (
 from jaxmmi.runtime.devices import cores
 from jaxmmi.runtime.hosts import own_share, seen_by_all
 from jaxmmi.runtime.progress import track
-from jaxmmi.runtime.stopping import asked_to_stop, stop_if_asked
+from jaxmmi.runtime.stopping import must_stop, stop_if_asked
 from jaxmmi.runtime.timing import on_host
 
 Item = TypeVar("Item")
@@ -65,7 +65,7 @@ class Shards(Generic[Record]):
     def make_all(shards: Sequence[int], make: Callable[[int], None], description: str) -> None:
         """Call `make` for these shards, which are divided among the hosts."""
         mine = own_share(shards)
-        until_stopped = takewhile(lambda _: not asked_to_stop.is_set(), mine)
+        until_stopped = takewhile(lambda _: not must_stop(), mine)
         for _ in track(in_parallel(make, until_stopped), description, len(mine)):
             pass
         stop_if_asked()

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 
 from jaxmmi.runtime.hosts import on_any_host
 
-asked_to_stop = threading.Event()
+_asked = threading.Event()
+_deferred = threading.Event()
 
 
 @contextmanager
@@ -17,8 +18,8 @@ def heeding_sigterm() -> Iterator[None]:
     if not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return
-    asked_to_stop.clear()
-    signal.signal(signal.SIGTERM, lambda *_: asked_to_stop.set())
+    _asked.clear()
+    signal.signal(signal.SIGTERM, lambda *_: _asked.set())
     try:
         yield
     finally:
@@ -43,10 +44,25 @@ def deferring_interrupts() -> Iterator[None]:
             handler(signal.SIGINT, None)
 
 
+@contextmanager
+def deferring_stops() -> Iterator[None]:
+    """Hold back a request to stop until the block has ended, since stopping in it loses work."""
+    _deferred.set()
+    try:
+        yield
+    finally:
+        _deferred.clear()
+
+
+def must_stop() -> bool:
+    """Tell whether this host was asked to stop, and is at a point where it may."""
+    return _asked.is_set() and not _deferred.is_set()
+
+
 def stop_if_asked() -> None:
     """Exit on all hosts together, if any of them was asked to stop."""
-    if on_any_host(asked_to_stop.is_set()):
-        asked_to_stop.clear()
+    if on_any_host(must_stop()):
+        _asked.clear()
         raise SystemExit(
             "jaxmmi: stopped by SIGTERM. The work so far is saved; the same command resumes"
         )

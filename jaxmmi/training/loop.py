@@ -20,7 +20,7 @@ from jaxmmi.models.tying import Tying
 from jaxmmi.runtime.checkpoints import is_intact, load_checkpoint, save_checkpoint
 from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.runtime.progress import track
-from jaxmmi.runtime.stopping import stop_if_asked
+from jaxmmi.runtime.stopping import deferring_stops, stop_if_asked
 from jaxmmi.runtime.timing import Stopwatch
 from jaxmmi.training.step import NonFiniteModel, Result
 
@@ -149,7 +149,8 @@ def train(plan: Plan, initial: State, history: History, on_commit: OnCommit | No
         if plan.resumes_after(iteration):
             save_checkpoint(history.checkpoint(iteration), state)
         line = {"stage": plan.name, "iteration": iteration, **result.metrics, **stopwatch.read()}
-        line |= plan.evaluate(iteration, state)
+        with deferring_stops():  # the iteration counts only once its line is committed
+            line |= plan.evaluate(iteration, state)
         history.lines.append(line | {"compilations": stopwatch.compilations})
         if plan.resumes_after(iteration):
             history.commit()

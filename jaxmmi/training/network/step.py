@@ -33,7 +33,7 @@ from jaxmmi.runtime.checkpoints import read_checkpoint, save_checkpoint, with_ar
 from jaxmmi.runtime.devices import Device, chosen_devices
 from jaxmmi.runtime.hosts import host_count, host_number, on_any_host, on_first_host, seen_by_all
 from jaxmmi.runtime.progress import track
-from jaxmmi.runtime.stopping import asked_to_stop, stop_if_asked
+from jaxmmi.runtime.stopping import must_stop, stop_if_asked
 from jaxmmi.steps.summing import CALLS_IN_FLIGHT, DEVICE_AXIS, count_local, replicate
 from jaxmmi.training.step import Result, check_finite
 from jaxmmi.updates.optimiser import Optimiser, sparing_frozen
@@ -259,7 +259,7 @@ class NetworkTrainer:
         parts = track(epoch.parts(first), f"Epoch {epoch.number}", speech.parts - first)
         for part, chunks in enumerate(parts, first):
             run.train(chunks, key, part)
-            is_due = time.monotonic() - saved >= CHECKPOINT_SECONDS or asked_to_stop.is_set()
+            is_due = time.monotonic() - saved >= CHECKPOINT_SECONDS or must_stop()
             if on_any_host(is_due):
                 save_checkpoint(folder, (run.read(), np.array(part + 1)))
                 saved = time.monotonic()
