@@ -59,16 +59,6 @@ _CONTRIBUTED = {
 }
 
 
-def _sparing_frozen(optimiser: optax.GradientTransformation) -> optax.GradientTransformation:
-    """Take no step on an array whose gradient is all zero, so that weight decay leaves it alone."""
-
-    def update(gradient: PyTree, state: PyTree, parameters: PyTree = None) -> tuple[PyTree, PyTree]:
-        steps, state = optimiser.update(gradient, state, parameters)
-        return jax.tree.map(lambda step, g: jnp.where(jnp.any(g), step, 0), steps, gradient), state
-
-    return optax.GradientTransformation(optimiser.init, update)
-
-
 def _names() -> list[str]:
     """List the optimisers: optax's functions that take a learning rate, and Muon."""
     functions = inspect.getmembers(optax, inspect.isfunction)
@@ -107,7 +97,7 @@ def make_optimiser(settings: UpdateSettings) -> optax.GradientTransformation:
     except (TypeError, ValueError, AttributeError) as error:
         cause = f"update.name={name} needs more than gradients and a learning rate ({error})"
         raise InputError(cause) from None
-    return _sparing_frozen(optimiser)
+    return optimiser
 
 
 def _rule_for_d(update: UpdateSettings) -> RuleForD:

@@ -1,15 +1,20 @@
 """The optax optimisers that the settings name."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from tiny_models import random_model
 
+from jaxmmi import Encoder, updates
 from jaxmmi.models.tdnn import OutputLayer, make_tdnn
 from jaxmmi.recipe.optimisers import make_optimiser
 from jaxmmi.settings.schema import UpdateSettings
+from jaxmmi.updates.update import Statistics
 
 RATE = 0.01
 
@@ -58,9 +63,24 @@ def test_the_tdnn_has_the_state_that_its_checkpoints_hold():
     assert jax.tree.structure(ours) == jax.tree.structure(theirs)
 
 
+class Partly(Encoder):
+    frozen: jax.Array
+    trained: jax.Array
+
+    def __call__(self, features, length, speaker, key):
+        return features @ jax.lax.stop_gradient(self.frozen) @ self.trained
+
+
 @pytest.mark.parametrize("name", ["muon", "adamw", "lion"])
 def test_weight_decay_leaves_frozen_arrays_alone(name):
-    parameters = {"frozen": jnp.ones((3, 3)), "trained": jnp.ones((3, 3))}
-    gradient = {"frozen": jnp.zeros((3, 3)), "trained": jnp.diag(jnp.array([1.0, 1, 0]))}
-    steps = first_step(named(name), gradient, parameters)
-    assert not steps["frozen"].any() and (steps["trained"] < 0).all()
+    def with_encoder(model, frozen, trained):
+        return replace(model, encoder=Partly(frozen, trained))
+
+    model, ones, zeros = random_model(np.random.default_rng(0)), jnp.ones((3, 3)), jnp.zeros((3, 3))
+    nothing = jax.tree.map(jnp.zeros_like, model.prepared())
+    sides = [
+        with_encoder(nothing, zeros, x) for x in (zeros, jnp.diag(jnp.array([1.0, 1, 0])), zeros)
+    ]
+    model, rule = with_encoder(model, ones, ones), updates.from_optax(named(name), parts="e")
+    new, _, _ = jax.jit(rule.update)(model, Statistics(*sides, 30.0), rule.init(model))
+    assert (new.encoder.frozen == 1).all() and (new.encoder.trained < 1).all()

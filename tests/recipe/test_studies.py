@@ -61,7 +61,7 @@ def test_wegmann(run_study, tmp_path, capsys):
 
 def test_normandin(run_study, tmp_path):
     small = "ml.gaussians=1", "discrete.codewords=32", "model.context=monophone"
-    run_study("normandin1994", "--only", "exponents_on_ml,nbest", *small)
+    run_study("normandin1994", "--only", "exponents_on_ml,nbest", *small, "train.fragments=0")
     ml, looped, nbest = (results(tmp_path / "runs" / name) for name in ("ml", "looped", "nbest"))
     for key in ("lm_weight", "word_penalty"):
         assert ml["ml"][key] == looped["final"][key] == nbest["final"][key]

@@ -1,3 +1,0 @@
-"""Moved to `diagnostics`."""
-
-from jaxmmi.evaluation.diagnostics import movement  # noqa: F401
