@@ -217,7 +217,8 @@ def fit_front_end(
     silence, kind = NO_SILENCE, store.kind
     sums = [store.speech[each.id] for each in train] if level_pauses and kind in ANALYSES else []
     if quiet_frames := sum(each.quiet_frames for each in sums):
-        total, frames = sum(each.total for each in sums), sum(each.frames for each in sums)
+        total = np.sum([each.total for each in sums], axis=0)
+        frames = sum(each.frames for each in sums)
         quiet = sum(each.quiet_total for each in sums) / quiet_frames
         silence = (quiet - total / frames).astype(np.float32)
     if isinstance(train[0].within, HtkFrames):

@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain, filterfalse, pairwise
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -23,18 +22,13 @@ from jaxmmi.errors import InputError
 from jaxmmi.features.projection import apply_transform
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.lattice.paths import best_path
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.models.tying import Tying
 from jaxmmi.recognition.aligner import ForcedAligner
+from jaxmmi.recognition.recogniser import Adaptation, Recogniser
 from jaxmmi.recognition.recordings import Recordings
 from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.search.alignment import best_states
 from jaxmmi.search.tokens import Beams
-
-if TYPE_CHECKING:
-    from jaxmmi.recognition.system import System
 
 Features = Float[np.ndarray, "frames dim"]
 
@@ -45,25 +39,6 @@ _ROUNDS = 2
 _PIECE_FRAMES = 3000
 
 
-class Adaptation(NamedTuple):
-    """The ML models that a speaker-adaptive system finds transforms with.
-
-    Attributes:
-        unadapted: For features with no transform. It makes the first pass.
-        adapted: The same Gaussians, for transformed features. Speakers are fitted to these.
-    """
-
-    unadapted: AcousticModel[GaussianMixtures]
-    adapted: AcousticModel[GaussianMixtures]
-
-
-class FirstHmms(NamedTuple):
-    """The HMMs of an `Adaptation`, in a system whose own model has others."""
-
-    tying: Tying
-    short_pause: bool
-
-
 class Adapter:
     """Finds speakers' transforms by recognising their speech with narrow beams.
 
@@ -71,7 +46,7 @@ class Adapter:
     transforms, which are renewed from its better words. Threads may share an adapter.
     """
 
-    def __init__(self, system: "System", adaptation: Adaptation) -> None:
+    def __init__(self, system: Recogniser, adaptation: Adaptation) -> None:
         self._first = replace(system.unadapted(), scales=_FIRST_SCALES, beams=_FIRST_BEAMS)
         self._adaptation, self._hmms = adaptation, self._first.tying.hmms
         self._searcher = self._first.searcher
@@ -89,7 +64,7 @@ class Adapter:
         return transforms
 
     def _recognised(
-        self, system: "System", transforms: Transforms, piece: tuple[str, Features]
+        self, system: Recogniser, transforms: Transforms, piece: tuple[str, Features]
     ) -> tuple[str, AlignedFrames]:
         """The states of the best path. With no path, there are no frames."""
         speaker, features = piece
@@ -107,9 +82,9 @@ class Adapter:
 
 
 def recognised_transforms(
-    system: "System", utterances: Sequence[Utterance], recordings: Recordings
+    adapter: Adapter, utterances: Sequence[Utterance], recordings: Recordings
 ) -> Transforms:
-    """Each voice's transform, found without transcripts. An unadapted system has none."""
+    """Find each voice's transform, without transcripts."""
 
     def speech(sample: Sequence[Utterance]) -> Iterator[tuple[str, Features]]:
         for utterance in sample:
@@ -118,15 +93,15 @@ def recognised_transforms(
                     yield voice, heard.features[at]
 
     found: dict[str, np.ndarray] = {}
-    for sample in _samples(utterances, recordings) if system.adaptation else ():
-        found |= system.adapter(speech(sample))
+    for sample in _samples(utterances, recordings):
+        found |= adapter(speech(sample))
     return found
 
 
 def aligned_transforms(
-    system: "System", utterances: Sequence[Utterance], recordings: Recordings
+    system: Recogniser, utterances: Sequence[Utterance], recordings: Recordings
 ) -> Transforms:
-    """The same, where the first pass aligns the utterances' words, as `System.spell` gives them."""
+    """Find each voice's transform by aligning its words, as `System.spell` gives them."""
     if not system.adaptation:
         return {}
     unadapted, adapted = (model.emission for model in system.adaptation)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,19 +10,18 @@ from jaxtyping import Bool, Float, Int
 from jaxmmi.arrays import NONE
 from jaxmmi.datasets.skipping import NO_NUMERATOR
 from jaxmmi.errors import InputError
-from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.features.pauses import spans_with_pauses
 from jaxmmi.language.grammar import transcript_grammar
-from jaxmmi.language.lexicon import GARBAGE, SILENCE, UNKNOWN, Lexicon
-from jaxmmi.language.new_words import Guesser, with_entries
+from jaxmmi.language.lexicon import GARBAGE, SILENCE, UNKNOWN
+from jaxmmi.language.new_words import with_entries
 from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.lattice.paths import best_path
 from jaxmmi.lattice.word_posteriors import words_on_path
-from jaxmmi.models.tying import Tying
 from jaxmmi.recognition import fillers, windows
 from jaxmmi.recognition.loudness import LevelMeter, Loudness, trimmed_at_pauses
+from jaxmmi.recognition.recogniser import Recogniser
 from jaxmmi.recognition.results import ForcedAlignment
-from jaxmmi.search.acoustics import Acoustics, Scorer, shortfalls
+from jaxmmi.search.acoustics import Acoustics, shortfalls
 from jaxmmi.search.alignment import best_states
 from jaxmmi.search.network import build_network
 from jaxmmi.search.searcher import Searcher
@@ -42,25 +41,6 @@ _LEAST_UNTRANSCRIBED = 7
 _SUSPECT = 10.0  # a shortfall over half a second that may come from untranscribed speech
 # Silence holds speech where it fits worse than this, and is within so many decibels of the words.
 _NOT_SILENCE, _SPEECH_RANGE = -4.0, 6.0
-
-
-class Recogniser(Protocol):
-    """The parts of a `System` that alignment needs."""
-
-    @property
-    def front_end(self) -> FrontEnd: ...
-    @property
-    def lexicon(self) -> Lexicon: ...
-    @property
-    def tying(self) -> Tying: ...
-    @property
-    def short_pause(self) -> bool: ...
-    @property
-    def stride(self) -> int: ...
-    @property
-    def guesser(self) -> Guesser: ...
-    def scorer(self) -> Scorer: ...
-    def label(self, word: str) -> int: ...
 
 
 class _Speech(NamedTuple):
@@ -192,7 +172,7 @@ class ForcedAligner:
             return lattice
 
         parts = features, speaker, self._scorer, _SCALES, search
-        for piece in windows.search_in_windows(self, *parts):  # type: ignore[arg-type]
+        for piece in windows.search_in_windows(self.tying, self.stride, *parts):
             assert found
             path = _up_to(found, int(piece.lattice.time[-1]))
             places = np.zeros(len(path.words), int)

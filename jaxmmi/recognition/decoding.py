@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmmi.adaptation.speakers import Transforms
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.formats.corpora.to_decode import read_recordings
 from jaxmmi.lattice.lattice import NO_PATH
@@ -65,7 +66,9 @@ def transcribe_all(
     A speaker-adaptive system first finds each speaker's transform.
     """
     with open_features(system.front_end, utterances, mute_music=True) as features:
-        transforms = recognised_transforms(system, utterances, features)
+        transforms: Transforms = {}
+        if system.adaptation:
+            transforms = recognised_transforms(system.adapter, utterances, features)
 
         def transcribe(utterance: Utterance) -> Transcription:
             if (frames := features(utterance, transforms)) is None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from itertools import zip_longest
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,14 +24,11 @@ from jaxmmi.models.feature_offset import FeatureOffset, blank_offset
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.tdnn import OutputLayer, Tdnn, make_tdnn
 from jaxmmi.models.tying import Tying
-from jaxmmi.recognition.adapting import Adaptation, FirstHmms
 from jaxmmi.recognition.confidence import Calibration
 from jaxmmi.recognition.module_fields import describe_fields, with_saved_fields
+from jaxmmi.recognition.recogniser import Adaptation, FirstHmms, Recogniser
 from jaxmmi.runtime.checkpoints import named_arrays, with_arrays
 from jaxmmi.search.tokens import Beams
-
-if TYPE_CHECKING:
-    from jaxmmi.recognition.system import System
 
 OwnEmission = Emission | Callable[[GaussianMixtures], Emission]
 OwnEncoder = Encoder | Callable[[GaussianMixtures], Encoder]
@@ -60,7 +57,7 @@ _RECORDS = {
 }
 
 
-def write_model_file(path: Path, system: "System") -> None:
+def write_model_file(path: Path, system: Recogniser) -> None:
     lexicon = system.lexicon
     arrays = named_arrays(system.model)
     for name in _RECORDS:

@@ -1,7 +1,5 @@
 """Recognition: the best words of an utterance of any length, with times and confidences."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from jaxtyping import Float
 
@@ -10,18 +8,16 @@ from jaxmmi.language.grammar import follow
 from jaxmmi.lattice.lattice import Lattice
 from jaxmmi.lattice.paths import best_path, prune
 from jaxmmi.lattice.word_posteriors import word_posteriors, words_on_path
+from jaxmmi.recognition.recogniser import Recogniser
 from jaxmmi.recognition.results import Transcription
 from jaxmmi.recognition.windows import joined, search_in_windows
 from jaxmmi.search.acoustics import Acoustics
-
-if TYPE_CHECKING:
-    from jaxmmi.recognition.system import System
 
 _LONG_ARCS_PER_FRAME = 2  # the lattice of an hour then takes about 25 MB
 
 
 def transcribe(
-    system: "System", features: Float[np.ndarray, "frames dim"], speaker: str
+    system: Recogniser, features: Float[np.ndarray, "frames dim"], speaker: str
 ) -> Transcription:
     """The body of `System.transcribe`. Each window starts in the grammar state of the last word."""
     scales, state = system.scales, system.grammar.start
@@ -33,8 +29,8 @@ def transcribe(
     lattices: list[Lattice] = []
     scorer, stride = system.scorer(), system.stride
     kept = system.front_end.searched(features)
-    for start, lattice, window, _ in search_in_windows(
-        system, features[kept], speaker, scorer, scales, search
+    for start, lattice, window in search_in_windows(
+        system.tying, stride, features[kept], speaker, scorer, scales, search
     ):
         labels, frames = words_on_path(lattice, best_path(lattice, scales))
         words += [system.lexicon.words[label] for label in labels]

@@ -5,7 +5,7 @@ starts in that pause. So every word is decided with the speech that follows it i
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,9 +16,6 @@ from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales, rewire, subset
 from jaxmmi.lattice.paths import best_path
 from jaxmmi.models.tying import Tying
 from jaxmmi.search.acoustics import Acoustics, Scorer
-
-if TYPE_CHECKING:
-    from jaxmmi.recognition.system import System
 
 # In frames of features.
 WHOLE = 4000  # an utterance of up to this length is searched at once
@@ -34,11 +31,11 @@ class Piece(NamedTuple):
     start: int
     lattice: Lattice  # it ends where the next piece starts
     window: Lattice  # of the whole window
-    acoustics: Acoustics  # of the whole window
 
 
 def search_in_windows(
-    system: "System",
+    tying: Tying,
+    stride: int,
     features: Float[np.ndarray, "frames dim"],
     speaker: str,
     scorer: Scorer,
@@ -51,17 +48,17 @@ def search_in_windows(
     until the piece before has been taken, so it can start from that piece's last word. The encoder
     sees each window as an utterance.
     """
-    stride, start = system.stride, 0
+    start = 0
     size, margin = WINDOW // stride, MARGIN // stride
     while len(features) > WHOLE and len(features) > (start + size) * stride:
         acoustics = scorer(features[start * stride : (start + size) * stride], speaker)
         window = search(acoustics, True)
-        kept = _up_to_a_pause(window, scales, system.tying, size - margin)
-        yield Piece(start, kept, window, acoustics)
+        kept = _up_to_a_pause(window, scales, tying, size - margin)
+        yield Piece(start, kept, window)
         start += int(kept.time[-1])
     acoustics = scorer(features[start * stride :], speaker)
     window = search(acoustics, False)
-    yield Piece(start, window, window, acoustics)
+    yield Piece(start, window, window)
 
 
 def _up_to_a_pause(lattice: Lattice, scales: Scales, tying: Tying, latest: int) -> Lattice:
