@@ -25,7 +25,7 @@ from jaxmmi.recipe.hypotheses import Method, make_hypotheses
 from jaxmmi.recipe.loading import load
 from jaxmmi.recipe.parts import make_criterion, make_lattice_maker, make_update
 from jaxmmi.recipe.runs.finished import run_settings
-from jaxmmi.recipe.runs.folder import open_run
+from jaxmmi.recipe.runs.stages import open_run
 from jaxmmi.recognition.system import recognition_grammar
 from jaxmmi.runtime.process import start_runtime
 from jaxmmi.runtime.shards import in_parallel

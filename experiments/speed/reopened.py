@@ -8,15 +8,14 @@ from experiments.speed.timed_runs import Bench
 
 if TYPE_CHECKING:
     from jaxmmi.recipe.job import Job
-    from jaxmmi.recipe.lattice_stage import Start
+    from jaxmmi.recipe.start import Start
 
 
 @contextmanager
 def reopened(bench: Bench) -> Iterator[tuple["Job", "Start"]]:
     # The timing process imports no JAX.
     from jaxmmi.recipe.job import reopen_job
-    from jaxmmi.recipe.lattice_stage import training_start
-    from jaxmmi.recipe.ml_stage import ml_stage
+    from jaxmmi.recipe.start import ml_stage, training_start
 
     with reopen_job(bench.corpus, bench.run, bench.out) as job:
         yield job, training_start(job, ml_stage(job))

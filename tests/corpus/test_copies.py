@@ -11,7 +11,7 @@ from command_line import jaxmmi
 from jaxmmi.errors import InputError
 from jaxmmi.recipe.corpus.inputs import read_inputs
 from jaxmmi.recipe.corpus.preparing import prepare_corpus
-from jaxmmi.recipe.runs.folder import open_run
+from jaxmmi.recipe.runs.stages import open_run
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 

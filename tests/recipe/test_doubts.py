@@ -7,7 +7,7 @@ import pytest
 from jaxmmi.formats.atomic import write_text
 from jaxmmi.formats.versioned_json import write_json
 from jaxmmi.recipe.runs.doubts import warn_of_doubts
-from jaxmmi.recipe.runs.folder import open_run
+from jaxmmi.recipe.runs.stages import open_run
 
 
 def finish(folder, ml=40, final=30):

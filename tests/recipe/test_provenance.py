@@ -18,7 +18,7 @@ from jaxmmi.formats.corpora.to_decode import read_recordings
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.recipe.corpus.inputs import read_inputs
 from jaxmmi.recipe.corpus.preparing import prepare_corpus
-from jaxmmi.recipe.runs.folder import open_run
+from jaxmmi.recipe.runs.stages import open_run
 from jaxmmi.recognition.recordings import open_features
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings

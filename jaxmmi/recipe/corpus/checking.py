@@ -31,8 +31,7 @@ from jaxmmi.recipe.corpus.inputs import (
     read_language_model,
     spelled,
 )
-from jaxmmi.recipe.htk.files import with_htk_files
-from jaxmmi.recipe.htk.start import open_htk_start
+from jaxmmi.recipe.htk.start import open_htk_start, with_htk_files
 from jaxmmi.settings.defaults import with_method_defaults
 from jaxmmi.settings.schema import DataSettings, Settings
 
