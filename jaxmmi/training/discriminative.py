@@ -25,6 +25,10 @@ from jaxmmi.updates.splitting import most_confused, split
 logger = logging.getLogger(__name__)
 
 
+SPLIT_FRACTION = 0.414
+_ROUNDING = 1e-4
+
+
 @dataclass
 class Diagnostics:
     """It logs a line for each iteration, and warns once if the lattices look stale.
@@ -82,12 +86,6 @@ def exact_gap(
     """Measure how far the sampled shards' lattices overstate the criterion on the whole graph."""
     true = graph.value(iteration, lattices.refresh.sampled)
     return gap_between(criterion, lattices.value_on_sample(iteration), true)
-
-
-logger = logging.getLogger(__name__)
-
-SPLIT_FRACTION = 0.414
-_ROUNDING = 1e-4
 
 
 class Trained(NamedTuple):
