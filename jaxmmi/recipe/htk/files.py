@@ -1,1 +1,0 @@
-from jaxmmi.recipe.htk.start import with_htk_files  # noqa: F401

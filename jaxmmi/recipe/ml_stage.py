@@ -1,1 +1,0 @@
-from jaxmmi.recipe.start import ml_stage  # noqa: F401

@@ -1,1 +1,0 @@
-from jaxmmi.recipe.runs.stages import open_run  # noqa: F401
