@@ -47,7 +47,7 @@ def test_a_messy_copy_trains_the_same_model(corpus, finished, tmp_path):
     make(messy, {"lexicon.txt.gz": gzip.compress(lexicon.encode())}, strays)
     before, run = snapshot(messy), tmp_path / "run"
     messy.chmod(0o555)
-    assert jaxmmi("train", "--corpus", messy, "--out", run, *TINY) == 0
+    assert jaxmmi("train", "--corpus", messy, "--out", run, "--encoding", "cp1252", *TINY) == 0
     messy.chmod(0o755)
     assert snapshot(messy) == before
     assert {each["id"] for each in results(run)["skipped"]} == {"lost", "empty", "mute"}
