@@ -20,7 +20,7 @@ from experiments.measures import (
 from experiments.selection import read_sample
 from experiments.study import Study
 from experiments.word_errors import fewer, gain, gain_beyond, more
-from jaxmmi.denominators.frame.selection import HARMLESS_LOSS, SELECTORS, budget_for
+from jaxmmi.hypotheses.frame import HARMLESS_LOSS, SELECTORS, budget_for
 from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.search.selection.selector import ExactScoring
 

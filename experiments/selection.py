@@ -22,19 +22,18 @@ from experiments.speed.timed_runs import Bench
 from jaxmmi.cli.main import exit_status
 from jaxmmi.datasets.features import Joined
 from jaxmmi.denominators.denominator import empty_counts
-from jaxmmi.denominators.frame.denominator import FrameDenominator, log_priors
-from jaxmmi.denominators.frame.selection import HARMLESS_LOSS, SELECTORS, budget_for, widen
+from jaxmmi.denominators.frame import FrameDenominator, FrameSums, ZeroMemory, log_priors
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.run import of_stage
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.features.projection import project
 from jaxmmi.formats.atomic import write_bytes
+from jaxmmi.hypotheses.frame import HARMLESS_LOSS, SELECTORS, budget_for, widen
 from jaxmmi.inference.batch import PackedLattices
-from jaxmmi.inference.pack_transcripts import pack_transcripts, state_path
 from jaxmmi.inference.tiles import default_width
-from jaxmmi.inference.zero_memory import FrameSums, ZeroMemory
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
+from jaxmmi.packing.transcripts import pack_transcripts, state_path
 from jaxmmi.recipe.loading import load
 from jaxmmi.recipe.runs.finished import read_run
 from jaxmmi.runtime.process import start_runtime

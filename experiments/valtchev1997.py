@@ -22,9 +22,9 @@ from experiments.word_errors import (
 )
 from jaxmmi.evaluation.run import Run
 from jaxmmi.evaluation.tables import Table
-from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import Scales, union
+from jaxmmi.packing.lattices import LatticePair
 from jaxmmi.recipe.runs.records import stage_folder
 from jaxmmi.runtime.shards import Shards
 

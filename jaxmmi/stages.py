@@ -3,7 +3,6 @@
 They take data, models and a folder to work in, and never settings or a run.
 """
 
-from jaxmmi.adaptation.speakers import AlignedFrames, fit_transforms
 from jaxmmi.corpus.splits import hold_out, limit_hours
 from jaxmmi.criteria.criterion import needed_accuracy
 from jaxmmi.datasets.alignments import AlignedShards, Aligner
@@ -16,26 +15,25 @@ from jaxmmi.datasets.pronunciations import (
     estimate_silences,
     training_tokens,
 )
-from jaxmmi.denominators.frame.denominator import frame_denominator
-from jaxmmi.denominators.frame.selection import choose_selection
-from jaxmmi.denominators.graphs.hypotheses import (
+from jaxmmi.datasets.speakers import AlignedFrames, fit_transforms
+from jaxmmi.denominators.frame import frame_denominator
+from jaxmmi.denominators.lattices import LatticeDenominator
+from jaxmmi.evaluation.scoring import score
+from jaxmmi.evaluation.significance import compare
+from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.hypotheses.base import Hypotheses, Iteration, Refresh
+from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions
+from jaxmmi.hypotheses.frame import FrameHypotheses, choose_selection
+from jaxmmi.hypotheses.graphs import (
     GraphMaker,
     WholeGraph,
     check_smallest_graph,
     free_times,
     looped_lattices,
 )
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration, Refresh
-from jaxmmi.denominators.lattice_free.hypotheses import LatticeFree
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
-from jaxmmi.denominators.lattices.examples import all_accuracies
-from jaxmmi.denominators.lattices.from_htk import HtkLattices, LatticeReader
-from jaxmmi.denominators.lattices.maker import LatticeMaker, lattice_quality
-from jaxmmi.evaluation.scoring import score
-from jaxmmi.evaluation.significance import compare
-from jaxmmi.formats.corpora.layouts import read_corpus
-from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions
-from jaxmmi.hypotheses.frame import FrameHypotheses
+from jaxmmi.hypotheses.htk_lattices import HtkLattices, LatticeReader
+from jaxmmi.hypotheses.lattice_free import LatticeFree
+from jaxmmi.hypotheses.lattice_maker import LatticeMaker, lattice_quality
 from jaxmmi.hypotheses.lattices import LatticeHypotheses, phone_lattices
 from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.lexicon import letter_lexicon, whole_words, with_unknown
@@ -43,8 +41,9 @@ from jaxmmi.language.ngram import perplexity
 from jaxmmi.language.spelling import spell_all
 from jaxmmi.lattice.compose import rescore
 from jaxmmi.models.tdnn import make_tdnn
-from jaxmmi.recognition.adapting import Adaptation
+from jaxmmi.packing.lattices import all_accuracies
 from jaxmmi.recognition.held_out import HeldOut, held_out_transforms
+from jaxmmi.recognition.recogniser import Adaptation
 from jaxmmi.recognition.system import recognition_grammar
 from jaxmmi.recognition.to_htk import write_htk_data, write_htk_system
 from jaxmmi.recognition.tuning import Grid
@@ -52,12 +51,11 @@ from jaxmmi.search.tokens import Beams
 from jaxmmi.search.unfold import GraphTooLarge
 from jaxmmi.training.discriminative import Diagnostics, exact_gap, train_discriminatively
 from jaxmmi.training.loop import State
-from jaxmmi.training.ml.adaptive import transforms_of
-from jaxmmi.training.ml.imported import state_of
 from jaxmmi.training.ml.options import DiscreteOptions, MlOptions
 from jaxmmi.training.ml.plan import train_ml
-from jaxmmi.training.network.start import network_model, network_tying
-from jaxmmi.training.network.step import network_step
+from jaxmmi.training.ml.structure import state_of, transforms_of
+from jaxmmi.training.network import network_step
+from jaxmmi.training.network_start import network_model, network_tying
 from jaxmmi.training.supervised_adaptation import adapt_system
 from jaxmmi.training.training_errors import TrainingErrors
 

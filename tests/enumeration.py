@@ -10,12 +10,12 @@ from tiny_models import HMMS, component_scores, random_frames, state_scores, sta
 from jaxmmi.arrays import NONE
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.denominators.denominator import Denominator, values_of
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
+from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.inference.batch import padded
-from jaxmmi.inference.pack_lattices import LatticePair, by_phone_arc, pack_lattices
 from jaxmmi.language.grammar import transcript_grammar
 from jaxmmi.lattice.compose import rescore, without_sentence
 from jaxmmi.lattice.lattice import Scales, graph_scores
+from jaxmmi.packing.lattices import LatticePair, by_phone_arc, pack_lattices
 
 KAPPA, SCALES = 0.4, Scales(2.5, -1.0, 1.5)
 

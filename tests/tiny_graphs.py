@@ -11,7 +11,7 @@ from jaxmmi.language.lexicon import Lexicon, Pronunciation
 from jaxmmi.language.ngram import perplexity
 from jaxmmi.language.ngram_grammar import to_grammar
 from jaxmmi.lattice.lattice import Scales
-from jaxmmi.models.topology import tie
+from jaxmmi.models.hmms import tie
 from jaxmmi.search.network import build_network
 from jaxmmi.search.unfold import Unfolder
 

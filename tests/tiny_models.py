@@ -9,8 +9,7 @@ from scipy.stats import norm
 from jaxmmi.arrays import NONE
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.models.hmms import HmmSet
-from jaxmmi.models.topology import initial_transitions
+from jaxmmi.models.hmms import HmmSet, initial_transitions
 
 DIM = 2
 HMMS = HmmSet(

@@ -15,10 +15,10 @@ from experiments.speed.reopened import reopened
 from experiments.speed.table import US, Row
 from experiments.speed.timed_runs import Bench
 from jaxmmi.denominators.denominator import empty_counts
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
+from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import BLOCK, TILE_STATES
-from jaxmmi.inference.phone_arcs import state_occupancy
+from jaxmmi.inference.forward_backward import state_occupancy
 from jaxmmi.inference.tiles import accumulate_cells, score_tiles
 from jaxmmi.models.gaussians import PRECISION, NaturalMixtures
 from jaxmmi.recipe.problem import first_batches

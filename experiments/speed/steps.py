@@ -12,8 +12,8 @@ from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.inference.tiles import WIDE_TILES
 from jaxmmi.recipe.parts import make_update
 from jaxmmi.recipe.problem import first_batches
-from jaxmmi.runtime.devices import WIDE_STEP, use_shards_per_step
-from jaxmmi.training.step import make_step, trace_step
+from jaxmmi.runtime.hosts import WIDE_STEP, use_shards_per_step
+from jaxmmi.steps.step import make_step, trace_step
 
 
 def count_loops(jaxpr: Any) -> tuple[int, int]:

@@ -2,12 +2,12 @@
 
 from jaxmmi.adaptation.fmllr import (
     FmllrStatistics,
+    apply_transform,
     estimate_fmllr,
     fmllr_objective,
     fmllr_statistics,
 )
 from jaxmmi.adaptation.gaussians import gaussian_posteriors, gaussian_statistics, map_estimate
-from jaxmmi.features.projection import apply_transform
 
 __all__ = [
     "FmllrStatistics",

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmmi.models.gaussians import GaussianMixtures
@@ -145,3 +146,10 @@ def _positive_root(a: Array, b: Array, c: Array) -> Array:
     """Solve a x² + b x = c for x > 0, where a ≥ 0 and c > 0, in a form that does not cancel."""
     root = jnp.sqrt(b**2 + 4 * a * c)
     return jnp.where(b > 0, 2 * c, root - b) / jnp.where(b > 0, b + root, 2 * a)
+
+
+def apply_transform(
+    features: Float[np.ndarray, "frames dim"], transform: Float[np.ndarray, "dim dim+1"] | None
+) -> Float[np.ndarray, "frames dim"]:
+    """Ax + b for each frame x, where the transform is [A b]. None leaves them as they are."""
+    return features if transform is None else features @ transform[:, :-1].T + transform[:, -1]

@@ -41,8 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.htk.features import read_script
     from jaxmmi.formats.htk.model import read_htk_model, write_htk_model
     from jaxmmi.runtime.process import start_runtime
-    from jaxmmi.training.hmmirest import reestimate
-    from jaxmmi.training.hmmirest_data import HtkData
+    from jaxmmi.training.hmmirest import HtkData, reestimate
 
     if not arguments.update or set(arguments.update) - set("tmvw"):
         raise InputError(f"--update takes letters from tmvw, not {arguments.update!r}")

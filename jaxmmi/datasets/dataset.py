@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.adaptation.speakers import Transforms, speaker_samples
+from jaxmmi.adaptation.fmllr import apply_transform
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Utterance
 from jaxmmi.corpus.splits import shuffle_key
 from jaxmmi.datasets.features import CepstrumStore, Features, fit_front_end, write_features
+from jaxmmi.datasets.speakers import Transforms, speaker_samples
 from jaxmmi.features.front_end import FRAMES_PER_SECOND, FrontEnd
-from jaxmmi.features.projection import apply_transform, project, project_all
+from jaxmmi.features.projection import project, project_all
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon
 
 Speech = list[tuple[Utterance, Float[np.ndarray, "frames dim"]]]

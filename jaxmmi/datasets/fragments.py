@@ -15,7 +15,7 @@ from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.features.projection import NO_PROJECTION
 from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.tying import WORD_END, WORD_START, Tying
+from jaxmmi.models.hmms import WORD_END, WORD_START, Tying
 from jaxmmi.runtime.shards import Shards
 from jaxmmi.search.alignment import Alignment
 

@@ -14,7 +14,7 @@ from jaxmmi.arrays import NONE
 from jaxmmi.datasets.alignments import Align, AlignedShards
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.language.lexicon import SILENCE, Lexicon
-from jaxmmi.models.tying import WORD_END
+from jaxmmi.models.hmms import WORD_END
 from jaxmmi.search.alignment import Alignment
 
 Token = tuple[int, tuple[int, ...], bool]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from jaxmmi.corpus.corpus import Skipped, Utterance
 from jaxmmi.errors import InputError
 from jaxmmi.language.lexicon import Lexicon, shortest_pronunciations
-from jaxmmi.models.topology import STATES_PER_PHONE
+from jaxmmi.models.hmms import STATES_PER_PHONE
 
 logger = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""The hypotheses that compete with the reference, and how they are kept fresh."""
+"""Batches, and each way to sum over the paths of the reference and its competitors."""

@@ -20,8 +20,15 @@ from jaxmmi.inference.batch import capacity_for, padded
 from jaxmmi.inference.forward_backward import PathSums
 from jaxmmi.inference.semirings import log_sum
 from jaxmmi.inference.tiles import default_width
-from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor
-from jaxmmi.models.encoder import Encoder, encode_padded, speaker_codes, stride_of
+from jaxmmi.models.acoustic import (
+    AcousticModel,
+    Encoder,
+    Scalar,
+    Tensor,
+    encode_padded,
+    speaker_codes,
+    stride_of,
+)
 from jaxmmi.models.hmms import HmmSet
 
 Found = Bool[Array, " utterances"]

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxmmi.adaptation.fmllr import apply_transform
 from jaxmmi.features.deltas import add_deltas
 from jaxmmi.features.htk_kinds import TICKS_PER_SECOND, TargetKind
 from jaxmmi.features.music import Samples, find_music
 from jaxmmi.features.pauses import Activity, find_activity, outside_pauses
-from jaxmmi.features.projection import NO_PROJECTION, apply_transform, project
+from jaxmmi.features.projection import NO_PROJECTION, project
 
 FRAMES_PER_SECOND = 100
 

@@ -55,13 +55,6 @@ def project_all(
     return project(np.concatenate(utterances), projection, [*map(len, utterances)])
 
 
-def apply_transform(
-    features: Float[np.ndarray, "frames dim"], transform: Float[np.ndarray, "dim dim+1"] | None
-) -> Float[np.ndarray, "frames dim"]:
-    """Ax + b for each frame x, where the transform is [A b]. None leaves them as they are."""
-    return features if transform is None else features @ transform[:, :-1].T + transform[:, -1]
-
-
 def lda(
     counts: Float[np.ndarray, " classes"],
     within: Float[np.ndarray, "spliced spliced"],

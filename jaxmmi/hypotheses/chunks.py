@@ -11,12 +11,11 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.datasets.alignments import AlignedShards
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration
-from jaxmmi.hypotheses.hmm_ngram import chunk_denominator, hmm_ngram
+from jaxmmi.hypotheses.base import Hypotheses, Iteration
+from jaxmmi.hypotheses.lattice_free import chunk_denominator, hmm_ngram
 from jaxmmi.language.lexicon import SILENCE
-from jaxmmi.models.acoustic import Tensor
-from jaxmmi.models.encoder import speaker_codes
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.acoustic import Tensor, speaker_codes
+from jaxmmi.models.hmms import Tying
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.search.alignment import Alignment
 

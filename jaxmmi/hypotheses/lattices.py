@@ -11,7 +11,8 @@ import numpy as np
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.denominators.denominator import Denominator
-from jaxmmi.denominators.hypotheses import (
+from jaxmmi.denominators.lattices import LatticeDenominator
+from jaxmmi.hypotheses.base import (
     Gap,
     Hypotheses,
     Iteration,
@@ -20,18 +21,15 @@ from jaxmmi.denominators.hypotheses import (
     Version,
     gap_between,
 )
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
-from jaxmmi.denominators.lattices.examples import Example, pack_examples
-from jaxmmi.denominators.lattices.maker import LatticeMaker
-from jaxmmi.inference.pack_lattices import LatticePair
+from jaxmmi.hypotheses.lattice_maker import LatticeMaker
 from jaxmmi.language.grammar import Grammar
 from jaxmmi.lattice.compose import without_sentence
 from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import Scales, union
 from jaxmmi.lattice.nbest import nbest_lattice
 from jaxmmi.lattice.paths import best_words
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.encoder import stride_of
+from jaxmmi.models.acoustic import AcousticModel, stride_of
+from jaxmmi.packing.lattices import Example, LatticePair, pack_examples
 from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.runtime.shards import Shards

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmmi.errors import InputError
-from jaxmmi.models.acoustic import Tensor
-from jaxmmi.models.encoder import Encoder
+from jaxmmi.models.acoustic import Encoder, Tensor
 from jaxmmi.models.gaussians import PRECISION, GaussianMixtures
 
 CONTEXTS = ((0,), (-1,), (1,), (-2, -3), (2, 3), (-4, -5), (4, 5), (-6, -7, -8), (6, 7, 8))

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
-from jaxmmi.models.encoder import Encoder
+from jaxmmi.models.acoustic import AcousticModel, Emission, Encoder, Tensor
 
 OUTPUT_SCALE = 14.0
 """A network's outputs are worth as much as the language model's. Its emission multiplies them by

@@ -15,8 +15,15 @@ from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.denominators.denominator import Batch, Denominator, Outcome, UtteranceList, listing
 from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.inference.batch import capacity_for, padded, stack
-from jaxmmi.runtime.devices import Device, chosen_devices, shards_per_step
-from jaxmmi.runtime.hosts import from_all_hosts, host_count, host_number, on_first_host
+from jaxmmi.runtime.hosts import (
+    Device,
+    chosen_devices,
+    from_all_hosts,
+    host_count,
+    host_number,
+    on_first_host,
+    shards_per_step,
+)
 from jaxmmi.runtime.shards import Shards, in_parallel
 from jaxmmi.steps.summing import BatchStream, Group
 

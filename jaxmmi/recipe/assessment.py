@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxmmi.datasets.dataset import Dataset
-from jaxmmi.denominators.lattices.rescoring import Lattices
 from jaxmmi.evaluation.scoring import count_errors, percent
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.hypotheses.rescoring import Lattices
 from jaxmmi.lattice.compose import rescore
 from jaxmmi.lattice.lattice import Scales
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.encoder import stride_of
+from jaxmmi.models.acoustic import AcousticModel, stride_of
 from jaxmmi.models.tdnn import is_network
 from jaxmmi.recipe.corpus.inputs import LanguageModel
 from jaxmmi.recipe.corpus.preparing import Prepared
@@ -26,8 +25,8 @@ from jaxmmi.recipe.runs.finished import rescored_name
 from jaxmmi.recipe.runs.records import HISTORY, RECORD, write_record
 from jaxmmi.recipe.runs.results import Recognised, Tested
 from jaxmmi.recipe.runs.stages import Key, RunFolder
-from jaxmmi.recognition.adapting import Adaptation
 from jaxmmi.recognition.held_out import HeldOut, held_out_transforms
+from jaxmmi.recognition.recogniser import Adaptation
 from jaxmmi.recognition.system import System, recognition_grammar
 from jaxmmi.recognition.tuning import Choice, Grid
 from jaxmmi.runtime.hosts import on_first_host, seen_by_all

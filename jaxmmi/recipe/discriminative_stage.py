@@ -5,14 +5,14 @@ from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxmmi.denominators.hypotheses import Gap, Hypotheses, Iteration
 from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.hypotheses.base import Gap, Hypotheses, Iteration
 from jaxmmi.hypotheses.chunks import ChunkedSpeech
 from jaxmmi.hypotheses.lattices import LatticeHypotheses
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.feature_offset import feature_offset
 from jaxmmi.recipe.assessment import Assessment, Decoded, Judge
-from jaxmmi.recipe.hypotheses import Method, make_hypotheses, make_refresh, whole_graph
+from jaxmmi.recipe.competitors import Method, make_hypotheses, make_refresh, whole_graph
 from jaxmmi.recipe.job import Job
 from jaxmmi.recipe.parts import make_criterion, make_update
 from jaxmmi.recipe.runs.stages import Key
@@ -22,10 +22,10 @@ from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.dependencies import DISCRIMINATIVE
 from jaxmmi.settings.schema import Settings
 from jaxmmi.steps.fmmi import make_fmmi_steps
+from jaxmmi.steps.step import Step, make_step
 from jaxmmi.training.discriminative import Diagnostics, exact_gap, train_discriminatively
 from jaxmmi.training.loop import Trainer
-from jaxmmi.training.network.step import NetworkTrainer, network_step
-from jaxmmi.training.step import Step, make_step
+from jaxmmi.training.network import NetworkTrainer, network_step
 from jaxmmi.training.training_errors import TrainingErrors
 from jaxmmi.updates.update import Update
 

@@ -31,8 +31,7 @@ from jaxmmi.recipe.runs.stages import RunFolder, open_run
 from jaxmmi.recognition.model_file import OwnEncoder
 from jaxmmi.recognition.system import System
 from jaxmmi.runtime.checkpoints import load_checkpoint, named_arrays
-from jaxmmi.runtime.devices import use_shards_per_step
-from jaxmmi.runtime.hosts import host_number, leaving_on_failure, on_first_host
+from jaxmmi.runtime.hosts import host_number, leaving_on_failure, on_first_host, use_shards_per_step
 from jaxmmi.runtime.process import start_runtime
 from jaxmmi.runtime.stopping import heeding_sigterm
 from jaxmmi.settings.config_files import to_toml

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from jaxmmi.datasets.alignments import AlignedShards
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.errors import InputError
-from jaxmmi.models.encoder import Encoder
+from jaxmmi.models.acoustic import Encoder
+from jaxmmi.models.hmms import Tying
 from jaxmmi.models.tdnn import is_network, make_tdnn
-from jaxmmi.models.tying import Tying
 from jaxmmi.recipe.job import Job
 from jaxmmi.recipe.parts import make_aligner
 from jaxmmi.recipe.runs.stages import Key
@@ -15,7 +15,7 @@ from jaxmmi.runtime.shards import Shards
 from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.schema import on_chunks
 from jaxmmi.training.loop import State
-from jaxmmi.training.network.start import network_model, network_tying
+from jaxmmi.training.network_start import network_model, network_tying
 
 
 class NetworkStart(NamedTuple):

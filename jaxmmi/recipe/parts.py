@@ -6,12 +6,12 @@ from jaxmmi import criteria, updates
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.datasets.alignments import Aligner
 from jaxmmi.datasets.dataset import Dataset
-from jaxmmi.denominators.graphs.hypotheses import check_smallest_graph
-from jaxmmi.denominators.lattices.maker import LatticeMaker
 from jaxmmi.errors import InputError
+from jaxmmi.hypotheses.graphs import check_smallest_graph
+from jaxmmi.hypotheses.lattice_maker import LatticeMaker
 from jaxmmi.language.lexicon import letter_lexicon, whole_words
 from jaxmmi.language.ngram import NgramModel
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import Tying
 from jaxmmi.recipe.corpus.inputs import Inputs
 from jaxmmi.recipe.optimisers import named_update
 from jaxmmi.recipe.own_parts import check_rule

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.denominators.denominator import Batch
-from jaxmmi.denominators.hypotheses import Iteration
 from jaxmmi.errors import InputError
+from jaxmmi.hypotheses.base import Iteration
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.packing.stored_batches import StoredBatches
+from jaxmmi.recipe.competitors import Method, make_hypotheses
 from jaxmmi.recipe.discriminative_stage import method_of
-from jaxmmi.recipe.hypotheses import Method, make_hypotheses
 from jaxmmi.recipe.job import Job, reopen_job
 from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.recipe.start import Start, ml_stage, training_start, with_lattices_if_needed

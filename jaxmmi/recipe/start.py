@@ -15,9 +15,9 @@ from jaxmmi.datasets.pronunciations import (
     training_tokens,
 )
 from jaxmmi.datasets.skipping import NO_NUMERATOR, check_skipped
-from jaxmmi.denominators.lattices.from_htk import LatticeReader
-from jaxmmi.denominators.lattices.maker import LatticeMaker, lattice_quality
-from jaxmmi.inference.pack_lattices import LatticePair
+from jaxmmi.hypotheses.htk_lattices import LatticeReader
+from jaxmmi.hypotheses.lattice_maker import LatticeMaker, lattice_quality
+from jaxmmi.packing.lattices import LatticePair
 from jaxmmi.recipe.assessment import with_held_out_transforms
 from jaxmmi.recipe.htk.start import write_origin
 from jaxmmi.recipe.job import Job
@@ -31,9 +31,9 @@ from jaxmmi.settings.defaults import settled
 from jaxmmi.settings.dependencies import LATTICES, ML
 from jaxmmi.settings.schema import DECODING, Settings
 from jaxmmi.training.loop import State
-from jaxmmi.training.ml.adaptive import transforms_of
 from jaxmmi.training.ml.options import DiscreteOptions, MlOptions
 from jaxmmi.training.ml.plan import train_ml
+from jaxmmi.training.ml.structure import transforms_of
 
 logger = logging.getLogger(__name__)
 

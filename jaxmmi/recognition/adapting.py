@@ -9,17 +9,17 @@ from itertools import chain, filterfalse, pairwise
 import numpy as np
 from jaxtyping import Float
 
-from jaxmmi.adaptation.speakers import (
+from jaxmmi.adaptation.fmllr import apply_transform
+from jaxmmi.arrays import NONE
+from jaxmmi.corpus.corpus import Utterance
+from jaxmmi.datasets.speakers import (
     SAMPLE_FRAMES,
     AlignedFrames,
     Transforms,
     fit_transforms,
     speaker_samples,
 )
-from jaxmmi.arrays import NONE
-from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.errors import InputError
-from jaxmmi.features.projection import apply_transform
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.lattice.paths import best_path
 from jaxmmi.recognition.aligner import ForcedAligner

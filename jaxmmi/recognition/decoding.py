@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmmi.adaptation.speakers import Transforms
 from jaxmmi.corpus.corpus import Utterance
+from jaxmmi.datasets.speakers import Transforms
 from jaxmmi.formats.corpora.to_decode import read_recordings
 from jaxmmi.lattice.lattice import NO_PATH
 from jaxmmi.recognition.adapting import recognised_transforms

@@ -11,8 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmmi.arrays import NONE
 from jaxmmi.language.grammar import Grammar, separate_transcripts
 from jaxmmi.language.lexicon import SILENCE
-from jaxmmi.models.hmms import HmmSet
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import HmmSet, Tying
 from jaxmmi.search.acoustics import Acoustics
 
 # These were chosen on development speech, with words and sentences taken out of its transcripts.

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmmi.adaptation.speakers import Transforms
 from jaxmmi.corpus.splits import shuffle_key
 from jaxmmi.datasets.dataset import Dataset
-from jaxmmi.denominators.lattices.rescoring import Lattices, Rescorer
+from jaxmmi.datasets.speakers import Transforms
+from jaxmmi.hypotheses.rescoring import Lattices, Rescorer
 from jaxmmi.lattice.lattice import Lattice, Scales, union
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import Tying
 from jaxmmi.recognition.adapting import Adapter
 from jaxmmi.recognition.confidence import Calibration, calibrate
 from jaxmmi.recognition.system import System

@@ -18,12 +18,11 @@ from jaxmmi.language.grammar import Grammar
 from jaxmmi.language.lexicon import Lexicon, Pronunciation
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models import discrete
-from jaxmmi.models.acoustic import AcousticModel, Emission
-from jaxmmi.models.encoder import Encoder
+from jaxmmi.models.acoustic import AcousticModel, Emission, Encoder
 from jaxmmi.models.feature_offset import FeatureOffset, blank_offset
 from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.models.hmms import Tying
 from jaxmmi.models.tdnn import OutputLayer, Tdnn, make_tdnn
-from jaxmmi.models.tying import Tying
 from jaxmmi.recognition.confidence import Calibration
 from jaxmmi.recognition.module_fields import describe_fields, with_saved_fields
 from jaxmmi.recognition.recogniser import Adaptation, FirstHmms, Recogniser

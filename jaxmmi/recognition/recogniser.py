@@ -16,10 +16,9 @@ from jaxmmi.language.lexicon import UNKNOWN, Lexicon
 from jaxmmi.language.new_words import Guesser
 from jaxmmi.language.spelling import Spelling, spell
 from jaxmmi.lattice.lattice import Scales
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.encoder import stride_of
+from jaxmmi.models.acoustic import AcousticModel, stride_of
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import Tying
 from jaxmmi.recognition.confidence import Calibration
 from jaxmmi.search.acoustics import Scorer
 from jaxmmi.search.network import build_network

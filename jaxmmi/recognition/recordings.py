@@ -13,16 +13,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxmmi.adaptation.speakers import Transforms
+from jaxmmi.adaptation.fmllr import apply_transform
 from jaxmmi.corpus.corpus import Span, Utterance
 from jaxmmi.datasets.features import CepstrumStore, Features, cepstra
 from jaxmmi.datasets.skipping import NO_FRAME
+from jaxmmi.datasets.speakers import Transforms
 from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.features.music import Samples
 from jaxmmi.features.pauses import ANALYSES, Activity, loud_frames, widened
-from jaxmmi.features.projection import apply_transform
 from jaxmmi.features.voices import find_voices
 from jaxmmi.formats.audio import mono_samples, read_blocks
 from jaxmmi.formats.corpora.to_decode import read_recordings

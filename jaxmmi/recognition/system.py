@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmmi.denominators.lattices.examples import Example
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import stored_front_end
 from jaxmmi.language.grammar import Grammar, transcript_grammar
@@ -18,6 +17,7 @@ from jaxmmi.language.ngram_grammar import to_grammar
 from jaxmmi.lattice.compose import without_sentence
 from jaxmmi.lattice.lattice import Lattice
 from jaxmmi.models.acoustic import AcousticModel, GivenScores
+from jaxmmi.packing.lattices import Example
 from jaxmmi.recognition.adapting import Adapter
 from jaxmmi.recognition.aligner import ForcedAligner
 from jaxmmi.recognition.model_file import feature_dim, write_model_file

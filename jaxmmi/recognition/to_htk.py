@@ -19,10 +19,10 @@ from jaxmmi.formats.htk.model import HtkModel, write_hmm_list, write_htk_model
 from jaxmmi.formats.htk.names import LONGEST_NAME, file_stem
 from jaxmmi.formats.htk.naming import Names, name_parts, write_dictionary, write_pause_dictionary
 from jaxmmi.formats.htk.slf_marked import write_marked_slf
-from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import HmmSet
+from jaxmmi.packing.lattices import LatticePair
 from jaxmmi.recognition.system import System
 from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.shards import Shards

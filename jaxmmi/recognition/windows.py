@@ -14,7 +14,7 @@ from jaxmmi.arrays import NONE, offsets
 from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales, rewire, subset
 from jaxmmi.lattice.paths import best_path
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import Tying
 from jaxmmi.search.acoustics import Acoustics, Scorer
 
 # In frames of features.

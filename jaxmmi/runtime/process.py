@@ -8,8 +8,7 @@ import jax
 from threadpoolctl import threadpool_limits
 
 from jaxmmi.cache import cache_folder
-from jaxmmi.runtime.devices import use_devices
-from jaxmmi.runtime.hosts import connect_devices, join_hosts
+from jaxmmi.runtime.hosts import connect_devices, join_hosts, use_devices
 
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX, _ARENA_MAX = -1, -2, -4, -8  # mallopt's parameters
 

@@ -14,8 +14,7 @@ from jaxmmi.formats.archive import (
     record_lengths,
     write_archive,
 )
-from jaxmmi.runtime.devices import cores
-from jaxmmi.runtime.hosts import own_share, seen_by_all
+from jaxmmi.runtime.hosts import cores, own_share, seen_by_all
 from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.stopping import must_stop, stop_if_asked
 from jaxmmi.runtime.timing import on_host

@@ -15,12 +15,11 @@ from jaxtyping import Array, Float, Int
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
 from jaxmmi.kernels import Index, at, subroutine
-from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor, check_frame_wise
+from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor, check_frame_wise, encode
 from jaxmmi.models.discrete import CodewordScores, first_codes
-from jaxmmi.models.encoder import encode
 from jaxmmi.models.gaussians import ABSENT, NaturalMixtures
 from jaxmmi.models.hmms import HmmSet
-from jaxmmi.runtime.devices import chosen_devices
+from jaxmmi.runtime.hosts import chosen_devices
 from jaxmmi.search.mixture_scores import (
     NO_MIXTURES,
     WINDOW,
@@ -30,7 +29,7 @@ from jaxmmi.search.mixture_scores import (
     score_all,
     score_window,
 )
-from jaxmmi.training.step import prepared
+from jaxmmi.steps.step import prepared
 
 _BLOCK_FRAMES = 128
 _BLOCKS_AHEAD = 8  # sent before any is awaited, so that the device does not sleep between them

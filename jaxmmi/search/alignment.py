@@ -10,8 +10,7 @@ from jaxtyping import Float, Int
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.kernels import inner_kernel
 from jaxmmi.language.lexicon import SILENCE
-from jaxmmi.models.topology import STATES_PER_PHONE
-from jaxmmi.models.tying import WORD_END, WORD_START, Tying
+from jaxmmi.models.hmms import STATES_PER_PHONE, WORD_END, WORD_START, Tying
 from jaxmmi.search.acoustics import Acoustics, state_score
 from jaxmmi.search.traceback import Phones
 

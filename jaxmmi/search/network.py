@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.language.lexicon import SILENCE, Lexicon, Pronunciation
-from jaxmmi.models.tying import WORD_END, WORD_START, Tying
+from jaxmmi.models.hmms import WORD_END, WORD_START, Tying
 
 # A jump is an epsilon arc. It leads to a higher rank, so the ranks are a topological order.
 HUB, PREFIX, TAIL = range(3)

@@ -22,8 +22,7 @@ from jaxmmi.models.acoustic import AcousticModel, Emission, Scalar, Tensor
 from jaxmmi.models.feature_offset import FeatureOffset
 from jaxmmi.models.gaussians import GaussianMixtures, NaturalMixtures
 from jaxmmi.steps.objective import batch_statistics, completed, with_numbers
-from jaxmmi.steps.summing import BatchFunction, BatchStream, sum_over_batches
-from jaxmmi.training.step import (
+from jaxmmi.steps.step import (
     Result,
     Step,
     check_finite,
@@ -33,6 +32,7 @@ from jaxmmi.training.step import (
     quick_jit,
     summarise_on_host,
 )
+from jaxmmi.steps.summing import BatchFunction, BatchStream, sum_over_batches
 from jaxmmi.updates.counts import POOLINGS, Floor, GaussianSums, Pooling, ratio
 from jaxmmi.updates.rescaling import rescaled
 from jaxmmi.updates.update import Statistics, Update, check_choice, check_not_negative

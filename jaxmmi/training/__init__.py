@@ -1,1 +1,1 @@
-"""The objective, the compiled step and the training loop."""
+"""The training loops: maximum likelihood, discriminative training and networks."""

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.denominators.graphs.hypotheses import WholeGraph
-from jaxmmi.denominators.hypotheses import Gap, Hypotheses, Iteration, Metrics, gap_between
 from jaxmmi.evaluation.diagnostics import drift_warning, movement
+from jaxmmi.hypotheses.base import Gap, Hypotheses, Iteration, Metrics, gap_between
+from jaxmmi.hypotheses.graphs import WholeGraph
 from jaxmmi.hypotheses.lattices import LatticeHypotheses
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.runtime.timing import Stopwatch
+from jaxmmi.steps.step import Result, Step
 from jaxmmi.training.loop import History, OnCommit, State, Trainer, Work, iteration_key, train
-from jaxmmi.training.network.step import NetworkTrainer
-from jaxmmi.training.step import Result, Step
+from jaxmmi.training.network import NetworkTrainer
 from jaxmmi.updates.splitting import most_confused, split
 
 logger = logging.getLogger(__name__)

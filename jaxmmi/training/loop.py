@@ -9,20 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jaxmmi.denominators.hypotheses import Metrics
 from jaxmmi.errors import InputError
 from jaxmmi.features.projection import NO_PROJECTION
 from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.hypotheses.base import Metrics
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import Tying
 from jaxmmi.runtime.checkpoints import is_intact, load_checkpoint, save_checkpoint
 from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.stopping import deferring_stops, stop_if_asked
 from jaxmmi.runtime.timing import Stopwatch
-from jaxmmi.training.step import NonFiniteModel, Result
+from jaxmmi.steps.step import NonFiniteModel, Result
 
 logger = logging.getLogger(__name__)
 

@@ -6,17 +6,16 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxmmi.adaptation.fmllr import apply_transform
 from jaxmmi.adaptation.gaussians import map_estimate
-from jaxmmi.adaptation.speakers import AlignedFrames, Transforms, fit_transforms, sum_gaussians
 from jaxmmi.corpus.corpus import Skipped, Utterance
 from jaxmmi.datasets.dataset import Speech
+from jaxmmi.datasets.speakers import AlignedFrames, Transforms, fit_transforms, sum_gaussians
 from jaxmmi.errors import InputError
-from jaxmmi.features.projection import apply_transform
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.encoder import encode
+from jaxmmi.models.acoustic import AcousticModel, encode
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.recognition.adapting import Adaptation
 from jaxmmi.recognition.aligner import ForcedAligner
+from jaxmmi.recognition.recogniser import Adaptation
 from jaxmmi.recognition.system import System
 from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.shards import in_parallel

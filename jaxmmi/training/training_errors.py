@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxmmi.denominators.hypotheses import Metrics
-from jaxmmi.denominators.lattices.maker import LatticeMaker
-from jaxmmi.denominators.lattices.rescoring import Rescorer
 from jaxmmi.evaluation.scoring import count_errors, percent
-from jaxmmi.inference.pack_lattices import LatticePair
+from jaxmmi.hypotheses.base import Metrics
+from jaxmmi.hypotheses.lattice_maker import LatticeMaker
+from jaxmmi.hypotheses.rescoring import Rescorer
 from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import Lattice, union
 from jaxmmi.lattice.paths import best_words
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.encoder import stride_of
+from jaxmmi.models.acoustic import AcousticModel, stride_of
+from jaxmmi.packing.lattices import LatticePair
 from jaxmmi.runtime.shards import Shards, in_parallel
 
 

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from tiny_models import component_scores
 
 from jaxmmi import AcousticModel, GaussianMixtures, adaptation
-from jaxmmi.adaptation.speakers import AlignedFrames, fit_transforms, sum_gaussians
+from jaxmmi.datasets.speakers import AlignedFrames, fit_transforms, sum_gaussians
 from jaxmmi.models.hmms import HmmSet
 
 DIM, STATES = 5, 12

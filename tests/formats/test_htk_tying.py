@@ -15,7 +15,7 @@ from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.language.lexicon import build_lexicon
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.models.topology import initial_transitions, tie
+from jaxmmi.models.hmms import initial_transitions, tie
 from jaxmmi.search.network import build_network
 
 LEXICON = build_lexicon({"A": {("a",): 0.0}, "BAB": {("b", "a", "b"): 0.0}})

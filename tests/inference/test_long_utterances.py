@@ -9,11 +9,11 @@ from scipy.special import logsumexp, softmax
 from tiny_models import HMMS, random_frames, random_model, state_scores, state_sequences
 
 from jaxmmi.criteria.mutual_information import MMI
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
+from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.inference.forward_backward import ArcWeights, path_sums
-from jaxmmi.inference.pack_lattices import LatticePair, pack_lattices
 from jaxmmi.inference.semirings import LOG
 from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.packing.lattices import LatticePair, pack_lattices
 
 FRAMES, STEP, KAPPA = 10_000, 4, 0.2
 

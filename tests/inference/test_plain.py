@@ -8,9 +8,9 @@ from tiny_models import HMMS, random_frames, random_model, state_scores
 import jaxmmi
 from jaxmmi import criteria
 from jaxmmi.denominators.denominator import Batch, listing
-from jaxmmi.denominators.frame.denominator import PackedFrames, frame_denominator
-from jaxmmi.inference.pack_transcripts import pack_transcripts, trellis
+from jaxmmi.denominators.frame import PackedFrames, frame_denominator
 from jaxmmi.inference.plain import hmm_forward_backward
+from jaxmmi.packing.transcripts import pack_transcripts, trellis
 
 MODEL, FRAMES = random_model(1), random_frames(1, 70)
 SCORES = state_scores(MODEL, FRAMES).astype(np.float32)

@@ -26,7 +26,7 @@ from tiny_models import random_frames
 from jaxmmi.arrays import NONE
 from jaxmmi.criteria.classification_error import MCE
 from jaxmmi.criteria.expected_accuracy import ExpectedAccuracy
-from jaxmmi.denominators.graphs.denominator import GraphDenominator
+from jaxmmi.denominators.graphs import GraphDenominator
 from jaxmmi.inference.batch import stack
 from jaxmmi.language.grammar import all_but, transcript_grammar
 from jaxmmi.lattice.lattice import graph_scores

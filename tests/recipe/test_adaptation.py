@@ -13,7 +13,7 @@ from command_line import jaxmmi as command
 from scipy.signal import resample_poly
 
 import jaxmmi
-from jaxmmi.training.ml import adaptive
+from jaxmmi.training.ml import structure as adaptive
 
 
 @pytest.fixture(scope="module")

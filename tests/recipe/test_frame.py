@@ -10,8 +10,8 @@ from tiny_models import random_model
 
 from experiments import selection
 from jaxmmi.criteria.classification_error import MCE
-from jaxmmi.denominators.frame.selection import SELECTORS, choose_selection, widen
 from jaxmmi.errors import InputError
+from jaxmmi.hypotheses.frame import SELECTORS, choose_selection, widen
 from jaxmmi.recipe.assessment import Assessment
 from jaxmmi.recipe.discriminative_stage import discriminative_stage
 from jaxmmi.recipe.job import open_job

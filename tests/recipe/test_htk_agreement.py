@@ -8,16 +8,15 @@ import pytest
 from jaxmmi.cli.main import main
 from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.denominators.denominator import Batch, listing
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
+from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.formats.htk.config import read_htk_config
 from jaxmmi.formats.htk.features import read_htk_features, read_script
 from jaxmmi.formats.htk.mlf import read_mlf
 from jaxmmi.formats.htk.model import read_htk_model
-from jaxmmi.inference.pack_transcripts import pack_transcripts, trellis
 from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
-from jaxmmi.training.hmmirest import reestimate
-from jaxmmi.training.hmmirest_data import HtkData
-from jaxmmi.training.step import make_step
+from jaxmmi.packing.transcripts import pack_transcripts, trellis
+from jaxmmi.steps.step import make_step
+from jaxmmi.training.hmmirest import HtkData, reestimate
 from jaxmmi.updates import maximum_likelihood
 
 

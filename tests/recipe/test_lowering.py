@@ -20,9 +20,9 @@ from jaxmmi.search.acoustics import _score_block
 from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
+from jaxmmi.steps.step import _checked_update, make_step, prepared, trace_step
 from jaxmmi.training.ml.options import MlOptions
 from jaxmmi.training.ml.plan import MlPlan
-from jaxmmi.training.step import _checked_update, make_step, prepared, trace_step
 from jaxmmi.updates.update import Statistics
 
 

@@ -19,7 +19,7 @@ from jaxmmi.hypotheses import chunks
 from jaxmmi.runtime.cache import cached_folder
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
-from jaxmmi.training.network import step
+from jaxmmi.training import network as step
 
 SMALL = ("tdnn.width=64", "tdnn.layers=1", "tdnn.epochs=8", "tdnn.chunk_frames=45")
 NETWORK = (*SAT, "--config", "tdnn", *SMALL, "train.iterations=8", "update.learning_rate=0.02")

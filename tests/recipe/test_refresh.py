@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results
 
-from jaxmmi.denominators.hypotheses import Refresh, Version
+from jaxmmi.hypotheses.base import Refresh, Version
 from jaxmmi.recipe.job import reopen_job
 from jaxmmi.recipe.parts import make_lattice_maker
 from jaxmmi.recipe.start import ml_stage

@@ -6,7 +6,7 @@ from command_line import TINY, metrics
 from command_line import jaxmmi as command
 
 from jaxmmi.packing import stored_batches
-from jaxmmi.runtime.devices import use_shards_per_step
+from jaxmmi.runtime.hosts import use_shards_per_step
 
 SHORT = (*TINY, "train.evaluate_every=0")
 

@@ -17,7 +17,7 @@ from command_line import jaxmmi as command
 import jaxmmi
 from jaxmmi import AcousticModel, InputError
 from jaxmmi.lattice.paths import best_words
-from jaxmmi.models.encoder import Encoder
+from jaxmmi.models.acoustic import Encoder
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from jaxmmi.runtime.devices import chosen_devices, use_devices
+from jaxmmi.runtime.hosts import chosen_devices, use_devices
 
 
 def test_only_the_chosen_devices_are_used():
@@ -21,7 +21,7 @@ import sys, time
 from pathlib import Path
 import jax, numpy as np
 from jaxmmi.runtime.checkpoints import load_checkpoint, save_checkpoint
-from jaxmmi.runtime.devices import chosen_devices
+from jaxmmi.runtime.hosts import chosen_devices
 from jaxmmi.runtime.hosts import from_all_hosts, host_number, join_hosts
 from jaxmmi.runtime.process import start_runtime
 

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 
-from jaxmmi.training import step
+from jaxmmi.steps import step
 
 # Compiles one program three times over, and damages the cache before the third.
 SCRIPT = """

@@ -21,7 +21,7 @@ from jaxmmi.language.ngram_grammar import to_grammar
 from jaxmmi.lattice.lattice import Scales, arc_scores
 from jaxmmi.lattice.paths import best_path, best_words, prune
 from jaxmmi.models.gaussians import GaussianMixtures, natural_mixtures
-from jaxmmi.models.topology import monophones, tie
+from jaxmmi.models.hmms import monophones, tie
 from jaxmmi.search import searcher as searcher_module
 from jaxmmi.search.acoustics import Scorer
 from jaxmmi.search.alignment import align_states

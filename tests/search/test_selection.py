@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 from tiny_models import DIM, component_scores, random_frames, random_model
 
-from jaxmmi.inference.zero_memory import ZeroMemory
+from jaxmmi.denominators.frame import ZeroMemory
 from jaxmmi.search.selection import neighbours
 from jaxmmi.search.selection.distances import distances, shapes_of
 from jaxmmi.search.selection.neighbours import NEAREST, build_roads, nearest

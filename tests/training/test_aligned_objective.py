@@ -12,9 +12,9 @@ from tiny_models import HMMS, random_frames, random_model, state_scores
 
 from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.denominators.alignments import NoDenominator
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
-from jaxmmi.inference.pack_transcripts import pack_alignments, pack_transcripts, state_path
+from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions
+from jaxmmi.packing.transcripts import pack_alignments, pack_transcripts, state_path
 
 MODEL = random_model(0)
 ALIGNED, GENERAL = (

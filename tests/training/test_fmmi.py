@@ -13,7 +13,7 @@ from tiny_models import HMMS, component_scores, random_model
 
 import jaxmmi
 from jaxmmi import criteria, updates
-from jaxmmi.models.encoder import encode
+from jaxmmi.models.acoustic import encode
 from jaxmmi.models.feature_offset import CONTEXTS
 from jaxmmi.updates.rescaling import rescaled
 

@@ -15,10 +15,15 @@ from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.criteria.expected_accuracy import ExpectedAccuracy
 from jaxmmi.criteria.mutual_information import MMI
 from jaxmmi.denominators.denominator import empty_counts
-from jaxmmi.denominators.frame.denominator import FrameDenominator, PackedFrames, log_priors
-from jaxmmi.inference.pack_transcripts import pack_transcripts, state_path, trellis
-from jaxmmi.inference.zero_memory import FrameSums, ZeroMemory
+from jaxmmi.denominators.frame import (
+    FrameDenominator,
+    FrameSums,
+    PackedFrames,
+    ZeroMemory,
+    log_priors,
+)
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions
+from jaxmmi.packing.transcripts import pack_transcripts, state_path, trellis
 
 MODEL, SCALE, BOOST = random_model(0), 0.7, 0.4
 PRIORS = log_priors(np.array([30, 5, 12, 0, 7, 21, 9.0]))

@@ -15,20 +15,14 @@ from jaxmmi import criteria, updates
 from jaxmmi.arrays import NONE
 from jaxmmi.datasets.alignments import Aligned
 from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions, left_biphones
-from jaxmmi.hypotheses.hmm_ngram import as_hmm_graph, hmm_ngram
-from jaxmmi.models.encoder import encode
+from jaxmmi.hypotheses.lattice_free import as_hmm_graph, hmm_ngram
+from jaxmmi.models.acoustic import encode
+from jaxmmi.models.hmms import initial_transitions, tie
 from jaxmmi.models.tdnn import OutputLayer, make_tdnn
-from jaxmmi.models.topology import initial_transitions, tie
 from jaxmmi.packing.state_graph import with_states
 from jaxmmi.runtime.checkpoints import named_arrays
 from jaxmmi.search.alignment import Alignment
-from jaxmmi.training.network.step import (
-    ChunkLoss,
-    _by_device,
-    network_step,
-    phone_chain,
-    phone_scores,
-)
+from jaxmmi.training.network import ChunkLoss, _by_device, network_step, phone_chain, phone_scores
 
 PHONES = 3
 RANDOM = np.random.default_rng(0)

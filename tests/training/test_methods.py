@@ -11,7 +11,7 @@ from tiny_models import DIM, HMMS, random_model
 import jaxmmi
 from jaxmmi import stages
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import Tying
 from jaxmmi.recipe.parts import make_criterion, make_lattice_maker, make_update
 from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.defaults import with_data_defaults, with_method_defaults

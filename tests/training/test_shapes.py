@@ -20,8 +20,8 @@ CHECKED = tuple(
     f"jaxmmi.{name}"
     for name in (
         *("criteria.", "updates.", "models.acoustic", "models.gaussians", "steps.objective"),
-        *("denominators.denominator", "denominators.lattices.denominator"),
-        *(f"inference.{each}" for each in ("forward_backward", "phone_arcs", "semirings", "tiles")),
+        *("denominators.denominator", "denominators.lattices"),
+        *(f"inference.{each}" for each in ("forward_backward", "semirings", "tiles")),
     )
 )
 CHECK = jaxtyped(typechecker=beartype(conf=BeartypeConf(is_pep484_tower=True)))

@@ -13,7 +13,7 @@ from tiny_models import DIM, random_model
 
 import jaxmmi
 from jaxmmi import updates
-from jaxmmi.models.encoder import Encoder
+from jaxmmi.models.acoustic import Encoder
 from jaxmmi.runtime.checkpoints import named_arrays
 
 MODEL = random_model(5)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxmmi.models.topology import tie
+from jaxmmi.models.hmms import tie
 from jaxmmi.training.ml.trees import by_context, find_questions, grow_trees
 
 FLOOR = np.full(2, 0.01)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import product
 
 from jaxmmi.language.lexicon import SILENCE, Lexicon
-from jaxmmi.models.tying import WORD_END, WORD_START
+from jaxmmi.models.hmms import WORD_END, WORD_START
 
 SIL, SHORT_PAUSE = "sil", "sp"
 

@@ -24,7 +24,7 @@ from jaxmmi.formats.htk.contexts import (
 from jaxmmi.formats.htk.names import escape, percent_encoded
 from jaxmmi.formats.lexicon import pronunciation_lines
 from jaxmmi.language.lexicon import SILENCE, Lexicon
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import Tying
 
 # What HTK would read as a context, a phone mark's punctuation, a probability or its own pause.
 _UNSAFE = r"""[-+:,\[\]*?\\"'\s]|^[\d.#]|^s(?=p$)"""

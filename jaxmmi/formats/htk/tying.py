@@ -25,8 +25,7 @@ from jaxmmi.formats.htk.naming import Names
 from jaxmmi.formats.htk.trees import Tree
 from jaxmmi.language.lexicon import SILENCE, Lexicon
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.hmms import HmmSet
-from jaxmmi.models.tying import POSITIONS, WORD_END, WORD_START, Tying
+from jaxmmi.models.hmms import POSITIONS, WORD_END, WORD_START, HmmSet, Tying
 
 MAX_PHONES = 200
 """For a system with contexts, whose table grows as the cube."""

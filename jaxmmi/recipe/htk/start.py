@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from jaxmmi.corpus.corpus import HtkFrames, Skipped
 from jaxmmi.datasets.dataset import Dataset
-from jaxmmi.denominators.lattices.from_htk import HtkLattices
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FROM_AUDIO, KALDI, NUMPY
 from jaxmmi.features.htk_kinds import TargetKind, can_convert
@@ -22,8 +21,9 @@ from jaxmmi.formats.htk.naming import Names
 from jaxmmi.formats.htk.trees import read_trees
 from jaxmmi.formats.htk.tying import HtkSystem, import_system
 from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.hypotheses.htk_lattices import HtkLattices
 from jaxmmi.language.lexicon import UNKNOWN
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import Tying
 from jaxmmi.recipe.corpus.inputs import Inputs
 from jaxmmi.recipe.htk.loading import kind_for_model
 from jaxmmi.recipe.own_parts import fingerprint
@@ -34,7 +34,7 @@ from jaxmmi.settings.dependencies import dependencies
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import OFF, HtkSettings, Settings
 from jaxmmi.training.loop import State
-from jaxmmi.training.ml.imported import state_of
+from jaxmmi.training.ml.structure import state_of
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmmi.arrays import NONE
-from jaxmmi.inference.zero_memory import ZeroMemory
+from jaxmmi.denominators.frame import ZeroMemory
 from jaxmmi.kernels import Index, inner_kernel, subroutine
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.search.selection.distances import shapes_of

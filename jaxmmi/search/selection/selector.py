@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.cluster.vq import kmeans2, vq
 
-from jaxmmi.inference.zero_memory import ZeroMemory
+from jaxmmi.denominators.frame import ZeroMemory
 from jaxmmi.kernels import inner_kernel, subroutine
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.search.selection.distances import VECTOR, exp_minus

@@ -10,24 +10,23 @@ import numpy as np
 
 from jaxmmi import criteria, updates
 from jaxmmi.arrays import offsets
-from jaxmmi.datasets.alignments import Aligned, AlignedShards, Aligner
+from jaxmmi.datasets.alignments import Aligned, AlignedShards, Aligner, joined_path, numerator_paths
 from jaxmmi.datasets.dataset import Dataset, join_features
-from jaxmmi.datasets.numerators import joined_path, numerator_paths
 from jaxmmi.denominators.alignments import NoDenominator
-from jaxmmi.denominators.hypotheses import Metrics
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
+from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.atomic import remove_folder
-from jaxmmi.inference.pack_transcripts import pack_alignments, pack_transcripts
+from jaxmmi.hypotheses.base import Metrics
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.discrete import DiscreteDistributions, blank
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
 from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
+from jaxmmi.packing.transcripts import pack_alignments, pack_transcripts
 from jaxmmi.runtime.hosts import on_first_host
+from jaxmmi.steps.step import Result, make_step
 from jaxmmi.training.loop import History, OnCommit, State, Work, train
-from jaxmmi.training.ml import adaptive, quantising, structure
+from jaxmmi.training.ml import quantising, structure
 from jaxmmi.training.ml.options import MlOptions
-from jaxmmi.training.step import Result, make_step
 from jaxmmi.updates.splitting import affordable_sizes, grow, largest_size, with_width
 
 _MONOPHONE_SIZES = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4)
@@ -168,7 +167,7 @@ class MlPlan:
             if iteration == 1:
                 align = self._aligner.evenly()
             else:
-                transforms = adaptive.transforms_of(state, self._data)
+                transforms = structure.transforms_of(state, self._data)
                 model = state.model
                 if self._options.by_occupancy and phase.hours < math.inf:
                     model = structure.favouring_silence(state)
@@ -192,7 +191,7 @@ class MlPlan:
             if self.resumes_after(iteration):
                 state = _with_emission(state, with_width(emission, 1))
             if self._options.adaptive and iteration == self.iterations:
-                state = adaptive.with_unadapted(state, self._data, self._aligned)
+                state = structure.with_unadapted(state, self._data, self._aligned)
         return state._replace(occupancy=counts.sum(axis=1))
 
     def evaluate(self, iteration: int, state: State) -> Metrics:
@@ -225,11 +224,11 @@ class MlPlan:
 
     def _restructured(self, state: State, phase: Phase) -> State:
         if phase.adapt:
-            state = adaptive.with_transforms(state, self._data, self._aligned)
+            state = structure.with_transforms(state, self._data, self._aligned)
         if phase.projection:
             state = structure.with_projection(state, self._aligned, self._options)
         if phase.new_trees:
-            transforms = adaptive.transforms_of(state, self._data)
+            transforms = structure.transforms_of(state, self._data)
             fraction = (self._aligned.count / self._all) ** _STATES_BY_DATA
             options = self._options._replace(states=round(fraction * self._options.states))
             state = structure.with_new_trees(state, self._aligned, options, transforms)
@@ -253,7 +252,7 @@ class MlPlan:
     def _pack(self, folder: Path, state: State, phase: Phase) -> StoredBatches:
         groups, tying = self._data.groups if phase.groups else {}, state.tying
         files = BatchFiles(folder, LatticeDenominator() if phase.baum_welch else NoDenominator())
-        transforms = adaptive.transforms_of(state, self._data)
+        transforms = structure.transforms_of(state, self._data)
 
         def pack(aligned: Sequence[Aligned]) -> Any:
             joined = join_features([each[:2] for each in aligned], state.projection, transforms)

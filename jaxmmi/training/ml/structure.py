@@ -3,23 +3,29 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
-from itertools import islice
+from itertools import chain, islice
+from pathlib import Path
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmmi.adaptation.speakers import Transforms
+from jaxmmi.adaptation.gaussians import map_estimate
 from jaxmmi.arrays import NONE, offsets
-from jaxmmi.datasets.alignments import Aligned, AlignedShards
+from jaxmmi.datasets.alignments import Aligned, AlignedShards, Aligner, aligned_states
 from jaxmmi.datasets.dataset import Dataset, join_features
-from jaxmmi.datasets.numerators import aligned_states
-from jaxmmi.features.projection import lda, mllt, splice
+from jaxmmi.datasets.speakers import AlignedFrames, Transforms, fit_transforms, sum_gaussians
+from jaxmmi.features.projection import lda, mllt, project, splice
+from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.models.topology import STATES_PER_PHONE, initial_transitions, monophones, tie
+from jaxmmi.models.hmms import STATES_PER_PHONE, Tying, initial_transitions, monophones, tie
+from jaxmmi.runtime.hosts import on_first_host, seen_by_all
+from jaxmmi.runtime.shards import in_parallel
+from jaxmmi.steps.step import quick_jit
 from jaxmmi.training.loop import State
 from jaxmmi.training.ml.options import MlOptions
 from jaxmmi.training.ml.trees import (
@@ -181,3 +187,89 @@ def with_groups(state: State, groups: int) -> State:
         tying=state.tying.for_groups(groups, state.model.emission.num_states),
         occupancy=np.tile(state.occupancy / groups, groups),
     )
+
+
+_UNADAPTED_TAU = 1.0  # just enough that a Gaussian with no frames stays where it is
+
+
+def transforms_of(state: State, data: Dataset) -> Transforms:
+    """Give the training speakers' transforms by name. There are none before the first estimate."""
+    return dict(zip(data.speakers, state.transforms, strict=True)) if len(state.transforms) else {}
+
+
+def with_transforms(state: State, data: Dataset, shards: AlignedShards) -> State:
+    """Fit each training speaker to the state's model, going on from any earlier transforms."""
+    mixtures, earlier = state.model.emission, transforms_of(state, data)
+
+    def speech(ids: set[str], places: list[int]) -> Iterator[tuple[str, AlignedFrames]]:
+        def of_shard(place: int) -> list[tuple[str, AlignedFrames]]:
+            return [pair(each) for each in shards.read(place) if each.utterance.id in ids]
+
+        return chain.from_iterable(in_parallel(of_shard, places))
+
+    def pair(each: Aligned) -> tuple[str, AlignedFrames]:
+        features = project(each.features, state.projection)
+        return each.utterance.speaker, AlignedFrames(
+            features, aligned_states(each, state.tying, {})
+        )
+
+    found: dict[str, np.ndarray] = {}
+    for sample in data.samples("train"):
+        found |= fit_transforms(mixtures, state.tying.hmms, speech(*sample), earlier, iterations=1)
+    dim = mixtures.means.shape[-1]
+    identity = np.eye(dim, dim + 1, dtype=np.float32)
+    return state._replace(transforms=np.stack([found.get(n, identity) for n in data.speakers]))
+
+
+def with_unadapted(state: State, data: Dataset, shards: AlignedShards) -> State:
+    """Add the model for a new speaker's first pass, by single-pass retraining.
+
+    Its posteriors come from the adapted features and its sums from the unadapted ones. So each
+    of its Gaussians stands for the same sounds as the adapted model's in that place.
+    """
+    mixtures, transforms = state.model.emission, transforms_of(state, data)
+
+    def both(aligned: list[Aligned]) -> tuple[AlignedFrames, np.ndarray]:
+        speech = [each[:2] for each in aligned]
+        states = np.concatenate([aligned_states(each, state.tying, {}) for each in aligned])
+        plain = AlignedFrames(join_features(speech, state.projection, {}), states)
+        return plain, join_features(speech, state.projection, transforms)
+
+    total = sum_gaussians(mixtures, shards.summaries(both))
+    unadapted = quick_jit(map_estimate)(mixtures, total, _UNADAPTED_TAU, state.variance_floor)
+    return state._replace(unadapted=jax.device_get(unadapted))
+
+
+def state_of(
+    model: AcousticModel,
+    tying: Tying,
+    aligner: Aligner,
+    folder: Path,
+    variance_floor: Float[np.ndarray, " dim"] | float = 0.01,
+) -> tuple[State, list[str]]:
+    """Make a `State` for a model from elsewhere, and list the utterances that it cannot align.
+
+    Args:
+        model: For the features of the aligner's data.
+        tying: Its HMMs.
+        aligner: What aligns the training data, to count the states' occupancies.
+        folder: For those counts. They are made only if it lacks them.
+        variance_floor: Each feature's, or else a fraction of the data's variance.
+    """
+    data, states = aligner.data, model.emission.num_states
+    if not isinstance(variance_floor, np.ndarray):
+        variance_floor = flat_start(data, 1, variance_floor).variance_floor
+
+    def count(aligned: list[Aligned]) -> np.ndarray:
+        used = [aligned_states(each, tying, {}) for each in aligned]
+        return np.bincount(np.concatenate(used), minlength=states)
+
+    if not seen_by_all((path := folder / "counts.json").exists()):
+        align = aligner.by(model, tying)
+        shards = AlignedShards(data, folder / "work", len(data.shards["train"]), align)
+        frames = np.sum(list(shards.summaries(count)), axis=0).tolist()
+        on_first_host(write_json, path, {"frames": frames, "unaligned": shards.failed})
+    on_first_host(remove_folder, folder / "work")
+    counts = read_json(path)
+    occupancy = np.array(counts["frames"], np.float32)
+    return State(model, tying, variance_floor, occupancy), counts["unaligned"]

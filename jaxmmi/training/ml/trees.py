@@ -12,8 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxmmi.language.lexicon import SILENCE
-from jaxmmi.models.topology import STATES_PER_PHONE
-from jaxmmi.models.tying import POSITIONS, WORD_END, WORD_START
+from jaxmmi.models.hmms import POSITIONS, STATES_PER_PHONE, WORD_END, WORD_START
 
 LEFT, PHONE, RIGHT, POSITION, STATE = range(5)
 _ROUNDING = 1e-9  # of a log-likelihood in float64, for each frame and dimension, with room to spare

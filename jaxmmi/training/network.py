@@ -26,16 +26,22 @@ from jaxmmi.formats.atomic import remove_folder
 from jaxmmi.hypotheses.chunks import ChunkedSpeech, Chunks, Epoch
 from jaxmmi.inference.graph import Graph
 from jaxmmi.inference.sequence_losses import lf_mmi_loss, log_total
-from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor
-from jaxmmi.models.encoder import encode_padded
+from jaxmmi.models.acoustic import AcousticModel, Scalar, Tensor, encode_padded
 from jaxmmi.models.tdnn import OutputLayer
 from jaxmmi.runtime.checkpoints import read_checkpoint, save_checkpoint, with_arrays
-from jaxmmi.runtime.devices import Device, chosen_devices
-from jaxmmi.runtime.hosts import host_count, host_number, on_any_host, on_first_host, seen_by_all
+from jaxmmi.runtime.hosts import (
+    Device,
+    chosen_devices,
+    host_count,
+    host_number,
+    on_any_host,
+    on_first_host,
+    seen_by_all,
+)
 from jaxmmi.runtime.progress import track
 from jaxmmi.runtime.stopping import must_stop, stop_if_asked
+from jaxmmi.steps.step import Result, check_finite
 from jaxmmi.steps.summing import CALLS_IN_FLIGHT, DEVICE_AXIS, count_local, replicate
-from jaxmmi.training.step import Result, check_finite
 from jaxmmi.updates.optimiser import Optimiser, sparing_frozen
 from jaxmmi.updates.update import Chain, Update
 

@@ -7,11 +7,9 @@ from jaxtyping import Float
 
 from jaxmmi.datasets.alignments import Aligned, AlignedShards
 from jaxmmi.hypotheses.chunks import left_biphones
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.encoder import Encoder, encode_padded, speaker_codes
+from jaxmmi.models.acoustic import AcousticModel, Encoder, encode_padded, speaker_codes
+from jaxmmi.models.hmms import Tying, monophones, network_transitions, tie
 from jaxmmi.models.tdnn import OutputLayer
-from jaxmmi.models.topology import monophones, network_transitions, tie
-from jaxmmi.models.tying import Tying
 from jaxmmi.training.ml.trees import ContextSums, by_context, frame_sums, grow_trees, merged_sums
 
 _SIZE = 2  # states in an HMM

@@ -7,7 +7,6 @@ from urllib.parse import unquote
 
 from jaxmmi.arrays import NONE
 from jaxmmi.corpus.corpus import Utterance
-from jaxmmi.denominators.lattices.maker import LatticeMaker
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.formats.htk.names import file_stem
@@ -19,12 +18,13 @@ from jaxmmi.formats.htk.slf import (
     with_hmmirest_weights,
 )
 from jaxmmi.formats.htk.tying import HtkSystem
-from jaxmmi.inference.pack_lattices import LatticePair
+from jaxmmi.hypotheses.lattice_maker import LatticeMaker
 from jaxmmi.language.grammar import Grammar
 from jaxmmi.lattice.compose import without_sentence
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.packing.lattices import LatticePair
 from jaxmmi.search.acoustics import Acoustics, Scorer
 
 logger = logging.getLogger(__name__)

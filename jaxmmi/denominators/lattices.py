@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Int
 from jaxmmi.criteria.criterion import Criterion, Totals
 from jaxmmi.denominators.denominator import Denominator, Found, Outcome, empty_counts, totals_from
 from jaxmmi.inference.batch import NUMERATOR, PackedLattices
-from jaxmmi.inference.forward_backward import ArcWeights, path_sums
-from jaxmmi.inference.phone_arcs import (
+from jaxmmi.inference.forward_backward import (
+    ArcWeights,
     Terms,
     backward_within_arcs,
     forward_within_arcs,
+    path_sums,
     phone_arc_scores,
     read_terms,
     state_occupancy,

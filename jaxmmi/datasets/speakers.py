@@ -11,11 +11,15 @@ import numpy as np
 import scipy  # it imports `sparse` on first use
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.adaptation.fmllr import FmllrStatistics, estimate_fmllr, fmllr_statistics
+from jaxmmi.adaptation.fmllr import (
+    FmllrStatistics,
+    apply_transform,
+    estimate_fmllr,
+    fmllr_statistics,
+)
 from jaxmmi.adaptation.gaussians import gaussian_posteriors
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.corpus.splits import shuffle_key
-from jaxmmi.features.projection import apply_transform
 from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.gaussians import GaussianMixtures, NaturalMixtures, natural_mixtures, powers
 from jaxmmi.models.hmms import HmmSet

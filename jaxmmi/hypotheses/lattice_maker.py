@@ -13,7 +13,6 @@ from jaxtyping import Int
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.evaluation.scoring import count_errors
-from jaxmmi.inference.pack_lattices import LatticePair
 from jaxmmi.language.grammar import Grammar, transcript_grammar
 from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.ngram import NgramModel
@@ -23,7 +22,8 @@ from jaxmmi.lattice.lattice import Lattice, Scales
 from jaxmmi.lattice.paths import best_words
 from jaxmmi.lattice.quality import count_word_arcs, oracle_errors
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.tying import Tying
+from jaxmmi.models.hmms import Tying
+from jaxmmi.packing.lattices import LatticePair
 from jaxmmi.runtime.shards import Shards
 from jaxmmi.search.acoustics import Acoustics, Scorer
 from jaxmmi.search.network import Network, build_network

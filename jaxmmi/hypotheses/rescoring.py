@@ -11,12 +11,12 @@ from jaxmmi.arrays import NONE
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.denominators.denominator import Batch, folded
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
+from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.inference.batch import PackedLattices
-from jaxmmi.inference.pack_lattices import LatticePair, merge_arcs, pack_lattices
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.hmms import HmmSet
+from jaxmmi.packing.lattices import LatticePair, merge_arcs, pack_lattices
 from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 
 Lattices = Callable[[int], list[Lattice]]

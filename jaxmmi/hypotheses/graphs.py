@@ -14,10 +14,9 @@ from jaxmmi.arrays import NONE
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.denominators.denominator import folded, state_units
-from jaxmmi.denominators.graphs.denominator import GraphDenominator
-from jaxmmi.denominators.hypotheses import Hypotheses, Iteration
-from jaxmmi.denominators.lattices.examples import Example
-from jaxmmi.denominators.lattices.maker import LatticeMaker
+from jaxmmi.denominators.graphs import GraphDenominator
+from jaxmmi.hypotheses.base import Hypotheses, Iteration
+from jaxmmi.hypotheses.lattice_maker import LatticeMaker
 from jaxmmi.hypotheses.lattices import Packer
 from jaxmmi.inference.batch import PackedGraphs
 from jaxmmi.language.grammar import Grammar, all_but, transcript_grammar, word_loop
@@ -33,10 +32,10 @@ from jaxmmi.lattice.looped import (
     pronunciations_as_words,
 )
 from jaxmmi.lattice.paths import best_path, best_words
-from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.encoder import stride_of
-from jaxmmi.models.topology import initial_transitions, monophones
+from jaxmmi.models.acoustic import AcousticModel, stride_of
+from jaxmmi.models.hmms import initial_transitions, monophones
 from jaxmmi.packing.graphs import GraphExample, emission_states, pack_graphs, shared_graph
+from jaxmmi.packing.lattices import Example
 from jaxmmi.packing.state_graph import StateGraph
 from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.search.acoustics import Acoustics, Scorer

@@ -5,24 +5,17 @@ from typing import NamedTuple
 
 from jaxmmi.criteria.criterion import Criterion, needed_accuracy
 from jaxmmi.datasets.alignments import AlignedShards
-from jaxmmi.denominators.frame.denominator import frame_denominator
-from jaxmmi.denominators.frame.selection import choose_selection
-from jaxmmi.denominators.graphs.hypotheses import (
-    GraphMaker,
-    WholeGraph,
-    free_times,
-    looped_lattices,
-)
-from jaxmmi.denominators.hypotheses import Hypotheses, Refresh
-from jaxmmi.denominators.lattice_free.hypotheses import LatticeFree
-from jaxmmi.denominators.lattices.denominator import LatticeDenominator
-from jaxmmi.denominators.lattices.examples import all_accuracies
-from jaxmmi.denominators.lattices.maker import LatticeMaker
+from jaxmmi.denominators.frame import frame_denominator
+from jaxmmi.denominators.lattices import LatticeDenominator
+from jaxmmi.hypotheses.base import Hypotheses, Refresh
 from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions
-from jaxmmi.hypotheses.frame import FrameHypotheses
+from jaxmmi.hypotheses.frame import FrameHypotheses, choose_selection
+from jaxmmi.hypotheses.graphs import GraphMaker, WholeGraph, free_times, looped_lattices
+from jaxmmi.hypotheses.lattice_free import LatticeFree
+from jaxmmi.hypotheses.lattice_maker import LatticeMaker
 from jaxmmi.hypotheses.lattices import LatticeHypotheses, phone_lattices
-from jaxmmi.inference.pack_lattices import LatticePair
-from jaxmmi.models.encoder import stride_of
+from jaxmmi.models.acoustic import stride_of
+from jaxmmi.packing.lattices import LatticePair, all_accuracies
 from jaxmmi.recipe.parts import make_aligner, too_large
 from jaxmmi.runtime.shards import Shards
 from jaxmmi.search.unfold import GraphTooLarge

@@ -1,1 +1,0 @@
-"""Frame discrimination, whose denominator lets any state follow any other."""

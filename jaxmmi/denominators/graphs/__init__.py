@@ -1,1 +1,0 @@
-"""State graphs with free times as the denominator: looped lattices, and the whole graph."""

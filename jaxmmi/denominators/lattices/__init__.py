@@ -1,1 +1,0 @@
-"""Lattices and N-best lists with phone marks as the denominator."""

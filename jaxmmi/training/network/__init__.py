@@ -1,1 +1,0 @@
-"""Training a neural network by lattice-free MMI."""
