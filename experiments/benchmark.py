@@ -32,8 +32,7 @@ from experiments.speed.timed_runs import Bench, in_own_process
 from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
 from jaxmmi.errors import InputError
-from jaxmmi.settings.config_files import read_assignments
-from jaxmmi.settings.overrides import apply
+from jaxmmi.settings.overrides import apply, read_assignments
 from jaxmmi.settings.schema import Settings
 
 _PARTS = (

@@ -27,7 +27,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.evaluation.run import of_stage
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.features.projection import project
-from jaxmmi.formats.atomic import write_bytes
+from jaxmmi.files import write_bytes
 from jaxmmi.hypotheses.frame import HARMLESS_LOSS, SELECTORS, budget_for, widen
 from jaxmmi.inference.batch import PackedLattices
 from jaxmmi.inference.tiles import default_width
@@ -39,9 +39,8 @@ from jaxmmi.recipe.runs.finished import read_run
 from jaxmmi.runtime.process import start_runtime
 from jaxmmi.runtime.shards import Shards
 from jaxmmi.runtime.timing import Stopwatch
-from jaxmmi.search.selection.distances import distances, shapes_of
-from jaxmmi.search.selection.roadmap import Roadmap
-from jaxmmi.search.selection.selector import ExactScoring
+from jaxmmi.search.roadmap import Roadmap
+from jaxmmi.search.selector import ExactScoring, distances, shapes_of
 from jaxmmi.training.loop import History, State
 from jaxmmi.updates.splitting import grow
 

@@ -20,8 +20,7 @@ from jaxmmi.evaluation.ranking import Layout, corpus_phrase, write_error_rates
 from jaxmmi.evaluation.run import Run
 from jaxmmi.evaluation.tables import Table, write_typeset
 from jaxmmi.recipe.sweep import SweepOutcome, run_sweep
-from jaxmmi.settings.config_files import read_assignments, shipped_configs
-from jaxmmi.settings.overrides import apply, overridden
+from jaxmmi.settings.overrides import apply, overridden, read_assignments, shipped_configs
 from jaxmmi.settings.schema import Settings
 
 Assignments = Mapping[str, object]

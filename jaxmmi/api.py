@@ -6,16 +6,14 @@ from typing import Any
 
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.errors import InputError
-from jaxmmi.recipe.loading import load
+from jaxmmi.recipe.loading import load, warn_of_doubts
 from jaxmmi.recipe.own_parts import split_request
 from jaxmmi.recipe.pipeline import run_pipeline
-from jaxmmi.recipe.runs.doubts import warn_of_doubts
 from jaxmmi.recipe.sweep import run_sweep
 from jaxmmi.recognition.decoding import adjusted, recordings_for, transcribe_all
 from jaxmmi.recognition.model_file import OwnEmission, OwnEncoder
 from jaxmmi.runtime.process import start_runtime
-from jaxmmi.settings.config_files import read_assignments
-from jaxmmi.settings.overrides import overridden
+from jaxmmi.settings.overrides import overridden, read_assignments
 from jaxmmi.updates import Update
 
 

@@ -35,25 +35,22 @@ from jaxmmi.hypotheses.htk_lattices import HtkLattices, LatticeReader
 from jaxmmi.hypotheses.lattice_free import LatticeFree
 from jaxmmi.hypotheses.lattice_maker import LatticeMaker, lattice_quality
 from jaxmmi.hypotheses.lattices import LatticeHypotheses, phone_lattices
-from jaxmmi.language.kneser_ney import estimate
 from jaxmmi.language.lexicon import letter_lexicon, whole_words, with_unknown
-from jaxmmi.language.ngram import perplexity
+from jaxmmi.language.ngram import estimate, perplexity
 from jaxmmi.language.spelling import spell_all
 from jaxmmi.lattice.compose import rescore
 from jaxmmi.models.tdnn import make_tdnn
 from jaxmmi.packing.lattices import all_accuracies
-from jaxmmi.recognition.held_out import HeldOut, held_out_transforms
+from jaxmmi.recognition.held_out import Grid, HeldOut, held_out_transforms
 from jaxmmi.recognition.recogniser import Adaptation
 from jaxmmi.recognition.system import recognition_grammar
 from jaxmmi.recognition.to_htk import write_htk_data, write_htk_system
-from jaxmmi.recognition.tuning import Grid
 from jaxmmi.search.tokens import Beams
 from jaxmmi.search.unfold import GraphTooLarge
 from jaxmmi.training.discriminative import Diagnostics, exact_gap, train_discriminatively
 from jaxmmi.training.loop import State
-from jaxmmi.training.ml.options import DiscreteOptions, MlOptions
 from jaxmmi.training.ml.plan import train_ml
-from jaxmmi.training.ml.structure import state_of, transforms_of
+from jaxmmi.training.ml.structure import DiscreteOptions, MlOptions, state_of, transforms_of
 from jaxmmi.training.network import network_step
 from jaxmmi.training.network_start import network_model, network_tying
 from jaxmmi.training.supervised_adaptation import adapt_system

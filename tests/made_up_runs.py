@@ -5,8 +5,8 @@ import json
 from jaxmmi.evaluation.run import Run
 from jaxmmi.evaluation.scoring import score
 from jaxmmi.evaluation.significance import compare
+from jaxmmi.formats.archive import write_json
 from jaxmmi.formats.transcripts import write_transcripts
-from jaxmmi.formats.versioned_json import write_json
 
 MARKUP = '<script>document.title="x"</script><b>[red]$x^$&{0}'
 METRICS = [

@@ -6,10 +6,9 @@ from itertools import product
 import numpy as np
 from tiny_models import random_model, state_scores, state_sequences
 
-from jaxmmi.language.kneser_ney import estimate
+from jaxmmi.language.grammar import to_grammar
 from jaxmmi.language.lexicon import Lexicon, Pronunciation
-from jaxmmi.language.ngram import perplexity
-from jaxmmi.language.ngram_grammar import to_grammar
+from jaxmmi.language.ngram import estimate, perplexity
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.hmms import tie
 from jaxmmi.search.network import build_network

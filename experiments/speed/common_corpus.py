@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxmmi.corpus.corpus import SPLITS, Span, Utterance
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import replacing, write_text
+from jaxmmi.files import replacing, write_text
 from jaxmmi.language.lexicon import SILENCE, UNKNOWN, Lexicon, with_unknown
 from jaxmmi.settings.schema import Settings
 

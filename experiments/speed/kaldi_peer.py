@@ -14,9 +14,9 @@ from experiments.speed.table import Figures
 from experiments.speed.timed_runs import timed
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.scoring import score
+from jaxmmi.formats.archive import read_json
 from jaxmmi.formats.text import read_lines
 from jaxmmi.formats.transcripts import read_transcripts
-from jaxmmi.formats.versioned_json import read_json
 
 _SCRIPTS = "egs/wsj/s5"
 

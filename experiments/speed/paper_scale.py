@@ -13,8 +13,8 @@ import numpy as np
 from experiments.speed.timed_runs import own_peak
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.hypotheses.base import Iteration
+from jaxmmi.language.grammar import with_words
 from jaxmmi.language.lexicon import Lexicon, Pronunciation
-from jaxmmi.language.ngram_grammar import with_words
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import Tying, tie

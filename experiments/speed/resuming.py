@@ -9,8 +9,8 @@ from pathlib import Path
 
 from experiments.speed.table import Figures
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import remove_folder, write_text
-from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.files import remove_folder, write_text
+from jaxmmi.formats.archive import read_json, write_json
 
 _RECORD = "benchmark.json"
 

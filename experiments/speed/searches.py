@@ -58,8 +58,8 @@ def _our_decoding(bench: Bench, rung: Rung) -> Figures:
 def _our_lattices(bench: Bench, rung: Rung) -> Figures:
     """The ML model's competitors for a sample of the training set, written to disk."""
 
+    from jaxmmi.lattice.accuracy import count_word_arcs, oracle_errors
     from jaxmmi.lattice.lattice import Lattice
-    from jaxmmi.lattice.quality import count_word_arcs, oracle_errors
     from jaxmmi.runtime.shards import Shards
     from jaxmmi.runtime.timing import Stopwatch
     from jaxmmi.search.tokens import Beams

@@ -21,7 +21,7 @@ from experiments.speed.resuming import is_timed, once
 from experiments.speed.table import Figures
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.run import of_stage
-from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.files import remove_folder
 from jaxmmi.recipe.runs.finished import read_run
 
 Value = TypeVar("Value")

@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.corpus.corpus import Skipped
     from jaxmmi.corpus.splits import shuffle_key
     from jaxmmi.datasets.named import locate_corpus
-    from jaxmmi.formats.atomic import guarded
+    from jaxmmi.files import guarded
     from jaxmmi.formats.corpora.layouts import read_corpus
     from jaxmmi.recipe.loading import load
     from jaxmmi.recognition.recordings import open_features

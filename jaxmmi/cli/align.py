@@ -41,11 +41,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     from jaxmmi.corpus.corpus import Skipped
     from jaxmmi.datasets.named import locate_corpus
-    from jaxmmi.formats.atomic import guarded, write_text
+    from jaxmmi.files import guarded, write_text
     from jaxmmi.formats.corpora.layouts import read_corpus
-    from jaxmmi.recipe.loading import load
-    from jaxmmi.recipe.runs.doubts import warn_of_doubts
-    from jaxmmi.recognition.aligning import align_all
+    from jaxmmi.recipe.loading import load, warn_of_doubts
+    from jaxmmi.recognition.decoding import align_all
     from jaxmmi.recognition.outputs import AlignmentFiles
     from jaxmmi.recognition.vocabulary import with_vocabulary
     from jaxmmi.runtime.process import start_runtime
@@ -93,7 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _is_unreadable(skipped: "Skipped") -> bool:
     """Say whether a recording is damaged, or is missing though a listing names it."""
-    from jaxmmi.recognition.aligning import UNREADABLE
+    from jaxmmi.recognition.decoding import UNREADABLE
 
     utterance = skipped.utterance
     is_missing = utterance and utterance.place.line and not os.access(utterance.audio, os.F_OK)
@@ -102,7 +101,7 @@ def _is_unreadable(skipped: "Skipped") -> bool:
 
 def _write_reports(out: Path, found: dict[str, "ForcedAlignment"]) -> None:
     """Write the lists that show where to check the transcripts and the lexicon."""
-    from jaxmmi.formats.atomic import write_text
+    from jaxmmi.files import write_text
     from jaxmmi.language.new_words import some_of
 
     ranked = sorted((each.score, name, each.worst_time) for name, each in found.items())

@@ -51,12 +51,11 @@ def _check(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
 
-    from jaxmmi.formats.atomic import guarded, write_text
-    from jaxmmi.formats.corpora.to_decode import read_recordings
+    from jaxmmi.files import guarded, write_text
+    from jaxmmi.formats.corpora.layouts import read_recordings
     from jaxmmi.formats.htk.names import file_stem
     from jaxmmi.formats.htk.slf import lattice_path
-    from jaxmmi.recipe.loading import load
-    from jaxmmi.recipe.runs.doubts import warn_of_doubts
+    from jaxmmi.recipe.loading import load, warn_of_doubts
     from jaxmmi.recognition.decoding import adjusted, transcribe_all
     from jaxmmi.recognition.outputs import DOCUMENTS, LISTINGS
     from jaxmmi.runtime.process import start_runtime
@@ -133,7 +132,7 @@ def _writing_lattices(decoded: "Decoded", system: "System", folder: Path) -> "De
 
 
 def _nbest(decoded: "Decoded", system: "System", count: int) -> Iterator[str]:
-    from jaxmmi.lattice.nbest import nbest
+    from jaxmmi.lattice.paths import nbest
 
     for utterance, heard in decoded:
         ranked = [list(labels) for labels, _ in nbest(heard.lattice, system.scales, count)]

@@ -81,7 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.formats.atomic import guarded
+    from jaxmmi.files import guarded
     from jaxmmi.formats.htk.slf import find_lattices
 
     found = find_lattices(arguments.lattices) if arguments.out else {}
@@ -131,7 +131,7 @@ def _beam(arguments: argparse.Namespace) -> float:
 
 def _info(arguments: argparse.Namespace) -> None:
     from jaxmmi.features.front_end import FRAMES_PER_SECOND
-    from jaxmmi.lattice.quality import count_word_arcs
+    from jaxmmi.lattice.accuracy import count_word_arcs
 
     for position, (name, slf) in enumerate(_read(arguments)):
         lattice = slf.lattice
@@ -171,7 +171,7 @@ def _best(arguments: argparse.Namespace) -> None:
 
 
 def _nbest(arguments: argparse.Namespace) -> None:
-    from jaxmmi.lattice.nbest import nbest
+    from jaxmmi.lattice.paths import nbest
 
     for name, slf in _read(arguments):
         for labels, score in nbest(slf.lattice, slf.scales, arguments.nbest):
@@ -185,7 +185,7 @@ def _oracle(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.transcripts import read_transcripts
     from jaxmmi.language.letters import in_capitals
     from jaxmmi.language.spelling import Spelling, spell
-    from jaxmmi.lattice.quality import count_word_arcs, oracle_errors, oracle_words
+    from jaxmmi.lattice.accuracy import count_word_arcs, oracle_errors, oracle_words
 
     references = read_transcripts(arguments.ref)
     errors, spoken, hypotheses = [], 0, 0
@@ -215,8 +215,8 @@ def _oracle(arguments: argparse.Namespace) -> None:
 def _rescore(arguments: argparse.Namespace) -> None:
     from jaxmmi.formats.arpa import read_arpa
     from jaxmmi.formats.htk.slf import find_lattices, read_slf, relabel
+    from jaxmmi.language.grammar import to_grammar
     from jaxmmi.language.ngram import match
-    from jaxmmi.language.ngram_grammar import to_grammar
     from jaxmmi.lattice.compose import rescore
     from jaxmmi.lattice.paths import best_words
 
@@ -252,7 +252,7 @@ def _loop(arguments: argparse.Namespace) -> None:
 
 
 def _draw(arguments: argparse.Namespace) -> None:
-    from jaxmmi.formats.atomic import write_text
+    from jaxmmi.files import write_text
     from jaxmmi.formats.dot import looped_to_dot, to_dot
     from jaxmmi.lattice.looped import loop
 

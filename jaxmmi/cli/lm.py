@@ -53,11 +53,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _estimate(arguments: argparse.Namespace) -> None:
+    from jaxmmi.files import guarded
     from jaxmmi.formats.arpa import write_arpa
-    from jaxmmi.formats.atomic import guarded
     from jaxmmi.formats.vocabulary import Vocabulary, read_vocabulary
-    from jaxmmi.language.kneser_ney import check_settings, estimate_text
-    from jaxmmi.language.ngram import number_words
+    from jaxmmi.language.ngram import check_settings, estimate_text, number_words
 
     check_settings(arguments.order, arguments.cutoffs)
     if arguments.size is not None and arguments.size < 1:

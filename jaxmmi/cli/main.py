@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from jaxmmi.cache import cache_folder
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import check_local, is_full
+from jaxmmi.files import check_local, is_full
 
 # Each is a module of this package with `add_arguments` and `run`. Only the one asked for is
 # imported, and it imports its machinery inside `run`, so that --help is instant.

@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.formats.atomic import guarded
+    from jaxmmi.files import guarded
     from jaxmmi.formats.htk.config import HtkConfig, read_htk_config
     from jaxmmi.formats.htk.features import read_script
     from jaxmmi.formats.htk.model import read_htk_model, write_htk_model

@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.evaluation.ranking import Layout, ranked, standing, write_error_rates
     from jaxmmi.evaluation.report import write_comparison, write_run_report
     from jaxmmi.evaluation.run import SCORED
-    from jaxmmi.formats.atomic import guarded
+    from jaxmmi.files import guarded
     from jaxmmi.recipe.runs.finished import read_run
 
     if arguments.out and arguments.out.is_dir():

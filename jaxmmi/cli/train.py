@@ -17,8 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.recipe.migrate import upgraded_assignments
-    from jaxmmi.settings.config_files import read_assignments
-    from jaxmmi.settings.overrides import apply, overridden
+    from jaxmmi.settings.overrides import apply, overridden, read_assignments
     from jaxmmi.settings.schema import Settings
 
     assignments = upgraded_assignments(read_assignments(arguments.config, arguments.overrides))

@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 from jaxmmi.arrays import offsets
 from jaxmmi.corpus.corpus import Skipped, Utterance
 from jaxmmi.datasets.dataset import Dataset, Speech, join_features
-from jaxmmi.datasets.skipping import NO_NUMERATOR, check_skipped
 from jaxmmi.datasets.speakers import Transforms
+from jaxmmi.datasets.survey import NO_NUMERATOR, check_skipped
 from jaxmmi.features.projection import NO_PROJECTION
 from jaxmmi.language.lexicon import shortest_pronunciations
 from jaxmmi.lattice.lattice import Scales

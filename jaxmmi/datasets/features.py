@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmmi.corpus.corpus import HtkFrames, Span, Utterance
-from jaxmmi.datasets.skipping import NO_FRAME, warn_of_silence
+from jaxmmi.datasets.survey import NO_FRAME, warn_of_silence
 from jaxmmi.errors import InputError
+from jaxmmi.features.cepstra import SHIFT_MS
 from jaxmmi.features.front_end import NO_SILENCE, FrontEnd
-from jaxmmi.features.mfcc import SHIFT_MS
 from jaxmmi.features.pauses import ANALYSES, find_activity
 from jaxmmi.formats.audio import SILENCE, is_silent, read_blocks
 from jaxmmi.formats.htk.features import with_frame_period

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.evaluation.run import Metrics, scalars
-from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.files import remove_folder
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 

@@ -13,7 +13,7 @@ import kaldialign
 
 from jaxmmi.evaluation.scoring import Transcripts, count_errors
 from jaxmmi.evaluation.tables import Table
-from jaxmmi.formats.atomic import write_text
+from jaxmmi.files import write_text
 
 _LONG_TABLE = 25  # rows; a longer table starts folded away
 

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxmmi.evaluation.run import Run, series
 from jaxmmi.evaluation.tables import printable
-from jaxmmi.formats.atomic import replacing
+from jaxmmi.files import replacing
 
 GREY = "#66707c"
 COLOURS = ("#1d5fb4", "#c8560a", "#1b8a5a", "#9b3fb5", "#b8960c", "#17a2b8", "#d1366f", "#1b222b")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxmmi.evaluation.run import SCORED, Results, models, scored_splits
 from jaxmmi.evaluation.scoring import Score
-from jaxmmi.formats.atomic import write_text
+from jaxmmi.files import write_text
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _LATEX = {

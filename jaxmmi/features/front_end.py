@@ -6,13 +6,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmmi.adaptation.fmllr import apply_transform
-from jaxmmi.features.deltas import add_deltas
-from jaxmmi.features.htk_kinds import TICKS_PER_SECOND, TargetKind
 from jaxmmi.features.music import Samples, find_music
 from jaxmmi.features.pauses import Activity, find_activity, outside_pauses
-from jaxmmi.features.projection import NO_PROJECTION, project
+from jaxmmi.features.projection import NO_PROJECTION, add_deltas, project
 
 FRAMES_PER_SECOND = 100
+TICKS_PER_SECOND = 10_000_000  # HTK's unit of time, in which a kind gives its frame period
 
 FROM_AUDIO = ("mfcc", "plp")
 KALDI = "kaldi"
@@ -108,5 +107,6 @@ class FrontEnd(NamedTuple):
 
 def stored_front_end(dim: int, frame_rate: float) -> FrontEnd:
     """One that takes a user's own frames as they are."""
-    kind = TargetKind(USER, period=round(TICKS_PER_SECOND / frame_rate))
-    return FrontEnd(0, np.zeros(dim, np.float32), 0.0, kind=str(kind))
+    period = f" TARGETRATE={round(TICKS_PER_SECOND / frame_rate)}"
+    kind = USER if frame_rate == FRAMES_PER_SECOND else USER + period
+    return FrontEnd(0, np.zeros(dim, np.float32), 0.0, kind=kind)

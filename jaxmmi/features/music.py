@@ -12,7 +12,7 @@ import scipy  # it imports `fft` and `ndimage` on first use
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmmi.features.mfcc import SHIFT_MS
+from jaxmmi.features.cepstra import SHIFT_MS
 from jaxmmi.features.pauses import band_levels
 
 Samples = Callable[[], Iterable[Float[np.ndarray, " samples"]]]

@@ -13,8 +13,7 @@ import numpy as np
 import scipy  # it imports `ndimage` on first use
 from jaxtyping import Bool, Float, Int
 
-from jaxmmi.features.mfcc import CEPSTRA, MEL_BINS, lifter, mfcc
-from jaxmmi.features.plp import plp
+from jaxmmi.features.cepstra import CEPSTRA, MEL_BINS, lifter, mfcc, plp
 
 ANALYSES = {"mfcc": mfcc, "plp": plp}
 

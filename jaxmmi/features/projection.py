@@ -1,4 +1,4 @@
-"""Features as a linear map of spliced cepstra, found by LDA and MLLT, and affine maps of them."""
+"""Features from cepstra in their context: deltas, or a projection found by LDA and MLLT."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,32 @@ NO_PROJECTION = np.zeros((0, 0), np.float32)
 
 _MLLT_SWEEPS = 20
 _RIDGE = 1e-6
+
+
+def add_deltas(features: Float[np.ndarray, "frames dim"]) -> Float[np.ndarray, "frames 3*dim"]:
+    """The features, their deltas and their accelerations, as HTK computes them by default."""
+    first = deltas(features)
+    return np.concatenate([features, first, deltas(first)], axis=1)
+
+
+def deltas(
+    features: Float[np.ndarray, "frames dim"], window: int = 2, simple: bool = False
+) -> Float[np.ndarray, "frames dim"]:
+    """The least-squares slope over `window` frames on each side, with the edge frames repeated.
+
+    That is Σ k (x[t+k] - x[t-k]) / (2 Σ k²) for k from 1 to `window`. With `simple`, it is the
+    slope between the two ends of the window.
+    """
+    padded = np.concatenate([features[:1]] * window + [features] + [features[-1:]] * window)
+
+    def difference(k: int) -> Float[np.ndarray, "frames dim"]:
+        return padded[window + k :][: len(features)] - padded[window - k :][: len(features)]
+
+    if simple:
+        return difference(window) / (2 * window)
+    steps = range(2, window + 1)
+    total = sum((k * difference(k) for k in steps), start=difference(1))
+    return total / (2 + 2 * sum(k * k for k in steps))
 
 
 def _statics(features: Float[np.ndarray, "frames dim"]) -> int:

@@ -1,4 +1,4 @@
-"""Our own binary files: named arrays with a JSON header, in safetensors. Loading runs no code."""
+"""Our own files: JSON, and named arrays in safetensors. Each has a format, and holds no code."""
 
 import json
 import zlib
@@ -11,17 +11,60 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import write_bytes
-from jaxmmi.formats.versioned_json import FORMAT, DamagedFile, check_format
+from jaxmmi.errors import InputError, unreadable
+from jaxmmi.files import write_bytes, write_text
+
+FORMAT = 1
+
 
 # Format 2 adds fields of text to records. A reader of format 1 would pass over them, and so give a
 # PLP model MFCCs. Files with no such field stay at format 1.
 _TEXT, _TEXT_FORMAT = ":text", 2
 
-
 # The files whose checksums this process has verified, each by its status at the time.
 _verified: dict[Path, tuple[int, ...]] = {}
+
+
+class DamagedFile(InputError):
+    """A stored file is cut short, or does not hold what was written to it."""
+
+
+def check_format(header: object, path: Path, newest: int = FORMAT) -> None:
+    version = header.get("format") if isinstance(header, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise DamagedFile("was not written by jaxmmi", path)
+    if version > newest:
+        raise InputError(f"has format {version}, and needs a newer jaxmmi than this one", path)
+
+
+def write_json(path: Path, content: Mapping[str, Any], checksum: bool = True) -> None:
+    """Write a file atomically. One that people may edit goes without a `checksum`."""
+    stored = {"format": FORMAT, **content}
+    if checksum:
+        stored["checksum"] = _checksum(stored)
+    write_text(path, json.dumps(stored, indent=1) + "\n")
+
+
+def read_json(
+    path: Path, remedy: str = "restore it, or remove it", newest: int = FORMAT
+) -> dict[str, Any]:
+    """The content, verified against the file's checksum if it has one."""
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise unreadable(path, error) from error
+    except json.JSONDecodeError as error:
+        raise DamagedFile(f"is damaged ({error.msg}); {remedy}", path, error.lineno) from None
+    except UnicodeDecodeError:
+        raise DamagedFile(f"is damaged (it is not text); {remedy}", path) from None
+    check_format(content, path, newest)
+    if "checksum" in content and content.pop("checksum") != _checksum(content):
+        raise DamagedFile(f"is damaged (its checksum does not match); {remedy}", path)
+    return content
+
+
+def _checksum(content: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content).encode())
 
 
 def write_archive(

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxmmi.arrays import offsets
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import replacing
+from jaxmmi.files import replacing
 from jaxmmi.formats.lexicon import without_htk_escapes
 from jaxmmi.formats.text import decode, in_bulk, normal_form, read_bytes
 from jaxmmi.language.lexicon import HTK_ENDS, HTK_STARTS, UNKNOWN

@@ -15,8 +15,8 @@ from soundfile import SoundFile
 
 from jaxmmi.corpus.corpus import WHOLE, Span
 from jaxmmi.errors import InputError
+from jaxmmi.files import find_files
 from jaxmmi.formats.audio_files import TRUNCATED, Recording, UnsupportedAudio, open_recording
-from jaxmmi.formats.folders import find_files
 
 SUFFIXES = (
     *(".wav", ".flac", ".sph", ".nist", ".aiff", ".aif", ".opus", ".ogg", ".mp3"),

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import write_text
+from jaxmmi.files import write_text
 from jaxmmi.formats.htk.names import escape, unescape
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import in_bulk, read_lines

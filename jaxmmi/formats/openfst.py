@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import write_text
+from jaxmmi.files import write_text
 from jaxmmi.formats.text import read_lines
 
 

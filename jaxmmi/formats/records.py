@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from jaxmmi.cache import cache_folder
 from jaxmmi.corpus.corpus import Place
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import write_bytes
+from jaxmmi.files import write_bytes
 from jaxmmi.formats.problems import Problem, Unsupported, report
 from jaxmmi.formats.text import read_text
 

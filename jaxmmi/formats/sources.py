@@ -1,21 +1,52 @@
 """What an utterance's file holds: audio, or features that another program computed."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.corpus.corpus import HtkFrames, KaldiMatrix, NumpyFrames, Span, Utterance
-from jaxmmi.features.front_end import FRAMES_PER_SECOND, KALDI, NUMPY, USER
-from jaxmmi.features.htk_kinds import TICKS_PER_SECOND, USUAL_PERIOD
-from jaxmmi.features.mfcc import count_frames
+from jaxmmi.errors import InputError, unreadable
+from jaxmmi.features.cepstra import count_frames
+from jaxmmi.features.front_end import FRAMES_PER_SECOND, KALDI, NUMPY, TICKS_PER_SECOND, USER
 from jaxmmi.formats.audio import MAX_SECONDS, audio_info, is_silent
-from jaxmmi.formats.htk.features import ScriptEntry, read_for_model
+from jaxmmi.formats.htk.features import USUAL_PERIOD, ScriptEntry, read_for_model
 from jaxmmi.formats.kaldi_features import read_matrix
-from jaxmmi.formats.numpy_features import read_array
 from jaxmmi.formats.problems import Unsupported
 
+SUFFIX = ".npy"
+
+_ROWS_OVERSHOOT = 50  # as with audio, a segment may pass the end by half a second
+
+
 MAX_DIM = 2048
+
+
+def read_array(path: Path, where: NumpyFrames) -> Float[np.ndarray, "frames dim"]:
+    """Read some rows of a file as float32. An array of Python objects is never unpickled."""
+    try:
+        stored = np.lib.format.open_memmap(path, "r")
+    except FileNotFoundError as error:
+        raise InputError("the file of features is missing", path) from error
+    except OSError as error:
+        raise unreadable(path, error) from error
+    except Exception as error:  # a damaged header can fail anywhere in Python's own parser
+        raise InputError(f"is truncated, or not an array of numbers ({error})", path) from error
+    if stored.ndim == 3 and len(stored) == 1:  # a batch of one
+        stored = stored[0]
+    if stored.ndim != 2 or stored.dtype.kind not in "fiu":
+        cause = f"holds an array of {stored.dtype} with shape {stored.shape}"
+        raise Unsupported(cause, "save real numbers, with a row for each frame", path)
+    if (where.stop or 0) > len(stored) + _ROWS_OVERSHOOT or where.start < 0:
+        raise InputError(f"the segment is outside the file's {len(stored):,} frames", path)
+    with np.errstate(over="ignore"):
+        frames = np.array(stored[where.start : where.stop], np.float32, order="C")
+    if not frames.size:
+        raise InputError("the features are empty", path)
+    if not np.isfinite(frames).all():
+        raise InputError("holds values that are NaN or infinite", path)
+    return frames
 
 
 class Form(NamedTuple):

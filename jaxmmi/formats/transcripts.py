@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from jaxmmi.corpus.corpus import Place
-from jaxmmi.formats.atomic import write_text
+from jaxmmi.files import write_text
 from jaxmmi.formats.htk import mlf
 from jaxmmi.formats.htk.names import file_stem
 from jaxmmi.formats.problems import Problem, report

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from praatio.utilities.textgrid_io import getTextgridAsStr
 
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.formats.atomic import write_text
+from jaxmmi.files import write_text
 from jaxmmi.formats.htk.features import FRAME_PERIOD
 from jaxmmi.formats.htk.mlf import label, write_mlf_lines
 from jaxmmi.formats.htk.names import file_stem

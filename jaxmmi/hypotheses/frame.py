@@ -23,7 +23,7 @@ from jaxmmi.datasets.alignments import (
 from jaxmmi.denominators.denominator import Batch, folded
 from jaxmmi.denominators.frame import FrameDenominator, PackedFrames, ZeroMemory
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.files import remove_folder
 from jaxmmi.hypotheses.base import Hypotheses, Iteration, Metrics, Refresh
 from jaxmmi.inference.batch import stack
 from jaxmmi.models.acoustic import AcousticModel, stride_of
@@ -33,8 +33,8 @@ from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.packing.transcripts import pack_transcripts
 from jaxmmi.runtime.hosts import on_first_host, seen_by_all
 from jaxmmi.runtime.shards import in_parallel
-from jaxmmi.search.selection.roadmap import Roadmap
-from jaxmmi.search.selection.selector import ExactScoring, Selector, Shortlists
+from jaxmmi.search.roadmap import Roadmap
+from jaxmmi.search.selector import ExactScoring, Selector, Shortlists
 
 MakeSelector = Callable[[GaussianMixtures, ZeroMemory, int], Selector]
 

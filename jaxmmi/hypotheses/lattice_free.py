@@ -21,10 +21,9 @@ from jaxmmi.formats.openfst import Acceptor
 from jaxmmi.hypotheses.base import Hypotheses, Iteration
 from jaxmmi.inference.batch import GraphBatch
 from jaxmmi.inference.graph import Graph
-from jaxmmi.language.phone_ngram import phone_histories
 from jaxmmi.models.acoustic import AcousticModel, stride_of
 from jaxmmi.models.hmms import HmmSet, Tying
-from jaxmmi.packing.graph_builders import two_label_graph
+from jaxmmi.packing.graph_builders import phone_histories, two_label_graph
 from jaxmmi.packing.graphs import GraphExample, emission_states, pack_graphs, shared_graph
 from jaxmmi.packing.state_graph import (
     AFTER_START,

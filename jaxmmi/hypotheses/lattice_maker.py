@@ -1,34 +1,41 @@
-"""Numerator and denominator lattices for the training data."""
+"""Making the training data's lattices, and giving lattices another model's acoustic scores."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Float, Int
 
+from jaxmmi.arrays import NONE
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.datasets.dataset import Dataset
+from jaxmmi.denominators.denominator import Batch, folded
+from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.evaluation.scoring import count_errors
-from jaxmmi.language.grammar import Grammar, transcript_grammar
-from jaxmmi.language.kneser_ney import estimate
-from jaxmmi.language.ngram import NgramModel
-from jaxmmi.language.ngram_grammar import to_grammar, with_words
+from jaxmmi.inference.batch import PackedLattices
+from jaxmmi.language.grammar import Grammar, to_grammar, transcript_grammar, with_words
+from jaxmmi.language.ngram import NgramModel, estimate
+from jaxmmi.lattice.accuracy import count_word_arcs, oracle_errors
 from jaxmmi.lattice.compose import without_sentence
-from jaxmmi.lattice.lattice import Lattice, Scales
+from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
 from jaxmmi.lattice.paths import best_words
-from jaxmmi.lattice.quality import count_word_arcs, oracle_errors
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.models.hmms import Tying
-from jaxmmi.packing.lattices import LatticePair
+from jaxmmi.models.hmms import HmmSet, Tying
+from jaxmmi.packing.lattices import LatticePair, merge_arcs, pack_lattices
+from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.runtime.shards import Shards
 from jaxmmi.search.acoustics import Acoustics, Scorer
 from jaxmmi.search.network import Network, build_network
 from jaxmmi.search.searcher import Searcher
 from jaxmmi.search.tokens import Beams
+
+Lattices = Callable[[int], list[Lattice]]
+"""Gives the lattices of one shard of a split."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,3 +178,48 @@ def lattice_quality(notes: Sequence[dict[str, Any]]) -> dict[str, dict[str, floa
         if all("best_errors" in note[side] for note in notes if note[side]):  # older ones lack it
             quality[side]["best_wer"] = 100 * total["best_errors"] / max(total["words"], 1)
     return quality
+
+
+class Rescorer:
+    """Packs a split's lattices once, in `folder`, for any number of models with this `stride`."""
+
+    def __init__(
+        self,
+        data: Dataset,
+        split: str,
+        hmms: HmmSet,
+        lattices: Lattices,
+        folder: Path,
+        shards: Sequence[int] | None = None,
+        stride: int = 1,
+    ) -> None:
+        files, self._lattices = BatchFiles(folder, LatticeDenominator(viterbi=True)), lattices
+        shards = shards or range(len(data.shards[split]))
+
+        def read(shard: int) -> list[tuple[Utterance, np.ndarray, Lattice]]:
+            both = zip(data.read(split, shard), lattices(shard), strict=True)
+            return [(utterance, features, lattice) for (utterance, features), lattice in both]
+
+        def pack(usable: Sequence[tuple[Utterance, np.ndarray, Lattice]]) -> PackedLattices:
+            features = [folded(features, stride) for _, features, _ in usable]
+            pairs = [LatticePair(lattice, NO_PATH) for *_, lattice in usable]
+            return pack_lattices(features, pairs, hmms, Scales(), 1.0)
+
+        files.pack_shards(data.shards[split], read, pack, shards, stride, f"Packing {split}")
+        self._batches = StoredBatches(files, shards)
+
+    def __call__(self, model: AcousticModel, shard: int) -> list[Lattice]:
+        scores = np.asarray(_phone_arc_scores(model, self._batches.read(shard, tight=True)))
+        first, rescored = 1, []
+        for lattice in self._lattices(shard):
+            arcs, which = merge_arcs([lattice])
+            acoustic = scores[np.where(which == NONE, 0, which + first)]
+            rescored.append(lattice._replace(acoustic=acoustic))
+            first += len(arcs.hmm)
+        return rescored
+
+
+@eqx.filter_jit
+def _phone_arc_scores(model: AcousticModel, batch: Batch) -> Float[Array, " phone_arcs"]:
+    packed = batch.encoded(model.encoder).packed
+    return LatticeDenominator(viterbi=True).acoustic_scores(model.prepared(), packed)[0]

@@ -26,8 +26,7 @@ from jaxmmi.language.grammar import Grammar
 from jaxmmi.lattice.compose import without_sentence
 from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import Scales, union
-from jaxmmi.lattice.nbest import nbest_lattice
-from jaxmmi.lattice.paths import best_words
+from jaxmmi.lattice.paths import best_words, nbest_lattice
 from jaxmmi.models.acoustic import AcousticModel, stride_of
 from jaxmmi.packing.lattices import Example, LatticePair, pack_examples
 from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches

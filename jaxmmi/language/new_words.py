@@ -13,11 +13,10 @@ from jaxtyping import Float, Int
 
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.kernels import kernel
-from jaxmmi.language.grammar import Grammar
+from jaxmmi.language.grammar import ADDED_MASS, Grammar
 from jaxmmi.language.letters import orthography, skeleton
 from jaxmmi.language.lexicon import HTK_MARKERS, MARKERS, SILENCE, UNKNOWN, Lexicon, Pronunciation
 from jaxmmi.language.ngram import NgramModel, match
-from jaxmmi.language.ngram_grammar import ADDED_MASS
 
 logger = logging.getLogger(__name__)
 

@@ -1,9 +1,8 @@
 """Lattices and their operations, on NumPy arrays. Words are integer labels throughout."""
 
+from jaxmmi.lattice.accuracy import oracle_errors, oracle_words
 from jaxmmi.lattice.lattice import Lattice, Scales, arc_scores
-from jaxmmi.lattice.nbest import nbest
-from jaxmmi.lattice.paths import best_path, best_words, prune
-from jaxmmi.lattice.quality import oracle_errors, oracle_words
+from jaxmmi.lattice.paths import best_path, best_words, nbest, prune
 from jaxmmi.lattice.words import word_lattice
 
 __all__ = [

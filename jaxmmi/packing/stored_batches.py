@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from jaxmmi.corpus.corpus import Utterance
 from jaxmmi.denominators.denominator import Batch, Denominator, Outcome, UtteranceList, listing
-from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.formats.archive import read_json, write_json
 from jaxmmi.inference.batch import capacity_for, padded, stack
 from jaxmmi.runtime.hosts import (
     Device,

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.evaluation.scoring import count_errors, percent
-from jaxmmi.formats.atomic import remove_folder
-from jaxmmi.formats.versioned_json import read_json, write_json
-from jaxmmi.hypotheses.rescoring import Lattices
+from jaxmmi.files import remove_folder
+from jaxmmi.formats.archive import read_json, write_json
+from jaxmmi.hypotheses.lattice_maker import Lattices
 from jaxmmi.lattice.compose import rescore
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.acoustic import AcousticModel, stride_of
@@ -25,10 +25,9 @@ from jaxmmi.recipe.runs.finished import rescored_name
 from jaxmmi.recipe.runs.records import HISTORY, RECORD, write_record
 from jaxmmi.recipe.runs.results import Recognised, Tested
 from jaxmmi.recipe.runs.stages import Key, RunFolder
-from jaxmmi.recognition.held_out import HeldOut, held_out_transforms
+from jaxmmi.recognition.held_out import Choice, Grid, HeldOut, held_out_transforms
 from jaxmmi.recognition.recogniser import Adaptation
 from jaxmmi.recognition.system import System, recognition_grammar
-from jaxmmi.recognition.tuning import Choice, Grid
 from jaxmmi.runtime.hosts import on_first_host, seen_by_all
 from jaxmmi.runtime.stopping import stop_if_asked
 from jaxmmi.runtime.timing import Stopwatch

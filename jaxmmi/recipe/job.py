@@ -16,7 +16,7 @@ from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.diagnostics import EventLog
-from jaxmmi.formats.atomic import write_text
+from jaxmmi.files import write_text
 from jaxmmi.models.tdnn import is_network
 from jaxmmi.recipe.corpus.inputs import read_inputs
 from jaxmmi.recipe.corpus.preparing import Prepared, prepare_corpus
@@ -24,7 +24,7 @@ from jaxmmi.recipe.htk.start import HtkStart, open_htk_start, with_htk_files
 from jaxmmi.recipe.loading import REJECTED, load, model_path
 from jaxmmi.recipe.migrate import resumed_corpus, resumed_inputs, resumed_settings
 from jaxmmi.recipe.own_parts import OwnParts
-from jaxmmi.recipe.parts import check_graph_size
+from jaxmmi.recipe.parts import check_graph_size, make_optimiser
 from jaxmmi.recipe.runs.finished import run_settings
 from jaxmmi.recipe.runs.records import check_run
 from jaxmmi.recipe.runs.stages import RunFolder, open_run
@@ -34,8 +34,8 @@ from jaxmmi.runtime.checkpoints import load_checkpoint, named_arrays
 from jaxmmi.runtime.hosts import host_number, leaving_on_failure, on_first_host, use_shards_per_step
 from jaxmmi.runtime.process import start_runtime
 from jaxmmi.runtime.stopping import heeding_sigterm
-from jaxmmi.settings.config_files import to_toml
 from jaxmmi.settings.defaults import with_method_defaults
+from jaxmmi.settings.overrides import to_toml
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training.loop import State
 
@@ -154,6 +154,8 @@ def open_job(
     use_shards_per_step(settings.train.shards_per_step)
     with leaving_on_failure():
         own.check(settings)
+        if settings.update.uses_optax and own.update is None:
+            make_optimiser(settings.update)  # to refuse a wrong name before any work
         first = open_first_model(settings, own.encoder)
         if first and first.run == out.resolve():
             raise InputError("train.init is in this run, which training would overwrite", out)

@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmmi.formats.atomic import remove_folder
-from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.files import remove_folder
+from jaxmmi.formats.archive import read_json, write_json
 from jaxmmi.recipe.runs.records import (
     CHOSEN,
     MARKER,
@@ -36,9 +36,8 @@ from jaxmmi.recipe.runs.records import (
     stage_record,
     write_record,
 )
-from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies
-from jaxmmi.settings.overrides import FileKey, apply, flatten, given, overridden
+from jaxmmi.settings.overrides import FileKey, apply, flatten, given, overridden, read_assignments
 from jaxmmi.settings.schema import Settings
 
 if TYPE_CHECKING:

@@ -17,7 +17,6 @@ from jaxmmi.hypotheses.lattice_free import check_lattice_free
 from jaxmmi.models.acoustic import AcousticModel, Emission, Encoder
 from jaxmmi.models.tdnn import is_network
 from jaxmmi.recipe.migrate import upgraded_assignments
-from jaxmmi.recipe.optimisers import OWN, make_optimiser
 from jaxmmi.recognition.model_file import OwnEmission, OwnEncoder
 from jaxmmi.runtime.fingerprints import deep_fingerprint
 from jaxmmi.settings.overrides import FileKey, apply, converted, flatten
@@ -29,6 +28,9 @@ from jaxmmi.updates.ml import BaumWelch
 from jaxmmi.updates.update import Chain, Transform, Update, chain, check_update
 
 logger = logging.getLogger(__name__)
+
+OWN = "own"
+"""The `update.name` of a run that was given a rule from Python."""
 
 _WHOLE_PASS = (GaussianUpdate, BaumWelch, DiscreteEbw, DiscreteBaumWelch)
 
@@ -76,10 +78,10 @@ class OwnParts:
                 "give it again as `update`, or set another update.name"
             )
         if settings.update.uses_optax:
-            make_optimiser(settings.update)
-        elif self.emission is not None:
+            return
+        if self.emission is not None:
             raise InputError(f"{name} is for Gaussians; set update.name=adam, or give an `update`")
-        elif self.encoder is not None:
+        if self.encoder is not None:
             logger.warning(
                 "%s leaves the encoder as it is; to train it too, give an `update` such as "
                 'updates.chain(updates.ebw(), updates.from_optax(tx, parts="e"))',

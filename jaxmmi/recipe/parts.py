@@ -1,6 +1,15 @@
-"""The criterion, the update and the searches that the settings describe."""
+"""The criterion, the update rule and the searches that the settings describe."""
 
+import difflib
+import inspect
+from functools import partial
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
+from jaxtyping import Array, PyTree
+from optax.contrib import MuonDimensionNumbers
 
 from jaxmmi import criteria, updates
 from jaxmmi.criteria.criterion import Criterion
@@ -11,16 +20,158 @@ from jaxmmi.hypotheses.graphs import check_smallest_graph
 from jaxmmi.hypotheses.lattice_maker import LatticeMaker
 from jaxmmi.language.lexicon import letter_lexicon, whole_words
 from jaxmmi.language.ngram import NgramModel
+from jaxmmi.models.acoustic import Emission
+from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import Tying
 from jaxmmi.recipe.corpus.inputs import Inputs
-from jaxmmi.recipe.optimisers import named_update
 from jaxmmi.recipe.own_parts import check_rule
 from jaxmmi.search.tokens import Beams
 from jaxmmi.search.unfold import GraphTooLarge
 from jaxmmi.settings.defaults import settled
-from jaxmmi.settings.schema import Settings
+from jaxmmi.settings.schema import Settings, UpdateSettings
 from jaxmmi.training.loop import State
+from jaxmmi.updates.constant import RuleForD
 from jaxmmi.updates.update import Update
+
+# The output axis of a convolution's kernel, by its name in Equinox and in Flax.
+_KERNELS = {"weight": 0, "kernel": -1}
+
+
+def _muon_axes(parameters: PyTree) -> PyTree:
+    """Tell Muon which arrays are matrices, and how. It leaves those marked None to Adam.
+
+    By itself it takes every 2-D array, which is a convolution's bias `[out, 1]` and not its kernel.
+    """
+
+    def axes(path: tuple, array: Array) -> MuonDimensionNumbers | None:
+        name = jax.tree_util.keystr(path[-1:], simple=True)
+        if "bias" in name or sum(size > 1 for size in array.shape) < 2:
+            return None
+        if array.ndim == 2:
+            return MuonDimensionNumbers()
+        if name not in _KERNELS:
+            return None
+        output = _KERNELS[name] % array.ndim
+        return MuonDimensionNumbers(tuple(n for n in range(array.ndim) if n != output), output)
+
+    return jax.tree.map_with_path(axes, parameters)
+
+
+# With steps of the size of Adam's, so that one learning rate serves matrices and other arrays.
+# Three steps of orthogonalisation, where five would take a third of a CPU's time.
+_CONTRIBUTED = {
+    "muon": partial(
+        optax.contrib.muon,
+        ns_steps=3,
+        beta=0.9,
+        consistent_rms=0.2,
+        weight_decay=0.1,
+        muon_weight_dimension_numbers=_muon_axes,
+    )
+}
+
+
+def _names() -> list[str]:
+    """List the optimisers: optax's functions that take a learning rate, and Muon."""
+    functions = inspect.getmembers(optax, inspect.isfunction)
+    takes_rate = (n for n, f in functions if "learning_rate" in inspect.signature(f).parameters)
+    return [*_CONTRIBUTED, *(name for name in takes_rate if not name.startswith("scale_by"))]
+
+
+def _schedule(settings: UpdateSettings) -> optax.Schedule:
+    rate, floor, warmup = settings.learning_rate, settings.decay_floor, settings.warmup_steps
+    steps = settings.decay_steps or 1  # a check comes before the data has settled it
+    decay = {
+        "constant": optax.constant_schedule(rate),
+        "cosine": optax.cosine_decay_schedule(rate, steps, floor),
+        "linear": optax.linear_schedule(rate, floor * rate, steps),
+        "exponential": optax.exponential_decay(rate, steps, 0.1, end_value=floor * rate),
+    }[settings.decay]
+    if not warmup:
+        return decay
+    return optax.join_schedules([optax.linear_schedule(0.0, rate, warmup), decay], [warmup])
+
+
+def make_optimiser(settings: UpdateSettings) -> optax.GradientTransformation:
+    """Make the optimiser that the settings name. One that needs a line search is refused."""
+    name, known = settings.name, ["ebw", "gd", *_names()]
+    if name not in known:
+        (nearest,) = difflib.get_close_matches(name, known, n=1, cutoff=0)
+        raise InputError(
+            f"update.name must be ebw, gd or an optax optimiser, not {name!r}; "
+            f"the nearest is {nearest!r}"
+        )
+    try:
+        make = _CONTRIBUTED.get(name) or getattr(optax, name)
+        optimiser = make(learning_rate=_schedule(settings))
+        trial = jax.ShapeDtypeStruct((2,), jnp.float32)
+        jax.eval_shape(lambda x: optimiser.update(x, optimiser.init(x), x), trial)
+    except (TypeError, ValueError, AttributeError) as error:
+        cause = f"update.name={name} needs more than gradients and a learning rate ({error})"
+        raise InputError(cause) from None
+    return optimiser
+
+
+def _rule_for_d(update: UpdateSettings) -> RuleForD:
+    return {
+        "gaussian": updates.d_per_gaussian(settled(update.e), update.factor),
+        "phone": updates.d_per_phone(factor=update.factor),
+        "phone_floored": updates.d_per_phone(factor=update.factor, floored=True),
+        "state": updates.d_per_state(update.factor),
+        "global": updates.d_global(update.factor),
+    }[settled(update.constant)]
+
+
+def _for_gaussians(update: UpdateSettings) -> list[updates.Update]:
+    method = updates.gradient_descent if update.name == "gd" else updates.ebw
+    letters = update.parts.replace("w", "").replace("t", "")
+    parts = [
+        updates.i_smoothing(settled(update.tau)),
+        method(
+            d=_rule_for_d(update),
+            parts=letters,
+            min_occupancy=update.min_occupancy,
+            damping=settled(update.damping),
+        ),
+    ]
+    if "w" in update.parts:
+        parts.append(updates.ebw_weights(update.weights, epsilon=update.epsilon))
+    return parts
+
+
+def _for_discrete(settings: Settings) -> list[updates.Update]:
+    update, discrete = settings.update, settings.discrete
+    exponents = updates.codebook_exponents(discrete.exponent_rate, train_scale=discrete.train_scale)
+    probabilities = [
+        updates.i_smoothing(settled(update.tau), smoothing=discrete.smoothing),
+        updates.discrete_ebw(
+            settled(update.e),
+            form=update.weights,
+            epsilon=update.epsilon,
+            min_occupancy=update.min_occupancy,
+        ),
+    ]
+    return {
+        "all": [exponents, *probabilities],
+        "probabilities": probabilities,
+        "exponents": [exponents],
+    }[discrete.train]
+
+
+def named_update(settings: Settings, emission: Emission) -> updates.Update:
+    """Make the chain of `jaxmmi.updates` that the settings describe."""
+    update, discrete = settings.update, settings.model.emission == "discrete"
+    if update.uses_optax:
+        return updates.from_optax(
+            make_optimiser(update),
+            parts=update.parts + ("e" if isinstance(emission, GaussianMixtures) else "mvwe"),
+            discrete=settings.discrete.train,
+            train_scale=settings.discrete.train_scale,
+        )
+    parts = _for_discrete(settings) if discrete else _for_gaussians(update)
+    if "t" in update.parts:
+        parts.append(updates.ebw_transitions(update.weights, epsilon=update.epsilon))
+    return updates.chain(*parts)
 
 
 def make_criterion(settings: Settings) -> Criterion:

@@ -1,20 +1,39 @@
-"""The stages from audio to report, in order."""
+"""The stages from audio to report in order, and the discriminative stage itself."""
 
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxmmi.corpus.corpus import Skipped
-from jaxmmi.datasets.skipping import NO_NUMERATOR
-from jaxmmi.formats.versioned_json import read_json
-from jaxmmi.recipe.assessment import Assessment
-from jaxmmi.recipe.discriminative_stage import discriminative_stage
+from jaxmmi.datasets.survey import NO_NUMERATOR
+from jaxmmi.files import remove_folder
+from jaxmmi.formats.archive import read_json
+from jaxmmi.hypotheses.base import Gap, Hypotheses, Iteration
+from jaxmmi.hypotheses.chunks import ChunkedSpeech
+from jaxmmi.hypotheses.lattices import LatticeHypotheses
+from jaxmmi.models.acoustic import AcousticModel
+from jaxmmi.models.feature_offset import feature_offset
+from jaxmmi.recipe.assessment import Assessment, Decoded, Judge
+from jaxmmi.recipe.competitors import Method, make_hypotheses, make_refresh, whole_graph
 from jaxmmi.recipe.job import Job, open_job
 from jaxmmi.recipe.loading import REJECTED, model_path
 from jaxmmi.recipe.own_parts import OwnParts
+from jaxmmi.recipe.parts import make_criterion, make_update
 from jaxmmi.recipe.runs.results import write_results
-from jaxmmi.recipe.start import ml_stage, training_start, with_lattices_if_needed
+from jaxmmi.recipe.runs.stages import Key
+from jaxmmi.recipe.start import Start, ml_stage, training_start, with_lattices_if_needed
 from jaxmmi.runtime.hosts import on_first_host
+from jaxmmi.settings.defaults import settled
+from jaxmmi.settings.dependencies import DISCRIMINATIVE
 from jaxmmi.settings.schema import Settings
+from jaxmmi.steps.fmmi import make_fmmi_steps
+from jaxmmi.steps.step import Step, make_step
+from jaxmmi.training.discriminative import Diagnostics, exact_gap, train_discriminatively
+from jaxmmi.training.loop import Trainer
+from jaxmmi.training.network import NetworkTrainer, network_step
+from jaxmmi.training.training_errors import TrainingErrors
+from jaxmmi.updates.update import Update
 
 
 def run_pipeline(
@@ -62,3 +81,108 @@ def _run_stages(job: Job) -> None:
     }
     results = job.prepared, before, after, job.log.lines, skipped, facts
     on_first_host(write_results, job.run.folder, *results)
+
+
+class FinalModel(NamedTuple):
+    model: AcousticModel
+    iteration: int
+    key: Key
+    unaligned: list[str]
+
+
+def method_of(job: Job, start: Start) -> Method:
+    """Make the model and the criterion to train, with the caller's own parts in them."""
+    state = start.state._replace(model=job.own.model_from(start.state.model))
+    if _iterations_of("f", job.settings):
+        offset = feature_offset(state.model.emission, job.settings.fmmi.gaussians, state.occupancy)
+        state = state._replace(model=replace(state.model, encoder=offset))
+    criterion = make_criterion(job.settings) if job.own.criterion is None else job.own.criterion
+    return Method(job.settings, state, criterion, start.maker, start.lattices, start.aligned)
+
+
+def _iterations_of(kind: str, settings: Settings) -> list[int]:
+    return [n for n, each in enumerate(settings.train.schedule.split("-"), 1) if each == kind]
+
+
+def _steps(method: Method, own: Update | None) -> tuple[Step | NetworkTrainer, dict[int, Trainer]]:
+    """Make the usual step, and fMMI's for the iterations that train the offset."""
+    settings, state = method.settings, method.state
+    rule = make_update(settings, state, own)
+    if method.aligned:
+        weights = settings.tdnn.cross_entropy, settings.tdnn.output_penalty
+        criterion = replace(method.criterion, accuracy_kind=method.accuracy)
+        return network_step(criterion, rule, *weights), {}
+    if not (iterations := _iterations_of("f", settings)):
+        return make_step(method.criterion, rule), {}
+    steps = make_fmmi_steps(
+        method.criterion,
+        rule,
+        settings.fmmi.learning_rate,
+        variance_floor=state.variance_floor,
+        pooling=settings.model.variances,
+    )
+    return steps.gaussians, dict.fromkeys(iterations, steps.offset)
+
+
+def discriminative_stage(
+    job: Job, start: Start, assessment: Assessment, ml_dev: Decoded
+) -> FinalModel:
+    """Train, and give the model that the development set chooses."""
+    settings, prepared, method = job.settings, job.prepared, method_of(job, start)
+    train, log = settings.train, partial(job.log.write, "discriminative")
+    step, other_steps = _steps(method, job.own.update)
+    # The ML stage covers this setting, unless HTK's model stands in for it.
+    trellis = job.htk and not start.lattices and settings.ml.method != "viterbi"
+    with job.run.stage(
+        "discriminative",
+        start.key,
+        job.own.key(start.state.model),
+        prepared.depends(*DISCRIMINATIVE),
+        prepared.depends("ml.method") if trellis else {},
+    ) as stage:
+        judge = assessment.judge(ml_dev, stage.folder)  # first, since it may edit the history
+        work = stage.folder / "work"
+        hypotheses = make_hypotheses(method, work)
+        if isinstance(hypotheses, ChunkedSpeech):
+            on_first_host(hypotheses.denominator.write_openfst, stage.folder / "denominator.txt")
+        trained = train_discriminatively(
+            method.state,
+            step,
+            hypotheses,
+            settled(train.iterations),
+            stage.folder,
+            diagnostics=_diagnostics(method, hypotheses, judge, work),
+            minibatch=settled(settings.update.minibatch),
+            seed=settings.seed,
+            split_after=_iterations_of("tu", settings),
+            split_fraction=train.split_share,
+            other_steps=other_steps,
+            on_commit=log,
+            split_at_random=train.split_at_random,
+            last_objective=settings.diagnostics.last_objective,
+        )
+        lines = judge.complete(trained.lines, trained.model_after)
+        on_first_host(remove_folder, work)
+    log(lines)
+    best = judge.best(lines)
+    unaligned = [name for line in lines for name in line["unaligned"]]
+    key = {**stage.key, "final iteration": best}
+    return FinalModel(trained.model_after(best), best, key, unaligned)
+
+
+def _diagnostics(method: Method, hypotheses: Hypotheses, judge: Judge, work: Path) -> Diagnostics:
+    settings, refresh = method.settings, make_refresh(method)
+    graph = cache(partial(whole_graph, method, work))  # built only if a gap is ever measured
+
+    def against_graph(iteration: Iteration) -> Gap:
+        assert isinstance(hypotheses, LatticeHypotheses), "only lattices have a gap"
+        return exact_gap(hypotheses, graph(), method.criterion, iteration)
+
+    return Diagnostics(
+        judge.dev_wer,
+        judge.every,
+        TrainingErrors(method.maker, method.lattices, refresh.sampled, work / "first"),
+        settings.diagnostics.costly_every,
+        against_graph if settings.diagnostics.exact_gap else None,
+        refresh.regime,
+    )

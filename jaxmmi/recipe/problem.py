@@ -15,9 +15,9 @@ from jaxmmi.hypotheses.base import Iteration
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.recipe.competitors import Method, make_hypotheses
-from jaxmmi.recipe.discriminative_stage import method_of
 from jaxmmi.recipe.job import Job, reopen_job
 from jaxmmi.recipe.own_parts import OwnParts
+from jaxmmi.recipe.pipeline import method_of
 from jaxmmi.recipe.start import Start, ml_stage, training_start, with_lattices_if_needed
 from jaxmmi.settings.schema import on_chunks
 from jaxmmi.steps.objective import objective

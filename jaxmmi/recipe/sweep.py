@@ -17,9 +17,9 @@ from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.ranking import Point, point_name
 from jaxmmi.evaluation.run import Run
-from jaxmmi.formats.atomic import check_local
+from jaxmmi.files import check_local
+from jaxmmi.formats.archive import read_json, write_json
 from jaxmmi.formats.text import read_text
-from jaxmmi.formats.versioned_json import read_json, write_json
 from jaxmmi.recipe.migrate import sweep_settings, upgraded_assignments
 from jaxmmi.recipe.own_parts import OwnParts, split_request
 from jaxmmi.recipe.pipeline import run_pipeline
@@ -27,8 +27,7 @@ from jaxmmi.recipe.runs.finished import read_run
 from jaxmmi.recipe.runs.records import check_run
 from jaxmmi.recipe.runs.stages import SWEEP, digest
 from jaxmmi.runtime.process import start_runtime
-from jaxmmi.settings.config_files import read_assignments
-from jaxmmi.settings.overrides import converted, flatten, overridden
+from jaxmmi.settings.overrides import converted, flatten, overridden, read_assignments
 from jaxmmi.settings.schema import Settings
 
 logger = logging.getLogger(__name__)

@@ -8,15 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmmi.arrays import NONE
-from jaxmmi.datasets.skipping import NO_NUMERATOR
+from jaxmmi.datasets.survey import NO_NUMERATOR
 from jaxmmi.errors import InputError
 from jaxmmi.features.pauses import spans_with_pauses
 from jaxmmi.language.grammar import transcript_grammar
 from jaxmmi.language.lexicon import GARBAGE, SILENCE, UNKNOWN
 from jaxmmi.language.new_words import with_entries
 from jaxmmi.lattice.lattice import Lattice, Scales
-from jaxmmi.lattice.paths import best_path
-from jaxmmi.lattice.word_posteriors import words_on_path
+from jaxmmi.lattice.paths import best_path, words_on_path
 from jaxmmi.recognition import fillers, windows
 from jaxmmi.recognition.loudness import LevelMeter, Loudness, trimmed_at_pauses
 from jaxmmi.recognition.recogniser import Recogniser

@@ -9,8 +9,7 @@ import scipy  # it imports `optimize` and `special` on first use
 from jaxtyping import Bool, Float
 
 from jaxmmi.lattice.lattice import Lattice, Scales
-from jaxmmi.lattice.paths import best_path
-from jaxmmi.lattice.word_posteriors import word_posteriors, words_on_path
+from jaxmmi.lattice.paths import best_path, word_posteriors, words_on_path
 
 _SUREST = 0.995  # a pruned lattice often has a single word, which is still not certain
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxmmi.corpus.corpus import Span, Utterance
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.formats.atomic import remove_file, write_text
+from jaxmmi.files import remove_file, write_text
 from jaxmmi.formats.audio import audio_info
 from jaxmmi.formats.corpora.recordings import file_ids
 from jaxmmi.formats.word_times import (

@@ -16,16 +16,15 @@ from jaxtyping import ArrayLike, Float, Int
 from jaxmmi.adaptation.fmllr import apply_transform
 from jaxmmi.corpus.corpus import Span, Utterance
 from jaxmmi.datasets.features import CepstrumStore, Features, cepstra
-from jaxmmi.datasets.skipping import NO_FRAME
 from jaxmmi.datasets.speakers import Transforms
-from jaxmmi.datasets.survey import survey
+from jaxmmi.datasets.survey import NO_FRAME, survey
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.features.music import Samples
 from jaxmmi.features.pauses import ANALYSES, Activity, loud_frames, widened
 from jaxmmi.features.voices import find_voices
 from jaxmmi.formats.audio import mono_samples, read_blocks
-from jaxmmi.formats.corpora.to_decode import read_recordings
+from jaxmmi.formats.corpora.layouts import read_recordings
 from jaxmmi.formats.sources import AUDIO, Form
 
 logger = logging.getLogger(__name__)

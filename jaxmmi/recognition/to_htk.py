@@ -8,17 +8,21 @@ from jaxtyping import Float
 
 from jaxmmi.corpus.corpus import SPLITS, Skipped, Utterance
 from jaxmmi.datasets.dataset import Dataset
-from jaxmmi.datasets.skipping import NO_NUMERATOR
+from jaxmmi.datasets.survey import NO_NUMERATOR
 from jaxmmi.errors import InputError
-from jaxmmi.features.htk_kinds import TargetKind
-from jaxmmi.formats.atomic import write_text
-from jaxmmi.formats.htk.contexts import SHORT_PAUSE
-from jaxmmi.formats.htk.features import write_htk_features
+from jaxmmi.files import write_text
+from jaxmmi.formats.htk.features import TargetKind, write_htk_features
 from jaxmmi.formats.htk.mlf import write_mlf
 from jaxmmi.formats.htk.model import HtkModel, write_hmm_list, write_htk_model
 from jaxmmi.formats.htk.names import LONGEST_NAME, file_stem
-from jaxmmi.formats.htk.naming import Names, name_parts, write_dictionary, write_pause_dictionary
 from jaxmmi.formats.htk.slf_marked import write_marked_slf
+from jaxmmi.formats.htk.tying import (
+    SHORT_PAUSE,
+    Names,
+    name_parts,
+    write_dictionary,
+    write_pause_dictionary,
+)
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import HmmSet

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.archive import array_checksum
-from jaxmmi.formats.atomic import replacing
-from jaxmmi.formats.versioned_json import FORMAT, check_format
+from jaxmmi.files import replacing
+from jaxmmi.formats.archive import FORMAT, array_checksum, check_format
 from jaxmmi.runtime.hosts import host_count, host_number, on_first_host
 from jaxmmi.runtime.stopping import deferring_interrupts
 

@@ -17,15 +17,19 @@ from jaxtyping import Float
 
 from jaxmmi import criteria, updates
 from jaxmmi.corpus.corpus import Skipped
-from jaxmmi.datasets.skipping import check_skipped
+from jaxmmi.datasets.survey import check_skipped
 from jaxmmi.denominators.denominator import Batch, listing
 from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.features.htk_kinds import TargetKind, can_convert
-from jaxmmi.formats.htk.config import HtkConfig
-from jaxmmi.formats.htk.features import ScriptEntry, read_frame_rate, read_htk_features
-from jaxmmi.formats.htk.hmmirest_settings import HmmirestSettings, hmmirest_settings
+from jaxmmi.formats.htk.config import HmmirestSettings, HtkConfig, hmmirest_settings
+from jaxmmi.formats.htk.features import (
+    ScriptEntry,
+    TargetKind,
+    can_convert,
+    read_frame_rate,
+    read_htk_features,
+)
 from jaxmmi.formats.htk.model import HtkModel
 from jaxmmi.formats.htk.slf import (
     SlfLattice,

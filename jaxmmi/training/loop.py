@@ -11,8 +11,8 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jaxmmi.errors import InputError
 from jaxmmi.features.projection import NO_PROJECTION
-from jaxmmi.formats.atomic import remove_folder
-from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.files import remove_folder
+from jaxmmi.formats.archive import read_json, write_json
 from jaxmmi.hypotheses.base import Metrics
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures

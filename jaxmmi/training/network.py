@@ -22,7 +22,7 @@ from jaxmmi.criteria.criterion import Criterion, accuracy_name, needs_accuracy
 from jaxmmi.criteria.mutual_information import MMI
 from jaxmmi.denominators.denominator import state_units
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.files import remove_folder
 from jaxmmi.hypotheses.chunks import ChunkedSpeech, Chunks, Epoch
 from jaxmmi.inference.graph import Graph
 from jaxmmi.inference.sequence_losses import lf_mmi_loss, log_total

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from jaxmmi.evaluation.scoring import count_errors, percent
 from jaxmmi.hypotheses.base import Metrics
-from jaxmmi.hypotheses.lattice_maker import LatticeMaker
-from jaxmmi.hypotheses.rescoring import Rescorer
+from jaxmmi.hypotheses.lattice_maker import LatticeMaker, Rescorer
 from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import Lattice, union
 from jaxmmi.lattice.paths import best_words

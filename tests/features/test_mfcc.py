@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from kaldi_frames import kaldi_frames
 
-from jaxmmi.features.deltas import add_deltas
-from jaxmmi.features.mfcc import mfcc
+from jaxmmi.features.cepstra import mfcc
+from jaxmmi.features.projection import add_deltas
 from jaxmmi.formats.audio import read_audio
 
 

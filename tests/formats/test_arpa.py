@@ -6,7 +6,7 @@ import pytest
 from jaxmmi.errors import InputError
 from jaxmmi.formats import arpa
 from jaxmmi.formats.arpa import read_arpa, write_arpa
-from jaxmmi.language.kneser_ney import estimate
+from jaxmmi.language.ngram import estimate
 
 CLEAN = """\\data\\
 ngram 1=4

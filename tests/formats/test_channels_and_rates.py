@@ -11,8 +11,7 @@ from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.formats.audio import mono_samples, read_audio
-from jaxmmi.formats.corpora.layouts import read_corpus
-from jaxmmi.formats.corpora.to_decode import read_recordings
+from jaxmmi.formats.corpora.layouts import read_corpus, read_recordings
 from jaxmmi.formats.sources import Form
 from jaxmmi.recipe.corpus.inputs import read_inputs
 from jaxmmi.settings.overrides import apply

@@ -3,9 +3,8 @@ import re
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.features.htk_kinds import TargetKind
-from jaxmmi.formats.htk.config import read_htk_config
-from jaxmmi.formats.htk.hmmirest_settings import hmmirest_settings
+from jaxmmi.formats.htk.config import hmmirest_settings, read_htk_config
+from jaxmmi.formats.htk.features import TargetKind
 
 
 def read(folder, text):

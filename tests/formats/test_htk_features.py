@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.features.htk_kinds import canonical_kind
 from jaxmmi.formats.htk.features import (
     ScriptEntry,
+    canonical_kind,
     read_htk_features,
     read_script,
     write_htk_features,

@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.contexts import contexts
 from jaxmmi.formats.htk.model import HtkModel, read_htk_model, write_hmm_list, write_htk_model
-from jaxmmi.formats.htk.naming import name_parts, write_dictionary
 from jaxmmi.formats.htk.trees import read_trees
-from jaxmmi.formats.htk.tying import import_system
+from jaxmmi.formats.htk.tying import contexts, import_system, name_parts, write_dictionary
 from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.language.lexicon import build_lexicon
 from jaxmmi.models.acoustic import AcousticModel

@@ -8,7 +8,7 @@ from corpus_writers import ark, make
 from jaxmmi.corpus.corpus import KaldiMatrix
 from jaxmmi.errors import InputError
 from jaxmmi.formats import kaldi_features
-from jaxmmi.formats.corpora.to_decode import read_recordings
+from jaxmmi.formats.corpora.layouts import read_recordings
 from jaxmmi.formats.sources import read_stored
 
 RANDOM = np.random.default_rng(0)

@@ -1,8 +1,7 @@
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.corpora.layouts import read_corpus
-from jaxmmi.formats.corpora.to_decode import read_recordings
+from jaxmmi.formats.corpora.layouts import read_corpus, read_recordings
 
 
 def make(root, files, audio=()):

@@ -10,8 +10,7 @@ from corpus_writers import json_lines, make, recording
 
 from jaxmmi.corpus.corpus import HtkFrames, KaldiMatrix, Span
 from jaxmmi.errors import InputError
-from jaxmmi.formats.corpora.layouts import read_corpus
-from jaxmmi.formats.corpora.to_decode import read_recordings
+from jaxmmi.formats.corpora.layouts import read_corpus, read_recordings
 
 
 def summary(utterances):

@@ -14,8 +14,7 @@ from jaxmmi.corpus.corpus import Span
 from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
 from jaxmmi.formats.audio import read_audio
-from jaxmmi.formats.corpora.layouts import read_corpus
-from jaxmmi.formats.corpora.to_decode import read_recordings
+from jaxmmi.formats.corpora.layouts import read_corpus, read_recordings
 from jaxmmi.formats.problems import Unsupported
 from jaxmmi.formats.sources import read_stored
 

@@ -24,7 +24,7 @@ from jaxmmi.formats.kaldi_features import list_archive, read_matrix
 from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.formats.problems import listing_problems
 from jaxmmi.formats.transcripts import read_transcripts, write_transcripts
-from jaxmmi.language.kneser_ney import estimate
+from jaxmmi.language.ngram import estimate
 
 AWKWARD = st.sampled_from(["<script>", "=1+1", 'a"b', "../x", "'EM", "#1", "a,b;c", '"', "{", "\\"])
 LETTERS = st.text(st.characters(categories=("L", "N")), min_size=1, max_size=4)

@@ -9,8 +9,8 @@ from jaxmmi.corpus.corpus import Span
 from jaxmmi.errors import InputError
 from jaxmmi.formats import audio_files
 from jaxmmi.formats.audio import audio_info, read_audio
+from jaxmmi.formats.corpora.layouts import read_recordings
 from jaxmmi.formats.corpora.pipes import understand
-from jaxmmi.formats.corpora.to_decode import read_recordings
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
 from jaxmmi.formats import audio
 from jaxmmi.formats.audio import audio_info, read_audio
-from jaxmmi.formats.corpora.to_decode import read_recordings
+from jaxmmi.formats.corpora.layouts import read_recordings
 from jaxmmi.formats.problems import Unsupported
 
 RATE = 16000

@@ -3,8 +3,8 @@
 import pytest
 from praatio import textgrid
 
+from jaxmmi.files import write_text
 from jaxmmi.formats import word_times
-from jaxmmi.formats.atomic import write_text
 from jaxmmi.formats.htk.mlf import read_mlf
 from jaxmmi.formats.htk.names import file_stem
 from jaxmmi.formats.word_times import Interval, Times, subtitles, textgrid_path

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.language.kneser_ney import estimate
+from jaxmmi.language.ngram import estimate
 
 
 def zipf_text(sentences=150):

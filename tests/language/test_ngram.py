@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 
 from jaxmmi.formats.arpa import read_arpa
-from jaxmmi.language.grammar import word_weights
-from jaxmmi.language.kneser_ney import estimate
-from jaxmmi.language.ngram import Listing, from_listings, perplexity
-from jaxmmi.language.ngram_grammar import to_grammar, with_words
+from jaxmmi.language.grammar import to_grammar, with_words, word_weights
+from jaxmmi.language.ngram import Listing, estimate, from_listings, perplexity
 
 WORDS = ("<s>", "</s>", "a", "b", "c")
 

@@ -4,8 +4,7 @@ import numpy as np
 from scipy.special import expit, logit, softmax
 
 from jaxmmi.lattice.lattice import Lattice, Scales
-from jaxmmi.lattice.paths import best_path
-from jaxmmi.lattice.word_posteriors import word_posteriors, words_on_path
+from jaxmmi.lattice.paths import best_path, word_posteriors, words_on_path
 from jaxmmi.recognition.confidence import Calibration, fit_calibration
 
 

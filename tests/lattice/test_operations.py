@@ -14,10 +14,10 @@ from tiny_lattices import (
 
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.language.grammar import Grammar, transcript_grammar, word_weights
+from jaxmmi.lattice.accuracy import count_word_arcs, oracle_errors, oracle_words
 from jaxmmi.lattice.compose import rescore, without_sentence
 from jaxmmi.lattice.lattice import NO_PATH, Scales, arc_scores, subset, union
 from jaxmmi.lattice.paths import best_path, best_words, best_words_under, prune
-from jaxmmi.lattice.quality import count_word_arcs, oracle_errors, oracle_words
 from jaxmmi.lattice.words import word_lattice
 
 SCALES = Scales(2.0, -0.5, 0.7)

@@ -14,8 +14,7 @@ from tiny_lattices import (
 from jaxmmi.language.grammar import word_weights
 from jaxmmi.lattice.determinise import word_graph
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
-from jaxmmi.lattice.nbest import nbest, nbest_lattice
-from jaxmmi.lattice.paths import best_words
+from jaxmmi.lattice.paths import best_words, nbest, nbest_lattice
 
 SCALES = Scales(2.0, -0.5, 0.7)
 

@@ -3,8 +3,8 @@
 import pytest
 from command_line import SAT, TINY, jaxmmi
 
+from jaxmmi.cache import cached_folder
 from jaxmmi.datasets.demo import write_demo
-from jaxmmi.runtime.cache import cached_folder
 
 
 @pytest.fixture(scope="session")

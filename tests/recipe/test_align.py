@@ -10,7 +10,7 @@ import soundfile
 from command_line import jaxmmi, snapshot
 from praatio import textgrid
 
-from jaxmmi.corpus import synthesis
+from jaxmmi.datasets import demo as synthesis
 from jaxmmi.language.lexicon import build_lexicon
 from jaxmmi.recipe.loading import load
 from jaxmmi.recognition.vocabulary import with_more_words

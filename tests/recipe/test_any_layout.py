@@ -10,7 +10,7 @@ import soundfile
 from command_line import TINY, jaxmmi, outcome, results, snapshot
 from corpus_writers import WRITERS, make, write_corpus
 
-from jaxmmi.corpus import synthesis
+from jaxmmi.datasets import demo as synthesis
 from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.recipe.loading import model_path
 

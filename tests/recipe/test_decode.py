@@ -10,7 +10,7 @@ import soundfile
 from command_line import jaxmmi
 from praatio import textgrid
 
-from jaxmmi.corpus.synthesis import PRONUNCIATIONS
+from jaxmmi.datasets.demo import PRONUNCIATIONS
 from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.recipe.loading import load
 from jaxmmi.recognition.confidence import Calibration

@@ -14,8 +14,7 @@ from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.recipe.job import open_first_model
 from jaxmmi.recipe.loading import load, model_path
 from jaxmmi.search.alignment import Alignment
-from jaxmmi.settings.config_files import read_assignments
-from jaxmmi.settings.overrides import apply
+from jaxmmi.settings.overrides import apply, read_assignments
 from jaxmmi.settings.schema import DiscreteSettings, Settings
 from jaxmmi.training.loop import State
 from jaxmmi.training.ml.quantising import streams

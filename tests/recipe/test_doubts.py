@@ -4,9 +4,9 @@ import os
 
 import pytest
 
-from jaxmmi.formats.atomic import write_text
-from jaxmmi.formats.versioned_json import write_json
-from jaxmmi.recipe.runs.doubts import warn_of_doubts
+from jaxmmi.files import write_text
+from jaxmmi.formats.archive import write_json
+from jaxmmi.recipe.loading import warn_of_doubts
 from jaxmmi.recipe.runs.stages import open_run
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from jaxmmi.datasets import download
+from jaxmmi.datasets import named as download
 from jaxmmi.errors import InputError
 from jaxmmi.formats.corpora.layouts import read_corpus
 

@@ -11,7 +11,7 @@ from command_line import jaxmmi, results
 from jaxmmi.errors import InputError
 from jaxmmi.formats.htk.features import read_htk_features, read_script, write_htk_features
 from jaxmmi.formats.htk.slf import read_slf
-from jaxmmi.recipe.htk.loading import configured_kind, kind_for_model
+from jaxmmi.recipe.corpus.inputs import configured_kind, kind_for_model
 from jaxmmi.settings.schema import HtkSettings
 
 KIND = "MFCC_D_A_Z_0"

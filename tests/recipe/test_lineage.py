@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.archive import open_archive, write_archive
-from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.formats.archive import open_archive, read_json, write_archive, write_json
 from jaxmmi.recipe.runs.stages import SWEEP, open_run
 from jaxmmi.runtime.checkpoints import read_checkpoint, save_checkpoint
 from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies

@@ -17,12 +17,11 @@ from jaxmmi.recipe.parts import make_update
 from jaxmmi.recipe.problem import first_batches
 from jaxmmi.recipe.start import ml_stage, training_start
 from jaxmmi.search.acoustics import _score_block
-from jaxmmi.settings.config_files import read_assignments
-from jaxmmi.settings.overrides import apply
+from jaxmmi.settings.overrides import apply, read_assignments
 from jaxmmi.settings.schema import Settings
 from jaxmmi.steps.step import _checked_update, make_step, prepared, trace_step
-from jaxmmi.training.ml.options import MlOptions
 from jaxmmi.training.ml.plan import MlPlan
+from jaxmmi.training.ml.structure import MlOptions
 from jaxmmi.updates.update import Statistics
 
 

@@ -26,14 +26,13 @@ from command_line import metrics, results, snapshot
 
 import jaxmmi
 from jaxmmi.datasets import demo
-from jaxmmi.formats.versioned_json import read_json
+from jaxmmi.formats.archive import read_json
 from jaxmmi.recipe import migrate
 from jaxmmi.recipe.job import open_job
 from jaxmmi.recipe.own_parts import split_request
 from jaxmmi.recipe.sweep import read_grid
-from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.defaults import with_method_defaults
-from jaxmmi.settings.overrides import flatten
+from jaxmmi.settings.overrides import flatten, read_assignments
 from jaxmmi.settings.schema import Settings
 
 FIRST = {"ml.gaussians": 1, "train.iterations": 1, "train.devices": 1}

@@ -13,10 +13,10 @@ from command_line import SAT, TINY, metrics, outcome, results
 from command_line import jaxmmi as command
 
 import jaxmmi
+from jaxmmi.cache import cached_folder
 from jaxmmi.errors import InputError
 from jaxmmi.formats.archive import open_archive
 from jaxmmi.hypotheses import chunks
-from jaxmmi.runtime.cache import cached_folder
 from jaxmmi.settings.overrides import apply
 from jaxmmi.settings.schema import Settings
 from jaxmmi.training import network as step

@@ -3,8 +3,7 @@ import math
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.settings.config_files import read_assignments, to_toml
-from jaxmmi.settings.overrides import apply, flatten, overridden
+from jaxmmi.settings.overrides import apply, flatten, overridden, read_assignments, to_toml
 from jaxmmi.settings.schema import Settings
 
 

@@ -11,11 +11,11 @@ import soundfile
 from corpus_writers import ark, lines, make
 
 from jaxmmi.errors import InputError
-from jaxmmi.features.deltas import add_deltas
-from jaxmmi.features.plp import plp
+from jaxmmi.features.cepstra import plp
+from jaxmmi.features.projection import add_deltas
+from jaxmmi.formats.archive import read_json, write_json
 from jaxmmi.formats.audio import read_audio
-from jaxmmi.formats.corpora.to_decode import read_recordings
-from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.formats.corpora.layouts import read_recordings
 from jaxmmi.recipe.corpus.inputs import read_inputs
 from jaxmmi.recipe.corpus.preparing import prepare_corpus
 from jaxmmi.recipe.runs.stages import open_run

@@ -3,9 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxmmi.settings.config_files import read_assignments
 from jaxmmi.settings.defaults import with_data_defaults, with_method_defaults
-from jaxmmi.settings.overrides import apply, flatten
+from jaxmmi.settings.overrides import apply, flatten, read_assignments
 from jaxmmi.settings.schema import Settings
 
 CHECKOUT = Path(__file__).resolve().parents[2]

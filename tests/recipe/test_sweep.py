@@ -14,7 +14,7 @@ from tensorboardX.proto import event_pb2
 
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.tables import write_csv
-from jaxmmi.formats.versioned_json import write_json
+from jaxmmi.formats.archive import write_json
 from jaxmmi.recipe import sweep
 from jaxmmi.recipe.runs.stages import open_run
 from jaxmmi.recipe.sweep import read_grid, run_path, run_sweep

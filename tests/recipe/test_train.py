@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results, snapshot
 
-from jaxmmi.formats.corpora.to_decode import read_recordings
+from jaxmmi.formats.corpora.layouts import read_recordings
 from jaxmmi.lattice.paths import best_path
 from jaxmmi.recipe.assessment import is_clearly_worse
 from jaxmmi.recipe.loading import load, model_path

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxmmi
-from jaxmmi.corpus import synthesis
+from jaxmmi.datasets import demo as synthesis
+from jaxmmi.features.cepstra import mfcc
 from jaxmmi.features.front_end import NO_SILENCE
-from jaxmmi.features.mfcc import mfcc
 from jaxmmi.features.pauses import band_levels
 from jaxmmi.recognition.loudness import LevelMeter, trimmed_at_pauses
 

@@ -13,11 +13,9 @@ from tiny_lattices import all_paths, check_invariants, path_words
 from tiny_models import random_frames, random_model, state_scores, state_sequences
 
 from jaxmmi.arrays import NONE
-from jaxmmi.language.grammar import transcript_grammar
-from jaxmmi.language.kneser_ney import estimate
+from jaxmmi.language.grammar import to_grammar, transcript_grammar
 from jaxmmi.language.lexicon import Lexicon, Pronunciation
-from jaxmmi.language.ngram import perplexity
-from jaxmmi.language.ngram_grammar import to_grammar
+from jaxmmi.language.ngram import estimate, perplexity
 from jaxmmi.lattice.lattice import Scales, arc_scores
 from jaxmmi.lattice.paths import best_path, best_words, prune
 from jaxmmi.models.gaussians import GaussianMixtures, natural_mixtures

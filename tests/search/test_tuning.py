@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxmmi.lattice.lattice import Lattice, union
 from jaxmmi.lattice.paths import best_words, prune
-from jaxmmi.recognition.held_out import HeldOut
-from jaxmmi.recognition.tuning import Grid, decoding_scales
+from jaxmmi.recognition.held_out import Grid, HeldOut, decoding_scales
 from jaxmmi.search.tokens import Beams
 
 

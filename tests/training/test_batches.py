@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmmi.formats.versioned_json import write_json
+from jaxmmi.formats.archive import write_json
 from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.runtime.shards import Shards
 

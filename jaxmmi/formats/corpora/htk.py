@@ -7,9 +7,9 @@ from pathlib import Path
 
 from jaxmmi.corpus.corpus import WHOLE, HtkFrames, Part, Place, Utterance
 from jaxmmi.corpus.splits import split_named
+from jaxmmi.files import find_files, or_compressed
 from jaxmmi.formats.audio import SUFFIXES
 from jaxmmi.formats.corpora.recordings import Locator, Reading, folder_speakers
-from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.htk.features import read_numbered_script
 from jaxmmi.formats.htk.mlf import read_mlf
 from jaxmmi.formats.problems import Problem, report

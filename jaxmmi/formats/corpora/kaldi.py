@@ -14,9 +14,9 @@ from jaxmmi.corpus.corpus import (
     Utterance,
 )
 from jaxmmi.corpus.splits import originals
+from jaxmmi.files import find_files, or_compressed, subfolders
 from jaxmmi.formats.corpora.pipes import piped_audio
 from jaxmmi.formats.corpora.recordings import Locator, Reading, unlisted
-from jaxmmi.formats.folders import find_files, or_compressed, subfolders
 from jaxmmi.formats.kaldi_features import list_archive, parse_location
 from jaxmmi.formats.problems import Problem, Unsupported, carrying_on, listing_problems
 from jaxmmi.formats.text import read_head

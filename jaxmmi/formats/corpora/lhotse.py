@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxmmi.corpus.corpus import WHOLE, Part, Place, Span, Utterance
+from jaxmmi.files import find_files, find_near, or_compressed
 from jaxmmi.formats.corpora.pipes import piped_audio
 from jaxmmi.formats.corpora.recordings import Locator, Reading, unlisted
-from jaxmmi.formats.folders import find_files, find_near, or_compressed
 from jaxmmi.formats.problems import Problem, Unsupported, carrying_on, report
 from jaxmmi.formats.records import Record, as_id, as_seconds, as_text, json_keys, read_json_records
 from jaxmmi.formats.text import read_head

@@ -6,8 +6,8 @@ from pathlib import Path, PurePath
 
 from jaxmmi.corpus.corpus import Part, Place, Utterance
 from jaxmmi.corpus.splits import part_name
+from jaxmmi.files import find_files
 from jaxmmi.formats.corpora.recordings import Reading, audio_by_name, composed
-from jaxmmi.formats.folders import find_files
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines
 

@@ -8,6 +8,7 @@ from pathlib import Path, PurePath
 
 from jaxmmi.corpus.corpus import Part, Place, Span, Utterance
 from jaxmmi.corpus.splits import part_name
+from jaxmmi.files import find_files, or_compressed
 from jaxmmi.formats.audio import SUFFIXES
 from jaxmmi.formats.corpora.recordings import (
     Reading,
@@ -18,7 +19,6 @@ from jaxmmi.formats.corpora.recordings import (
     within,
 )
 from jaxmmi.formats.corpora.textgrids import Interval, read_tiers, speech_tiers, tier_key
-from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, carrying_on, report
 from jaxmmi.formats.text import read_text, refuse_other_forms
 

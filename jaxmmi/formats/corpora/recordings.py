@@ -14,9 +14,9 @@ from jaxmmi.corpus.corpus import WHOLE, NumpyFrames, Span
 from jaxmmi.corpus.splits import part_name, split_named
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.files import find_files
 from jaxmmi.formats.audio import SUFFIXES, find_audio
-from jaxmmi.formats.folders import find_files
-from jaxmmi.formats.numpy_features import SUFFIX as NUMPY_SUFFIX
+from jaxmmi.formats.sources import SUFFIX as NUMPY_SUFFIX
 from jaxmmi.formats.text import read_head
 
 RECORDING_SUFFIXES = (*SUFFIXES, NUMPY_SUFFIX)

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from jaxmmi.corpus.corpus import Part, Place, Utterance
+from jaxmmi.files import find_files, or_compressed
 from jaxmmi.formats.audio import SUFFIXES
 from jaxmmi.formats.corpora.recordings import Reading, audio_by_name, short_ids
-from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, report
 from jaxmmi.formats.text import read_lines
 

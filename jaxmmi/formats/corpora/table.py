@@ -12,6 +12,7 @@ from typing import NamedTuple
 from jaxmmi.corpus.corpus import Part, Place, Span, Utterance
 from jaxmmi.corpus.splits import part_name, split_named
 from jaxmmi.errors import InputError
+from jaxmmi.files import find_near, or_compressed
 from jaxmmi.formats.audio_files import open_recording
 from jaxmmi.formats.corpora.channels import listed_channels
 from jaxmmi.formats.corpora.columns import (
@@ -35,7 +36,6 @@ from jaxmmi.formats.corpora.recordings import (
     unlisted,
     within,
 )
-from jaxmmi.formats.folders import find_near, or_compressed
 from jaxmmi.formats.problems import Problem, carrying_on, listing_problems
 from jaxmmi.formats.records import (
     Header,

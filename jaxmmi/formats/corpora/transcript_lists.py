@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 from jaxmmi.corpus.corpus import Part, Place, Utterance
 from jaxmmi.corpus.splits import part_name, split_named
+from jaxmmi.files import find_files, or_compressed
 from jaxmmi.formats.corpora.columns import find_columns, listed
 from jaxmmi.formats.corpora.recordings import (
     AUDIO_FOLDERS,
@@ -30,7 +31,6 @@ from jaxmmi.formats.corpora.recordings import (
     possible_listings,
     within,
 )
-from jaxmmi.formats.folders import find_files, or_compressed
 from jaxmmi.formats.problems import Problem, carrying_on, report
 from jaxmmi.formats.records import DELIMITERS, as_id, json_keys
 from jaxmmi.formats.text import read_head, read_lines, refuse_other_forms

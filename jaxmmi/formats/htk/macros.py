@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.errors import InputError
-from jaxmmi.features.htk_kinds import canonical_kind
+from jaxmmi.formats.htk.features import canonical_kind
 from jaxmmi.formats.htk.names import STRING, unquote
 from jaxmmi.formats.text import read_bytes, read_text
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import write_text
+from jaxmmi.files import write_text
 from jaxmmi.formats.htk.names import file_stem, quote, split_names, utterance_name
 from jaxmmi.formats.text import read_lines
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import replacing, write_text
+from jaxmmi.files import replacing, write_text
 from jaxmmi.formats.htk.macros import VARIANCE_FLOOR, Component, Macros, read_macros
 from jaxmmi.formats.htk.names import centre_phone, escape, quote, split_names
 from jaxmmi.formats.text import read_lines

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Int
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.formats.atomic import write_bytes
+from jaxmmi.files import write_bytes
 from jaxmmi.formats.htk.names import LONGEST_NAME, escape, file_stem, is_shortened, percent_encoded
 from jaxmmi.formats.htk.slf_syntax import (
     ID_COMMENT,
@@ -34,8 +34,12 @@ from jaxmmi.formats.htk.slf_syntax import (
 from jaxmmi.formats.problems import Unsupported
 from jaxmmi.formats.text import decode, normal_form, numbered_lines, read_bytes, read_lines
 from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales, graph_scores, rewire, subset
-from jaxmmi.lattice.marks import fit_durations, split_into_phones
-from jaxmmi.lattice.words import with_one_word_per_node, word_lattice
+from jaxmmi.lattice.words import (
+    fit_durations,
+    split_into_phones,
+    with_one_word_per_node,
+    word_lattice,
+)
 
 logger = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxmmi.arrays import NONE, ranges
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.formats.atomic import write_bytes
+from jaxmmi.files import write_bytes
 from jaxmmi.formats.htk.names import escape
 from jaxmmi.formats.htk.slf import in_seconds
 from jaxmmi.formats.htk.slf_syntax import NULL

@@ -13,14 +13,13 @@ from jaxmmi.corpus.corpus import SPLITS, Corpus, Skipped, Utterance
 from jaxmmi.corpus.splits import count_speakers, hold_out, overlaps
 from jaxmmi.datasets.features import cepstra
 from jaxmmi.datasets.named import locate_corpus
-from jaxmmi.datasets.skipping import NO_FRAME, Lengths, check_skips, warn_of_silence
-from jaxmmi.datasets.survey import survey
+from jaxmmi.datasets.survey import NO_FRAME, Lengths, check_skips, survey, warn_of_silence
 from jaxmmi.errors import InputError
+from jaxmmi.formats.archive import FORMAT
 from jaxmmi.formats.corpora.layouts import NO_TRANSCRIPT, NO_WORDS
 from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.formats.problems import Problem, listing_problems
 from jaxmmi.formats.sources import Description
-from jaxmmi.formats.versioned_json import FORMAT
 from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
 from jaxmmi.language.ngram import match
 from jaxmmi.recipe.corpus.inputs import (

@@ -5,6 +5,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,14 +13,14 @@ from typing import Any, NamedTuple
 from jaxmmi.corpus.corpus import SPLITS, Corpus, Utterance
 from jaxmmi.corpus.splits import limit_hours
 from jaxmmi.datasets.named import locate_corpus
-from jaxmmi.datasets.skipping import check_skips
-from jaxmmi.datasets.survey import Survey, survey
+from jaxmmi.datasets.survey import Survey, check_skips, survey
 from jaxmmi.errors import InputError
-from jaxmmi.features.front_end import FRAMES_PER_SECOND, USER
-from jaxmmi.features.htk_kinds import TICKS_PER_SECOND, TargetKind
+from jaxmmi.features.front_end import FRAMES_PER_SECOND, TICKS_PER_SECOND, USER
 from jaxmmi.formats.arpa import read_arpa
 from jaxmmi.formats.audio import is_narrowband
 from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.formats.htk.config import read_htk_config
+from jaxmmi.formats.htk.features import TargetKind, can_convert, canonical_kind
 from jaxmmi.formats.lexicon import read_lexicon
 from jaxmmi.formats.sources import AUDIO, Form
 from jaxmmi.formats.text import encoded_as
@@ -28,14 +29,16 @@ from jaxmmi.language.lexicon import UNKNOWN, Lexicon, letter_lexicon
 from jaxmmi.language.new_words import warn_of_unpronounced
 from jaxmmi.language.ngram import NgramModel, match
 from jaxmmi.language.spelling import spell_all
-from jaxmmi.recipe.htk.loading import configured_kind
 from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import DECODING, Settings
+from jaxmmi.settings.schema import DECODING, OFF, HtkSettings, Settings
 
 logger = logging.getLogger(__name__)
 
 _HIGHEST_RATE, _LOWEST_RATE = 16000, 8000
 _MOST_PHONES, _MOST_WHOLE_WORDS = 200, 1000
+
+
+_CONFIG_NAMES = ("config*", "*.cfg", "*.conf", "*.config", "config/*", "configs/*")
 
 
 class LanguageModel(NamedTuple):
@@ -241,3 +244,47 @@ def _median_rate(seconds: dict[int, float]) -> int:
     total = sum(seconds.values())
     reached = (r for r in seconds if 2 * sum(s for n, s in seconds.items() if n >= r) > total)
     return max(reached, default=_HIGHEST_RATE)
+
+
+def configured_kind(stored: str, settings: HtkSettings) -> str:
+    """The kind that the TARGETKIND of `htk.config` makes of the `stored` kind."""
+    if settings.config in ("", OFF):
+        return stored
+    config = read_htk_config(settings.config)
+    target = config.target_kind(stored)
+    if not can_convert(stored, target.kind):
+        line = config.module("HPARM").settings["TARGETKIND"]
+        raise line.error(f"cannot be made from the corpus's {stored} features")
+    return stored if target.kind == stored else str(target)
+
+
+def kind_for_model(stored: str, model: str, settings: HtkSettings, corpus: Path) -> str:
+    """The `model`'s kind, with the settings by which its differences were computed.
+
+    A model's file does not record those. They come from `htk.config`, or else from any of HTK's
+    configuration files near the model or in the corpus that has the model's kind as TARGETKIND.
+    """
+    if settings.config:
+        paths = [Path(settings.config)] * (settings.config != OFF)
+    else:
+        home = Path(settings.model[-1]).parent
+        files = (f for d in (home, home.parent, corpus) for n in _CONFIG_NAMES for f in d.glob(n))
+        paths = sorted(file for file in set(files) if _asks_for(file, model))
+    targets = {read_htk_config(path).target_kind(model): path for path in paths}
+    if len(targets) > 1:
+        first, second, *_ = targets.values()
+        cause = f"computes {model} in another way than {second}; choose one as htk.config"
+        raise InputError(cause, first)
+    target, source = next(iter(targets.items()), (TargetKind(model), "HTK's defaults"))
+    if target.kind != model:
+        raise InputError(f"has TARGETKIND = {target.kind}, but the model is for {model}", source)
+    logger.info("Converting %s to %s on loading, by %s", stored, target, source)
+    return str(target)
+
+
+def _asks_for(path: Path, kind: str) -> bool:
+    """Whether this is a configuration file of HTK's that loads stored features as `kind`."""
+    with suppress(InputError):
+        settings = read_htk_config(path).module("HPARM").settings
+        return "TARGETKIND" in settings and canonical_kind(settings["TARGETKIND"].value) == kind
+    return False

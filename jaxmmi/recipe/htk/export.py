@@ -7,8 +7,8 @@ from pathlib import Path
 from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.files import guarded, write_text
 from jaxmmi.formats.arpa import write_arpa
-from jaxmmi.formats.atomic import guarded, write_text
 from jaxmmi.formats.htk.model import HtkModel
 from jaxmmi.recipe.htk.start import read_origin, tying_digest
 from jaxmmi.recipe.job import Job, reopen_job

@@ -14,18 +14,16 @@ from jaxmmi.corpus.corpus import HtkFrames, Skipped
 from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.errors import InputError
 from jaxmmi.features.front_end import FROM_AUDIO, KALDI, NUMPY
-from jaxmmi.features.htk_kinds import TargetKind, can_convert
-from jaxmmi.formats.folders import find_files, or_compressed
+from jaxmmi.files import find_files, or_compressed
+from jaxmmi.formats.archive import read_json, write_json
+from jaxmmi.formats.htk.features import TargetKind, can_convert
 from jaxmmi.formats.htk.model import HtkModel, read_htk_model
-from jaxmmi.formats.htk.naming import Names
 from jaxmmi.formats.htk.trees import read_trees
-from jaxmmi.formats.htk.tying import HtkSystem, import_system
-from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.formats.htk.tying import HtkSystem, Names, import_system
 from jaxmmi.hypotheses.htk_lattices import HtkLattices
 from jaxmmi.language.lexicon import UNKNOWN
 from jaxmmi.models.hmms import Tying
-from jaxmmi.recipe.corpus.inputs import Inputs
-from jaxmmi.recipe.htk.loading import kind_for_model
+from jaxmmi.recipe.corpus.inputs import Inputs, kind_for_model
 from jaxmmi.recipe.own_parts import fingerprint
 from jaxmmi.recipe.parts import make_aligner
 from jaxmmi.recipe.runs.stages import Key, digest

@@ -7,11 +7,11 @@ from typing import Any
 from jaxmmi.errors import InputError
 from jaxmmi.evaluation.run import Run, scored_splits
 from jaxmmi.evaluation.significance import over_speakers
+from jaxmmi.formats.archive import read_json
 from jaxmmi.formats.text import read_lines
 from jaxmmi.formats.transcripts import read_transcripts
-from jaxmmi.formats.versioned_json import read_json
 from jaxmmi.recipe.migrate import stored_settings, upgraded_assignments
-from jaxmmi.settings.config_files import read_assignments
+from jaxmmi.settings.overrides import read_assignments
 from jaxmmi.settings.schema import Settings
 
 _RESULTS = ("ml", "final", "comparison", "criterion", "corpus", "stages", "skipped")

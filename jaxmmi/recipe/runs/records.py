@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.atomic import check_local
-from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.files import check_local
+from jaxmmi.formats.archive import read_json, write_json
 
 MARKER = "run.json"
 RUN_FORMAT = 2  # of the folder as a whole; the marker holds it

@@ -16,8 +16,8 @@ from jaxmmi.evaluation.report import write_run_report
 from jaxmmi.evaluation.run import SCORED, Run, of_stage
 from jaxmmi.evaluation.scoring import percent, score
 from jaxmmi.evaluation.significance import compare
+from jaxmmi.formats.archive import FORMAT, write_json
 from jaxmmi.formats.transcripts import write_transcripts
-from jaxmmi.formats.versioned_json import FORMAT, write_json
 from jaxmmi.language.ngram import perplexity
 from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.acoustic import AcousticModel

@@ -13,8 +13,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.archive import is_whole
-from jaxmmi.formats.atomic import (
+from jaxmmi.files import (
     PARTIAL,
     check_local,
     is_full,
@@ -22,7 +21,7 @@ from jaxmmi.formats.atomic import (
     replacing,
     write_text,
 )
-from jaxmmi.formats.versioned_json import DamagedFile, read_json
+from jaxmmi.formats.archive import DamagedFile, is_whole, read_json
 from jaxmmi.recipe.migrate import current_record, is_current, migrate
 from jaxmmi.recipe.runs.records import (
     HISTORY,

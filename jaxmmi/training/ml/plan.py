@@ -15,7 +15,7 @@ from jaxmmi.datasets.dataset import Dataset, join_features
 from jaxmmi.denominators.alignments import NoDenominator
 from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.formats.atomic import remove_folder
+from jaxmmi.files import remove_folder
 from jaxmmi.hypotheses.base import Metrics
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.discrete import DiscreteDistributions, blank
@@ -26,7 +26,7 @@ from jaxmmi.runtime.hosts import on_first_host
 from jaxmmi.steps.step import Result, make_step
 from jaxmmi.training.loop import History, OnCommit, State, Work, train
 from jaxmmi.training.ml import quantising, structure
-from jaxmmi.training.ml.options import MlOptions
+from jaxmmi.training.ml.structure import MlOptions
 from jaxmmi.updates.splitting import affordable_sizes, grow, largest_size, with_width
 
 _MONOPHONE_SIZES = (1, 1, 1, 1, 1, 1, 2, 2, 4, 4)

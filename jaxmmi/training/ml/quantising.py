@@ -12,7 +12,7 @@ from jaxmmi.features.front_end import FrontEnd
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions, uniform
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.training.loop import State
-from jaxmmi.training.ml.options import DiscreteOptions
+from jaxmmi.training.ml.structure import DiscreteOptions
 
 _FRAMES_PER_CODEWORD = 256  # k-means gains little from more
 

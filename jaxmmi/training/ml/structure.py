@@ -1,10 +1,11 @@
-"""The changes of structure in ML training: the start, new features, new trees, and groups."""
+"""The ML model's structure and its changes: the start, new features, new trees, and groups."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import chain, islice
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -16,8 +17,8 @@ from jaxmmi.datasets.alignments import Aligned, AlignedShards, Aligner, aligned_
 from jaxmmi.datasets.dataset import Dataset, join_features
 from jaxmmi.datasets.speakers import AlignedFrames, Transforms, fit_transforms, sum_gaussians
 from jaxmmi.features.projection import lda, mllt, project, splice
-from jaxmmi.formats.atomic import remove_folder
-from jaxmmi.formats.versioned_json import read_json, write_json
+from jaxmmi.files import remove_folder
+from jaxmmi.formats.archive import read_json, write_json
 from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.discrete import DiscreteDistributions
@@ -27,7 +28,6 @@ from jaxmmi.runtime.hosts import on_first_host, seen_by_all
 from jaxmmi.runtime.shards import in_parallel
 from jaxmmi.steps.step import quick_jit
 from jaxmmi.training.loop import State
-from jaxmmi.training.ml.options import MlOptions
 from jaxmmi.training.ml.trees import (
     LEFT,
     PHONE,
@@ -53,6 +53,75 @@ _SHARDS_AT_ONCE = 12
 _SILENCE_BOOST = 1.25
 
 Labelled = tuple[Float[np.ndarray, "frames dim"], Int[np.ndarray, " frames"]]
+
+_UNADAPTED_TAU = 1.0  # just enough that a Gaussian with no frames stays where it is
+
+
+class DiscreteOptions(NamedTuple):
+    """A model with discrete distributions over codebooks, as in Normandin et al. (1994).
+
+    Attributes:
+        codebooks: 6, or 4 to leave out the second derivatives.
+        codewords: In each codebook of cepstra.
+        energy_codewords: In each codebook of energy.
+        smoothing: The count that draws each state's distribution towards the average.
+        exponents: Each codebook's, in the finished model. By default they are 1.
+    """
+
+    codebooks: int = 6
+    codewords: int = 256
+    energy_codewords: int = 32
+    smoothing: float = 10.0
+    exponents: tuple[float, ...] = ()
+
+
+class MlOptions(NamedTuple):
+    """The model that `train_ml` ends with, and how it gets there.
+
+    Attributes:
+        states: How many tied states the trees aim for.
+        gaussians: The most in a state.
+        passes: Over each alignment, once states have several Gaussians.
+        baum_welch: Whether the last phases sum over the paths near the alignment.
+        beam: Of the alignments.
+        context: What an HMM depends on besides its phone.
+        short_pause: Whether the short pause may come between words.
+        variances: Which Gaussians share a variance.
+        variance_floor: As a fraction of the data's variance.
+        best_only: Whether a state scores as its best Gaussian.
+        transform: "lda" or "lda_mllt" project spliced frames, in place of "deltas".
+        splice: How many frames on each side a transform sees.
+        dim: How many features it gives.
+        discrete: For a discrete model, which takes over the Gaussians' trees.
+        adaptive: Whether to train on each speaker's fMLLR features. It needs Gaussians, and no
+            groups of speakers.
+        by_occupancy: Whether states with more frames get more Gaussians, up to half as many again
+            as `gaussians`, which is then about their mean. Silence then has no context, and is
+            favoured in the early alignments.
+        quick: Whether the early triphones train on a part of a large corpus.
+    """
+
+    states: int
+    gaussians: int
+    passes: int = 6
+    baum_welch: bool = False
+    beam: float = 200.0
+    context: Literal["cross_word", "word_internal", "diphone", "monophone"] = "cross_word"
+    short_pause: bool = True
+    variances: Literal["gaussian", "state", "global"] = "gaussian"
+    variance_floor: float = 0.01
+    best_only: bool = False
+    transform: Literal["deltas", "lda", "lda_mllt"] = "deltas"
+    splice: int = 3
+    dim: int = 40
+    discrete: DiscreteOptions | None = None
+    adaptive: bool = False
+    by_occupancy: bool = False
+    quick: bool = False
+
+    @property
+    def has_trees(self) -> bool:
+        return self.context != "monophone"
 
 
 def _variance_floor(total: PooledSums, fraction: float) -> Float[np.ndarray, " dim"]:
@@ -187,9 +256,6 @@ def with_groups(state: State, groups: int) -> State:
         tying=state.tying.for_groups(groups, state.model.emission.num_states),
         occupancy=np.tile(state.occupancy / groups, groups),
     )
-
-
-_UNADAPTED_TAU = 1.0  # just enough that a Gaussian with no frames stays where it is
 
 
 def transforms_of(state: State, data: Dataset) -> Transforms:
