@@ -32,8 +32,8 @@ from experiments.speed.timed_runs import Bench, in_own_process
 from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
 from jaxmmi.errors import InputError
-from jaxmmi.settings.overrides import apply, read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.overrides import apply, read_assignments
+from jaxmmi.recipe.settings.schema import Settings
 
 _PARTS = (
     *("run", "search", "methods", "kernels", "steps"),

@@ -9,9 +9,9 @@ from statistics import fmean
 from typing import NamedTuple
 
 from experiments.measures import NotMeasured, Runs, curve
-from jaxmmi.evaluation import page
-from jaxmmi.evaluation.plots import COLOURS, Line, line_chart, write_figure, write_panels
-from jaxmmi.evaluation.run import Run
+from jaxmmi.recipe.reports import page
+from jaxmmi.recipe.reports.plots import COLOURS, Line, line_chart, write_figure, write_panels
+from jaxmmi.recipe.reports.run import Run
 
 
 def _points(run: Run, metric: str) -> dict[float, float]:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from experiments.claims import Finding
 from experiments.measures import Runs
-from jaxmmi.evaluation import page
-from jaxmmi.evaluation.ranking import corpus_phrase
-from jaxmmi.evaluation.report import Opening, write_report
-from jaxmmi.evaluation.run import SYNTHETIC
-from jaxmmi.evaluation.tables import Table, error_table, write_csv, write_typeset
+from jaxmmi.recipe.reports import page
+from jaxmmi.recipe.reports.ranking import corpus_phrase
+from jaxmmi.recipe.reports.report import Opening, write_report
+from jaxmmi.recipe.reports.run import SYNTHETIC
+from jaxmmi.recipe.reports.tables import Table, error_table, write_csv, write_typeset
 
 _RULE = (
     "Each claim has a size, which is the paper's own where it gives one. An effect holds if its "

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from jaxmmi.evaluation.run import Run, of_stage
-from jaxmmi.evaluation.scoring import FEWEST_TO_RESAMPLE, percentiles
+from jaxmmi.recipe.reports.run import Run, of_stage
+from jaxmmi.speech.scoring import FEWEST_TO_RESAMPLE, percentiles
 
 _RESAMPLES = 2000
 _TIMED = 3  # the last iterations, which have the final model's size and compile nothing

@@ -5,9 +5,9 @@ from experiments.claims import Claim, Effect, Limits
 from experiments.measures import NotMeasured, Runs, over_folds, speed_up
 from experiments.study import Assignments, Basis, Study
 from experiments.word_errors import fewer, gain, more
-from jaxmmi.evaluation.run import Run, of_stage
-from jaxmmi.evaluation.tables import Table
 from jaxmmi.models.discrete import CODEBOOK_NAMES
+from jaxmmi.recipe.reports.run import Run, of_stage
+from jaxmmi.recipe.reports.tables import Table
 
 LOOPED = ("looped", "no_lm", "no_exponents", "exponents_alone", "fragments")
 LISTS = ("best", "best_no_exponents", "nbest")

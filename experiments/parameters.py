@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from experiments.measures import Measurement, NotMeasured, Runs, proportion
-from jaxmmi.evaluation.diagnostics import scatter_shape, variance_volumes
-from jaxmmi.evaluation.plots import COLOURS, single_figure
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.recipe.loading import load
+from jaxmmi.recipe.reports.plots import COLOURS, single_figure
+from jaxmmi.speech.training.diagnostics import scatter_shape, variance_volumes
 
 _RESAMPLES = 200
 Shape = tuple[float, float]

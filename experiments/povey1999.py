@@ -20,9 +20,9 @@ from experiments.measures import (
 from experiments.selection import read_sample
 from experiments.study import Study
 from experiments.word_errors import fewer, gain, gain_beyond, more
-from jaxmmi.hypotheses.frame import HARMLESS_LOSS, SELECTORS, budget_for
 from jaxmmi.models.gaussians import count_gaussians
-from jaxmmi.search.selector import ExactScoring
+from jaxmmi.speech.hypotheses.frame import HARMLESS_LOSS, SELECTORS, budget_for
+from jaxmmi.speech.search.selector import ExactScoring
 
 BY_SIZE = {1: 10.4, 2: 9.7, 4: 6.0, 12: 2.2}  # the share of ML's errors that it removes
 OVER_MMI = {2: 1.1, 12: 2.5}  # that share less MMI's, averaged over the paper's test sets

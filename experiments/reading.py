@@ -10,10 +10,10 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from jaxmmi.formats.arpa import read_arpa, write_arpa
-from jaxmmi.formats.corpora.layouts import read_corpus
-from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.language.ngram import estimate
+from jaxmmi.speech.corpora.layouts import read_corpus
+from jaxmmi.speech.formats.arpa import read_arpa, write_arpa
+from jaxmmi.speech.formats.lexicon import read_lexicon
+from jaxmmi.speech.language.ngram import estimate
 
 _RECORDINGS = 100  # which the utterances of a listing are segments of
 _VOCABULARY = 20_000

@@ -7,7 +7,7 @@ from experiments.claims import Claim, Effect, Limits
 from experiments.measures import falls, over_folds, rise
 from experiments.study import Assignments, Basis, Study
 from experiments.word_errors import fewer, gain, gain_beyond
-from jaxmmi.evaluation.run import Run
+from jaxmmi.recipe.reports.run import Run
 
 # Word errors in the paper's Table 1.
 PAPER = {

@@ -20,28 +20,28 @@ from matplotlib.figure import Figure
 
 from experiments.speed.timed_runs import Bench
 from jaxmmi.cli.main import exit_status
-from jaxmmi.datasets.features import Joined
 from jaxmmi.denominators.denominator import empty_counts
 from jaxmmi.denominators.frame import FrameDenominator, FrameSums, ZeroMemory, log_priors
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.run import of_stage
-from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.features.projection import project
-from jaxmmi.files import write_bytes
-from jaxmmi.hypotheses.frame import HARMLESS_LOSS, SELECTORS, budget_for, widen
 from jaxmmi.inference.batch import PackedLattices
 from jaxmmi.inference.tiles import default_width
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
-from jaxmmi.packing.transcripts import pack_transcripts, state_path
 from jaxmmi.recipe.loading import load
+from jaxmmi.recipe.reports.run import of_stage
 from jaxmmi.recipe.runs.finished import read_run
-from jaxmmi.runtime.process import start_runtime
-from jaxmmi.runtime.shards import Shards
-from jaxmmi.runtime.timing import Stopwatch
-from jaxmmi.search.roadmap import Roadmap
-from jaxmmi.search.selector import ExactScoring, distances, shapes_of
-from jaxmmi.training.loop import History, State
+from jaxmmi.speech.datasets.features import Joined
+from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.speech.features.projection import project
+from jaxmmi.speech.files import write_bytes
+from jaxmmi.speech.hypotheses.frame import HARMLESS_LOSS, SELECTORS, budget_for, widen
+from jaxmmi.speech.packing.transcripts import pack_transcripts, state_path
+from jaxmmi.speech.runtime.process import start_runtime
+from jaxmmi.speech.runtime.shards import Shards
+from jaxmmi.speech.runtime.timing import Stopwatch
+from jaxmmi.speech.search.roadmap import Roadmap
+from jaxmmi.speech.search.selector import ExactScoring, distances, shapes_of
+from jaxmmi.speech.training.loop import History, State
 from jaxmmi.updates.splitting import grow
 
 _SHARES = (0.01, 0.02, 0.03, 0.04, 0.05, 0.07, 0.1)

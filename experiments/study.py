@@ -15,13 +15,13 @@ from jaxmmi.cli.corpus_options import add_corpus_options, corpus_settings
 from jaxmmi.cli.main import exit_status
 from jaxmmi.cli.report import add_layout_options
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation import page
-from jaxmmi.evaluation.ranking import Layout, corpus_phrase, write_error_rates
-from jaxmmi.evaluation.run import Run
-from jaxmmi.evaluation.tables import Table, write_typeset
+from jaxmmi.recipe.reports import page
+from jaxmmi.recipe.reports.ranking import Layout, corpus_phrase, write_error_rates
+from jaxmmi.recipe.reports.run import Run
+from jaxmmi.recipe.reports.tables import Table, write_typeset
+from jaxmmi.recipe.settings.overrides import apply, overridden, read_assignments, shipped_configs
+from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.recipe.sweep import SweepOutcome, run_sweep
-from jaxmmi.settings.overrides import apply, overridden, read_assignments, shipped_configs
-from jaxmmi.settings.schema import Settings
 
 Assignments = Mapping[str, object]
 

@@ -20,13 +20,13 @@ from experiments.word_errors import (
     more,
     speakers_who_gain,
 )
-from jaxmmi.evaluation.run import Run
-from jaxmmi.evaluation.tables import Table
-from jaxmmi.lattice.determinise import word_graph
-from jaxmmi.lattice.lattice import Scales, union
-from jaxmmi.packing.lattices import LatticePair
+from jaxmmi.recipe.reports.run import Run
+from jaxmmi.recipe.reports.tables import Table
 from jaxmmi.recipe.runs.records import stage_folder
-from jaxmmi.runtime.shards import Shards
+from jaxmmi.speech.lattices.determinise import word_graph
+from jaxmmi.speech.lattices.lattice import Scales, union
+from jaxmmi.speech.packing.lattices import LatticePair
+from jaxmmi.speech.runtime.shards import Shards
 
 # The share of ML's errors that MMI removes, averaged over the paper's test sets.
 BY_SIZE = {1: 14.0, 2: 8.7, 4: 5.7, 12: 4.5}

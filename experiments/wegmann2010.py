@@ -23,9 +23,9 @@ from experiments.parameters import (
 )
 from experiments.study import Study
 from experiments.word_errors import fewer, fewer_in_training, gain, more
-from jaxmmi.evaluation.run import Run
-from jaxmmi.evaluation.scoring import percent
-from jaxmmi.evaluation.tables import Table
+from jaxmmi.recipe.reports.run import Run
+from jaxmmi.recipe.reports.tables import Table
+from jaxmmi.speech.scoring import percent
 
 REGIMES = ("never", "marks", "always", "lattice_free", "adaptive", "graph", "ml")
 STALE = ("e0.5", "never", "e1.5", "e2", "mpe", "thin", "thin_adaptive")

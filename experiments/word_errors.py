@@ -20,10 +20,10 @@ from experiments.measures import (
     proportion,
     resampled,
 )
-from jaxmmi.evaluation.run import Run
-from jaxmmi.evaluation.scoring import FEWEST_TO_RESAMPLE, count_edits
-from jaxmmi.formats.transcripts import read_speakers, read_transcripts
+from jaxmmi.recipe.reports.run import Run
 from jaxmmi.recipe.runs.finished import hypothesis_path
+from jaxmmi.speech.formats.transcripts import read_speakers, read_transcripts
+from jaxmmi.speech.scoring import FEWEST_TO_RESAMPLE, count_edits
 
 Errors = Int[np.ndarray, "systems utterances"]
 

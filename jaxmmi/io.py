@@ -5,19 +5,24 @@ used. A writer takes a path and then what to write. It makes the folder, and rep
 or not at all.
 """
 
-from jaxmmi.formats.arpa import read_arpa, write_arpa
-from jaxmmi.formats.htk.features import (
+from jaxmmi.speech.formats.arpa import read_arpa, write_arpa
+from jaxmmi.speech.formats.htk.features import (
     HtkFeatures,
     read_htk_features,
     read_script,
     write_htk_features,
 )
-from jaxmmi.formats.htk.mlf import read_mlf, write_mlf
-from jaxmmi.formats.htk.model import HtkModel, read_htk_model, write_hmm_list, write_htk_model
-from jaxmmi.formats.htk.slf import SlfLattice, read_slf, write_slf
-from jaxmmi.formats.lexicon import read_lexicon, write_lexicon
-from jaxmmi.language.lexicon import Lexicon
-from jaxmmi.language.ngram import NgramModel
+from jaxmmi.speech.formats.htk.mlf import read_mlf, write_mlf
+from jaxmmi.speech.formats.htk.model import (
+    HtkModel,
+    read_htk_model,
+    write_hmm_list,
+    write_htk_model,
+)
+from jaxmmi.speech.formats.htk.slf import SlfLattice, read_slf, write_slf
+from jaxmmi.speech.formats.lexicon import read_lexicon, write_lexicon
+from jaxmmi.speech.language.lexicon import Lexicon
+from jaxmmi.speech.language.ngram import NgramModel
 
 __all__ = [
     "HtkFeatures",

@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 import soundfile
 
-from jaxmmi.corpus.corpus import SPLITS
+from jaxmmi.speech.utterances import SPLITS
 
 
 def make(root, files, audio=()):

@@ -12,10 +12,10 @@ from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.denominators.denominator import Denominator, values_of
 from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.inference.batch import padded
-from jaxmmi.language.grammar import transcript_grammar
-from jaxmmi.lattice.compose import rescore, without_sentence
-from jaxmmi.lattice.lattice import Scales, graph_scores
-from jaxmmi.packing.lattices import LatticePair, by_phone_arc, pack_lattices
+from jaxmmi.speech.language.grammar import transcript_grammar
+from jaxmmi.speech.lattices.compose import rescore, without_sentence
+from jaxmmi.speech.lattices.lattice import Scales, graph_scores
+from jaxmmi.speech.packing.lattices import LatticePair, by_phone_arc, pack_lattices
 
 KAPPA, SCALES = 0.4, Scales(2.5, -1.0, 1.5)
 

@@ -2,11 +2,11 @@
 
 import json
 
-from jaxmmi.evaluation.run import Run
-from jaxmmi.evaluation.scoring import score
-from jaxmmi.evaluation.significance import compare
-from jaxmmi.formats.archive import write_json
-from jaxmmi.formats.transcripts import write_transcripts
+from jaxmmi.recipe.reports.run import Run
+from jaxmmi.speech.formats.archive import write_json
+from jaxmmi.speech.formats.transcripts import write_transcripts
+from jaxmmi.speech.scoring import score
+from jaxmmi.speech.significance import compare
 
 MARKUP = '<script>document.title="x"</script><b>[red]$x^$&{0}'
 METRICS = [

@@ -10,7 +10,7 @@ import jaxmmi
 
 INLINED = """
 from jaxmmi.constants import STEP
-from jaxmmi.kernels import subroutine
+from jaxmmi.speech.kernels import subroutine
 
 @subroutine
 def score(x):
@@ -18,7 +18,7 @@ def score(x):
 """
 KERNEL = """
 from jaxmmi.inlined import score
-from jaxmmi.kernels import kernel
+from jaxmmi.speech.kernels import kernel
 
 @kernel
 def search(x):

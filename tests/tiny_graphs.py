@@ -6,13 +6,13 @@ from itertools import product
 import numpy as np
 from tiny_models import random_model, state_scores, state_sequences
 
-from jaxmmi.language.grammar import to_grammar
-from jaxmmi.language.lexicon import Lexicon, Pronunciation
-from jaxmmi.language.ngram import estimate, perplexity
-from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.hmms import tie
-from jaxmmi.search.network import build_network
-from jaxmmi.search.unfold import Unfolder
+from jaxmmi.speech.language.grammar import to_grammar
+from jaxmmi.speech.language.lexicon import Lexicon, Pronunciation
+from jaxmmi.speech.language.ngram import estimate, perplexity
+from jaxmmi.speech.lattices.lattice import Scales
+from jaxmmi.speech.search.network import build_network
+from jaxmmi.speech.search.unfold import Unfolder
 
 # A and B sound alike, and C has two pronunciations, one of which starts as they do.
 ENTRIES = [(0, (1,), 0.0), (1, (1,), 0.0), (2, (1, 2), -0.4), (2, (2,), -1.1)]

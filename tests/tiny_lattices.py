@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmmi.arrays import NONE
-from jaxmmi.lattice.lattice import Lattice, arc_scores
+from jaxmmi.speech.lattices.lattice import Lattice, arc_scores
 
 WORDS = 3
 

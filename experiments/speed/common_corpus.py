@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jaxmmi.corpus.corpus import SPLITS, Span, Utterance
 from jaxmmi.errors import InputError
-from jaxmmi.files import replacing, write_text
-from jaxmmi.language.lexicon import SILENCE, UNKNOWN, Lexicon, with_unknown
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.files import replacing, write_text
+from jaxmmi.speech.language.lexicon import SILENCE, UNKNOWN, Lexicon, with_unknown
+from jaxmmi.speech.utterances import SPLITS, Span, Utterance
 
 NAME = "corpus"
 
@@ -22,7 +22,7 @@ def _write_split(folder: Path, split: str, utterances: Sequence[Utterance], rate
     """Write a split with numbers as IDs, since Kaldi sorts them and passes them through shells."""
     import soundfile
 
-    from jaxmmi.formats.audio import read_audio
+    from jaxmmi.speech.formats.audio import read_audio
 
     speakers = {name: n for n, name in enumerate(sorted({each.speaker for each in utterances}))}
     ordered = enumerate(sorted(utterances, key=lambda each: (each.speaker, each.id)))
@@ -55,10 +55,10 @@ def _write_dictionary(folder: Path, lexicon: Lexicon) -> None:
 
 
 def write_common_corpus(corpus: str, folder: Path, settings: Settings) -> None:
-    from jaxmmi.corpus.splits import hold_out
-    from jaxmmi.formats.arpa import write_arpa
-    from jaxmmi.language.ngram import match
-    from jaxmmi.recipe.corpus.inputs import read_inputs
+    from jaxmmi.recipe.inputs import read_inputs
+    from jaxmmi.speech.corpora.splits import hold_out
+    from jaxmmi.speech.formats.arpa import write_arpa
+    from jaxmmi.speech.language.ngram import match
 
     inputs = read_inputs(corpus, settings)
     if not (inputs.lexicon and inputs.lm):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from experiments.speed.table import Figures
 from experiments.speed.timed_runs import JAXMMI, timed
 from jaxmmi.errors import InputError
-from jaxmmi.formats.text import read_lines
+from jaxmmi.speech.formats.text import read_lines
 
 _FRAMES_AN_HOUR = 360_000
 

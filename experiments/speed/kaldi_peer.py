@@ -13,10 +13,10 @@ from experiments.speed.resuming import once
 from experiments.speed.table import Figures
 from experiments.speed.timed_runs import timed
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.scoring import score
-from jaxmmi.formats.archive import read_json
-from jaxmmi.formats.text import read_lines
-from jaxmmi.formats.transcripts import read_transcripts
+from jaxmmi.speech.formats.archive import read_json
+from jaxmmi.speech.formats.text import read_lines
+from jaxmmi.speech.formats.transcripts import read_transcripts
+from jaxmmi.speech.scoring import score
 
 _SCRIPTS = "egs/wsj/s5"
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from experiments.speed.common_corpus import NAME
-from jaxmmi.corpus.corpus import SPLITS
-from jaxmmi.formats.text import read_lines
-from jaxmmi.formats.transcripts import read_transcripts
-from jaxmmi.language.lexicon import UNKNOWN
+from jaxmmi.speech.formats.text import read_lines
+from jaxmmi.speech.formats.transcripts import read_transcripts
+from jaxmmi.speech.language.lexicon import UNKNOWN
+from jaxmmi.speech.utterances import SPLITS
 
 WEIGHTS = range(8, 21)
 

@@ -22,7 +22,7 @@ from jaxmmi.inference.forward_backward import state_occupancy
 from jaxmmi.inference.tiles import accumulate_cells, score_tiles
 from jaxmmi.models.gaussians import PRECISION, NaturalMixtures
 from jaxmmi.recipe.problem import first_batches
-from jaxmmi.runtime.timing import Stopwatch
+from jaxmmi.speech.runtime.timing import Stopwatch
 
 _SIDE = 1024
 _LEAST_SECONDS = 0.3

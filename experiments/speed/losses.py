@@ -11,7 +11,7 @@ from experiments.speed.loss_problem import Problem
 from experiments.speed.table import US, Figures, Row, beside
 from experiments.speed.timed_runs import in_own_process, on_one_core, timed
 from jaxmmi.errors import InputError
-from jaxmmi.formats.openfst import Acceptor, read_openfst
+from jaxmmi.speech.formats.openfst import Acceptor, read_openfst
 
 _ROOT = Path(__file__).absolute().parents[2]
 _SHAPES = (32, 50), (32, 150)

@@ -11,26 +11,26 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from experiments.speed.timed_runs import own_peak
-from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.hypotheses.base import Iteration
-from jaxmmi.language.grammar import with_words
-from jaxmmi.language.lexicon import Lexicon, Pronunciation
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import Tying, tie
 from jaxmmi.recipe.competitors import Method, make_hypotheses
-from jaxmmi.recipe.corpus.inputs import read_inputs
-from jaxmmi.recipe.corpus.preparing import prepare_corpus
+from jaxmmi.recipe.inputs import read_inputs
 from jaxmmi.recipe.loading import load
 from jaxmmi.recipe.parts import make_criterion, make_lattice_maker, make_update
+from jaxmmi.recipe.preparing import prepare_corpus
 from jaxmmi.recipe.runs.finished import run_settings
 from jaxmmi.recipe.runs.stages import open_run
-from jaxmmi.recognition.system import recognition_grammar
-from jaxmmi.runtime.process import start_runtime
-from jaxmmi.runtime.shards import in_parallel
-from jaxmmi.runtime.timing import Stopwatch
+from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.speech.hypotheses.base import Iteration
+from jaxmmi.speech.language.grammar import with_words
+from jaxmmi.speech.language.lexicon import Lexicon, Pronunciation
+from jaxmmi.speech.recognition.system import recognition_grammar
+from jaxmmi.speech.runtime.process import start_runtime
+from jaxmmi.speech.runtime.shards import in_parallel
+from jaxmmi.speech.runtime.timing import Stopwatch
+from jaxmmi.speech.training.loop import State
 from jaxmmi.steps.step import make_step
-from jaxmmi.training.loop import State
 from jaxmmi.updates.splitting import grow
 
 STATES, GAUSSIANS, WORDS, PAPER_HOURS = 6400, 12, 65_000, 66

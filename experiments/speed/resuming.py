@@ -9,8 +9,8 @@ from pathlib import Path
 
 from experiments.speed.table import Figures
 from jaxmmi.errors import InputError
-from jaxmmi.files import remove_folder, write_text
-from jaxmmi.formats.archive import read_json, write_json
+from jaxmmi.speech.files import remove_folder, write_text
+from jaxmmi.speech.formats.archive import read_json, write_json
 
 _RECORD = "benchmark.json"
 

@@ -12,9 +12,9 @@ from experiments.speed.kaldi_peer import Kaldi, word_error
 from experiments.speed.reopened import reopened
 from experiments.speed.table import US, Figures, Row, at_equal_error
 from experiments.speed.timed_runs import Bench, in_own_process, own_peak
-from jaxmmi.evaluation.scoring import percent, score
-from jaxmmi.formats.text import read_lines
-from jaxmmi.formats.transcripts import read_transcripts
+from jaxmmi.speech.formats.text import read_lines
+from jaxmmi.speech.formats.transcripts import read_transcripts
+from jaxmmi.speech.scoring import percent, score
 
 _SAMPLE_SECONDS = 600
 
@@ -36,11 +36,11 @@ _ITS_LATTICES = Rung(9, 1500, 4), Rung(11, 3000, 6), Rung(13, 5000, 7)
 
 def _our_decoding(bench: Bench, rung: Rung) -> Figures:
     """The final model's best words for the development set, from stored features."""
-    from jaxmmi.lattice.paths import best_words
     from jaxmmi.recipe.loading import load
-    from jaxmmi.recognition.decoding import adjusted
-    from jaxmmi.runtime.shards import in_parallel
-    from jaxmmi.runtime.timing import Stopwatch
+    from jaxmmi.speech.lattices.paths import best_words
+    from jaxmmi.speech.recognition.decoding import adjusted
+    from jaxmmi.speech.runtime.shards import in_parallel
+    from jaxmmi.speech.runtime.timing import Stopwatch
 
     with reopened(bench) as (_, trained):
         data = trained.maker.data
@@ -58,12 +58,12 @@ def _our_decoding(bench: Bench, rung: Rung) -> Figures:
 def _our_lattices(bench: Bench, rung: Rung) -> Figures:
     """The ML model's competitors for a sample of the training set, written to disk."""
 
-    from jaxmmi.lattice.accuracy import count_word_arcs, oracle_errors
-    from jaxmmi.lattice.lattice import Lattice
-    from jaxmmi.runtime.shards import Shards
-    from jaxmmi.runtime.timing import Stopwatch
-    from jaxmmi.search.tokens import Beams
-    from jaxmmi.settings.defaults import settled
+    from jaxmmi.recipe.settings.defaults import settled
+    from jaxmmi.speech.lattices.accuracy import count_word_arcs, oracle_errors
+    from jaxmmi.speech.lattices.lattice import Lattice
+    from jaxmmi.speech.runtime.shards import Shards
+    from jaxmmi.speech.runtime.timing import Stopwatch
+    from jaxmmi.speech.search.tokens import Beams
 
     with reopened(bench) as (job, trained):
         maker, data = replace(trained.maker, beams=Beams(*rung)), trained.maker.data

@@ -8,11 +8,11 @@ from jax.extend.core import jaxprs_in_params
 from experiments.speed.reopened import reopened
 from experiments.speed.table import US, Row
 from experiments.speed.timed_runs import Bench
-from jaxmmi.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.inference.tiles import WIDE_TILES
 from jaxmmi.recipe.parts import make_update
 from jaxmmi.recipe.problem import first_batches
-from jaxmmi.runtime.hosts import WIDE_STEP, use_shards_per_step
+from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.speech.runtime.hosts import WIDE_STEP, use_shards_per_step
 from jaxmmi.steps.step import make_step, trace_step
 
 

@@ -76,7 +76,7 @@ def as_text(rows: Sequence[Row]) -> str:
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:
-    from jaxmmi.evaluation.tables import write_csv
+    from jaxmmi.recipe.reports.tables import write_csv
 
     lines = [
         {"work": row.work, "system": row.system, "setting": row.setting, "figure": name}
@@ -91,7 +91,7 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
 
 def write_picture(path: Path, rows: Sequence[Row]) -> None:
     """A panel for each work, with a dot for each turn."""
-    from jaxmmi.evaluation.plots import Dots, write_dot_panels
+    from jaxmmi.recipe.reports.plots import Dots, write_dot_panels
 
     panels = defaultdict(list)
     for row in rows:

@@ -20,9 +20,9 @@ from typing import NamedTuple, TypeVar
 from experiments.speed.resuming import is_timed, once
 from experiments.speed.table import Figures
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.run import of_stage
-from jaxmmi.files import remove_folder
+from jaxmmi.recipe.reports.run import of_stage
 from jaxmmi.recipe.runs.finished import read_run
+from jaxmmi.speech.files import remove_folder
 
 Value = TypeVar("Value")
 

@@ -11,8 +11,8 @@ from jaxmmi.cli.corpus_options import add_reading_options, reading_options
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxmmi.corpus.corpus import Utterance
-    from jaxmmi.recognition.system import System
+    from jaxmmi.speech.recognition.system import System
+    from jaxmmi.speech.utterances import Utterance
 
 logger = logging.getLogger(__name__)
 
@@ -40,16 +40,16 @@ def _check(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
 
-    from jaxmmi.corpus.corpus import Skipped
-    from jaxmmi.corpus.splits import shuffle_key
-    from jaxmmi.datasets.named import locate_corpus
-    from jaxmmi.files import guarded
-    from jaxmmi.formats.corpora.layouts import read_corpus
     from jaxmmi.recipe.loading import load
-    from jaxmmi.recognition.recordings import open_features
-    from jaxmmi.recognition.vocabulary import with_vocabulary
-    from jaxmmi.runtime.process import start_runtime
-    from jaxmmi.training.supervised_adaptation import adapt_system, check_adaptable
+    from jaxmmi.speech.corpora.layouts import read_corpus
+    from jaxmmi.speech.corpora.named import locate_corpus
+    from jaxmmi.speech.corpora.splits import shuffle_key
+    from jaxmmi.speech.files import guarded
+    from jaxmmi.speech.recognition.recordings import open_features
+    from jaxmmi.speech.recognition.vocabulary import with_vocabulary
+    from jaxmmi.speech.runtime.process import start_runtime
+    from jaxmmi.speech.training.supervised_adaptation import adapt_system, check_adaptable
+    from jaxmmi.speech.utterances import Skipped
 
     start_runtime()
     system = load(arguments.model, arguments.stage)
@@ -79,10 +79,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _compare(before: "System", after: "System", utterances: Sequence["Utterance"]) -> None:
-    from jaxmmi.corpus.splits import speakers_or_recordings
-    from jaxmmi.evaluation.scoring import score
-    from jaxmmi.evaluation.significance import compare, significance
-    from jaxmmi.recognition.decoding import adjusted, transcribe_all
+    from jaxmmi.speech.corpora.splits import speakers_or_recordings
+    from jaxmmi.speech.recognition.decoding import adjusted, transcribe_all
+    from jaxmmi.speech.scoring import score
+    from jaxmmi.speech.significance import compare, significance
 
     references = {each.id: before.spell(each.words) for each in utterances}
     if not any(references.values()):

@@ -11,8 +11,8 @@ from jaxmmi.cli.corpus_options import add_reading_options, reading_options
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxmmi.corpus.corpus import Skipped
-    from jaxmmi.recognition.results import ForcedAlignment
+    from jaxmmi.speech.recognition.results import ForcedAlignment
+    from jaxmmi.speech.utterances import Skipped
 
 logger = logging.getLogger(__name__)
 
@@ -39,15 +39,15 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.per_recording and form == "mlf":
         raise InputError("--per-recording writes textgrid or ctm, since speakers may overlap")
 
-    from jaxmmi.corpus.corpus import Skipped
-    from jaxmmi.datasets.named import locate_corpus
-    from jaxmmi.files import guarded, write_text
-    from jaxmmi.formats.corpora.layouts import read_corpus
     from jaxmmi.recipe.loading import load, warn_of_doubts
-    from jaxmmi.recognition.decoding import align_all
-    from jaxmmi.recognition.outputs import AlignmentFiles
-    from jaxmmi.recognition.vocabulary import with_vocabulary
-    from jaxmmi.runtime.process import start_runtime
+    from jaxmmi.speech.corpora.layouts import read_corpus
+    from jaxmmi.speech.corpora.named import locate_corpus
+    from jaxmmi.speech.files import guarded, write_text
+    from jaxmmi.speech.recognition.decoding import align_all
+    from jaxmmi.speech.recognition.outputs import AlignmentFiles
+    from jaxmmi.speech.recognition.vocabulary import with_vocabulary
+    from jaxmmi.speech.runtime.process import start_runtime
+    from jaxmmi.speech.utterances import Skipped
 
     out, folder = arguments.out, locate_corpus(arguments.corpus)
     if out.resolve() == (folder if folder.is_dir() else folder.parent).resolve():
@@ -92,7 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _is_unreadable(skipped: "Skipped") -> bool:
     """Say whether a recording is damaged, or is missing though a listing names it."""
-    from jaxmmi.recognition.decoding import UNREADABLE
+    from jaxmmi.speech.recognition.decoding import UNREADABLE
 
     utterance = skipped.utterance
     is_missing = utterance and utterance.place.line and not os.access(utterance.audio, os.F_OK)
@@ -101,8 +101,8 @@ def _is_unreadable(skipped: "Skipped") -> bool:
 
 def _write_reports(out: Path, found: dict[str, "ForcedAlignment"]) -> None:
     """Write the lists that show where to check the transcripts and the lexicon."""
-    from jaxmmi.files import write_text
-    from jaxmmi.language.new_words import some_of
+    from jaxmmi.speech.files import write_text
+    from jaxmmi.speech.language.new_words import some_of
 
     ranked = sorted((each.score, name, each.worst_time) for name, each in found.items())
     write_text(out / "scores.txt", "".join(f"{n} {s:.2f} {t:.2f}\n" for s, n, t in ranked))

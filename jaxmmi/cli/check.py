@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.recipe.corpus.checking import REFUSED, check_corpus
-    from jaxmmi.settings.schema import DataSettings
+    from jaxmmi.recipe.checking import REFUSED, check_corpus
+    from jaxmmi.recipe.settings.schema import DataSettings
 
     given: dict[str, Any] = corpus_settings(arguments)
     data = DataSettings(**{key.removeprefix("data."): value for key, value in given.items()})
@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _print(found: Mapping[str, Any]) -> None:
     from jaxmmi.cli.terminal import print_table
-    from jaxmmi.evaluation.tables import Table, printable
+    from jaxmmi.recipe.reports.tables import Table, printable
 
     if found["utterances"]:
         sizes = {name: size for name, size in found["splits"].items() if size["utterances"]}
@@ -56,7 +56,7 @@ def _print(found: Mapping[str, Any]) -> None:
 
 
 def _facts(found: Mapping[str, Any]) -> Iterator[str]:
-    from jaxmmi.corpus.splits import Overlap
+    from jaxmmi.speech.corpora.splits import Overlap
 
     rates = ", ".join(f"{rate} Hz ({count:,})" for rate, count in found["sample_rates"].items())
     yield f"Layout: {found['layout']}"

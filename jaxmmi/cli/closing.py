@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Sequence
 
 from jaxmmi.cli.terminal import print_table
-from jaxmmi.evaluation.ranking import Standing, conclusion, ranking_table
-from jaxmmi.evaluation.run import Results, scored_splits, verdict
-from jaxmmi.evaluation.tables import lattice_table, printable, rescoring_table, result_table
+from jaxmmi.recipe.reports.ranking import Standing, conclusion, ranking_table
+from jaxmmi.recipe.reports.run import Results, scored_splits, verdict
+from jaxmmi.recipe.reports.tables import lattice_table, printable, rescoring_table, result_table
 
 
 def print_closing_table(results: Results) -> None:

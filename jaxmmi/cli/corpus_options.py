@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxmmi.features.front_end import FrontEnd
+    from jaxmmi.speech.features.front_end import FrontEnd
 
 _READING = ("run_commands", "columns", "tiers", "channel", "encoding")
 

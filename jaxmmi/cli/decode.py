@@ -11,9 +11,9 @@ from jaxmmi.cli.corpus_options import add_reading_options, reading_options
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxmmi.corpus.corpus import Utterance
-    from jaxmmi.recognition.outputs import Decoded
-    from jaxmmi.recognition.system import System
+    from jaxmmi.speech.recognition.outputs import Decoded
+    from jaxmmi.speech.recognition.system import System
+    from jaxmmi.speech.utterances import Utterance
 
 _FORMATS = ("text", "ctm", "json", "textgrid", "srt")
 
@@ -51,14 +51,14 @@ def _check(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
 
-    from jaxmmi.files import guarded, write_text
-    from jaxmmi.formats.corpora.layouts import read_recordings
-    from jaxmmi.formats.htk.names import file_stem
-    from jaxmmi.formats.htk.slf import lattice_path
     from jaxmmi.recipe.loading import load, warn_of_doubts
-    from jaxmmi.recognition.decoding import adjusted, transcribe_all
-    from jaxmmi.recognition.outputs import DOCUMENTS, LISTINGS
-    from jaxmmi.runtime.process import start_runtime
+    from jaxmmi.speech.corpora.layouts import read_recordings
+    from jaxmmi.speech.files import guarded, write_text
+    from jaxmmi.speech.formats.htk.names import file_stem
+    from jaxmmi.speech.formats.htk.slf import lattice_path
+    from jaxmmi.speech.recognition.decoding import adjusted, transcribe_all
+    from jaxmmi.speech.recognition.outputs import DOCUMENTS, LISTINGS
+    from jaxmmi.speech.runtime.process import start_runtime
 
     form, out = arguments.format, arguments.out
     names = ("lm", "lexicon", "lm_weight", "word_penalty", "beam", "lattice_beam", "max_active")
@@ -118,9 +118,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _writing_lattices(decoded: "Decoded", system: "System", folder: Path) -> "Decoded":
-    from jaxmmi.formats.htk.slf import lattice_path, write_slf
-    from jaxmmi.lattice.compose import rescore
-    from jaxmmi.lattice.words import word_lattice
+    from jaxmmi.speech.formats.htk.slf import lattice_path, write_slf
+    from jaxmmi.speech.lattices.compose import rescore
+    from jaxmmi.speech.lattices.words import word_lattice
 
     for utterance, heard in decoded:
         # The search charges a back-off as soon as it is certain, often a word early.
@@ -132,7 +132,7 @@ def _writing_lattices(decoded: "Decoded", system: "System", folder: Path) -> "De
 
 
 def _nbest(decoded: "Decoded", system: "System", count: int) -> Iterator[str]:
-    from jaxmmi.lattice.paths import nbest
+    from jaxmmi.speech.lattices.paths import nbest
 
     for utterance, heard in decoded:
         ranked = [list(labels) for labels, _ in nbest(heard.lattice, system.scales, count)]

@@ -13,7 +13,7 @@ from jaxmmi.cli.corpus_options import add_encoding
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxmmi.formats.htk.slf import SlfLattice
+    from jaxmmi.speech.formats.htk.slf import SlfLattice
 
 logger = logging.getLogger(__name__)
 
@@ -81,8 +81,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.files import guarded
-    from jaxmmi.formats.htk.slf import find_lattices
+    from jaxmmi.speech.files import guarded
+    from jaxmmi.speech.formats.htk.slf import find_lattices
 
     found = find_lattices(arguments.lattices) if arguments.out else {}
     outputs = [_output(arguments, name, path) for name, path in found.items()]
@@ -92,7 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _output(arguments: argparse.Namespace, name: str, source: Path) -> Path:
     """Return the file that --out gets for one lattice."""
-    from jaxmmi.formats.htk.slf import lattice_path
+    from jaxmmi.speech.formats.htk.slf import lattice_path
 
     suffix = ".lat.gz" if source.suffix == ".gz" else ".lat"
     return lattice_path(arguments.out, name, ".dot" if arguments.action is _draw else suffix)
@@ -100,7 +100,7 @@ def _output(arguments: argparse.Namespace, name: str, source: Path) -> Path:
 
 def _read(arguments: argparse.Namespace) -> Iterator[tuple[str, SlfLattice]]:
     """Yield each lattice with its ID, as words only, and with the scales that were asked for."""
-    from jaxmmi.formats.htk.slf import find_lattices, read_slf
+    from jaxmmi.speech.formats.htk.slf import find_lattices, read_slf
 
     options = {"language": arguments.lm_weight, "word_penalty": arguments.word_penalty}
     given = {name: value for name, value in options.items() if value is not None}
@@ -112,7 +112,7 @@ def _read(arguments: argparse.Namespace) -> Iterator[tuple[str, SlfLattice]]:
 
 
 def _write(arguments: argparse.Namespace, name: str, slf: SlfLattice) -> None:
-    from jaxmmi.formats.htk.slf import write_slf
+    from jaxmmi.speech.formats.htk.slf import write_slf
 
     path = _output(arguments, name, slf.path)
     write_slf(path, slf.lattice, slf.words, slf.scales, slf.utterance)
@@ -130,8 +130,8 @@ def _beam(arguments: argparse.Namespace) -> float:
 
 
 def _info(arguments: argparse.Namespace) -> None:
-    from jaxmmi.features.front_end import FRAMES_PER_SECOND
-    from jaxmmi.lattice.accuracy import count_word_arcs
+    from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND
+    from jaxmmi.speech.lattices.accuracy import count_word_arcs
 
     for position, (name, slf) in enumerate(_read(arguments)):
         lattice = slf.lattice
@@ -151,7 +151,7 @@ def _info(arguments: argparse.Namespace) -> None:
 
 
 def _prune(arguments: argparse.Namespace) -> None:
-    from jaxmmi.lattice.paths import prune
+    from jaxmmi.speech.lattices.paths import prune
 
     if arguments.beam is None and arguments.max_arcs is None:
         raise InputError("prune needs --beam, --max-arcs or both")
@@ -164,14 +164,14 @@ def _prune(arguments: argparse.Namespace) -> None:
 
 
 def _best(arguments: argparse.Namespace) -> None:
-    from jaxmmi.lattice.paths import best_words
+    from jaxmmi.speech.lattices.paths import best_words
 
     for name, slf in _read(arguments):
         _print_words(name, slf, best_words(slf.lattice, slf.scales))
 
 
 def _nbest(arguments: argparse.Namespace) -> None:
-    from jaxmmi.lattice.paths import nbest
+    from jaxmmi.speech.lattices.paths import nbest
 
     for name, slf in _read(arguments):
         for labels, score in nbest(slf.lattice, slf.scales, arguments.nbest):
@@ -181,11 +181,11 @@ def _nbest(arguments: argparse.Namespace) -> None:
 def _oracle(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from jaxmmi.formats.htk.slf import relabel
-    from jaxmmi.formats.transcripts import read_transcripts
-    from jaxmmi.language.letters import in_capitals
-    from jaxmmi.language.spelling import Spelling, spell
-    from jaxmmi.lattice.accuracy import count_word_arcs, oracle_errors, oracle_words
+    from jaxmmi.speech.formats.htk.slf import relabel
+    from jaxmmi.speech.formats.transcripts import read_transcripts
+    from jaxmmi.speech.language.letters import in_capitals
+    from jaxmmi.speech.language.spelling import Spelling, spell
+    from jaxmmi.speech.lattices.accuracy import count_word_arcs, oracle_errors, oracle_words
 
     references = read_transcripts(arguments.ref)
     errors, spoken, hypotheses = [], 0, 0
@@ -213,12 +213,12 @@ def _oracle(arguments: argparse.Namespace) -> None:
 
 
 def _rescore(arguments: argparse.Namespace) -> None:
-    from jaxmmi.formats.arpa import read_arpa
-    from jaxmmi.formats.htk.slf import find_lattices, read_slf, relabel
-    from jaxmmi.language.grammar import to_grammar
-    from jaxmmi.language.ngram import match
-    from jaxmmi.lattice.compose import rescore
-    from jaxmmi.lattice.paths import best_words
+    from jaxmmi.speech.formats.arpa import read_arpa
+    from jaxmmi.speech.formats.htk.slf import find_lattices, read_slf, relabel
+    from jaxmmi.speech.language.grammar import to_grammar
+    from jaxmmi.speech.language.ngram import match
+    from jaxmmi.speech.lattices.compose import rescore
+    from jaxmmi.speech.lattices.paths import best_words
 
     # A first pass finds the vocabulary, so that only one lattice is in memory at a time.
     paths = find_lattices(arguments.lattices).values()
@@ -239,7 +239,7 @@ def _rescore(arguments: argparse.Namespace) -> None:
 
 
 def _loop(arguments: argparse.Namespace) -> None:
-    from jaxmmi.lattice.looped import loop
+    from jaxmmi.speech.lattices.looped import loop
 
     beam = _beam(arguments)
     for position, (name, slf) in enumerate(_read(arguments)):
@@ -252,9 +252,9 @@ def _loop(arguments: argparse.Namespace) -> None:
 
 
 def _draw(arguments: argparse.Namespace) -> None:
-    from jaxmmi.files import write_text
-    from jaxmmi.formats.dot import looped_to_dot, to_dot
-    from jaxmmi.lattice.looped import loop
+    from jaxmmi.speech.files import write_text
+    from jaxmmi.speech.formats.dot import looped_to_dot, to_dot
+    from jaxmmi.speech.lattices.looped import loop
 
     if arguments.beam is not None and not arguments.looped:
         raise InputError("--beam needs --looped; to draw fewer arcs, prune first")

@@ -53,10 +53,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _estimate(arguments: argparse.Namespace) -> None:
-    from jaxmmi.files import guarded
-    from jaxmmi.formats.arpa import write_arpa
-    from jaxmmi.formats.vocabulary import Vocabulary, read_vocabulary
-    from jaxmmi.language.ngram import check_settings, estimate_text, number_words
+    from jaxmmi.speech.files import guarded
+    from jaxmmi.speech.formats.arpa import write_arpa
+    from jaxmmi.speech.formats.vocabulary import Vocabulary, read_vocabulary
+    from jaxmmi.speech.language.ngram import check_settings, estimate_text, number_words
 
     check_settings(arguments.order, arguments.cutoffs)
     if arguments.size is not None and arguments.size < 1:
@@ -72,8 +72,8 @@ def _estimate(arguments: argparse.Namespace) -> None:
 
 
 def _perplexity(arguments: argparse.Namespace) -> None:
-    from jaxmmi.formats.arpa import read_arpa
-    from jaxmmi.language.ngram import perplexity
+    from jaxmmi.speech.formats.arpa import read_arpa
+    from jaxmmi.speech.language.ngram import perplexity
 
     model = read_arpa(arguments.lm)
     value, words, unknown = perplexity(
@@ -92,9 +92,9 @@ def _sentences(
     paths: Sequence[Path], words: Sequence[str], silent: Sequence[str] = (), ids: bool = False
 ) -> Iterator[Sequence[str]]:
     """Yield the files' sentences, spelled as in `words` and without the `silent` ones."""
-    from jaxmmi.formats.text import read_lines
-    from jaxmmi.formats.transcripts import read_transcripts
-    from jaxmmi.language.spelling import Spelling
+    from jaxmmi.speech.formats.text import read_lines
+    from jaxmmi.speech.formats.transcripts import read_transcripts
+    from jaxmmi.speech.language.spelling import Spelling
 
     texts = [
         list(map(" ".join, read_transcripts(path).values()))

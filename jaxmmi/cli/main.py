@@ -10,9 +10,9 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from jaxmmi.cache import cache_folder
 from jaxmmi.errors import InputError
-from jaxmmi.files import check_local, is_full
+from jaxmmi.speech.cache import cache_folder
+from jaxmmi.speech.files import check_local, is_full
 
 # Each is a module of this package with `add_arguments` and `run`. Only the one asked for is
 # imported, and it imports its machinery inside `run`, so that --help is instant.
@@ -111,7 +111,7 @@ def _run(words: list[str]) -> None:
         check_local(word)
         check_local(word.partition("=")[2])
 
-    from jaxmmi.formats.text import encoded_as
+    from jaxmmi.speech.formats.text import encoded_as
 
     with encoded_as(getattr(arguments, "encoding", None) or ""):
         module.run(arguments)

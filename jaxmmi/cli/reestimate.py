@@ -36,12 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.files import guarded
-    from jaxmmi.formats.htk.config import HtkConfig, read_htk_config
-    from jaxmmi.formats.htk.features import read_script
-    from jaxmmi.formats.htk.model import read_htk_model, write_htk_model
-    from jaxmmi.runtime.process import start_runtime
-    from jaxmmi.training.hmmirest import HtkData, reestimate
+    from jaxmmi.recipe.htk.hmmirest import HtkData, reestimate
+    from jaxmmi.speech.files import guarded
+    from jaxmmi.speech.formats.htk.config import HtkConfig, read_htk_config
+    from jaxmmi.speech.formats.htk.features import read_script
+    from jaxmmi.speech.formats.htk.model import read_htk_model, write_htk_model
+    from jaxmmi.speech.runtime.process import start_runtime
 
     if not arguments.update or set(arguments.update) - set("tmvw"):
         raise InputError(f"--update takes letters from tmvw, not {arguments.update!r}")

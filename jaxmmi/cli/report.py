@@ -30,12 +30,12 @@ def add_layout_options(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.cli.closing import print_closing_table, print_ranking
-    from jaxmmi.evaluation.plots import MAIN_CURVES, write_curves
-    from jaxmmi.evaluation.ranking import Layout, ranked, standing, write_error_rates
-    from jaxmmi.evaluation.report import write_comparison, write_run_report
-    from jaxmmi.evaluation.run import SCORED
-    from jaxmmi.files import guarded
+    from jaxmmi.recipe.reports.plots import MAIN_CURVES, write_curves
+    from jaxmmi.recipe.reports.ranking import Layout, ranked, standing, write_error_rates
+    from jaxmmi.recipe.reports.report import write_comparison, write_run_report
+    from jaxmmi.recipe.reports.run import SCORED
     from jaxmmi.recipe.runs.finished import read_run
+    from jaxmmi.speech.files import guarded
 
     if arguments.out and arguments.out.is_dir():
         raise InputError("is a folder; --out takes the name of the page", arguments.out)

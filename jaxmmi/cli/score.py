@@ -11,9 +11,9 @@ from jaxmmi.cli.corpus_options import add_encoding
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxmmi.evaluation.scoring import Readings, Score, Transcripts
-    from jaxmmi.evaluation.significance import Comparison
-    from jaxmmi.formats.transcripts import TranscriptFile
+    from jaxmmi.speech.formats.transcripts import TranscriptFile
+    from jaxmmi.speech.scoring import Readings, Score, Transcripts
+    from jaxmmi.speech.significance import Comparison
 
     System = tuple[Transcripts, Transcripts]  # the references as read for it, and its hypotheses
 
@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxmmi.evaluation.scoring import score
+    from jaxmmi.speech.scoring import score
 
     paths = [path for path in (arguments.first, arguments.second) if path]
     systems = _read_systems(arguments, paths)
@@ -69,8 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _read_systems(arguments: argparse.Namespace, paths: Sequence[Path]) -> list["System"]:
-    from jaxmmi.evaluation.scoring import closest_readings
-    from jaxmmi.formats.transcripts import read_transcript_file, with_ids_of
+    from jaxmmi.speech.formats.transcripts import read_transcript_file, with_ids_of
+    from jaxmmi.speech.scoring import closest_readings
 
     files = [read_transcript_file(path) for path in (arguments.reference, *paths)]
     spell = _speller(arguments, files)
@@ -94,8 +94,8 @@ def _read_systems(arguments: argparse.Namespace, paths: Sequence[Path]) -> list[
 
 def _speller(arguments: argparse.Namespace, files: Sequence["TranscriptFile"]) -> Speller:
     """Make the function that turns text into words, in the same way for all the files."""
-    from jaxmmi.formats.vocabulary import Vocabulary, read_vocabulary
-    from jaxmmi.language.spelling import Spelling
+    from jaxmmi.speech.formats.vocabulary import Vocabulary, read_vocabulary
+    from jaxmmi.speech.language.spelling import Spelling
 
     if arguments.exact:
         return lambda text: [token for token in text.split() if token not in ("<s>", "</s>")]
@@ -107,7 +107,7 @@ def _speller(arguments: argparse.Namespace, files: Sequence["TranscriptFile"]) -
 
 
 def _readings(path: Path, file: "TranscriptFile", spell: Speller) -> dict[str, "Readings"]:
-    from jaxmmi.evaluation.scoring import parse_readings
+    from jaxmmi.speech.scoring import parse_readings
 
     found = {}
     for name, tokens in file.tokens.items():
@@ -122,8 +122,8 @@ def _compare(first: "System", second: "System", speakers: dict[str, str]) -> "Co
     """Test two systems. Where their readings of a reference differ, the first's length counts."""
     import numpy as np
 
-    from jaxmmi.evaluation.scoring import count_errors, sum_by_speaker
-    from jaxmmi.evaluation.significance import paired_test
+    from jaxmmi.speech.scoring import count_errors, sum_by_speaker
+    from jaxmmi.speech.significance import paired_test
 
     counts = {}
     for name, words in first[0].items():
@@ -134,8 +134,8 @@ def _compare(first: "System", second: "System", speakers: dict[str, str]) -> "Co
 
 def _speakers(arguments: argparse.Namespace, references: "Transcripts") -> dict[str, str]:
     """Read --utt2spk, or else the utt2spk beside a run's ref/*.txt or a Kaldi folder's `text`."""
-    from jaxmmi.formats.htk.names import file_stem
-    from jaxmmi.formats.transcripts import read_speakers
+    from jaxmmi.speech.formats.htk.names import file_stem
+    from jaxmmi.speech.formats.transcripts import read_speakers
 
     path = arguments.utt2spk or arguments.reference.with_name("utt2spk")
     in_layout = arguments.reference.name == "text" or path.absolute().parent.name == "ref"
@@ -166,8 +166,8 @@ def _print_scores(
     paths: Sequence[Path], scores: Sequence["Score"], comparison: "Comparison | None"
 ) -> None:
     from jaxmmi.cli.terminal import print_table
-    from jaxmmi.evaluation.significance import significance
-    from jaxmmi.evaluation.tables import error_table, speaker_table
+    from jaxmmi.recipe.reports.tables import error_table, speaker_table
+    from jaxmmi.speech.significance import significance
 
     named = dict(zip(("HYP", "HYP2"), scores, strict=False))
     for name, path in zip(named, paths, strict=True):

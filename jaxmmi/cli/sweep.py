@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
     runs = {name: {**fixed, **given, **point} for name, point in points.items()}
 
     from jaxmmi.cli.closing import print_ranking
-    from jaxmmi.evaluation.report import write_sweep_report
+    from jaxmmi.recipe.reports.report import write_sweep_report
     from jaxmmi.recipe.sweep import SweepOutcome, run_sweep
 
     def summarise(outcome: SweepOutcome) -> None:

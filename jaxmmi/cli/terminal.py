@@ -5,7 +5,7 @@ import rich.console
 import rich.table
 from rich.text import Text
 
-from jaxmmi.evaluation.tables import Table, printable
+from jaxmmi.recipe.reports.tables import Table, printable
 
 
 def print_table(table: Table) -> None:

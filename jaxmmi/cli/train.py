@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.recipe.migrate import upgraded_assignments
-    from jaxmmi.settings.overrides import apply, overridden, read_assignments
-    from jaxmmi.settings.schema import Settings
+    from jaxmmi.recipe.settings.overrides import apply, overridden, read_assignments
+    from jaxmmi.recipe.settings.schema import Settings
 
     assignments = upgraded_assignments(read_assignments(arguments.config, arguments.overrides))
     settings = apply(Settings(), overridden(assignments, corpus_settings(arguments)))

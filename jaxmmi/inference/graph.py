@@ -125,13 +125,15 @@ class Graph(eqx.Module):
 
         A label here is the file's input label less 1. Epsilon arcs are refused.
         """
-        from jaxmmi.formats.openfst import read_openfst  # here, so the losses load no file code
+        from jaxmmi.speech.formats.openfst import (
+            read_openfst,  # here, so the losses load no file code
+        )
 
         return Graph.from_arcs(*read_openfst(Path(path), acceptor))
 
     def write_openfst(self, path: Path | str, acceptor: bool = False) -> None:
         """Write the text that `fstcompile` reads, and that `read_openfst` reads back."""
-        from jaxmmi.formats.openfst import Acceptor, write_openfst
+        from jaxmmi.speech.formats.openfst import Acceptor, write_openfst
 
         if self.source.ndim != 1:
             raise InputError("cannot hold a stack of graphs: write each to its own file", path)

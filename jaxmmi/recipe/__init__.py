@@ -1,1 +1,1 @@
-"""The stages from audio to report, their settings and the run folder."""
+"""The third wing, with `cli`: settings, stages, the run folder, sweeps and reports."""

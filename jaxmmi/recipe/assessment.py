@@ -9,32 +9,32 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxmmi.datasets.dataset import Dataset
-from jaxmmi.evaluation.scoring import count_errors, percent
-from jaxmmi.files import remove_folder
-from jaxmmi.formats.archive import read_json, write_json
-from jaxmmi.hypotheses.lattice_maker import Lattices
-from jaxmmi.lattice.compose import rescore
-from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.acoustic import AcousticModel, stride_of
 from jaxmmi.models.tdnn import is_network
-from jaxmmi.recipe.corpus.inputs import LanguageModel
-from jaxmmi.recipe.corpus.preparing import Prepared
+from jaxmmi.recipe.inputs import LanguageModel
 from jaxmmi.recipe.loading import model_path
+from jaxmmi.recipe.preparing import Prepared
 from jaxmmi.recipe.runs.finished import rescored_name
 from jaxmmi.recipe.runs.records import HISTORY, RECORD, write_record
 from jaxmmi.recipe.runs.results import Recognised, Tested
 from jaxmmi.recipe.runs.stages import Key, RunFolder
-from jaxmmi.recognition.held_out import Choice, Grid, HeldOut, held_out_transforms
-from jaxmmi.recognition.recogniser import Adaptation
-from jaxmmi.recognition.system import System, recognition_grammar
-from jaxmmi.runtime.hosts import on_first_host, seen_by_all
-from jaxmmi.runtime.stopping import stop_if_asked
-from jaxmmi.runtime.timing import Stopwatch
-from jaxmmi.search.tokens import Beams
-from jaxmmi.settings.defaults import settled
-from jaxmmi.settings.dependencies import DECODE
-from jaxmmi.training.loop import State
+from jaxmmi.recipe.settings.defaults import settled
+from jaxmmi.recipe.settings.dependencies import DECODE
+from jaxmmi.speech.datasets.dataset import Dataset
+from jaxmmi.speech.files import remove_folder
+from jaxmmi.speech.formats.archive import read_json, write_json
+from jaxmmi.speech.hypotheses.lattice_maker import Lattices
+from jaxmmi.speech.lattices.compose import rescore
+from jaxmmi.speech.lattices.lattice import Scales
+from jaxmmi.speech.recognition.held_out import Choice, Grid, HeldOut, held_out_transforms
+from jaxmmi.speech.recognition.recogniser import Adaptation
+from jaxmmi.speech.recognition.system import System, recognition_grammar
+from jaxmmi.speech.runtime.hosts import on_first_host, seen_by_all
+from jaxmmi.speech.runtime.stopping import stop_if_asked
+from jaxmmi.speech.runtime.timing import Stopwatch
+from jaxmmi.speech.scoring import count_errors, percent
+from jaxmmi.speech.search.tokens import Beams
+from jaxmmi.speech.training.loop import State
 
 logger = logging.getLogger(__name__)
 

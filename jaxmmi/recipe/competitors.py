@@ -4,24 +4,24 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxmmi.criteria.criterion import Criterion, needed_accuracy
-from jaxmmi.datasets.alignments import AlignedShards
 from jaxmmi.denominators.frame import frame_denominator
 from jaxmmi.denominators.lattices import LatticeDenominator
-from jaxmmi.hypotheses.base import Hypotheses, Refresh
-from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions
-from jaxmmi.hypotheses.frame import FrameHypotheses, choose_selection
-from jaxmmi.hypotheses.graphs import GraphMaker, WholeGraph, free_times, looped_lattices
-from jaxmmi.hypotheses.lattice_free import LatticeFree
-from jaxmmi.hypotheses.lattice_maker import LatticeMaker
-from jaxmmi.hypotheses.lattices import LatticeHypotheses, phone_lattices
 from jaxmmi.models.acoustic import stride_of
-from jaxmmi.packing.lattices import LatticePair, all_accuracies
 from jaxmmi.recipe.parts import make_aligner, too_large
-from jaxmmi.runtime.shards import Shards
-from jaxmmi.search.unfold import GraphTooLarge
-from jaxmmi.settings.defaults import settled
-from jaxmmi.settings.schema import Settings
-from jaxmmi.training.loop import State
+from jaxmmi.recipe.settings.defaults import settled
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.datasets.alignments import AlignedShards
+from jaxmmi.speech.hypotheses.base import Hypotheses, Refresh
+from jaxmmi.speech.hypotheses.chunks import ChunkedSpeech, ChunkOptions
+from jaxmmi.speech.hypotheses.frame import FrameHypotheses, choose_selection
+from jaxmmi.speech.hypotheses.graphs import GraphMaker, WholeGraph, free_times, looped_lattices
+from jaxmmi.speech.hypotheses.lattice_free import LatticeFree
+from jaxmmi.speech.hypotheses.lattice_maker import LatticeMaker
+from jaxmmi.speech.hypotheses.lattices import LatticeHypotheses, phone_lattices
+from jaxmmi.speech.packing.lattices import LatticePair, all_accuracies
+from jaxmmi.speech.runtime.shards import Shards
+from jaxmmi.speech.search.unfold import GraphTooLarge
+from jaxmmi.speech.training.loop import State
 
 
 class Method(NamedTuple):

@@ -12,32 +12,37 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmmi.datasets.dataset import Dataset
-from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.diagnostics import EventLog
-from jaxmmi.files import write_text
 from jaxmmi.models.tdnn import is_network
-from jaxmmi.recipe.corpus.inputs import read_inputs
-from jaxmmi.recipe.corpus.preparing import Prepared, prepare_corpus
 from jaxmmi.recipe.htk.start import HtkStart, open_htk_start, with_htk_files
+from jaxmmi.recipe.inputs import read_inputs
 from jaxmmi.recipe.loading import REJECTED, load, model_path
 from jaxmmi.recipe.migrate import resumed_corpus, resumed_inputs, resumed_settings
 from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.recipe.parts import check_graph_size, make_optimiser
+from jaxmmi.recipe.preparing import Prepared, prepare_corpus
+from jaxmmi.recipe.reports.run import Metrics, scalars
 from jaxmmi.recipe.runs.finished import run_settings
 from jaxmmi.recipe.runs.records import check_run
 from jaxmmi.recipe.runs.stages import RunFolder, open_run
-from jaxmmi.recognition.model_file import OwnEncoder
-from jaxmmi.recognition.system import System
-from jaxmmi.runtime.checkpoints import load_checkpoint, named_arrays
-from jaxmmi.runtime.hosts import host_number, leaving_on_failure, on_first_host, use_shards_per_step
-from jaxmmi.runtime.process import start_runtime
-from jaxmmi.runtime.stopping import heeding_sigterm
-from jaxmmi.settings.defaults import with_method_defaults
-from jaxmmi.settings.overrides import to_toml
-from jaxmmi.settings.schema import Settings
-from jaxmmi.training.loop import State
+from jaxmmi.recipe.settings.defaults import with_method_defaults
+from jaxmmi.recipe.settings.overrides import to_toml
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.corpora.named import locate_corpus
+from jaxmmi.speech.datasets.dataset import Dataset
+from jaxmmi.speech.files import remove_folder, write_text
+from jaxmmi.speech.recognition.model_file import OwnEncoder
+from jaxmmi.speech.recognition.system import System
+from jaxmmi.speech.runtime.checkpoints import load_checkpoint, named_arrays
+from jaxmmi.speech.runtime.hosts import (
+    host_number,
+    leaving_on_failure,
+    on_first_host,
+    use_shards_per_step,
+)
+from jaxmmi.speech.runtime.process import start_runtime
+from jaxmmi.speech.runtime.stopping import heeding_sigterm
+from jaxmmi.speech.training.loop import State
 
 logger = logging.getLogger(__name__)
 
@@ -99,6 +104,28 @@ def open_first_model(settings: Settings, encoder: OwnEncoder | None = None) -> F
             needed += " data.allow_overlap=true" * theirs.data.allow_overlap
             raise InputError(f"was trained on other features; add {needed}", path)
     return FirstModel(path, run, system)
+
+
+class EventLog:
+    """Writes a run's metrics for TensorBoard. It starts afresh, so that no step is repeated."""
+
+    def __init__(self, folder: Path) -> None:
+        remove_folder(folder)
+        self._folder = folder.absolute()
+        self._written: dict[str, int] = {}
+        self._files = 0
+
+    def write(self, stage: str, lines: Metrics) -> None:
+        """Add whichever of a stage's lines are new."""
+        from tensorboardX import SummaryWriter  # slow to import, and seldom wanted
+
+        # Only closing a writer empties its queue. TensorBoard reads the files in order of name.
+        self._files += 1
+        with SummaryWriter(str(self._folder), filename_suffix=f".{self._files:06d}") as writer:
+            for line in lines[self._written.get(stage, 0) :]:
+                for name, value in scalars(line).items():
+                    writer.add_scalar(f"{stage}/{name}", value, line["iteration"])
+        self._written[stage] = len(lines)
 
 
 class MetricsLog:

@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.archive import read_json
 from jaxmmi.recipe.runs.records import check_run, stage_record
-from jaxmmi.recognition.model_file import OwnEmission, OwnEncoder, read_model_file
-from jaxmmi.recognition.system import System
+from jaxmmi.speech.formats.archive import read_json
+from jaxmmi.speech.recognition.model_file import OwnEmission, OwnEncoder, read_model_file
+from jaxmmi.speech.recognition.system import System
 
 REJECTED = "rejected"
 """The name in `models/` of a trained model that gave way to the ML one as the final model."""

@@ -17,8 +17,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmmi.files import remove_folder
-from jaxmmi.formats.archive import read_json, write_json
 from jaxmmi.recipe.runs.records import (
     CHOSEN,
     MARKER,
@@ -36,13 +34,22 @@ from jaxmmi.recipe.runs.records import (
     stage_record,
     write_record,
 )
-from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies
-from jaxmmi.settings.overrides import FileKey, apply, flatten, given, overridden, read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies
+from jaxmmi.recipe.settings.overrides import (
+    FileKey,
+    apply,
+    flatten,
+    given,
+    overridden,
+    read_assignments,
+)
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.files import remove_folder
+from jaxmmi.speech.formats.archive import read_json, write_json
 
 if TYPE_CHECKING:
-    from jaxmmi.recipe.corpus.inputs import Inputs
-    from jaxmmi.runtime.checkpoints import Checkpoint
+    from jaxmmi.recipe.inputs import Inputs
+    from jaxmmi.speech.runtime.checkpoints import Checkpoint
 
 logger = logging.getLogger(__name__)
 
@@ -111,7 +118,7 @@ def resumed_settings(run: Path, settings: Settings) -> Settings:
 
     A stored value lapses if the caller chooses another method, which has its own default for it.
     """
-    from jaxmmi.settings.defaults import method_defaults
+    from jaxmmi.recipe.settings.defaults import method_defaults
 
     named, defaults, plain = given(settings), method_defaults(settings), flatten(Settings())
     kept = {
@@ -133,7 +140,7 @@ def resumed_corpus(run: Path, corpus: str) -> str:
     """The corpus that a name stands for in this run. The demo's speech changed after dd4452a."""
     is_demo = corpus in ("demo", "former-demo") and not Path(corpus).exists()
     if is_demo and _marker(run).get("first_demo"):
-        from jaxmmi.datasets.demo import Design, demo_corpus
+        from jaxmmi.speech.corpora.demo import Design, demo_corpus
 
         return str(demo_corpus(Design()))
     return corpus
@@ -147,8 +154,8 @@ def resumed_inputs(run: Path, inputs: "Inputs") -> "Inputs":
     model = run / "models" / "ml.safetensors"
     if inputs.lexicon or "kept" not in _marker(run) or not model.is_file():
         return inputs
-    from jaxmmi.recipe.corpus.inputs import spelled
-    from jaxmmi.recognition.model_file import read_model_file
+    from jaxmmi.recipe.inputs import spelled
+    from jaxmmi.speech.recognition.model_file import read_model_file
 
     lexicon = read_model_file(model)["lexicon"]
     corpus = spelled(inputs.corpus, lexicon, inputs.lm)
@@ -164,7 +171,7 @@ def _marker(run: Path) -> dict[str, Any]:
         return marker
     if not (run / "config.toml").is_file():
         return {}
-    from jaxmmi.settings.defaults import method_defaults
+    from jaxmmi.recipe.settings.defaults import method_defaults
 
     release, settings = marker.get("defaults", 1), stored_settings(run)
     values, defaults = flatten(settings), method_defaults(settings)
@@ -271,7 +278,7 @@ def _descends_from_ml(run: Path, name: str) -> bool:
 
 def _follows_ml(run: Path, folder: Path) -> bool:
     """Whether nothing shows that the ML model was made again, and differently, after a stage."""
-    from jaxmmi.runtime.checkpoints import read_checkpoint
+    from jaxmmi.speech.runtime.checkpoints import read_checkpoint
 
     ml_folder = checkpoint_folder(stage_folder(run, "ml"))
     later_folder = checkpoint_folder(stage_folder(run, "discriminative"))
@@ -297,7 +304,7 @@ def _predates(folder: Path, model: Path) -> bool:
     A copy gives files new times, and an archive may give them all the same one. So the shard must
     be older both than the checkpoint's folder and than the time that is written inside it.
     """
-    from jaxmmi.runtime.checkpoints import read_checkpoint
+    from jaxmmi.speech.runtime.checkpoints import read_checkpoint
 
     if not (checkpoint := read_checkpoint(model)):
         return False

@@ -13,15 +13,15 @@ import numpy as np
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.criteria.expected_accuracy import ExpectedAccuracy
 from jaxmmi.errors import InputError
-from jaxmmi.hypotheses.lattice_free import check_lattice_free
 from jaxmmi.models.acoustic import AcousticModel, Emission, Encoder
 from jaxmmi.models.tdnn import is_network
 from jaxmmi.recipe.migrate import upgraded_assignments
-from jaxmmi.recognition.model_file import OwnEmission, OwnEncoder
-from jaxmmi.runtime.fingerprints import deep_fingerprint
-from jaxmmi.settings.overrides import FileKey, apply, converted, flatten
-from jaxmmi.settings.schema import Settings, on_chunks
-from jaxmmi.training.network import check_network_criterion
+from jaxmmi.recipe.runs.fingerprints import deep_fingerprint
+from jaxmmi.recipe.settings.overrides import FileKey, apply, converted, flatten
+from jaxmmi.recipe.settings.schema import Settings, on_chunks
+from jaxmmi.speech.hypotheses.lattice_free import check_lattice_free
+from jaxmmi.speech.recognition.model_file import OwnEmission, OwnEncoder
+from jaxmmi.speech.training.network import check_network_criterion
 from jaxmmi.updates.discrete import DiscreteBaumWelch, DiscreteEbw
 from jaxmmi.updates.extended_baum_welch import GaussianUpdate
 from jaxmmi.updates.ml import BaumWelch

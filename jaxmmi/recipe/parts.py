@@ -13,23 +13,23 @@ from optax.contrib import MuonDimensionNumbers
 
 from jaxmmi import criteria, updates
 from jaxmmi.criteria.criterion import Criterion
-from jaxmmi.datasets.alignments import Aligner
-from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.errors import InputError
-from jaxmmi.hypotheses.graphs import check_smallest_graph
-from jaxmmi.hypotheses.lattice_maker import LatticeMaker
-from jaxmmi.language.lexicon import letter_lexicon, whole_words
-from jaxmmi.language.ngram import NgramModel
 from jaxmmi.models.acoustic import Emission
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import Tying
-from jaxmmi.recipe.corpus.inputs import Inputs
+from jaxmmi.recipe.inputs import Inputs
 from jaxmmi.recipe.own_parts import check_rule
-from jaxmmi.search.tokens import Beams
-from jaxmmi.search.unfold import GraphTooLarge
-from jaxmmi.settings.defaults import settled
-from jaxmmi.settings.schema import Settings, UpdateSettings
-from jaxmmi.training.loop import State
+from jaxmmi.recipe.settings.defaults import settled
+from jaxmmi.recipe.settings.schema import Settings, UpdateSettings
+from jaxmmi.speech.datasets.alignments import Aligner
+from jaxmmi.speech.datasets.dataset import Dataset
+from jaxmmi.speech.hypotheses.graphs import check_smallest_graph
+from jaxmmi.speech.hypotheses.lattice_maker import LatticeMaker
+from jaxmmi.speech.language.lexicon import letter_lexicon, whole_words
+from jaxmmi.speech.language.ngram import NgramModel
+from jaxmmi.speech.search.tokens import Beams
+from jaxmmi.speech.search.unfold import GraphTooLarge
+from jaxmmi.speech.training.loop import State
 from jaxmmi.updates.constant import RuleForD
 from jaxmmi.updates.update import Update
 

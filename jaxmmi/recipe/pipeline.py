@@ -5,13 +5,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxmmi.corpus.corpus import Skipped
-from jaxmmi.datasets.survey import NO_NUMERATOR
-from jaxmmi.files import remove_folder
-from jaxmmi.formats.archive import read_json
-from jaxmmi.hypotheses.base import Gap, Hypotheses, Iteration
-from jaxmmi.hypotheses.chunks import ChunkedSpeech
-from jaxmmi.hypotheses.lattices import LatticeHypotheses
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.feature_offset import feature_offset
 from jaxmmi.recipe.assessment import Assessment, Decoded, Judge
@@ -22,17 +15,24 @@ from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.recipe.parts import make_criterion, make_update
 from jaxmmi.recipe.runs.results import write_results
 from jaxmmi.recipe.runs.stages import Key
+from jaxmmi.recipe.settings.defaults import settled
+from jaxmmi.recipe.settings.dependencies import DISCRIMINATIVE
+from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.recipe.start import Start, ml_stage, training_start, with_lattices_if_needed
-from jaxmmi.runtime.hosts import on_first_host
-from jaxmmi.settings.defaults import settled
-from jaxmmi.settings.dependencies import DISCRIMINATIVE
-from jaxmmi.settings.schema import Settings
+from jaxmmi.speech.corpora.survey import NO_NUMERATOR
+from jaxmmi.speech.files import remove_folder
+from jaxmmi.speech.formats.archive import read_json
+from jaxmmi.speech.hypotheses.base import Gap, Hypotheses, Iteration
+from jaxmmi.speech.hypotheses.chunks import ChunkedSpeech
+from jaxmmi.speech.hypotheses.lattices import LatticeHypotheses
+from jaxmmi.speech.runtime.hosts import on_first_host
+from jaxmmi.speech.training.discriminative import Diagnostics, exact_gap, train_discriminatively
+from jaxmmi.speech.training.loop import Trainer
+from jaxmmi.speech.training.network import NetworkTrainer, network_step
+from jaxmmi.speech.training.training_errors import TrainingErrors
+from jaxmmi.speech.utterances import Skipped
 from jaxmmi.steps.fmmi import make_fmmi_steps
 from jaxmmi.steps.step import Step, make_step
-from jaxmmi.training.discriminative import Diagnostics, exact_gap, train_discriminatively
-from jaxmmi.training.loop import Trainer
-from jaxmmi.training.network import NetworkTrainer, network_step
-from jaxmmi.training.training_errors import TrainingErrors
 from jaxmmi.updates.update import Update
 
 

@@ -11,15 +11,15 @@ from jaxtyping import Array, Float
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.denominators.denominator import Batch
 from jaxmmi.errors import InputError
-from jaxmmi.hypotheses.base import Iteration
 from jaxmmi.models.acoustic import AcousticModel
-from jaxmmi.packing.stored_batches import StoredBatches
 from jaxmmi.recipe.competitors import Method, make_hypotheses
 from jaxmmi.recipe.job import Job, reopen_job
 from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.recipe.pipeline import method_of
+from jaxmmi.recipe.settings.schema import on_chunks
 from jaxmmi.recipe.start import Start, ml_stage, training_start, with_lattices_if_needed
-from jaxmmi.settings.schema import on_chunks
+from jaxmmi.speech.hypotheses.base import Iteration
+from jaxmmi.speech.packing.stored_batches import StoredBatches
 from jaxmmi.steps.objective import objective
 
 

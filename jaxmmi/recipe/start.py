@@ -5,38 +5,38 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from jaxmmi.corpus.corpus import Skipped
-from jaxmmi.datasets.alignments import AlignedShards
-from jaxmmi.datasets.dataset import Dataset
-from jaxmmi.datasets.fragments import in_fragments
-from jaxmmi.datasets.pronunciations import (
-    estimate_pronunciations,
-    estimate_silences,
-    training_tokens,
-)
-from jaxmmi.datasets.survey import NO_NUMERATOR, check_skipped
 from jaxmmi.errors import InputError
-from jaxmmi.hypotheses.htk_lattices import LatticeReader
-from jaxmmi.hypotheses.lattice_maker import LatticeMaker, lattice_quality
 from jaxmmi.models.acoustic import Encoder
 from jaxmmi.models.hmms import Tying
 from jaxmmi.models.tdnn import is_network, make_tdnn
-from jaxmmi.packing.lattices import LatticePair
 from jaxmmi.recipe.assessment import with_held_out_transforms
+from jaxmmi.recipe.htk.lattices import LatticeReader
 from jaxmmi.recipe.htk.start import write_origin
 from jaxmmi.recipe.job import Job
 from jaxmmi.recipe.own_parts import fingerprint
 from jaxmmi.recipe.parts import make_aligner, make_lattice_maker
 from jaxmmi.recipe.runs.stages import Key, digest
-from jaxmmi.runtime.hosts import on_first_host
-from jaxmmi.runtime.shards import Shards
-from jaxmmi.settings.defaults import settled
-from jaxmmi.settings.dependencies import LATTICES, ML
-from jaxmmi.settings.schema import DECODING, Settings, on_chunks
-from jaxmmi.training.loop import State
-from jaxmmi.training.ml.plan import train_ml
-from jaxmmi.training.ml.structure import DiscreteOptions, MlOptions, transforms_of
-from jaxmmi.training.network_start import network_model, network_tying
+from jaxmmi.recipe.settings.defaults import settled
+from jaxmmi.recipe.settings.dependencies import LATTICES, ML
+from jaxmmi.recipe.settings.schema import DECODING, Settings, on_chunks
+from jaxmmi.speech.corpora.survey import NO_NUMERATOR, check_skipped
+from jaxmmi.speech.datasets.alignments import AlignedShards
+from jaxmmi.speech.datasets.dataset import Dataset
+from jaxmmi.speech.datasets.fragments import in_fragments
+from jaxmmi.speech.datasets.pronunciations import (
+    estimate_pronunciations,
+    estimate_silences,
+    training_tokens,
+)
+from jaxmmi.speech.hypotheses.lattice_maker import LatticeMaker, lattice_quality
+from jaxmmi.speech.packing.lattices import LatticePair
+from jaxmmi.speech.runtime.hosts import on_first_host
+from jaxmmi.speech.runtime.shards import Shards
+from jaxmmi.speech.training.loop import State
+from jaxmmi.speech.training.ml.plan import train_ml
+from jaxmmi.speech.training.ml.structure import DiscreteOptions, MlOptions, transforms_of
+from jaxmmi.speech.training.network_start import network_model, network_tying
+from jaxmmi.speech.utterances import Skipped
 
 logger = logging.getLogger(__name__)
 

@@ -13,22 +13,22 @@ from urllib.parse import quote
 
 from filelock import FileLock, Timeout
 
-from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.ranking import Point, point_name
-from jaxmmi.evaluation.run import Run
-from jaxmmi.files import check_local
-from jaxmmi.formats.archive import read_json, write_json
-from jaxmmi.formats.text import read_text
 from jaxmmi.recipe.migrate import sweep_settings, upgraded_assignments
 from jaxmmi.recipe.own_parts import OwnParts, split_request
 from jaxmmi.recipe.pipeline import run_pipeline
+from jaxmmi.recipe.reports.ranking import Point, point_name
+from jaxmmi.recipe.reports.run import Run
 from jaxmmi.recipe.runs.finished import read_run
 from jaxmmi.recipe.runs.records import check_run
 from jaxmmi.recipe.runs.stages import SWEEP, digest
-from jaxmmi.runtime.process import start_runtime
-from jaxmmi.settings.overrides import converted, flatten, overridden, read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.overrides import converted, flatten, overridden, read_assignments
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.corpora.named import locate_corpus
+from jaxmmi.speech.files import check_local
+from jaxmmi.speech.formats.archive import read_json, write_json
+from jaxmmi.speech.formats.text import read_text
+from jaxmmi.speech.runtime.process import start_runtime
 
 logger = logging.getLogger(__name__)
 

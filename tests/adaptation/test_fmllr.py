@@ -9,8 +9,8 @@ from scipy.special import softmax
 from tiny_models import component_scores
 
 from jaxmmi import AcousticModel, GaussianMixtures, adaptation
-from jaxmmi.datasets.speakers import AlignedFrames, fit_transforms, sum_gaussians
 from jaxmmi.models.hmms import HmmSet
+from jaxmmi.speech.datasets.speakers import AlignedFrames, fit_transforms, sum_gaussians
 
 DIM, STATES = 5, 12
 IDENTITY = np.eye(DIM, DIM + 1, dtype=np.float32)

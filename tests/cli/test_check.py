@@ -6,8 +6,8 @@ import soundfile
 from command_line import jaxmmi
 from corpus_writers import make
 
-from jaxmmi.datasets.features import CepstrumStore
-from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.speech.corpora.layouts import read_corpus
+from jaxmmi.speech.datasets.features import CepstrumStore
 
 SHORTEN = "NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n"
 ARPA = "\\data\\\nngram 1=2\n\\1-grams:\n-1 YES\n-1 </s>\n\\end\\\n"

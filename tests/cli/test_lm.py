@@ -3,7 +3,7 @@ import json
 import pytest
 
 from jaxmmi.cli.main import main
-from jaxmmi.formats.arpa import read_arpa
+from jaxmmi.speech.formats.arpa import read_arpa
 
 
 @pytest.fixture(autouse=True)

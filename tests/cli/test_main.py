@@ -9,7 +9,7 @@ import pytest
 from command_line import COMMAND, jaxmmi
 
 from jaxmmi import InputError, sweep, train
-from jaxmmi.cache import cache_folder
+from jaxmmi.speech.cache import cache_folder
 
 
 def test_the_version_and_the_place_of_the_cache(capsys):

@@ -7,7 +7,7 @@ from command_line import jaxmmi
 from scipy import stats
 
 from jaxmmi.cli.main import main
-from jaxmmi.formats.htk.mlf import write_mlf
+from jaxmmi.speech.formats.htk.mlf import write_mlf
 
 
 @pytest.fixture(autouse=True)

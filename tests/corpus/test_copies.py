@@ -9,11 +9,11 @@ import soxr
 from command_line import jaxmmi
 
 from jaxmmi.errors import InputError
-from jaxmmi.recipe.corpus.inputs import read_inputs
-from jaxmmi.recipe.corpus.preparing import prepare_corpus
+from jaxmmi.recipe.inputs import read_inputs
+from jaxmmi.recipe.preparing import prepare_corpus
 from jaxmmi.recipe.runs.stages import open_run
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import Settings
 
 COPIES = {
     "same.flac": lambda x: (x, 16000),

@@ -4,9 +4,14 @@ from pathlib import Path
 
 import pytest
 
-from jaxmmi.corpus.corpus import Corpus, Span, Utterance
-from jaxmmi.corpus.splits import count_speakers, hold_out, limit_hours, speakers_or_recordings
 from jaxmmi.errors import InputError
+from jaxmmi.speech.corpora.splits import (
+    count_speakers,
+    hold_out,
+    limit_hours,
+    speakers_or_recordings,
+)
+from jaxmmi.speech.utterances import Corpus, Span, Utterance
 
 
 def utterances(speakers, each):

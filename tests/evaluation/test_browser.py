@@ -7,8 +7,8 @@ import pytest
 from made_up_runs import MARKUP, METRICS, make_run, with_diagnostics
 from playwright.sync_api import sync_playwright
 
-from jaxmmi.evaluation.ranking import point_name
-from jaxmmi.evaluation.report import write_run_report, write_sweep_report
+from jaxmmi.recipe.reports.ranking import point_name
+from jaxmmi.recipe.reports.report import write_run_report, write_sweep_report
 
 VALUES = ["$x^$", MARKUP, 'a"b\x01語', "../x", "=1+1", "w" * 200]
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from tiny_models import DIM, random_model
 
-from jaxmmi.evaluation.diagnostics import drift_warning, movement
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.speech.training.diagnostics import drift_warning, movement
 
 
 def stretched(model, means, deviations):

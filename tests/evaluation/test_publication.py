@@ -5,8 +5,8 @@ from command_line import jaxmmi
 from made_up_runs import make_run, store
 
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.ranking import Layout, error_rates
-from jaxmmi.evaluation.tables import Table, as_latex, as_markdown
+from jaxmmi.recipe.reports.ranking import Layout, error_rates
+from jaxmmi.recipe.reports.tables import Table, as_latex, as_markdown
 
 
 def runs_of(*rows):

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from made_up_runs import MARKUP, METRICS, make_run, store, with_diagnostics
 
 from jaxmmi.cli.closing import print_closing_table
-from jaxmmi.evaluation.page import aligned, confusion_table
-from jaxmmi.evaluation.ranking import compare_runs, point_name
-from jaxmmi.evaluation.report import write_run_report, write_sweep_report
-from jaxmmi.evaluation.run import verdict
-from jaxmmi.evaluation.scoring import count_errors
+from jaxmmi.recipe.reports.page import aligned, confusion_table
+from jaxmmi.recipe.reports.ranking import compare_runs, point_name
+from jaxmmi.recipe.reports.report import write_run_report, write_sweep_report
+from jaxmmi.recipe.reports.run import verdict
+from jaxmmi.speech.scoring import count_errors
 
 
 def page_of(run, path):

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from made_up_runs import make_run
 from scipy import stats
 
-from jaxmmi.evaluation.scoring import bootstrap_interval, count_errors, score
-from jaxmmi.evaluation.significance import compare, over_speakers
+from jaxmmi.speech.scoring import bootstrap_interval, count_errors, score
+from jaxmmi.speech.significance import compare, over_speakers
 
 sentences = st.lists(st.integers(0, 3), max_size=7).map(tuple)
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from kaldi_frames import kaldi_frames
 
-from jaxmmi.features.cepstra import mfcc
-from jaxmmi.features.projection import add_deltas
-from jaxmmi.formats.audio import read_audio
+from jaxmmi.speech.features.cepstra import mfcc
+from jaxmmi.speech.features.projection import add_deltas
+from jaxmmi.speech.formats.audio import read_audio
 
 
 def kaldi_mfcc(samples, rate):

@@ -6,15 +6,15 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmmi.features.music import find_music
-from jaxmmi.features.pauses import (
+from jaxmmi.speech.features.music import find_music
+from jaxmmi.speech.features.pauses import (
     ANALYSES,
     band_levels,
     find_activity,
     outside_pauses,
     spans_with_pauses,
 )
-from jaxmmi.features.voices import find_voices
+from jaxmmi.speech.features.voices import find_voices
 
 RATE = 16000
 

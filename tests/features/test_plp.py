@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.signal
 from kaldi_frames import kaldi_frames
 
-from jaxmmi.features.cepstra import plp
+from jaxmmi.speech.features.cepstra import plp
 
 
 def band_energies(samples, rate):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from jaxmmi.features.projection import lda, mllt, splice
+from jaxmmi.speech.features.projection import lda, mllt, splice
 
 
 def test_splicing_repeats_the_edges_and_drops_the_deltas():

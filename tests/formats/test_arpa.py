@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats import arpa
-from jaxmmi.formats.arpa import read_arpa, write_arpa
-from jaxmmi.language.ngram import estimate
+from jaxmmi.speech.formats import arpa
+from jaxmmi.speech.formats.arpa import read_arpa, write_arpa
+from jaxmmi.speech.language.ngram import estimate
 
 CLEAN = """\\data\\
 ngram 1=4

@@ -3,7 +3,7 @@ import pytest
 import soundfile
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.audio import UnsupportedAudio, audio_info, find_audio, read_audio
+from jaxmmi.speech.formats.audio import UnsupportedAudio, audio_info, find_audio, read_audio
 
 CODINGS = [
     ("WAV", "PCM_16", 8000),

@@ -6,16 +6,16 @@ import soundfile
 from corpus_writers import make
 from scipy.signal import fftconvolve
 
-from jaxmmi.corpus.corpus import NumpyFrames
-from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
-from jaxmmi.features.front_end import FrontEnd
-from jaxmmi.formats.audio import mono_samples, read_audio
-from jaxmmi.formats.corpora.layouts import read_corpus, read_recordings
-from jaxmmi.formats.sources import Form
-from jaxmmi.recipe.corpus.inputs import read_inputs
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.inputs import read_inputs
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.corpora.layouts import read_corpus, read_recordings
+from jaxmmi.speech.corpora.survey import survey
+from jaxmmi.speech.features.front_end import FrontEnd
+from jaxmmi.speech.formats.audio import mono_samples, read_audio
+from jaxmmi.speech.formats.sources import Form
+from jaxmmi.speech.utterances import NumpyFrames
 
 RATE = 16000
 NOISE = np.random.default_rng(0).normal(0, 1, (4, 4 * RATE))

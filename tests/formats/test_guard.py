@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.files import guarded, remove_file, replacing, write_text
+from jaxmmi.speech.files import guarded, remove_file, replacing, write_text
 
 
 @pytest.fixture(autouse=True)

@@ -3,8 +3,8 @@ import re
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.config import hmmirest_settings, read_htk_config
-from jaxmmi.formats.htk.features import TargetKind
+from jaxmmi.speech.formats.htk.config import hmmirest_settings, read_htk_config
+from jaxmmi.speech.formats.htk.features import TargetKind
 
 
 def read(folder, text):

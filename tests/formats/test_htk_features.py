@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.features import (
+from jaxmmi.speech.formats.htk.features import (
     ScriptEntry,
     canonical_kind,
     read_htk_features,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.model import read_htk_model, write_htk_model
+from jaxmmi.speech.formats.htk.model import read_htk_model, write_htk_model
 
 MACROS = """~o <HmmSetId> tiny <VecSize> 2 <mfcc_0_d_k>
 ~v varFloor1 <Variance> 2 0.1 0.2

@@ -14,13 +14,13 @@ from hypothesis.extra.numpy import arrays
 from tiny_lattices import check_invariants
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.config import read_htk_config
-from jaxmmi.formats.htk.features import ScriptEntry, read_htk_features, write_htk_features
-from jaxmmi.formats.htk.mlf import label, read_mlf, write_mlf
-from jaxmmi.formats.htk.model import read_htk_model
-from jaxmmi.formats.htk.names import escape, file_stem, quote, split_names
-from jaxmmi.formats.htk.slf import read_slf
-from jaxmmi.formats.htk.trees import read_trees
+from jaxmmi.speech.formats.htk.config import read_htk_config
+from jaxmmi.speech.formats.htk.features import ScriptEntry, read_htk_features, write_htk_features
+from jaxmmi.speech.formats.htk.mlf import label, read_mlf, write_mlf
+from jaxmmi.speech.formats.htk.model import read_htk_model
+from jaxmmi.speech.formats.htk.names import escape, file_stem, quote, split_names
+from jaxmmi.speech.formats.htk.slf import read_slf
+from jaxmmi.speech.formats.htk.trees import read_trees
 
 MODEL = b"""~o <VecSize> 2 <USER>
 ~v varFloor1 <Variance> 2 0.1 0.2

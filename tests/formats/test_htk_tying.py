@@ -6,15 +6,20 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.model import HtkModel, read_htk_model, write_hmm_list, write_htk_model
-from jaxmmi.formats.htk.trees import read_trees
-from jaxmmi.formats.htk.tying import contexts, import_system, name_parts, write_dictionary
-from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.language.lexicon import build_lexicon
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import initial_transitions, tie
-from jaxmmi.search.network import build_network
+from jaxmmi.speech.formats.htk.model import (
+    HtkModel,
+    read_htk_model,
+    write_hmm_list,
+    write_htk_model,
+)
+from jaxmmi.speech.formats.htk.trees import read_trees
+from jaxmmi.speech.formats.htk.tying import contexts, import_system, name_parts, write_dictionary
+from jaxmmi.speech.formats.lexicon import read_lexicon
+from jaxmmi.speech.language.lexicon import build_lexicon
+from jaxmmi.speech.search.network import build_network
 
 LEXICON = build_lexicon({"A": {("a",): 0.0}, "BAB": {("b", "a", "b"): 0.0}})
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from corpus_writers import ark, make
 
-from jaxmmi.corpus.corpus import KaldiMatrix
 from jaxmmi.errors import InputError
-from jaxmmi.formats import kaldi_features
-from jaxmmi.formats.corpora.layouts import read_recordings
-from jaxmmi.formats.sources import read_stored
+from jaxmmi.speech.corpora.layouts import read_recordings
+from jaxmmi.speech.formats import kaldi_features
+from jaxmmi.speech.formats.sources import read_stored
+from jaxmmi.speech.utterances import KaldiMatrix
 
 RANDOM = np.random.default_rng(0)
 MATRICES = {"a": RANDOM.normal(3, 9, (40, 13)), "é": RANDOM.normal(size=(2, 13))}

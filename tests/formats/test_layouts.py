@@ -1,7 +1,7 @@
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.corpora.layouts import read_corpus, read_recordings
+from jaxmmi.speech.corpora.layouts import read_corpus, read_recordings
 
 
 def make(root, files, audio=()):

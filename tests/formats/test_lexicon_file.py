@@ -3,7 +3,7 @@ import math
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.lexicon import read_lexicon
+from jaxmmi.speech.formats.lexicon import read_lexicon
 
 CLEAN = "#1 W AH N\n'EM AH M\nA AH\nA EY\n"
 

@@ -8,9 +8,9 @@ import re
 import pytest
 from corpus_writers import json_lines, make, recording
 
-from jaxmmi.corpus.corpus import HtkFrames, KaldiMatrix, Span
 from jaxmmi.errors import InputError
-from jaxmmi.formats.corpora.layouts import read_corpus, read_recordings
+from jaxmmi.speech.corpora.layouts import read_corpus, read_recordings
+from jaxmmi.speech.utterances import HtkFrames, KaldiMatrix, Span
 
 
 def summary(utterances):

@@ -10,13 +10,13 @@ from corpus_writers import json_lines, make, recording
 from praatio import textgrid
 from pyarrow import Table, parquet
 
-from jaxmmi.corpus.corpus import Span
-from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
-from jaxmmi.formats.audio import read_audio
-from jaxmmi.formats.corpora.layouts import read_corpus, read_recordings
-from jaxmmi.formats.problems import Unsupported
-from jaxmmi.formats.sources import read_stored
+from jaxmmi.speech.corpora.layouts import read_corpus, read_recordings
+from jaxmmi.speech.corpora.survey import survey
+from jaxmmi.speech.formats.audio import read_audio
+from jaxmmi.speech.formats.problems import Unsupported
+from jaxmmi.speech.formats.sources import read_stored
+from jaxmmi.speech.utterances import Span
 
 
 def said(utterances):

@@ -1,7 +1,7 @@
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.mlf import read_mlf
+from jaxmmi.speech.formats.htk.mlf import read_mlf
 
 
 def read(folder, text):

@@ -16,15 +16,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.archive import open_archive, write_archive
-from jaxmmi.formats.arpa import read_arpa, write_arpa
-from jaxmmi.formats.audio import audio_info, read_audio
-from jaxmmi.formats.corpora.layouts import read_corpus
-from jaxmmi.formats.kaldi_features import list_archive, read_matrix
-from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.formats.problems import listing_problems
-from jaxmmi.formats.transcripts import read_transcripts, write_transcripts
-from jaxmmi.language.ngram import estimate
+from jaxmmi.speech.corpora.layouts import read_corpus
+from jaxmmi.speech.formats.archive import open_archive, write_archive
+from jaxmmi.speech.formats.arpa import read_arpa, write_arpa
+from jaxmmi.speech.formats.audio import audio_info, read_audio
+from jaxmmi.speech.formats.kaldi_features import list_archive, read_matrix
+from jaxmmi.speech.formats.lexicon import read_lexicon
+from jaxmmi.speech.formats.problems import listing_problems
+from jaxmmi.speech.formats.transcripts import read_transcripts, write_transcripts
+from jaxmmi.speech.language.ngram import estimate
 
 AWKWARD = st.sampled_from(["<script>", "=1+1", 'a"b', "../x", "'EM", "#1", "a,b;c", '"', "{", "\\"])
 LETTERS = st.text(st.characters(categories=("L", "N")), min_size=1, max_size=4)

@@ -5,12 +5,12 @@ import pytest
 import soundfile
 from corpus_writers import make
 
-from jaxmmi.corpus.corpus import Span
 from jaxmmi.errors import InputError
-from jaxmmi.formats import audio_files
-from jaxmmi.formats.audio import audio_info, read_audio
-from jaxmmi.formats.corpora.layouts import read_recordings
-from jaxmmi.formats.corpora.pipes import understand
+from jaxmmi.speech.corpora.layouts import read_recordings
+from jaxmmi.speech.corpora.pipes import understand
+from jaxmmi.speech.formats import audio_files
+from jaxmmi.speech.formats.audio import audio_info, read_audio
+from jaxmmi.speech.utterances import Span
 
 
 @pytest.mark.parametrize(

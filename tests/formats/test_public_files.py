@@ -36,7 +36,7 @@ def files(tmp_path, monkeypatch):
 
 def test_the_page_lists_the_public_names():
     listed = re.findall(r"^\| `(\w+)", PAGE, re.MULTILINE)
-    assert sorted(listed) == sorted([*jaxmmi.io.__all__, *jaxmmi.lattice.__all__])
+    assert sorted(listed) == sorted([*jaxmmi.io.__all__, *jaxmmi.speech.lattices.__all__])
     assert jaxmmi.Lattice is jaxmmi.lattice.Lattice
 
 

@@ -9,7 +9,7 @@ from tiny_lattices import all_paths, check_invariants, path_words, random_lattic
 
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.slf import (
+from jaxmmi.speech.formats.htk.slf import (
     find_lattices,
     lattice_path,
     read_slf,
@@ -17,8 +17,8 @@ from jaxmmi.formats.htk.slf import (
     with_hmmirest_weights,
     write_slf,
 )
-from jaxmmi.lattice.lattice import NO_PATH, Scales, graph_scores
-from jaxmmi.lattice.words import word_lattice
+from jaxmmi.speech.lattices.lattice import NO_PATH, Scales, graph_scores
+from jaxmmi.speech.lattices.words import word_lattice
 
 PLAIN = """VERSION=1.0
 lmscale=2 wdpenalty=-1

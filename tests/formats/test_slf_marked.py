@@ -7,9 +7,9 @@ import pytest
 from tiny_lattices import all_paths, path_words, random_lattice
 
 from jaxmmi.arrays import NONE
-from jaxmmi.formats.htk.slf import read_slf, relabel, with_hmmirest_weights
-from jaxmmi.formats.htk.slf_marked import write_marked_slf
-from jaxmmi.lattice.lattice import Scales, graph_scores
+from jaxmmi.speech.formats.htk.slf import read_slf, relabel, with_hmmirest_weights
+from jaxmmi.speech.formats.htk.slf_marked import write_marked_slf
+from jaxmmi.speech.lattices.lattice import Scales, graph_scores
 
 WORDS, HMMS, SCALES = ["A", "<script>", 'a"b'], ["w", "x", "y", "z"], Scales(12.5, -3.0, 2.0)
 

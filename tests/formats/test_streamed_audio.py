@@ -10,14 +10,14 @@ import pytest
 import soundfile
 from corpus_writers import make
 
-from jaxmmi.corpus.corpus import Span, Utterance
-from jaxmmi.datasets.features import cepstra
-from jaxmmi.datasets.survey import survey
 from jaxmmi.errors import InputError
-from jaxmmi.formats import audio
-from jaxmmi.formats.audio import audio_info, read_audio
-from jaxmmi.formats.corpora.layouts import read_recordings
-from jaxmmi.formats.problems import Unsupported
+from jaxmmi.speech.corpora.layouts import read_recordings
+from jaxmmi.speech.corpora.survey import survey
+from jaxmmi.speech.datasets.features import cepstra
+from jaxmmi.speech.formats import audio
+from jaxmmi.speech.formats.audio import audio_info, read_audio
+from jaxmmi.speech.formats.problems import Unsupported
+from jaxmmi.speech.utterances import Span, Utterance
 
 RATE = 16000
 TIME = np.arange(3 * RATE) / RATE

@@ -8,7 +8,7 @@ import unicodedata
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats import text
+from jaxmmi.speech.formats import text
 
 CLEAN = "café  l’été\n\n\tnaïve \nend"
 

@@ -1,7 +1,7 @@
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.transcripts import read_speakers, read_transcripts, write_transcripts
+from jaxmmi.speech.formats.transcripts import read_speakers, read_transcripts, write_transcripts
 
 
 @pytest.mark.parametrize(

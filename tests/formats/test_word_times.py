@@ -3,11 +3,11 @@
 import pytest
 from praatio import textgrid
 
-from jaxmmi.files import write_text
-from jaxmmi.formats import word_times
-from jaxmmi.formats.htk.mlf import read_mlf
-from jaxmmi.formats.htk.names import file_stem
-from jaxmmi.formats.word_times import Interval, Times, subtitles, textgrid_path
+from jaxmmi.speech.files import write_text
+from jaxmmi.speech.formats import word_times
+from jaxmmi.speech.formats.htk.mlf import read_mlf
+from jaxmmi.speech.formats.htk.names import file_stem
+from jaxmmi.speech.formats.word_times import Interval, Times, subtitles, textgrid_path
 
 AWKWARD = ["<script>", "=1+1", 'a"b', "../x", "'EM", ".", "///", "7", "*/x", "a\\101", "é", "$(x);"]
 TIMES = Times(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxmmi import Graph, InputError, ctc_graph, denominator_graph, phone_ngram, transcript_graph
-from jaxmmi.language.lexicon import build_lexicon
+from jaxmmi.speech.language.lexicon import build_lexicon
 
 RANDOM = np.random.default_rng(0)
 SEQUENCES = [RANDOM.choice(3, n, p=[0.5, 0.3, 0.2]).tolist() for n in RANDOM.integers(1, 7, 25)]

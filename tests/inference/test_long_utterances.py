@@ -12,8 +12,8 @@ from jaxmmi.criteria.mutual_information import MMI
 from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.inference.forward_backward import ArcWeights, path_sums
 from jaxmmi.inference.semirings import LOG
-from jaxmmi.lattice.lattice import Lattice, Scales
-from jaxmmi.packing.lattices import LatticePair, pack_lattices
+from jaxmmi.speech.lattices.lattice import Lattice, Scales
+from jaxmmi.speech.packing.lattices import LatticePair, pack_lattices
 
 FRAMES, STEP, KAPPA = 10_000, 4, 0.2
 

@@ -10,7 +10,7 @@ from jaxmmi import criteria
 from jaxmmi.denominators.denominator import Batch, listing
 from jaxmmi.denominators.frame import PackedFrames, frame_denominator
 from jaxmmi.inference.plain import hmm_forward_backward
-from jaxmmi.packing.transcripts import pack_transcripts, trellis
+from jaxmmi.speech.packing.transcripts import pack_transcripts, trellis
 
 MODEL, FRAMES = random_model(1), random_frames(1, 70)
 SCORES = state_scores(MODEL, FRAMES).astype(np.float32)

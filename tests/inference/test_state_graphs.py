@@ -28,21 +28,21 @@ from jaxmmi.criteria.classification_error import MCE
 from jaxmmi.criteria.expected_accuracy import ExpectedAccuracy
 from jaxmmi.denominators.graphs import GraphDenominator
 from jaxmmi.inference.batch import stack
-from jaxmmi.language.grammar import all_but, transcript_grammar
-from jaxmmi.lattice.lattice import graph_scores
-from jaxmmi.lattice.looped import (
+from jaxmmi.speech.language.grammar import all_but, transcript_grammar
+from jaxmmi.speech.lattices.lattice import graph_scores
+from jaxmmi.speech.lattices.looped import (
     LoopedLattice,
     PronunciationLabels,
     loop,
     looped_grammar,
     pronunciations_as_words,
 )
-from jaxmmi.lattice.paths import prune
-from jaxmmi.packing.graphs import GraphExample, emission_states, pack_graphs, shared_graph
-from jaxmmi.search.acoustics import Scorer
-from jaxmmi.search.searcher import Searcher
-from jaxmmi.search.tokens import Beams
-from jaxmmi.search.unfold import GraphTooLarge
+from jaxmmi.speech.lattices.paths import prune
+from jaxmmi.speech.packing.graphs import GraphExample, emission_states, pack_graphs, shared_graph
+from jaxmmi.speech.search.acoustics import Scorer
+from jaxmmi.speech.search.searcher import Searcher
+from jaxmmi.speech.search.tokens import Beams
+from jaxmmi.speech.search.unfold import GraphTooLarge
 
 # The shared graph runs in probabilities at the flat scale, and an utterance's own in logarithms.
 FLAT, SHARP, BOOST = 0.1, 1.0, 0.3

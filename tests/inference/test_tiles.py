@@ -7,7 +7,7 @@ import pytest
 from jaxmmi.inference.batch import BLOCK, TILE_STATES, PackedLattices
 from jaxmmi.inference.tiles import accumulate_cells
 from jaxmmi.models.gaussians import NaturalMixtures
-from jaxmmi.packing.layout import lay_tiles
+from jaxmmi.speech.packing.layout import lay_tiles
 
 STATES, BLOCKS = 37, 6
 add = jax.jit(accumulate_cells, static_argnums=(4, 5))

@@ -15,8 +15,8 @@ from jaxmmi.criteria.classification_error import MCE
 from jaxmmi.criteria.expected_accuracy import ExpectedAccuracy
 from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.criteria.mutual_information import MMI
-from jaxmmi.lattice.lattice import NO_PATH
 from jaxmmi.models.acoustic import Emission
+from jaxmmi.speech.lattices.lattice import NO_PATH
 
 
 def posterior(truth):

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmmi.evaluation.scoring import count_errors
-from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.language.lexicon import build_lexicon, letter_lexicon, whole_words, with_unknown
-from jaxmmi.language.new_words import Guesser
+from jaxmmi.speech.formats.lexicon import read_lexicon
+from jaxmmi.speech.language.lexicon import build_lexicon, letter_lexicon, whole_words, with_unknown
+from jaxmmi.speech.language.new_words import Guesser
+from jaxmmi.speech.scoring import count_errors
 
 
 def guesses(lexicon, *words):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.language.ngram import estimate
+from jaxmmi.speech.language.ngram import estimate
 
 
 def zipf_text(sentences=150):

@@ -4,9 +4,9 @@ import math
 import numpy as np
 import pytest
 
-from jaxmmi.formats.arpa import read_arpa
-from jaxmmi.language.grammar import to_grammar, with_words, word_weights
-from jaxmmi.language.ngram import Listing, estimate, from_listings, perplexity
+from jaxmmi.speech.formats.arpa import read_arpa
+from jaxmmi.speech.language.grammar import to_grammar, with_words, word_weights
+from jaxmmi.speech.language.ngram import Listing, estimate, from_listings, perplexity
 
 WORDS = ("<s>", "</s>", "a", "b", "c")
 

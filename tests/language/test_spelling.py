@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmmi.language.lexicon import UNKNOWN, letter_lexicon, with_unknown
-from jaxmmi.language.ngram import match
-from jaxmmi.language.spelling import Spelling, spell, spell_all
+from jaxmmi.speech.language.lexicon import UNKNOWN, letter_lexicon, with_unknown
+from jaxmmi.speech.language.ngram import match
+from jaxmmi.speech.language.spelling import Spelling, spell, spell_all
 
 WORDS = ["'EM", "#1", "A", "A.", "DON'T", "EM", "US", "us", "[LAUGH]"]
 

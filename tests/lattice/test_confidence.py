@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import expit, logit, softmax
 
-from jaxmmi.lattice.lattice import Lattice, Scales
-from jaxmmi.lattice.paths import best_path, word_posteriors, words_on_path
-from jaxmmi.recognition.confidence import Calibration, fit_calibration
+from jaxmmi.speech.lattices.lattice import Lattice, Scales
+from jaxmmi.speech.lattices.paths import best_path, word_posteriors, words_on_path
+from jaxmmi.speech.recognition.confidence import Calibration, fit_calibration
 
 
 def test_a_word_gains_from_every_path_that_says_it_on_the_same_frames():

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from tiny_lattices import all_paths, path_words, random_lattice
 
 from jaxmmi.arrays import NONE
-from jaxmmi.lattice.lattice import Scales, arc_scores
-from jaxmmi.lattice.looped import loop
+from jaxmmi.speech.lattices.lattice import Scales, arc_scores
+from jaxmmi.speech.lattices.looped import loop
 
 SCALES = Scales(2.0, -0.5, 1.5)
 

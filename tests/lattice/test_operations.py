@@ -13,12 +13,12 @@ from tiny_lattices import (
 )
 
 from jaxmmi.arrays import NONE, offsets
-from jaxmmi.language.grammar import Grammar, transcript_grammar, word_weights
-from jaxmmi.lattice.accuracy import count_word_arcs, oracle_errors, oracle_words
-from jaxmmi.lattice.compose import rescore, without_sentence
-from jaxmmi.lattice.lattice import NO_PATH, Scales, arc_scores, subset, union
-from jaxmmi.lattice.paths import best_path, best_words, best_words_under, prune
-from jaxmmi.lattice.words import word_lattice
+from jaxmmi.speech.language.grammar import Grammar, transcript_grammar, word_weights
+from jaxmmi.speech.lattices.accuracy import count_word_arcs, oracle_errors, oracle_words
+from jaxmmi.speech.lattices.compose import rescore, without_sentence
+from jaxmmi.speech.lattices.lattice import NO_PATH, Scales, arc_scores, subset, union
+from jaxmmi.speech.lattices.paths import best_path, best_words, best_words_under, prune
+from jaxmmi.speech.lattices.words import word_lattice
 
 SCALES = Scales(2.0, -0.5, 0.7)
 

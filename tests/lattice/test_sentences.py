@@ -11,10 +11,10 @@ from tiny_lattices import (
     sentence_scores,
 )
 
-from jaxmmi.language.grammar import word_weights
-from jaxmmi.lattice.determinise import word_graph
-from jaxmmi.lattice.lattice import NO_PATH, Lattice, Scales
-from jaxmmi.lattice.paths import best_words, nbest, nbest_lattice
+from jaxmmi.speech.language.grammar import word_weights
+from jaxmmi.speech.lattices.determinise import word_graph
+from jaxmmi.speech.lattices.lattice import NO_PATH, Lattice, Scales
+from jaxmmi.speech.lattices.paths import best_words, nbest, nbest_lattice
 
 SCALES = Scales(2.0, -0.5, 0.7)
 

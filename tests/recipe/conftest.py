@@ -3,8 +3,8 @@
 import pytest
 from command_line import SAT, TINY, jaxmmi
 
-from jaxmmi.cache import cached_folder
-from jaxmmi.datasets.demo import write_demo
+from jaxmmi.speech.cache import cached_folder
+from jaxmmi.speech.corpora.demo import write_demo
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ from command_line import jaxmmi as command
 from scipy.signal import resample_poly
 
 import jaxmmi
-from jaxmmi.training.ml import structure as adaptive
+from jaxmmi.speech.training.ml import structure
 
 
 @pytest.fixture(scope="module")
@@ -41,14 +41,14 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(
     corpus, finished, adapted, tmp_path, monkeypatch
 ):
     def interrupt(name, at):
-        calls, step = count(1), getattr(adaptive, name)
+        calls, step = count(1), getattr(structure, name)
 
         def interrupted(*arguments):
             if next(calls) == at:
                 raise KeyboardInterrupt
             return step(*arguments)
 
-        monkeypatch.setattr(adaptive, name, interrupted)
+        monkeypatch.setattr(structure, name, interrupted)
 
     interrupt("with_transforms", 2)
     interrupt("with_unadapted", 1)

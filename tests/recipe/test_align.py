@@ -10,10 +10,10 @@ import soundfile
 from command_line import jaxmmi, snapshot
 from praatio import textgrid
 
-from jaxmmi.datasets import demo as synthesis
-from jaxmmi.language.lexicon import build_lexicon
 from jaxmmi.recipe.loading import load
-from jaxmmi.recognition.vocabulary import with_more_words
+from jaxmmi.speech.corpora import synthesis
+from jaxmmi.speech.language.lexicon import build_lexicon
+from jaxmmi.speech.recognition.vocabulary import with_more_words
 
 WORDS = sorted(synthesis.PRONUNCIATIONS)[:4]
 

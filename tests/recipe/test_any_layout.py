@@ -10,9 +10,9 @@ import soundfile
 from command_line import TINY, jaxmmi, outcome, results, snapshot
 from corpus_writers import WRITERS, make, write_corpus
 
-from jaxmmi.datasets import demo as synthesis
-from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.recipe.loading import model_path
+from jaxmmi.speech.corpora import synthesis
+from jaxmmi.speech.corpora.layouts import read_corpus
 
 
 @pytest.mark.parametrize("layout", WRITERS)

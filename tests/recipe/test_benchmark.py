@@ -19,12 +19,12 @@ from experiments.speed.resuming import alone_in, once
 from experiments.speed.table import US, Row, at_equal_error, beside
 from experiments.speed.timed_runs import Bench, by_heading, in_own_process, timed
 from jaxmmi.errors import InputError
-from jaxmmi.formats.audio import read_audio
-from jaxmmi.formats.lexicon import read_lexicon
-from jaxmmi.formats.openfst import Acceptor
-from jaxmmi.recipe.corpus.inputs import read_inputs
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.inputs import read_inputs
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.formats.audio import read_audio
+from jaxmmi.speech.formats.lexicon import read_lexicon
+from jaxmmi.speech.formats.openfst import Acceptor
 
 
 def test_the_timing_process_loads_nothing_that_would_swell_a_peers_memory():

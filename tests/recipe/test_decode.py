@@ -10,12 +10,12 @@ import soundfile
 from command_line import jaxmmi
 from praatio import textgrid
 
-from jaxmmi.datasets.demo import PRONUNCIATIONS
-from jaxmmi.formats.corpora.layouts import read_corpus
 from jaxmmi.recipe.loading import load
-from jaxmmi.recognition.confidence import Calibration
-from jaxmmi.recognition.decoding import transcribe_all
-from jaxmmi.recognition.vocabulary import with_vocabulary
+from jaxmmi.speech.corpora.demo import PRONUNCIATIONS
+from jaxmmi.speech.corpora.layouts import read_corpus
+from jaxmmi.speech.recognition.confidence import Calibration
+from jaxmmi.speech.recognition.decoding import transcribe_all
+from jaxmmi.speech.recognition.vocabulary import with_vocabulary
 
 
 def printed(capsys, *words):

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from scipy.signal import welch
 
-from jaxmmi.cache import cached_folder
-from jaxmmi.datasets import demo as synthesis
-from jaxmmi.datasets.demo import write_demo
-from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
-from jaxmmi.formats.audio import audio_info
-from jaxmmi.formats.corpora.layouts import read_corpus
-from jaxmmi.formats.lexicon import read_lexicon
+from jaxmmi.speech.cache import cached_folder
+from jaxmmi.speech.corpora import synthesis
+from jaxmmi.speech.corpora.demo import write_demo
+from jaxmmi.speech.corpora.layouts import read_corpus
+from jaxmmi.speech.corpora.named import locate_corpus
+from jaxmmi.speech.formats.audio import audio_info
+from jaxmmi.speech.formats.lexicon import read_lexicon
 
 
 def test_the_demo_is_a_whole_corpus_that_its_seed_decides(tmp_path):

@@ -6,18 +6,18 @@ from command_line import TINY, jaxmmi, metrics, results
 from tiny_models import random_model
 
 from jaxmmi.arrays import NONE
-from jaxmmi.datasets.fragments import find_cuts
 from jaxmmi.errors import InputError
-from jaxmmi.features.front_end import FrontEnd
-from jaxmmi.formats.archive import open_archive
-from jaxmmi.language.lexicon import SILENCE
 from jaxmmi.recipe.job import open_first_model
 from jaxmmi.recipe.loading import load, model_path
-from jaxmmi.search.alignment import Alignment
-from jaxmmi.settings.overrides import apply, read_assignments
-from jaxmmi.settings.schema import DiscreteSettings, Settings
-from jaxmmi.training.loop import State
-from jaxmmi.training.ml.quantising import streams
+from jaxmmi.recipe.settings.overrides import apply, read_assignments
+from jaxmmi.recipe.settings.schema import DiscreteSettings, Settings
+from jaxmmi.speech.datasets.fragments import find_cuts
+from jaxmmi.speech.features.front_end import FrontEnd
+from jaxmmi.speech.formats.archive import open_archive
+from jaxmmi.speech.language.lexicon import SILENCE
+from jaxmmi.speech.search.alignment import Alignment
+from jaxmmi.speech.training.loop import State
+from jaxmmi.speech.training.ml.quantising import streams
 
 GIVEN = [0.8, 0.6, 1.6, 1.0]
 PAPER = (

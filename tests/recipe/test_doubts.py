@@ -4,10 +4,10 @@ import os
 
 import pytest
 
-from jaxmmi.files import write_text
-from jaxmmi.formats.archive import write_json
 from jaxmmi.recipe.loading import warn_of_doubts
 from jaxmmi.recipe.runs.stages import open_run
+from jaxmmi.speech.files import write_text
+from jaxmmi.speech.formats.archive import write_json
 
 
 def finish(folder, ml=40, final=30):

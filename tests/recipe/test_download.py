@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from jaxmmi.datasets import named as download
 from jaxmmi.errors import InputError
-from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.speech.corpora import named
+from jaxmmi.speech.corpora.layouts import read_corpus
 
 
 def small_corpus(level=0.25, container="wav"):
@@ -47,7 +47,7 @@ def serve(tmp_path, monkeypatch):
     for name, content in small_corpus(container="flac").items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_bytes(content)
-    monkeypatch.setattr(download, "AN4_DIGEST", download.content_digest(tmp_path / "an4"))
+    monkeypatch.setattr(named, "AN4_DIGEST", named.content_digest(tmp_path / "an4"))
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         monkeypatch.setenv("JAXMMI_AN4_URL", f"http://127.0.0.1:{server.server_port}/an4.tar.gz")
         monkeypatch.setenv("JAXMMI_CACHE", str(tmp_path / "cache"))
@@ -66,10 +66,10 @@ GOOD = archive(small_corpus())
 
 def test_the_corpus_is_downloaded_once(serve):
     serve(GOOD, len(GOOD))
-    folder = download.an4_corpus()
+    folder = named.an4_corpus()
     assert read_corpus(folder).train[0].words == ("YES",)
     serve(b"", status=404)
-    assert download.an4_corpus() == folder
+    assert named.an4_corpus() == folder
 
 
 @pytest.mark.parametrize(
@@ -87,11 +87,11 @@ def test_the_corpus_is_downloaded_once(serve):
 def test_a_bad_download_leaves_nothing_and_can_be_retried(serve, tmp_path, answer, message):
     serve(*answer)
     with pytest.raises(InputError, match=message):
-        download.an4_corpus()
+        named.an4_corpus()
     assert all(path.suffix == ".lock" for path in (tmp_path / "cache").iterdir())
     serve(GOOD)
-    assert len(read_corpus(download.an4_corpus()).train) == 1
+    assert len(read_corpus(named.an4_corpus()).train) == 1
 
 
 def test_the_digest_is_that_of_an4(shared):
-    assert download.content_digest(shared / "corpora/an4") == download.AN4_DIGEST
+    assert named.content_digest(shared / "corpora/an4") == named.AN4_DIGEST

@@ -5,8 +5,8 @@ import pytest
 from command_line import TINY, jaxmmi, metrics, outcome
 
 from jaxmmi import InputError, decode, load
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import Settings
 
 
 def test_it_climbs_resumes_exactly_and_loads_by_itself(corpus, finished, tmp_path):

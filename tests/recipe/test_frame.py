@@ -11,16 +11,16 @@ from tiny_models import random_model
 from experiments import selection
 from jaxmmi.criteria.classification_error import MCE
 from jaxmmi.errors import InputError
-from jaxmmi.hypotheses.frame import SELECTORS, choose_selection, widen
 from jaxmmi.recipe.assessment import Assessment
 from jaxmmi.recipe.job import open_job
 from jaxmmi.recipe.parts import make_criterion
 from jaxmmi.recipe.pipeline import discriminative_stage
+from jaxmmi.recipe.settings.defaults import with_method_defaults
+from jaxmmi.recipe.settings.overrides import apply, read_assignments
+from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.recipe.start import ml_stage, training_start, with_lattices_if_needed
-from jaxmmi.search.selector import ExactScoring
-from jaxmmi.settings.defaults import with_method_defaults
-from jaxmmi.settings.overrides import apply, read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.speech.hypotheses.frame import SELECTORS, choose_selection, widen
+from jaxmmi.speech.search.selector import ExactScoring
 
 
 def settings_for(*words):

@@ -4,8 +4,8 @@ import pytest
 from command_line import TINY, jaxmmi, metrics
 
 from jaxmmi.errors import InputError
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import Settings
 
 
 def test_fresh_looped_lattices_raise_an_objective_that_the_whole_graph_bounds(

@@ -9,14 +9,14 @@ from jaxmmi.cli.main import main
 from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.denominators.denominator import Batch, listing
 from jaxmmi.denominators.lattices import LatticeDenominator
-from jaxmmi.formats.htk.config import read_htk_config
-from jaxmmi.formats.htk.features import read_htk_features, read_script
-from jaxmmi.formats.htk.mlf import read_mlf
-from jaxmmi.formats.htk.model import read_htk_model
-from jaxmmi.packing.stored_batches import BatchFiles, StoredBatches
-from jaxmmi.packing.transcripts import pack_transcripts, trellis
+from jaxmmi.recipe.htk.hmmirest import HtkData, reestimate
+from jaxmmi.speech.formats.htk.config import read_htk_config
+from jaxmmi.speech.formats.htk.features import read_htk_features, read_script
+from jaxmmi.speech.formats.htk.mlf import read_mlf
+from jaxmmi.speech.formats.htk.model import read_htk_model
+from jaxmmi.speech.packing.stored_batches import BatchFiles, StoredBatches
+from jaxmmi.speech.packing.transcripts import pack_transcripts, trellis
 from jaxmmi.steps.step import make_step
-from jaxmmi.training.hmmirest import HtkData, reestimate
 from jaxmmi.updates import maximum_likelihood
 
 

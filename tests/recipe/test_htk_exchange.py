@@ -9,13 +9,13 @@ import pytest
 from command_line import jaxmmi, metrics, results
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.model import read_htk_model
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.recipe.htk.export import export
 from jaxmmi.recipe.htk.start import with_htk_files
 from jaxmmi.recipe.loading import load
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.formats.htk.model import read_htk_model
 
 
 @pytest.fixture(scope="module")

@@ -9,10 +9,10 @@ import pytest
 from command_line import jaxmmi, results
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.htk.features import read_htk_features, read_script, write_htk_features
-from jaxmmi.formats.htk.slf import read_slf
-from jaxmmi.recipe.corpus.inputs import configured_kind, kind_for_model
-from jaxmmi.settings.schema import HtkSettings
+from jaxmmi.recipe.inputs import configured_kind, kind_for_model
+from jaxmmi.recipe.settings.schema import HtkSettings
+from jaxmmi.speech.formats.htk.features import read_htk_features, read_script, write_htk_features
+from jaxmmi.speech.formats.htk.slf import read_slf
 
 KIND = "MFCC_D_A_Z_0"
 

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.formats.archive import open_archive, read_json, write_archive, write_json
 from jaxmmi.recipe.runs.stages import SWEEP, open_run
-from jaxmmi.runtime.checkpoints import read_checkpoint, save_checkpoint
-from jaxmmi.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.dependencies import DISCRIMINATIVE, LATTICES, ML, SHARDS, dependencies
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.formats.archive import open_archive, read_json, write_archive, write_json
+from jaxmmi.speech.runtime.checkpoints import read_checkpoint, save_checkpoint
 
 SETTINGS = Settings()
 ML_SETTINGS = dependencies(SETTINGS, SHARDS + ML)

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import jaxmmi
-from jaxmmi.evaluation.scoring import count_errors
-from jaxmmi.formats.corpora.layouts import read_corpus
-from jaxmmi.lattice.lattice import best_scores
-from jaxmmi.lattice.paths import best_words
-from jaxmmi.recognition import windows
-from jaxmmi.search import searcher
-from jaxmmi.search.acoustics import Scorer
+from jaxmmi.speech.corpora.layouts import read_corpus
+from jaxmmi.speech.lattices.lattice import best_scores
+from jaxmmi.speech.lattices.paths import best_words
+from jaxmmi.speech.recognition import windows
+from jaxmmi.speech.scoring import count_errors
+from jaxmmi.speech.search import searcher
+from jaxmmi.speech.search.acoustics import Scorer
 
 
 @pytest.fixture(scope="module")

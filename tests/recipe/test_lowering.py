@@ -15,13 +15,13 @@ from jaxmmi.models.discrete import Codebook, uniform
 from jaxmmi.recipe.job import open_job
 from jaxmmi.recipe.parts import make_update
 from jaxmmi.recipe.problem import first_batches
+from jaxmmi.recipe.settings.overrides import apply, read_assignments
+from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.recipe.start import ml_stage, training_start
-from jaxmmi.search.acoustics import _score_block
-from jaxmmi.settings.overrides import apply, read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.speech.search.acoustics import _score_block
+from jaxmmi.speech.training.ml.plan import MlPlan
+from jaxmmi.speech.training.ml.structure import MlOptions
 from jaxmmi.steps.step import _checked_update, make_step, prepared, trace_step
-from jaxmmi.training.ml.plan import MlPlan
-from jaxmmi.training.ml.structure import MlOptions
 from jaxmmi.updates.update import Statistics
 
 

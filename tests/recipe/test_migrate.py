@@ -25,15 +25,15 @@ from command_line import jaxmmi as command
 from command_line import metrics, results, snapshot
 
 import jaxmmi
-from jaxmmi.datasets import demo
-from jaxmmi.formats.archive import read_json
 from jaxmmi.recipe import migrate
 from jaxmmi.recipe.job import open_job
 from jaxmmi.recipe.own_parts import split_request
+from jaxmmi.recipe.settings.defaults import with_method_defaults
+from jaxmmi.recipe.settings.overrides import flatten, read_assignments
+from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.recipe.sweep import read_grid
-from jaxmmi.settings.defaults import with_method_defaults
-from jaxmmi.settings.overrides import flatten, read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.speech.corpora import demo
+from jaxmmi.speech.formats.archive import read_json
 
 FIRST = {"ml.gaussians": 1, "train.iterations": 1, "train.devices": 1}
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxmmi
-from jaxmmi.formats.archive import open_archive, write_archive
+from jaxmmi.speech.formats.archive import open_archive, write_archive
 
 
 def scaling(factor):

@@ -13,13 +13,13 @@ from command_line import SAT, TINY, metrics, outcome, results
 from command_line import jaxmmi as command
 
 import jaxmmi
-from jaxmmi.cache import cached_folder
 from jaxmmi.errors import InputError
-from jaxmmi.formats.archive import open_archive
-from jaxmmi.hypotheses import chunks
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
-from jaxmmi.training import network as step
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.cache import cached_folder
+from jaxmmi.speech.formats.archive import open_archive
+from jaxmmi.speech.hypotheses import chunks
+from jaxmmi.speech.training import network as step
 
 SMALL = ("tdnn.width=64", "tdnn.layers=1", "tdnn.epochs=8", "tdnn.chunk_frames=45")
 NETWORK = (*SAT, "--config", "tdnn", *SMALL, "train.iterations=8", "update.learning_rate=0.02")

@@ -13,7 +13,7 @@ from tiny_models import random_model
 from jaxmmi import Encoder, updates
 from jaxmmi.models.tdnn import OutputLayer, make_tdnn
 from jaxmmi.recipe.parts import make_optimiser
-from jaxmmi.settings.schema import UpdateSettings
+from jaxmmi.recipe.settings.schema import UpdateSettings
 from jaxmmi.updates.update import Statistics
 
 RATE = 0.01

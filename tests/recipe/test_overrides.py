@@ -3,8 +3,8 @@ import math
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.settings.overrides import apply, flatten, overridden, read_assignments, to_toml
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.overrides import apply, flatten, overridden, read_assignments, to_toml
+from jaxmmi.recipe.settings.schema import Settings
 
 
 def resolve(*words, config=None):

@@ -14,8 +14,8 @@ from tiny_models import random_model
 import jaxmmi
 from jaxmmi import updates
 from jaxmmi.recipe.own_parts import OwnParts, check_rule, split_request
-from jaxmmi.settings.defaults import with_method_defaults
-from jaxmmi.settings.overrides import read_assignments
+from jaxmmi.recipe.settings.defaults import with_method_defaults
+from jaxmmi.recipe.settings.overrides import read_assignments
 
 GUIDE = (Path(__file__).resolve().parents[2] / "docs/updates.md").read_text()
 MODEL = random_model(0)

@@ -8,7 +8,7 @@ import soundfile
 
 import jaxmmi
 from jaxmmi import stages
-from jaxmmi.formats.corpora.layouts import read_corpus
+from jaxmmi.speech.corpora.layouts import read_corpus
 
 
 def pause(seconds, level, rate):

@@ -10,13 +10,13 @@ from command_line import TINY, jaxmmi, metrics
 
 from jaxmmi import load
 from jaxmmi.arrays import NONE
-from jaxmmi.datasets.pronunciations import (
+from jaxmmi.speech.datasets.pronunciations import (
     aligned_tokens,
     estimate_pronunciations,
     estimate_silences,
 )
-from jaxmmi.language.lexicon import build_lexicon
-from jaxmmi.search.alignment import Alignment
+from jaxmmi.speech.language.lexicon import build_lexicon
+from jaxmmi.speech.search.alignment import Alignment
 
 # The phones are SIL, a and b. C begins with silence.
 LEXICON = build_lexicon(

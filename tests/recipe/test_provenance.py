@@ -11,17 +11,17 @@ import soundfile
 from corpus_writers import ark, lines, make
 
 from jaxmmi.errors import InputError
-from jaxmmi.features.cepstra import plp
-from jaxmmi.features.projection import add_deltas
-from jaxmmi.formats.archive import read_json, write_json
-from jaxmmi.formats.audio import read_audio
-from jaxmmi.formats.corpora.layouts import read_recordings
-from jaxmmi.recipe.corpus.inputs import read_inputs
-from jaxmmi.recipe.corpus.preparing import prepare_corpus
+from jaxmmi.recipe.inputs import read_inputs
+from jaxmmi.recipe.preparing import prepare_corpus
 from jaxmmi.recipe.runs.stages import open_run
-from jaxmmi.recognition.recordings import open_features
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.corpora.layouts import read_recordings
+from jaxmmi.speech.features.cepstra import plp
+from jaxmmi.speech.features.projection import add_deltas
+from jaxmmi.speech.formats.archive import read_json, write_json
+from jaxmmi.speech.formats.audio import read_audio
+from jaxmmi.speech.recognition.recordings import open_features
 
 NAMES = ["train/a", "train/b", "train/c", "dev/d", "test/e"]
 
@@ -149,7 +149,9 @@ def test_features_of_another_reader_are_redone_only_if_they_differ(noise, monkey
     samples = np.random.default_rng(0).normal(0, 0.1, (16000, 1))
     soundfile.write(noise / "train/a.wav", samples * gains, 16000)
     with monkeypatch.context() as first:
-        first.setattr("jaxmmi.formats.audio._mixed", lambda channels, _: channels.mean(axis=1))
+        first.setattr(
+            "jaxmmi.speech.formats.audio._mixed", lambda channels, _: channels.mean(axis=1)
+        )
         before = prepared(noise)
     note = noise.with_name("run") / "provenance/files.json"
     kept = {key: value for key, value in read_json(note).items() if key not in ("reader", "format")}

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results
 
-from jaxmmi.hypotheses.base import Refresh, Version
 from jaxmmi.recipe.job import reopen_job
 from jaxmmi.recipe.parts import make_lattice_maker
+from jaxmmi.recipe.settings.overrides import apply
 from jaxmmi.recipe.start import ml_stage
-from jaxmmi.settings.overrides import apply
+from jaxmmi.speech.hypotheses.base import Refresh, Version
 
 # Thin lattices go stale within a few iterations.
 THIN = (

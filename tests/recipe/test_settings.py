@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from jaxmmi.settings.defaults import with_data_defaults, with_method_defaults
-from jaxmmi.settings.overrides import apply, flatten, read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.defaults import with_data_defaults, with_method_defaults
+from jaxmmi.recipe.settings.overrides import apply, flatten, read_assignments
+from jaxmmi.recipe.settings.schema import Settings
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from jaxmmi.recipe.loading import load
-from jaxmmi.recognition.vocabulary import with_more_words
+from jaxmmi.speech.recognition.vocabulary import with_more_words
 
 
 def test_a_model_file_remembers_the_words_that_are_silence(finished, tmp_path):

@@ -5,8 +5,8 @@ import pytest
 from command_line import TINY, metrics
 from command_line import jaxmmi as command
 
-from jaxmmi.packing import stored_batches
-from jaxmmi.runtime.hosts import use_shards_per_step
+from jaxmmi.speech.packing import stored_batches
+from jaxmmi.speech.runtime.hosts import use_shards_per_step
 
 SHORT = (*TINY, "train.evaluate_every=0")
 

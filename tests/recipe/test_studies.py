@@ -6,8 +6,8 @@ import importlib
 import pytest
 from command_line import TINY, metrics, results
 
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import Settings
 
 PAPERS = ("normandin1994", "valtchev1997", "schlueter1998", "povey1999", "wegmann2010")
 SHORT = (*TINY, "train.iterations=2", "train.evaluate_every=0")

@@ -13,11 +13,11 @@ from made_up_runs import make_run, store
 from tensorboardX.proto import event_pb2
 
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.tables import write_csv
-from jaxmmi.formats.archive import write_json
 from jaxmmi.recipe import sweep
+from jaxmmi.recipe.reports.tables import write_csv
 from jaxmmi.recipe.runs.stages import open_run
 from jaxmmi.recipe.sweep import read_grid, run_path, run_sweep
+from jaxmmi.speech.formats.archive import write_json
 
 GRID = ("ml.gaussians=1,2", "update.tau=9,3,6")
 RUNS = {f"{g} {t}": {"ml.gaussians": g, "update.tau": t} for g in (1, 2) for t in (9, 3, 6)}

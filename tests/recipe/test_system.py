@@ -16,8 +16,8 @@ from command_line import jaxmmi as command
 
 import jaxmmi
 from jaxmmi import AcousticModel, InputError
-from jaxmmi.lattice.paths import best_words
 from jaxmmi.models.acoustic import Encoder
+from jaxmmi.speech.lattices.paths import best_words
 
 
 @pytest.fixture(scope="module")

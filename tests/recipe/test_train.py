@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from command_line import COMMAND, TINY, jaxmmi, metrics, outcome, results, snapshot
 
-from jaxmmi.formats.corpora.layouts import read_recordings
-from jaxmmi.lattice.paths import best_path
 from jaxmmi.recipe.assessment import is_clearly_worse
 from jaxmmi.recipe.loading import load, model_path
-from jaxmmi.recognition.decoding import transcribe_all
+from jaxmmi.speech.corpora.layouts import read_recordings
+from jaxmmi.speech.lattices.paths import best_path
+from jaxmmi.speech.recognition.decoding import transcribe_all
 
 
 def variant(corpus, finished, run, *settings):

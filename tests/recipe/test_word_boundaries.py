@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import jaxmmi
-from jaxmmi.datasets import demo as synthesis
-from jaxmmi.features.cepstra import mfcc
-from jaxmmi.features.front_end import NO_SILENCE
-from jaxmmi.features.pauses import band_levels
-from jaxmmi.recognition.loudness import LevelMeter, trimmed_at_pauses
+from jaxmmi.speech.corpora import synthesis
+from jaxmmi.speech.features.cepstra import mfcc
+from jaxmmi.speech.features.front_end import NO_SILENCE
+from jaxmmi.speech.features.pauses import band_levels
+from jaxmmi.speech.recognition.loudness import LevelMeter, trimmed_at_pauses
 
 RATE = synthesis.RATE
 VOICE = synthesis.draw_voice(np.random.default_rng(0))._replace(snr_db=16)

@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from jaxmmi.runtime.hosts import chosen_devices, use_devices
+from jaxmmi.speech.runtime.hosts import chosen_devices, use_devices
 
 
 def test_only_the_chosen_devices_are_used():
@@ -20,10 +20,10 @@ HOST = """
 import sys, time
 from pathlib import Path
 import jax, numpy as np
-from jaxmmi.runtime.checkpoints import load_checkpoint, save_checkpoint
-from jaxmmi.runtime.hosts import chosen_devices
-from jaxmmi.runtime.hosts import from_all_hosts, host_number, join_hosts
-from jaxmmi.runtime.process import start_runtime
+from jaxmmi.speech.runtime.checkpoints import load_checkpoint, save_checkpoint
+from jaxmmi.speech.runtime.hosts import chosen_devices
+from jaxmmi.speech.runtime.hosts import from_all_hosts, host_number, join_hosts
+from jaxmmi.speech.runtime.process import start_runtime
 
 jax.config.update("jax_num_cpu_devices", 3)
 join_hosts()

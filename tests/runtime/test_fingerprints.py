@@ -8,7 +8,7 @@ import optax
 import pytest
 
 from jaxmmi import updates
-from jaxmmi.runtime.fingerprints import deep_fingerprint
+from jaxmmi.recipe.runs.fingerprints import deep_fingerprint
 
 SCRIPT = '''
 import functools, logging, threading
@@ -115,7 +115,7 @@ def test_comments_places_and_use_do_not_count():
 
 
 def test_a_script_in_another_process_agrees(tmp_path):
-    ending = "from jaxmmi.runtime.fingerprints import *; print(deep_fingerprint(part))"
+    ending = "from jaxmmi.recipe.runs.fingerprints import *; print(deep_fingerprint(part))"
     (tmp_path / "script.py").write_text(SCRIPT + ending)
     command, environment = [sys.executable, tmp_path / "script.py"], {"PYTHONHASHSEED": "7"}
     printed = subprocess.check_output(command, env=os.environ | environment, text=True)

@@ -11,8 +11,8 @@ from jaxmmi.steps import step
 # Compiles one program three times over, and damages the cache before the third.
 SCRIPT = """
 import jax, numpy as np
-from jaxmmi.cache import cache_folder
-from jaxmmi.runtime.process import start_runtime
+from jaxmmi.speech.cache import cache_folder
+from jaxmmi.speech.runtime.process import start_runtime
 
 start_runtime(1)
 events = []

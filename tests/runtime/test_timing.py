@@ -2,7 +2,7 @@ import time
 
 import jax
 
-from jaxmmi.runtime.timing import Stopwatch
+from jaxmmi.speech.runtime.timing import Stopwatch
 
 
 def test_compile_time_is_cpu_time_and_not_waiting():

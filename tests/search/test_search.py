@@ -13,20 +13,20 @@ from tiny_lattices import all_paths, check_invariants, path_words
 from tiny_models import random_frames, random_model, state_scores, state_sequences
 
 from jaxmmi.arrays import NONE
-from jaxmmi.language.grammar import to_grammar, transcript_grammar
-from jaxmmi.language.lexicon import Lexicon, Pronunciation
-from jaxmmi.language.ngram import estimate, perplexity
-from jaxmmi.lattice.lattice import Scales, arc_scores
-from jaxmmi.lattice.paths import best_path, best_words, prune
 from jaxmmi.models.gaussians import GaussianMixtures, natural_mixtures
 from jaxmmi.models.hmms import monophones, tie
-from jaxmmi.search import searcher as searcher_module
-from jaxmmi.search.acoustics import Scorer
-from jaxmmi.search.alignment import align_states
-from jaxmmi.search.mixture_scores import host_mixtures, score_all
-from jaxmmi.search.network import build_network
-from jaxmmi.search.searcher import Searcher
-from jaxmmi.search.tokens import Beams
+from jaxmmi.speech.language.grammar import to_grammar, transcript_grammar
+from jaxmmi.speech.language.lexicon import Lexicon, Pronunciation
+from jaxmmi.speech.language.ngram import estimate, perplexity
+from jaxmmi.speech.lattices.lattice import Scales, arc_scores
+from jaxmmi.speech.lattices.paths import best_path, best_words, prune
+from jaxmmi.speech.search import searcher as searcher_module
+from jaxmmi.speech.search.acoustics import Scorer
+from jaxmmi.speech.search.alignment import align_states
+from jaxmmi.speech.search.mixture_scores import host_mixtures, score_all
+from jaxmmi.speech.search.network import build_network
+from jaxmmi.speech.search.searcher import Searcher
+from jaxmmi.speech.search.tokens import Beams
 
 # Homophones, a word inside another, words of one phone, shared endings, two pronunciations.
 SPELLINGS = [(0, (1,)), (1, (1,)), (2, (1, 2)), (3, (1, 2, 3)), (4, (3, 2)), (4, (2,)), (5, (1, 3))]
@@ -125,7 +125,7 @@ def best_score(lattice):
 
 @pytest.fixture
 def monophones_as_whole_words(monkeypatch):
-    monkeypatch.setattr("jaxmmi.search.network._MOST_TREES", 0)
+    monkeypatch.setattr("jaxmmi.speech.search.network._MOST_TREES", 0)
 
 
 @pytest.mark.usefixtures("monophones_as_whole_words")

@@ -15,9 +15,16 @@ from scipy.stats import norm
 from tiny_models import DIM, component_scores, random_frames, random_model
 
 from jaxmmi.denominators.frame import ZeroMemory
-from jaxmmi.search import roadmap as neighbours
-from jaxmmi.search.roadmap import CARRIED, NEAREST, RANKS_PER_NAT, Roadmap, build_roads, nearest
-from jaxmmi.search.selector import ExactScoring, Shortlists, distances, shapes_of
+from jaxmmi.speech.search import roadmap as neighbours
+from jaxmmi.speech.search.roadmap import (
+    CARRIED,
+    NEAREST,
+    RANKS_PER_NAT,
+    Roadmap,
+    build_roads,
+    nearest,
+)
+from jaxmmi.speech.search.selector import ExactScoring, Shortlists, distances, shapes_of
 
 STATES = 150
 MODEL, FRAMES = random_model(0, STATES), random_frames(0, 300)

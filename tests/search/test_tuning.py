@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from jaxmmi.lattice.lattice import Lattice, union
-from jaxmmi.lattice.paths import best_words, prune
-from jaxmmi.recognition.held_out import Grid, HeldOut, decoding_scales
-from jaxmmi.search.tokens import Beams
+from jaxmmi.speech.lattices.lattice import Lattice, union
+from jaxmmi.speech.lattices.paths import best_words, prune
+from jaxmmi.speech.recognition.held_out import Grid, HeldOut, decoding_scales
+from jaxmmi.speech.search.tokens import Beams
 
 
 def settle(grid, weight, penalty):

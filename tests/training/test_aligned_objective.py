@@ -14,7 +14,7 @@ from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.denominators.alignments import NoDenominator
 from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions
-from jaxmmi.packing.transcripts import pack_alignments, pack_transcripts, state_path
+from jaxmmi.speech.packing.transcripts import pack_alignments, pack_transcripts, state_path
 
 MODEL = random_model(0)
 ALIGNED, GENERAL = (

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmmi.formats.archive import write_json
-from jaxmmi.packing.stored_batches import StoredBatches
-from jaxmmi.runtime.shards import Shards
+from jaxmmi.speech.formats.archive import write_json
+from jaxmmi.speech.packing.stored_batches import StoredBatches
+from jaxmmi.speech.runtime.shards import Shards
 
 
 class Now(NamedTuple):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jaxmmi.errors import InputError
-from jaxmmi.runtime.checkpoints import _orbax_at, load_checkpoint, save_checkpoint
-from jaxmmi.training.loop import History
+from jaxmmi.speech.runtime.checkpoints import _orbax_at, load_checkpoint, save_checkpoint
+from jaxmmi.speech.training.loop import History
 
 
 def test_a_cut_in_any_file_of_the_last_checkpoint_costs_one_iteration_at_most(tmp_path, caplog):

@@ -23,7 +23,7 @@ from jaxmmi.denominators.frame import (
     log_priors,
 )
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions
-from jaxmmi.packing.transcripts import pack_transcripts, state_path, trellis
+from jaxmmi.speech.packing.transcripts import pack_transcripts, state_path, trellis
 
 MODEL, SCALE, BOOST = random_model(0), 0.7, 0.4
 PRIORS = log_priors(np.array([30, 5, 12, 0, 7, 21, 9.0]))

@@ -13,16 +13,22 @@ from scipy.special import logsumexp
 import jaxmmi
 from jaxmmi import criteria, updates
 from jaxmmi.arrays import NONE
-from jaxmmi.datasets.alignments import Aligned
-from jaxmmi.hypotheses.chunks import ChunkedSpeech, ChunkOptions, left_biphones
-from jaxmmi.hypotheses.lattice_free import as_hmm_graph, hmm_ngram
 from jaxmmi.models.acoustic import encode
 from jaxmmi.models.hmms import initial_transitions, tie
 from jaxmmi.models.tdnn import OutputLayer, make_tdnn
-from jaxmmi.packing.state_graph import with_states
-from jaxmmi.runtime.checkpoints import named_arrays
-from jaxmmi.search.alignment import Alignment
-from jaxmmi.training.network import ChunkLoss, _by_device, network_step, phone_chain, phone_scores
+from jaxmmi.speech.datasets.alignments import Aligned
+from jaxmmi.speech.hypotheses.chunks import ChunkedSpeech, ChunkOptions, left_biphones
+from jaxmmi.speech.hypotheses.lattice_free import as_hmm_graph, hmm_ngram
+from jaxmmi.speech.packing.state_graph import with_states
+from jaxmmi.speech.runtime.checkpoints import named_arrays
+from jaxmmi.speech.search.alignment import Alignment
+from jaxmmi.speech.training.network import (
+    ChunkLoss,
+    _by_device,
+    network_step,
+    phone_chain,
+    phone_scores,
+)
 
 PHONES = 3
 RANDOM = np.random.default_rng(0)

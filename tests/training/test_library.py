@@ -18,8 +18,8 @@ from tiny_models import HMMS, random_model, state_scores
 import jaxmmi
 from jaxmmi import criteria, updates
 from jaxmmi.inference.plain import hmm_forward_backward, lattice_forward_backward
-from jaxmmi.lattice.accuracy import arcs_of
-from jaxmmi.lattice.lattice import arc_scores, graph_scores
+from jaxmmi.speech.lattices.accuracy import arcs_of
+from jaxmmi.speech.lattices.lattice import arc_scores, graph_scores
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "docs/examples"
 FrameRejection = runpy.run_path(EXAMPLES / "frame_rejection.py")["FrameRejection"]

@@ -13,9 +13,9 @@ from jaxmmi import stages
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions
 from jaxmmi.models.hmms import Tying
 from jaxmmi.recipe.parts import make_criterion, make_lattice_maker, make_update
-from jaxmmi.settings.defaults import with_data_defaults, with_method_defaults
-from jaxmmi.settings.overrides import apply, read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.settings.defaults import with_data_defaults, with_method_defaults
+from jaxmmi.recipe.settings.overrides import apply, read_assignments
+from jaxmmi.recipe.settings.schema import Settings
 
 EXAMPLES = [jaxmmi.Example(x, *pair, HMMS, SCALES) for x, pair in map(random_utterance, range(8))]
 BATCH = jaxmmi.pack(EXAMPLES)

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from jaxmmi.runtime import progress
-from jaxmmi.runtime.progress import track
+from jaxmmi.speech.runtime import progress
+from jaxmmi.speech.runtime.progress import track
 
 
 class Terminal(io.StringIO):

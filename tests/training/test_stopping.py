@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from tiny_models import random_model
 
-from jaxmmi.runtime.shards import Shards
-from jaxmmi.runtime.stopping import heeding_sigterm
+from jaxmmi.speech.runtime.shards import Shards
+from jaxmmi.speech.runtime.stopping import heeding_sigterm
+from jaxmmi.speech.training.loop import History, State, Work, train
 from jaxmmi.steps.step import Result
-from jaxmmi.training.loop import History, State, Work, train
 
 
 def test_a_signal_while_an_iteration_is_measured_does_not_lose_it(tmp_path):

@@ -14,7 +14,7 @@ from tiny_models import DIM, random_model
 import jaxmmi
 from jaxmmi import updates
 from jaxmmi.models.acoustic import Encoder
-from jaxmmi.runtime.checkpoints import named_arrays
+from jaxmmi.speech.runtime.checkpoints import named_arrays
 
 MODEL = random_model(5)
 

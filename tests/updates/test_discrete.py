@@ -17,8 +17,8 @@ from jaxmmi import updates
 from jaxmmi.criteria.mutual_information import MMI
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.discrete import Codebook, DiscreteDistributions
-from jaxmmi.search.acoustics import Scorer
-from jaxmmi.training.ml.quantising import find_codebook
+from jaxmmi.speech.search.acoustics import Scorer
+from jaxmmi.speech.training.ml.quantising import find_codebook
 from jaxmmi.updates.discrete import exponent_gradient
 from jaxmmi.updates.update import Statistics
 

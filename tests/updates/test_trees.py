@@ -1,7 +1,7 @@
 import numpy as np
 
 from jaxmmi.models.hmms import tie
-from jaxmmi.training.ml.trees import by_context, find_questions, grow_trees
+from jaxmmi.speech.training.ml.trees import by_context, find_questions, grow_trees
 
 FLOOR = np.full(2, 0.01)
 HIGH = [1, 3, 5]

@@ -1,1 +1,1 @@
-"""Starting from HTK's files, and writing them."""
+"""Working with an HTK system: starting from one, exporting one, and HMMIRest's step."""

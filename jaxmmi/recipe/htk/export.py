@@ -4,21 +4,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from jaxmmi.datasets.named import locate_corpus
 from jaxmmi.errors import InputError
-from jaxmmi.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.files import guarded, write_text
-from jaxmmi.formats.arpa import write_arpa
-from jaxmmi.formats.htk.model import HtkModel
 from jaxmmi.recipe.htk.start import read_origin, tying_digest
+from jaxmmi.recipe.htk.writing import check_fits, write_htk_data, write_htk_system
 from jaxmmi.recipe.job import Job, reopen_job
 from jaxmmi.recipe.migrate import current_record
 from jaxmmi.recipe.runs.finished import run_settings
+from jaxmmi.recipe.settings.defaults import settled
+from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.recipe.start import lattice_stage, ml_stage, training_start
-from jaxmmi.recognition.system import System
-from jaxmmi.recognition.to_htk import check_fits, write_htk_data, write_htk_system
-from jaxmmi.settings.defaults import settled
-from jaxmmi.settings.schema import Settings
+from jaxmmi.speech.corpora.named import locate_corpus
+from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND
+from jaxmmi.speech.files import guarded, write_text
+from jaxmmi.speech.formats.arpa import write_arpa
+from jaxmmi.speech.formats.htk.model import HtkModel
+from jaxmmi.speech.recognition.system import System
 from jaxmmi.updates.probabilities import WEIGHTS_TAU
 
 _SYSTEM_FILES = "model.mmf", "tiedlist", "dict", "dict.hvite"

@@ -10,29 +10,29 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxmmi.corpus.corpus import HtkFrames, Skipped
-from jaxmmi.datasets.dataset import Dataset
 from jaxmmi.errors import InputError
-from jaxmmi.features.front_end import FROM_AUDIO, KALDI, NUMPY
-from jaxmmi.files import find_files, or_compressed
-from jaxmmi.formats.archive import read_json, write_json
-from jaxmmi.formats.htk.features import TargetKind, can_convert
-from jaxmmi.formats.htk.model import HtkModel, read_htk_model
-from jaxmmi.formats.htk.trees import read_trees
-from jaxmmi.formats.htk.tying import HtkSystem, Names, import_system
-from jaxmmi.hypotheses.htk_lattices import HtkLattices
-from jaxmmi.language.lexicon import UNKNOWN
 from jaxmmi.models.hmms import Tying
-from jaxmmi.recipe.corpus.inputs import Inputs, kind_for_model
+from jaxmmi.recipe.htk.lattices import HtkLattices
+from jaxmmi.recipe.htk.writing import front_end_id
+from jaxmmi.recipe.inputs import Inputs, kind_for_model
 from jaxmmi.recipe.own_parts import fingerprint
 from jaxmmi.recipe.parts import make_aligner
 from jaxmmi.recipe.runs.stages import Key, digest
-from jaxmmi.recognition.to_htk import front_end_id
-from jaxmmi.settings.dependencies import dependencies
-from jaxmmi.settings.overrides import apply
-from jaxmmi.settings.schema import OFF, HtkSettings, Settings
-from jaxmmi.training.loop import State
-from jaxmmi.training.ml.structure import state_of
+from jaxmmi.recipe.settings.dependencies import dependencies
+from jaxmmi.recipe.settings.overrides import apply
+from jaxmmi.recipe.settings.schema import OFF, HtkSettings, Settings
+from jaxmmi.speech.datasets.dataset import Dataset
+from jaxmmi.speech.features.front_end import FROM_AUDIO, KALDI, NUMPY
+from jaxmmi.speech.files import find_files, or_compressed
+from jaxmmi.speech.formats.archive import read_json, write_json
+from jaxmmi.speech.formats.htk.features import TargetKind, can_convert
+from jaxmmi.speech.formats.htk.model import HtkModel, read_htk_model
+from jaxmmi.speech.formats.htk.trees import read_trees
+from jaxmmi.speech.formats.htk.tying import HtkSystem, Names, import_system
+from jaxmmi.speech.language.lexicon import UNKNOWN
+from jaxmmi.speech.training.loop import State
+from jaxmmi.speech.training.ml.structure import state_of
+from jaxmmi.speech.utterances import HtkFrames, Skipped
 
 logger = logging.getLogger(__name__)
 

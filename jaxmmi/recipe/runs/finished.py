@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxmmi.errors import InputError
-from jaxmmi.evaluation.run import Run, scored_splits
-from jaxmmi.evaluation.significance import over_speakers
-from jaxmmi.formats.archive import read_json
-from jaxmmi.formats.text import read_lines
-from jaxmmi.formats.transcripts import read_transcripts
 from jaxmmi.recipe.migrate import stored_settings, upgraded_assignments
-from jaxmmi.settings.overrides import read_assignments
-from jaxmmi.settings.schema import Settings
+from jaxmmi.recipe.reports.run import Run, scored_splits
+from jaxmmi.recipe.settings.overrides import read_assignments
+from jaxmmi.recipe.settings.schema import Settings
+from jaxmmi.speech.formats.archive import read_json
+from jaxmmi.speech.formats.text import read_lines
+from jaxmmi.speech.formats.transcripts import read_transcripts
+from jaxmmi.speech.significance import over_speakers
 
 _RESULTS = ("ml", "final", "comparison", "criterion", "corpus", "stages", "skipped")
 

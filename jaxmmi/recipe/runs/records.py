@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxmmi.errors import InputError
-from jaxmmi.files import check_local
-from jaxmmi.formats.archive import read_json, write_json
+from jaxmmi.speech.files import check_local
+from jaxmmi.speech.formats.archive import read_json, write_json
 
 MARKER = "run.json"
 RUN_FORMAT = 2  # of the folder as a whole; the marker holds it
@@ -81,8 +81,8 @@ def parents(run: Path, depends: Mapping[str, Any]) -> dict[str, Record]:
 def content_digest(folder: Path, iteration: int | None = None) -> str:
     """A digest of a stage's model after an iteration (by default its last), or else its files."""
     # These load JAX, which reading a run's results does without.
-    from jaxmmi.formats.archive import content_checksum
-    from jaxmmi.runtime.checkpoints import read_checkpoint
+    from jaxmmi.speech.formats.archive import content_checksum
+    from jaxmmi.speech.runtime.checkpoints import read_checkpoint
 
     if (folder / HISTORY).exists():
         checkpoint = read_checkpoint(checkpoint_folder(folder, iteration))

@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmmi.corpus.corpus import Corpus, Skipped
-from jaxmmi.corpus.splits import count_speakers, overlaps, speakers_or_recordings
-from jaxmmi.evaluation.diagnostics import drift_warning
-from jaxmmi.evaluation.report import write_run_report
-from jaxmmi.evaluation.run import SCORED, Run, of_stage
-from jaxmmi.evaluation.scoring import percent, score
-from jaxmmi.evaluation.significance import compare
-from jaxmmi.formats.archive import FORMAT, write_json
-from jaxmmi.formats.transcripts import write_transcripts
-from jaxmmi.language.ngram import perplexity
-from jaxmmi.lattice.lattice import Scales
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.gaussians import count_gaussians
-from jaxmmi.recipe.corpus.inputs import LanguageModel
-from jaxmmi.recipe.corpus.preparing import Prepared
+from jaxmmi.recipe.inputs import LanguageModel
+from jaxmmi.recipe.preparing import Prepared
+from jaxmmi.recipe.reports.report import write_run_report
+from jaxmmi.recipe.reports.run import SCORED, Run, of_stage
 from jaxmmi.recipe.runs.finished import hypothesis_path, reference_path, rescored_name
-from jaxmmi.settings.overrides import flatten
+from jaxmmi.recipe.settings.overrides import flatten
+from jaxmmi.speech.corpora.splits import count_speakers, overlaps, speakers_or_recordings
+from jaxmmi.speech.formats.archive import FORMAT, write_json
+from jaxmmi.speech.formats.transcripts import write_transcripts
+from jaxmmi.speech.language.ngram import perplexity
+from jaxmmi.speech.lattices.lattice import Scales
+from jaxmmi.speech.scoring import percent, score
+from jaxmmi.speech.significance import compare
+from jaxmmi.speech.training.diagnostics import drift_warning
+from jaxmmi.speech.utterances import Corpus, Skipped
 
 _PACKAGES = ("jaxmmi", "jax", "jaxlib", "numpy", "numba", "optax", "equinox")
 

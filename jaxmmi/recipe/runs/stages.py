@@ -13,15 +13,6 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from jaxmmi.errors import InputError
-from jaxmmi.files import (
-    PARTIAL,
-    check_local,
-    is_full,
-    remove_folder,
-    replacing,
-    write_text,
-)
-from jaxmmi.formats.archive import DamagedFile, is_whole, read_json
 from jaxmmi.recipe.migrate import current_record, is_current, migrate
 from jaxmmi.recipe.runs.records import (
     HISTORY,
@@ -36,8 +27,17 @@ from jaxmmi.recipe.runs.records import (
     stage_record,
     write_record,
 )
-from jaxmmi.runtime.hosts import on_any_host, on_first_host, seen_by_all
-from jaxmmi.runtime.timing import Stopwatch
+from jaxmmi.speech.files import (
+    PARTIAL,
+    check_local,
+    is_full,
+    remove_folder,
+    replacing,
+    write_text,
+)
+from jaxmmi.speech.formats.archive import DamagedFile, is_whole, read_json
+from jaxmmi.speech.runtime.hosts import on_any_host, on_first_host, seen_by_all
+from jaxmmi.speech.runtime.timing import Stopwatch
 
 logger = logging.getLogger(__name__)
 

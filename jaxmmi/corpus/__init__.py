@@ -1,1 +1,0 @@
-"""Utterances and their splits."""

@@ -1,1 +1,0 @@
-"""Error rates, paired tests and reports."""

@@ -1,1 +1,0 @@
-"""From what a run is given to shards of features."""

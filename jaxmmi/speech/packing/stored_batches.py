@@ -1,0 +1,239 @@
+"""Packed batches on disk, padded to few shapes and read ahead."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from jaxmmi.denominators.denominator import Batch, Denominator, Outcome, UtteranceList, listing
+from jaxmmi.inference.batch import capacity_for, padded, stack
+from jaxmmi.speech.formats.archive import read_json, write_json
+from jaxmmi.speech.runtime.hosts import (
+    Device,
+    chosen_devices,
+    from_all_hosts,
+    host_count,
+    host_number,
+    on_first_host,
+    shards_per_step,
+)
+from jaxmmi.speech.runtime.shards import Shards, in_parallel
+from jaxmmi.speech.utterances import Utterance
+from jaxmmi.steps.summing import BatchStream, Group
+
+Usable = TypeVar("Usable", bound=tuple[Utterance, np.ndarray, Any])
+"""An utterance, its features, and the alignment, lattices or graphs that give its paths."""
+
+_HEADROOM = 1.25
+_OUTSIZED = 2.5  # times the usual batch
+_READ_BY_ONE_THREAD = 4
+_KEPT_BYTES = 64 << 20  # a set of batches no larger stays in memory between passes
+
+FOLDER = "packed-2"
+"""Where batches are kept within a folder of work. A new layout takes a new number, so the batches
+of an interrupted run are made again from its lattices and checkpoints, and never misread."""
+
+
+@cache
+def _record(packed: type) -> Any:
+    return NamedTuple("Stored", [("listing", UtteranceList), ("packed", packed)])  # type: ignore[operator]
+
+
+class BatchFiles(Shards[Any]):
+    """One batch for each shard. A shard with no usable utterance has none."""
+
+    def __init__(self, folder: Path, denominator: Denominator) -> None:
+        super().__init__(folder / FOLDER, _record(denominator.packed))
+        self.denominator = denominator
+
+    def pack_shards(
+        self,
+        utterances: Sequence[Sequence[Utterance]],
+        read: Callable[[int], Sequence[Usable]],
+        pack: Callable[[Sequence[Usable]], Any],
+        shards: Iterable[int],
+        stride: int = 1,
+        description: str = "Packing",
+    ) -> None:
+        """Write a batch for each of the `shards` that has no file yet, on every core and host.
+
+        Args:
+            utterances: Those of every shard. Any that `read` leaves out is noted as failed.
+            read: Gives a shard's usable utterances, each with its features and its paths.
+            pack: Makes of those the arrays that the denominator sums over.
+            shards: Which to pack.
+            stride: How many frames of features make one frame of the paths.
+            description: For the progress bar.
+        """
+
+        def make(shard: int) -> None:
+            usable = read(shard)
+            ids = [each[0].id for each in usable]
+            batch = None
+            if usable:
+                speakers = [each[0].speaker for each in usable]
+                listed = listing(ids, speakers, [len(each[1]) for each in usable], stride)
+                batch = Batch(listed, pack(usable), self.denominator)
+            found = set(ids)
+            failed = [each.id for each in utterances[shard] if each.id not in found]
+            self.write_batch(shard, batch, failed)
+
+        self.make_all(self.lacking(shards), make, description)
+
+    def write_batch(self, shard: int, batch: Batch | None, failed: Sequence[str] = ()) -> None:
+        """Store a shard's batch, with the IDs of the utterances that had to be left out."""
+        record = _record(self.denominator.packed)
+        self.write(shard, [record(*batch.arrays)] if batch else [], failed=list(failed))
+
+
+def _with_headroom(needed: Int[np.ndarray, "batches arrays"], old: Sequence[int]) -> tuple:
+    return tuple(np.maximum(capacity_for(np.ceil(needed * _HEADROOM).astype(int)), old).tolist())
+
+
+def _size_classes(sizes: Mapping[int, Sequence[int]]) -> dict[int, int]:
+    """Give each shard a class of size: 0 unless it is far larger than most."""
+    lengths = np.array(list(sizes.values())) + 1
+    relative = np.median(lengths / np.quantile(lengths, 0.5, axis=0, method="higher"), axis=1)
+    classes = np.emath.logn(_OUTSIZED, relative.clip(1)).astype(int)
+    return dict(zip(sizes, (classes - classes.min()).tolist(), strict=True))
+
+
+class StoredBatches(BatchStream):
+    """Some shards' batches, which can be gone through any number of times.
+
+    A loop over them gives all one shape. For training, the few that are far larger than the rest
+    have shapes of their own, so that the rest are not padded to match.
+
+    Args:
+        files: Where the batches are.
+        shards: Which of them to use.
+        capacity_file: For batches that will be made anew. It keeps a shape with space to spare
+            for as long as that is enough, so that new lattices cause no new compiling.
+        at_least: The `capacity` of other batches, whose compiled programs these should reuse.
+    """
+
+    def __init__(
+        self,
+        files: BatchFiles,
+        shards: Sequence[int],
+        capacity_file: Path | None = None,
+        at_least: tuple[int, ...] | None = None,
+    ) -> None:
+        sizes = {shard: files.lengths(shard) for shard in shards}
+        self.files, self.shards = files, shards
+        self._kept: dict[tuple[int, int], list[Group]] = {}
+        self.filled = [shard for shard in sizes if sizes[shard]]
+        if not self.filled:
+            return
+        self._class = _size_classes({shard: sizes[shard] for shard in self.filled})
+        classes = {
+            number: np.array([sizes[shard] for shard in self._of_class(number, self.filled)])
+            for number in sorted(set(self._class.values()))
+        }
+        needed = classes[0]
+        self.capacity = capacity_for(needed)
+        if at_least:
+            fits = (needed <= at_least).all()
+            self.capacity = at_least if fits else _with_headroom(needed, at_least)
+        if capacity_file:
+            kept = read_json(capacity_file)["capacity"] if capacity_file.exists() else ()
+            if len(kept) != len(self.capacity):  # an older release's batches had other arrays
+                kept = (0,)
+            if (needed > kept).any():
+                kept = _with_headroom(needed, kept)
+                on_first_host(write_json, capacity_file, {"capacity": kept})
+            self.capacity = tuple(kept)
+        self._capacities = {n: _with_headroom(each, (0,)) for n, each in classes.items() if n}
+        self._capacities[0] = self.capacity
+
+    def _of_class(self, number: int, shards: Sequence[int]) -> list[int]:
+        return [shard for shard in shards if self._class[shard] == number]
+
+    @property
+    def denominator(self) -> Denominator:
+        return self.files.denominator
+
+    @property
+    def failed(self) -> list[str]:
+        """The IDs of the utterances that have no path through their numerator."""
+        return [name for shard in self.shards for name in self.files.notes(shard)["failed"]]
+
+    @property
+    def by_size(self) -> list[int]:
+        """The shards in the order of `groups`."""
+        return sorted(self.filled, key=self._class.__getitem__)
+
+    def __len__(self) -> int:
+        return len(self.filled)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self.read, self.filled)
+
+    def read(self, shard: int, tight: bool = False) -> Batch:
+        """Read a shard's batch, padded to hold any shard, or if `tight` any in its size class."""
+        shapes = [self._capacities[self._class[shard]]] if tight else self._capacities.values()
+        listing, packed = padded(self.files.read(shard)[0], np.max(list(shapes), axis=0))
+        return Batch(listing, packed, self.denominator)
+
+    def minibatches(self, size: int, seed: Sequence[int]) -> Iterator["StoredBatches"]:
+        """Give all the batches in a random order, `size` at a time and in the same shapes."""
+        order = np.random.default_rng(seed).permutation(self.filled).tolist()
+        for first in range(0, len(order), size):
+            part = copy.copy(self)
+            part.filled, part._kept = order[first : first + size], {}
+            yield part
+
+    def deal(
+        self, per_host: int | None, has_encoder: bool
+    ) -> tuple[tuple[Device, ...], Iterator[Group]]:
+        groups = self.groups(len(chosen_devices(per_host)), shards_per_step(has_encoder))
+        return chosen_devices(per_host, all_hosts=True), groups
+
+    def from_all_hosts(self, outcome: Outcome) -> Outcome:
+        return from_all_hosts(outcome)
+
+    def groups(self, devices: int, width: int = 1) -> Iterator[Group]:
+        """Give this host's batches, in groups with up to `width` for each of its devices.
+
+        Every host gets as many groups, so some of its batches may be empty.
+        """
+        if (devices, width) in self._kept:
+            yield from self._kept[devices, width]
+            return
+        kept: list[Group] = []
+        size = 0
+        for group in self._read_groups(devices, width):
+            size += sum(array.nbytes for array in jax.tree.leaves(group.arrays))
+            kept = [*kept, group] if size <= _KEPT_BYTES else []
+            yield group
+        if kept:
+            self._kept[devices, width] = kept
+
+    def _read_groups(self, devices: int, width: int) -> Iterator[Group]:
+        def load(turn: tuple[int, int, list[int], int]) -> Group:
+            number, each, shards, first = turn
+            mine = shards[first : first + devices * each]
+            stacked = self._stack(mine or shards[:1], devices * each, self._capacities[number])
+            stacked = stacked if mine else jax.tree.map(np.zeros_like, stacked)
+            arrays = jax.tree.map(lambda x: x.reshape(devices, each, *x.shape[1:]), stacked)
+            return Group(arrays, number > 0)
+
+        turns, everywhere = [], devices * host_count()
+        for number in sorted({self._class[shard] for shard in self.filled}):
+            shards = self._of_class(number, self.filled)
+            # Steps of equal width, so that the last is not mostly empty.
+            steps = math.ceil(len(shards) / everywhere / (1 if number else width))
+            each = math.ceil(len(shards) / everywhere / steps)
+            firsts = (np.arange(steps) * everywhere + host_number() * devices) * each
+            turns += [(number, each, shards, first) for first in firsts.tolist()]
+        return in_parallel(load, turns, threads=1)
+
+    def _stack(self, shards: Sequence[int], count: int, capacity: Sequence[int]) -> tuple:
+        apply = in_parallel if len(shards) > _READ_BY_ONE_THREAD else map
+        return stack(list(apply(lambda n: tuple(self.files.read(n)[0]), shards)), count, capacity)

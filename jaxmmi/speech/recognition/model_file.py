@@ -1,0 +1,374 @@
+"""The one file that holds a whole system. It has arrays and a JSON header, and no code.
+
+The header describes the fields of a user's module that are not arrays. Numbers, strings and tuples
+of them are put back. Functions and classes are code, so they are only compared with the module's.
+"""
+
+import ast
+import copy
+import dataclasses
+import math
+import re
+import sys
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from enum import Enum
+from functools import partial
+from itertools import zip_longest
+from pathlib import Path
+from types import FunctionType, MethodType
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.tree_util import keystr
+
+from jaxmmi.errors import InputError
+from jaxmmi.models import discrete
+from jaxmmi.models.acoustic import AcousticModel, Emission, Encoder
+from jaxmmi.models.feature_offset import FeatureOffset, blank_offset
+from jaxmmi.models.gaussians import GaussianMixtures
+from jaxmmi.models.hmms import Tying
+from jaxmmi.models.tdnn import OutputLayer, Tdnn, make_tdnn
+from jaxmmi.speech.features.front_end import FrontEnd
+from jaxmmi.speech.formats.archive import (
+    Archive,
+    open_archive,
+    read_record,
+    record_arrays,
+    write_archive,
+)
+from jaxmmi.speech.language.grammar import Grammar
+from jaxmmi.speech.language.lexicon import Lexicon, Pronunciation
+from jaxmmi.speech.lattices.lattice import Scales
+from jaxmmi.speech.recognition.confidence import Calibration
+from jaxmmi.speech.recognition.recogniser import Adaptation, FirstHmms, Recogniser
+from jaxmmi.speech.runtime.checkpoints import named_arrays, with_arrays
+from jaxmmi.speech.search.tokens import Beams
+
+_DEEPEST = 20  # objects and closures can refer to themselves
+_PYTHON = "Python {}.{}".format(*sys.version_info)
+
+
+OwnEmission = Emission | Callable[[GaussianMixtures], Emission]
+OwnEncoder = Encoder | Callable[[GaussianMixtures], Encoder]
+
+_FORMAT = 6
+# What a header has that those of formats 1 to 5 could leave out.
+_OLDER_HEADERS: dict[str, Any] = {
+    "encoder": None,
+    "numbers": {},
+    "fields": {},
+    "silences": (),
+    "silent_words": (),
+    "calibration": (),
+    "adaptive": False,
+    "first_short_pause": None,
+}
+# None of these is a name that a user's class can have.
+_OFFSET, _TDNN, _OUTPUT_LAYER = "fMMI offset", "factored TDNN", "output layer"
+_BUILT_IN = GaussianMixtures, discrete.DiscreteDistributions, OutputLayer, FeatureOffset, Tdnn
+_RECORDS = {
+    "front_end": FrontEnd,
+    "grammar": Grammar,
+    "tying": Tying,
+    "scales": Scales,
+    "beams": Beams,
+}
+
+
+def describe_fields(
+    value: Any, place: str, depth: int = 0, in_code: bool = False
+) -> dict[str, str]:
+    """Describe a value and all that it holds, by places such as `encoder.layers[0].activation`.
+
+    A plain value is given as a Python literal, and anything else in angle brackets. `in_code` says
+    that the value is part of a function or an object, whose arrays the file does not store.
+    """
+    if _is_plain(value):
+        return {place: repr(value)}
+    if eqx.is_array(value):
+        content = f" {zlib.crc32(np.asarray(value).tobytes()):08x}" if in_code else ""
+        return {place: f"<array{content}>"}
+    found = {place: f"<{_name(value)}>"}
+    if depth < _DEEPEST:
+        for step, part in _fields(value).items():
+            found |= describe_fields(
+                part, place + step, depth + 1, in_code or step in _static(value)
+            )
+        for step, part in _captured(value).items():
+            found |= describe_fields(part, place + step, depth + 1, True)
+    return found
+
+
+def with_saved_fields(value: Any, place: str, saved: Mapping[str, str], depth: int = 0) -> Any:
+    """Copy a module, with the plain values of a `describe_fields` in place of its own."""
+    if _is_plain(value):
+        text = saved.get(place, "<")
+        return value if text.startswith("<") else ast.literal_eval(text)
+    own = _fields(value) if depth < _DEEPEST else {}
+    parts = [with_saved_fields(x, place + step, saved, depth + 1) for step, x in own.items()]
+    if all(new is old for new, old in zip(parts, own.values(), strict=True)):
+        return value
+    if isinstance(value, dict):
+        return type(value)(zip(value, parts, strict=True))
+    if isinstance(value, tuple | list):
+        return getattr(value, "_make", type(value))(parts)
+    changed = copy.copy(value)
+    for step, part in zip(own, parts, strict=True):
+        object.__setattr__(changed, step.removeprefix("."), part)
+    return changed
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) in (tuple, list):
+        return all(map(_is_plain, value))
+    if type(value) is float:
+        return math.isfinite(value)  # the others have no literal
+    return value is None or type(value) in (bool, int, str)
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    """List the parts of a module, a dataclass or a container, by the step that leads to each."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {f".{field.name}": getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {f"[{key!r}]": part for key, part in value.items()}
+    if isinstance(value, tuple | list):
+        return {f"[{index}]": part for index, part in enumerate(value)}
+    return {}
+
+
+def _static(value: Any) -> set[str]:
+    fields = dataclasses.fields(value) if isinstance(value, eqx.Module) else ()
+    return {f".{field.name}" for field in fields if field.metadata.get("static")}
+
+
+def _name(value: Any) -> str:
+    """Name a value without its module, since a script's is `__main__` only while it is run."""
+    if isinstance(value, Mapping | set | frozenset):
+        return f"{type(value).__name__} of {sorted(map(repr, value))}"
+    if isinstance(value, tuple | list):
+        return f"{len(value)} items"
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return type(value).__qualname__
+    if isinstance(value, Enum) or not (hasattr(value, "__name__") or hasattr(value, "__dict__")):
+        return re.sub(r" at 0x\w+", "", repr(value))
+    return str(getattr(value, "__name__", type(value).__qualname__)).strip("<>")
+
+
+def _captured(value: Any) -> dict[str, Any]:
+    """List what, beside its name, tells a function or an ordinary object from another."""
+    if isinstance(value, partial):
+        return {".func": value.func, ".args": value.args, ".keywords": value.keywords}
+    if isinstance(value, MethodType):
+        return {".__self__": value.__self__}
+    if isinstance(value, FunctionType):
+        if "<" not in value.__qualname__:  # it is at the top of a module, so its name says all
+            return {}
+        code, cells = value.__code__, value.__closure__ or ()
+        found = {f".{n}": c.cell_contents for n, c in zip(code.co_freevars, cells, strict=True)}
+        found |= {".defaults": value.__defaults__, ".names": code.co_names}
+        if value.__name__ == "<lambda>":
+            # Only the Python that compiled a lambda can compare its code.
+            constants = repr([*filter(_is_plain, code.co_consts)]).encode()
+            found[f".code in {_PYTHON}"] = f"{zlib.crc32(code.co_code + constants):08x}"
+        return found
+    if _fields(value) or hasattr(value, "__name__") or isinstance(value, Enum):
+        return {}
+    return {f".{name}": part for name, part in getattr(value, "__dict__", {}).items()}
+
+
+def write_model_file(path: Path, system: Recogniser) -> None:
+    lexicon = system.lexicon
+    arrays = named_arrays(system.model)
+    for name in _RECORDS:
+        arrays |= record_arrays(getattr(system, name), name)
+    if system.adaptation:
+        arrays |= named_arrays({"adaptation": system.adaptation})
+    if system.first_hmms:
+        arrays |= record_arrays(system.first_hmms.tying, "first_tying")
+    header = {
+        "format": _FORMAT,
+        **_describe(system.model),
+        "words": lexicon.words,
+        "phones": lexicon.phones,
+        "pronunciations": [(e.word, e.phones, e.log_probability) for e in lexicon.pronunciations],
+        "silences": [entry.silence_probability for entry in lexicon.pronunciations],
+        "silent_words": lexicon.silent,
+        "max_arcs_per_frame": system.max_arcs_per_frame,
+        "short_pause": system.short_pause,
+        "calibration": system.calibration,
+        "adaptive": bool(system.adaptation),
+        "first_short_pause": system.first_hmms.short_pause if system.first_hmms else None,
+    }
+    write_archive(path, arrays, header)
+
+
+def _describe(model: AcousticModel) -> dict[str, Any]:
+    """Describe a model for the header: its classes, and its values that are not arrays."""
+    emission, encoder = model.emission, model.encoder
+    parts = jax.tree.leaves(emission, is_leaf=lambda part: isinstance(part, GaussianMixtures))
+    header: dict[str, Any] = {
+        "emission": "gmm" if type(emission) is GaussianMixtures else type(emission).__qualname__,
+        "encoder": None,
+        "best_only": any(isinstance(part, GaussianMixtures) and part.best_only for part in parts),
+    }
+    if type(emission) is discrete.DiscreteDistributions:
+        codebooks = len(emission.codebooks)
+        header |= {"emission": "discrete", "codebooks": codebooks}
+    if type(emission) is OutputLayer:
+        header["emission"] = _OUTPUT_LAYER
+    if encoder is not None:
+        ours: dict[type, str] = {FeatureOffset: _OFFSET, Tdnn: _TDNN}
+        header["encoder"] = {
+            "class": ours.get(type(encoder), type(encoder).__qualname__),
+            "stride": encoder.stride,
+            "speakers": encoder.speakers,
+        }
+        if type(encoder) is Tdnn:
+            header["encoder"] |= {"layers": len(encoder.layers), "dropout": encoder.dropout}
+    leaves = jax.tree.leaves_with_path(model)
+    header["numbers"] = {keystr(at): x for at, x in leaves if isinstance(x, int | float)}
+    header["fields"] = {}
+    for role, part in {"emission": emission, "encoder": encoder}.items():
+        if part is not None and type(part) not in _BUILT_IN:
+            header["fields"] |= describe_fields(part, role)
+    return header
+
+
+def read_model_file(
+    path: Path,
+    emission: OwnEmission | None = None,
+    encoder: OwnEncoder | None = None,
+    mixtures: GaussianMixtures | None = None,
+) -> dict[str, Any]:
+    """Read the fields of the `System` in a model file.
+
+    A user's own emission or encoder is rebuilt from a module of the same structure, or from a
+    function that makes one of `mixtures`, which default to one Gaussian for each state. Its
+    arrays and plain values are then the file's. One with other functions or classes is refused.
+    """
+    with open_archive(path, _FORMAT) as archive:
+        header = _OLDER_HEADERS | archive.header
+        if "emission" not in header:
+            raise InputError("is not a model", path)
+        records = {name: read_record(archive, kind, name) for name, kind in _RECORDS.items()}
+        if mixtures is None:
+            mixtures = _stand_in(records["front_end"], records["tying"], header["best_only"])
+        like = AcousticModel(
+            _emission_like(header, emission, mixtures, path),
+            np.zeros(1),
+            _encoder_like(header, encoder, mixtures, path),
+        )
+        listed = zip_longest(header["pronunciations"], header["silences"])
+        entries = (Pronunciation(w, tuple(phones), p, after) for (w, phones, p), after in listed)
+        words, phones = tuple(header["words"]), tuple(header["phones"])
+        silent = tuple(header["silent_words"])
+        has_first_hmms = header["first_short_pause"] is not None
+        return {
+            "lexicon": Lexicon(words, phones, tuple(entries), silent),
+            "model": _with_stored_values(like, archive, header["numbers"], path),
+            "max_arcs_per_frame": header["max_arcs_per_frame"],
+            "short_pause": header["short_pause"],
+            "calibration": Calibration(*header["calibration"]),
+            "adaptation": _read_adaptation(archive) if header["adaptive"] else None,
+            "first_hmms": _read_first_hmms(archive) if has_first_hmms else None,
+            **records,
+        }
+
+
+def _read_adaptation(archive: Archive) -> Adaptation:
+    def model(role: str) -> AcousticModel:
+        parts = ("emission-weights", "emission-means", "emission-variances", "transitions")
+        weights, means, variances, transitions = (archive(f"adaptation-{role}-{x}") for x in parts)
+        mixtures = GaussianMixtures(
+            weights, means, variances, best_only=archive.header["best_only"]
+        )
+        return AcousticModel(mixtures, transitions)
+
+    return Adaptation(*map(model, Adaptation._fields))
+
+
+def _read_first_hmms(archive: Archive) -> FirstHmms:
+    return FirstHmms(
+        read_record(archive, Tying, "first_tying"), archive.header["first_short_pause"]
+    )
+
+
+def _stand_in(front_end: FrontEnd, tying: Tying, best_only: bool) -> GaussianMixtures:
+    """Make standard normal distributions, with the system's number of states and dimension."""
+    shape = tying.hmms.states.max() + 1, 1, feature_dim(front_end)
+    ones = np.ones(shape, np.float32)
+    return GaussianMixtures(ones[..., 0], np.zeros_like(ones), ones, best_only=best_only)
+
+
+def feature_dim(front_end: FrontEnd) -> int:
+    """Find the dimension of the features that a front end gives."""
+    return front_end(front_end.prior_mean[None], front_end.prior_mean).shape[1]
+
+
+def _own_part(
+    role: str, header: dict[str, Any], given: Any, mixtures: GaussianMixtures, path: Path
+) -> Any:
+    """Rebuild a user's emission or encoder, with the fields that it was saved with."""
+    name = header["encoder"]["class"] if role == "encoder" else header["emission"]
+    if given is None:
+        cause = f"holds a {name}; give that class to jaxmmi.load or jaxmmi.decode as `{role}`"
+        raise InputError(cause, path)
+    part = given if isinstance(given, Emission | Encoder) else given(mixtures)
+    if type(part).__qualname__ != name:
+        raise InputError(f"holds a {name}, but `{role}` gives a {type(part).__qualname__}", path)
+    part = with_saved_fields(part, role, header["fields"])
+    for place, now in describe_fields(part, role).items():
+        if (saved := header["fields"].get(place, now)) != now:
+            cause = f"holds a {name} whose {place} is {saved}, but the one given has {now}"
+            raise InputError(f"{cause}; give `{role}` a module built as that one was", path)
+    return part
+
+
+def _emission_like(
+    header: dict[str, Any], given: OwnEmission | None, mixtures: GaussianMixtures, path: Path
+) -> Emission:
+    if header["emission"] == "gmm":
+        blank = np.zeros(1)
+        return GaussianMixtures(blank, blank, blank, best_only=header["best_only"])
+    if header["emission"] == _OUTPUT_LAYER:
+        return OutputLayer.zeros(1, 1)
+    if header["emission"] == "discrete":
+        return discrete.blank(header["codebooks"])
+    return _own_part("emission", header, given, mixtures, path)
+
+
+def _encoder_like(
+    header: dict[str, Any], given: OwnEncoder | None, mixtures: GaussianMixtures, path: Path
+) -> Encoder | None:
+    if not (stored := header["encoder"]):
+        return None
+    if stored["class"] == _OFFSET:
+        return blank_offset()
+    if stored["class"] == _TDNN:
+        return make_tdnn(np.zeros(1), np.ones(1), 1, stored["layers"], stored["dropout"])
+    encoder = copy.copy(_own_part("encoder", header, given, mixtures, path))
+    # The file's rows for speakers come with their names, whichever the given encoder has.
+    if "speakers" in {field.name for field in fields(encoder)}:
+        object.__setattr__(encoder, "speakers", tuple(stored["speakers"]))
+    if (encoder.stride, list(encoder.speakers)) != (stored["stride"], stored["speakers"]):
+        raise InputError("holds an encoder with another stride or other speakers", path)
+    return encoder
+
+
+def _with_stored_values(
+    like: AcousticModel, archive: Archive, numbers: dict[str, float], path: Path
+) -> AcousticModel:
+    names = archive.file.keys()
+    stored = {
+        name for name in names if name.split("-")[0] in ("emission", "transitions", "encoder")
+    }
+    # A table that is empty in the given module, as for no speakers, may be filled in the file.
+    model = with_arrays(like, {name: archive(name) for name in stored})
+    if differing := stored ^ named_arrays(model).keys():
+        raise InputError(f"has other arrays than the model given, such as {min(differing)}", path)
+    return jax.tree.map_with_path(lambda at, x: numbers.get(keystr(at), x), model)
