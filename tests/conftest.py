@@ -8,6 +8,10 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 
+# The tests' programs are tiny, so compiling them well would cost more than it saves.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
 jax.config.update("jax_num_cpu_devices", 3)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"

@@ -26,7 +26,7 @@ from jaxmmi.recipe.runs.finished import run_settings
 from jaxmmi.recipe.runs.records import check_run
 from jaxmmi.recipe.runs.stages import RunFolder, open_run
 from jaxmmi.recipe.settings.defaults import with_method_defaults
-from jaxmmi.recipe.settings.overrides import to_toml
+from jaxmmi.recipe.settings.overrides import apply, flatten, given, to_toml
 from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.speech.corpora.named import locate_corpus
 from jaxmmi.speech.datasets.dataset import Dataset
@@ -82,6 +82,21 @@ def _meaning(of: System | Dataset) -> tuple:
     return of.lexicon.phones, of.front_end.kind, of.front_end.dim, of.front_end.sample_rate
 
 
+def _first_paths(settings: Settings) -> tuple[Path, Path]:
+    """Give the path that `train.init` names, and its run, which differs for a checkpoint."""
+    path = Path(settings.train.init).resolve()
+    return path, path.parents[2] if path.name.startswith("checkpoint-") and path.is_dir() else path
+
+
+def _for_first_model(settings: Settings) -> Settings:
+    """Prepare the corpus as it was for `train.init`'s model, unless the caller says otherwise."""
+    if not settings.train.init or not ((run := _first_paths(settings)[1]) / "config.toml").exists():
+        return settings
+    theirs, named = flatten(run_settings(run)), given(settings)
+    keys = ("features.pauses", "data.allow_overlap", "data.channel", "data.encoding")
+    return apply(settings, {key: theirs[key] for key in keys if key not in named})
+
+
 def open_first_model(settings: Settings, encoder: OwnEncoder | None = None) -> FirstModel | None:
     """Open what `train.init` names: a run's final model, or a checkpoint in its stages/ folder.
 
@@ -89,20 +104,17 @@ def open_first_model(settings: Settings, encoder: OwnEncoder | None = None) -> F
     """
     if not settings.train.init:
         return None
-    path, network = Path(settings.train.init).resolve(), settings.model.emission == "tdnn"
-    is_checkpoint = path.name.startswith("checkpoint-") and path.is_dir()
-    run = path.parents[2] if is_checkpoint else path
+    path, run = _first_paths(settings)
+    is_checkpoint, network = path != run, settings.model.emission == "tdnn"
     # The ML system says what a checkpoint's arrays mean, unless it is a network's.
     stage = "ml" if is_checkpoint and not (network and path.parent.name != "ml") else "final"
     rejected = model_path(run, REJECTED)
     source = rejected if is_checkpoint and stage == "final" and rejected.exists() else run
     system = load(source, stage, encoder=encoder if network else None)
     if (run / "config.toml").is_file():
-        theirs = run_settings(run)
-        if theirs.features.pauses != settings.features.pauses:
-            needed = f"features.pauses={theirs.features.pauses}"
-            needed += " data.allow_overlap=true" * theirs.data.allow_overlap
-            raise InputError(f"was trained on other features; add {needed}", path)
+        pauses = run_settings(run).features.pauses
+        if pauses != settings.features.pauses:
+            raise InputError(f"was trained on other features, with features.pauses={pauses}", path)
     return FirstModel(path, run, system)
 
 
@@ -175,7 +187,7 @@ def open_job(
     demo = corpus == "demo" and folder != Path(corpus)
     if demo and settings.model.emission == "gmm" and not settings.ml.gaussians:
         logger.info("The demo has one Gaussian a state, where MMI gains most; see ml.gaussians")
-    settings = resumed_settings(out, with_htk_files(settings, folder))
+    settings = resumed_settings(out, _for_first_model(with_htk_files(settings, folder)))
     settings = with_method_defaults(settings, demo)
     start_runtime(settings.train.devices, settings.train.distributed)
     use_shards_per_step(settings.train.shards_per_step)

@@ -1,7 +1,7 @@
 """Opening the run folders of earlier releases. No other part of the recipe knows of them.
 
-Their folders have format 1, and `defaults` in run.json tells them apart: version 0.1.0 wrote none,
-release dd4452a wrote 2, and release 18da050 wrote 4. Reading one converts its settings and records
+Their folders have format 1, and `defaults` in run.json tells them apart: the earliest wrote none,
+version 0.1.0 wrote 2, and version 0.2.0 wrote 4. Reading one converts its settings and records
 in memory. Training in one converts it on disk, to a format that those releases refuse.
 
 Whatever loads JAX or Numba is imported where it is used, since reading results needs neither.
@@ -137,7 +137,7 @@ def sweep_settings(runs: Iterable[Path]) -> dict[str, object]:
 
 
 def resumed_corpus(run: Path, corpus: str) -> str:
-    """The corpus that a name stands for in this run. The demo's speech changed after dd4452a."""
+    """The corpus that a name stands for in this run. The demo's speech changed after 0.1.0."""
     is_demo = corpus in ("demo", "former-demo") and not Path(corpus).exists()
     if is_demo and _marker(run).get("first_demo"):
         from jaxmmi.speech.corpora.demo import Design, demo_corpus

@@ -6,6 +6,7 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxmmi.speech.corpora import synthesis
 from jaxmmi.speech.features.music import find_music
 from jaxmmi.speech.features.pauses import (
     ANALYSES,
@@ -68,6 +69,14 @@ def test_faint_or_noisy_speech_is_no_pause(said):
     noisy = find_activity(cepstra(second + noise(99, second.std())[: len(second)]), "mfcc", RATE)
     for found in (faint, noisy):
         assert (found.pause[: len(spoken)][spoken] == 1).mean() < 0.01
+
+
+def test_speech_that_is_fainter_than_its_noise_is_still_speech():
+    random = np.random.default_rng(0)
+    for _ in range(25):
+        voice = synthesis.draw_voice(random)._replace(snr_db=-6)
+        samples = synthesis.speak(synthesis.draw_sentence(random), voice, random)
+        assert find_activity(cepstra(samples), "mfcc", RATE).speech.mean() > 0.5
 
 
 @given(st.lists(st.integers(1, 60), min_size=1, max_size=8))

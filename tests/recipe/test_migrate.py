@@ -175,9 +175,9 @@ def test_a_new_run_has_todays_defaults_unless_it_is_given_the_old_config(caplog)
 
 def test_an_old_model_is_a_start_only_on_its_own_features(released, caplog):
     settings = released["runs"]["sat"]["settings"] | {"train.iterations": 0, "train.init": "sat"}
-    with pytest.raises(jaxmmi.InputError, match="add features.pauses=keep"):
-        jaxmmi.train("corpus", "new", settings, config="sat")
-    jaxmmi.train("corpus", "new", settings | {"features.pauses": "keep"}, config="sat")
+    with pytest.raises(jaxmmi.InputError, match="with features.pauses=keep"):
+        jaxmmi.train("corpus", "new", settings | {"features.pauses": "level"}, config="sat")
+    jaxmmi.train("corpus", "new", settings, config="sat")
     assert {"ml", "ml_dev"} <= set(said(caplog, "Taking"))
 
 

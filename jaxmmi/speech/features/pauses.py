@@ -92,18 +92,20 @@ def find_activity(
     empty = widened(~widened(is_sound, _EMPTY // 2), _EMPTY // 2)
     smooth = scipy.ndimage.uniform_filter1d(bands, _SMOOTHING, mode="reflect")
     swing = _swing(smooth, _QUIET_PAUSE)
-    changing = ~(_around(swing < _STEADY, _QUIET_PAUSE) | empty | music)
-    if changing.sum() <= 2 * _SMOOTHING:  # no more than a click or an edit
+    steady, idle = _around(swing < _STEADY, _QUIET_PAUSE), empty | music
+    if steady.any():
+        idle |= _around(_swing(smooth, _ANY_PAUSE) < _STEADY, _ANY_PAUSE)
+    rest = smooth[:, ~widened(idle, _SMOOTHING)]
+    if not rest.size or np.ptp(rest, axis=1).max() < _STEADY:
         return Activity(np.zeros(len(level), bool), np.ones(len(level), np.float32), level)
-    below = _speech_level(level, changing) - level
+    changing = ~(idle | steady)  # in loud noise, speech itself may seem steady
+    below = _speech_level(level, changing if changing.any() else ~idle) - level
     empty |= widened(empty, _OVERLAP) & (below > _QUIET)
     # The further a sound lies below the speech, the more it may vary and still be background.
     depth = scipy.ndimage.uniform_filter1d(below, _SMOOTHING)
     depth = scipy.ndimage.minimum_filter1d(depth, _QUIET_PAUSE)
     is_background = (depth > _QUIET) & (swing < np.clip(depth - _QUIET / 2, _STEADY, _UNSTEADY))
-    idle = empty | music | _around(is_background, _QUIET_PAUSE)
-    if not changing.all():
-        idle |= _around(_swing(smooth, _ANY_PAUSE) < _STEADY, _ANY_PAUSE)
+    idle |= empty | _around(is_background, _QUIET_PAUSE)
     distance = scipy.ndimage.distance_transform_cdt(idle) if idle.any() else np.zeros(len(idle))
     pause = np.where(empty, 1, np.minimum(distance / _FADE, 1))
     return Activity(~idle & (below < _SPEECH_RANGE), pause.astype(np.float32), level)
