@@ -4,23 +4,30 @@ import pkgutil
 import re
 import subprocess
 import sys
-from pathlib import Path
+
+import pytest
+from manual import listed_names, section
 
 import jaxmmi
 
-ROOT = Path(__file__).resolve().parents[1]
-
-
-def listed(page, heading=""):
-    text = (ROOT / "docs" / page).read_text().partition(heading)[2] if heading else None
-    text = text or (ROOT / "docs" / page).read_text().split("\n## A sweep")[0]
-    cells = re.findall(r"^\| (`.*?) \|", text, re.MULTILINE)
-    return sorted(name for cell in cells for name in re.findall(r"`(\w+)[`(]", cell))
-
 
 def test_the_manual_lists_the_public_names():
-    assert listed("python.md") == dir(jaxmmi) == sorted(jaxmmi.__all__)
-    assert listed("stages.md", "## The public names") == sorted(jaxmmi.stages.__all__)
+    assert listed_names("The package") == dir(jaxmmi) == sorted(jaxmmi.__all__)
+    assert jaxmmi.Lattice is jaxmmi.lattice.Lattice
+
+
+@pytest.mark.parametrize(
+    ("heading", "module"),
+    [
+        ("Update rules", "updates"),
+        ("Adaptation", "adaptation"),
+        ("Files", "io"),
+        ("Lattices", "lattice"),
+        ("Stages", "stages"),
+    ],
+)
+def test_the_manual_lists_each_modules_names(heading, module):
+    assert listed_names(heading) == sorted(getattr(jaxmmi, module).__all__)
 
 
 def test_importing_the_package_imports_nothing_large():
@@ -29,8 +36,6 @@ def test_importing_the_package_imports_nothing_large():
 
 
 def test_each_equation_has_its_function():
-    table = (
-        (ROOT / "docs/papers.md").read_text().split("## From the equations")[1].split("\n## ")[0]
-    )
+    table = section("papers.md", "From the equations to the code").split("\n### ")[0]
     names = re.findall(r"`(\w+\.[\w.]+)`", table)
     assert len(names) > 20 and all(callable(pkgutil.resolve_name(f"jaxmmi.{n}")) for n in names)

@@ -1,17 +1,16 @@
-"""`jaxmmi.io` and `jaxmmi.lattice`, and the examples of docs/files.md as they are printed."""
+"""`jaxmmi.io` and `jaxmmi.lattice`, and the manual's examples of them as they are printed."""
 
-import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from manual import examples
 from scipy.stats import norm
 
 import jaxmmi
 
-PAGE = (Path(__file__).resolve().parents[2] / "docs/files.md").read_text()
 FILES = {
     "hmmdefs": '~o <VECSIZE> 2 <MFCC_D> ~h "n" <BEGINHMM> <NUMSTATES> 3 <STATE> 2\n'
     "<MEAN> 2 0 0 <VARIANCE> 2 1 4 <TRANSP> 3 0 1 0 0 0.5 0.5 0 0 0 <ENDHMM>\n",
@@ -34,15 +33,9 @@ def files(tmp_path, monkeypatch):
     jaxmmi.io.write_htk_features("u.mfc", np.arange(5.0)[:, None], "MFCC")
 
 
-def test_the_page_lists_the_public_names():
-    listed = re.findall(r"^\| `(\w+)", PAGE, re.MULTILINE)
-    assert sorted(listed) == sorted([*jaxmmi.io.__all__, *jaxmmi.speech.lattices.__all__])
-    assert jaxmmi.Lattice is jaxmmi.lattice.Lattice
-
-
 def test_the_examples():
     got = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)), got)
+    exec("\n".join(examples("python.md", "Files", "Lattices")), got)
     assert got["log_likelihoods"][0, 2] == pytest.approx(norm.logpdf([2, 1], 0, [1, 2]).sum())
     wider = jaxmmi.io.read_htk_model("wider/hmmdefs")
     assert (wider.model.emission.variances.tolist(), wider.index) == ([[[2, 8]]], {"n": 0})

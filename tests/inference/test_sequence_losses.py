@@ -3,7 +3,6 @@ finite differences and optax."""
 
 import re
 from itertools import product
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 import optax
 import pytest
 from jax.experimental import checkify
+from manual import examples
 from scipy.special import logsumexp
 
 from jaxmmi import Graph, InputError, best_path, ctc_graph, lf_mmi_loss, log_total
@@ -319,8 +319,7 @@ def test_faults_that_jit_hides_leave_no_path_and_checkify_names_them():
 
 def test_the_guides_examples_run_and_its_network_learns(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    guide = (Path(__file__).resolve().parents[2] / "docs/sequence-losses.md").read_text()
-    training, *others = re.findall(r"```python\n(.*?)```", guide, re.DOTALL)
+    training, *others = examples("networks.md", "Sequence losses")
     assert len(training.splitlines()) < 100
     exec(training, names := {})
     assert 0 <= names["history"][-1] < names["history"][0] / 5

@@ -3,13 +3,13 @@
 import re
 import shutil
 from itertools import count
-from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from command_line import SAT, outcome, snapshot
 from command_line import jaxmmi as command
+from manual import examples
 from scipy.signal import resample_poly
 
 import jaxmmi
@@ -124,8 +124,7 @@ def test_adapt_refuses_bad_requests(finished, unlike, tmp_path, capsys, flags, m
 
 
 def test_the_manuals_example(corpus, adapted):
-    page = (Path(__file__).resolve().parents[2] / "docs/adaptation.md").read_text()
     names = {"run": adapted, "recording": min(corpus.glob("test/*/*/*.wav"))}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    exec("\n".join(examples("training.md", "Speaker adaptation")), names)
     assert names["gain"] > 0 and names["adapted"].shape == names["features"].shape
     assert (names["moved"].means != names["mixtures"].means).any()

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from command_line import SAT, TINY, metrics, outcome, results
 from command_line import jaxmmi as command
+from manual import examples
 
 import jaxmmi
 from jaxmmi.errors import InputError
@@ -114,11 +115,10 @@ def test_lattice_smbr_goes_on_from_it(corpus, network, tmp_path):
 
 def test_the_manuals_own_network_and_own_scores(corpus, finished, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (Path(__file__).resolve().parents[2] / "docs/networks.md").read_text()
     utterance = jaxmmi.stages.read_corpus(corpus).test[0]
     small = dict(word.split("=") for word in (*TINY[:3], *SMALL[2:], "update.name=adam"))
     names = {"corpus": corpus, "run": finished, "settings": small, "recording": utterance.audio}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    exec("\n".join(examples("networks.md", "Your own network")), names)
 
     lines = metrics(tmp_path / "own", "discriminative")
     assert lines[0]["objective"] < 2 * lines[-1]["objective"] < 0

@@ -1,13 +1,13 @@
-"""A caller's own parts in runs and sweeps, and the examples of docs/updates.md."""
+"""A caller's own parts in runs and sweeps, and the manual's examples of update rules."""
 
 import re
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from command_line import metrics, outcome, snapshot
+from manual import examples
 from random_statistics import random_sums, statistics_of
 from tiny_models import random_model
 
@@ -17,14 +17,8 @@ from jaxmmi.recipe.own_parts import OwnParts, check_rule, split_request
 from jaxmmi.recipe.settings.defaults import with_method_defaults
 from jaxmmi.recipe.settings.overrides import read_assignments
 
-GUIDE = (Path(__file__).resolve().parents[2] / "docs/updates.md").read_text()
 MODEL = random_model(0)
 ADAM = updates.from_optax(optax.adam(0.01))
-
-
-def test_the_guide_lists_the_public_names():
-    names = GUIDE.split("## The public names")[1].split("\n## ")[0]
-    assert sorted(re.findall(r"^\| `(\w+)", names, re.MULTILINE)) == sorted(updates.__all__)
 
 
 def test_momentum_runs_in_a_sweep_beside_plain_ebw(corpus, finished, tmp_path, monkeypatch):
@@ -32,7 +26,7 @@ def test_momentum_runs_in_a_sweep_beside_plain_ebw(corpus, finished, tmp_path, m
     sums = [random_sums(np.random.default_rng(seed), MODEL) for seed in range(3)]
     names = {"corpus": corpus, "run": finished, "model": MODEL}
     names["statistics"] = statistics_of(MODEL, *sums)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", GUIDE, re.DOTALL)), names)
+    exec("\n".join(examples("extending.md", "An update rule")), names)
     assert names["means"].shape == (3, *MODEL.emission.means.shape)
 
     def objectives(name):

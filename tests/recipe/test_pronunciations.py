@@ -1,12 +1,11 @@
 """Pronunciation and silence probabilities: their formulas, and a run that uses them."""
 
 import math
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 from command_line import TINY, jaxmmi, metrics
+from manual import examples
 
 from jaxmmi import load
 from jaxmmi.arrays import NONE
@@ -54,9 +53,8 @@ def test_silences_follow_their_counts_and_unseen_words_get_the_overall_rate():
 
 
 def test_the_page_example_runs():
-    page = (Path(__file__).resolve().parents[2] / "docs/pronunciations.md").read_text()
     names = {"lexicon": LEXICON}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    exec(examples("inputs.md", "Words")[0], names)
     assert names["lexicon"].pronunciations[1].log_probability == pytest.approx(math.log(0.5))
 
 

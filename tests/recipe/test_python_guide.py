@@ -3,7 +3,6 @@
 import ast
 import dataclasses
 import doctest
-import re
 import runpy
 import shutil
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 import optax
 import pytest
 from command_line import jaxmmi, metrics, snapshot
+from manual import DOCS, examples
 
 from jaxmmi import (
     AcousticModel,
@@ -26,13 +26,10 @@ from jaxmmi import (
     sweep,
 )
 
-DOCS = Path(__file__).resolve().parents[2] / "docs"
 
-
-def run_page(page, first=0, **names):
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
+def run_page(page, *headings, first=0, **names):
     names["__name__"] = __name__
-    exec("\n".join(blocks[first:]), names)
+    exec("\n".join(examples(page, *headings)[first:]), names)
     return names
 
 
@@ -42,13 +39,13 @@ def run_docstrings(names):
     names |= {"mixtures": names["model"].emission}
     count = 0
     for path in sorted((DOCS.parent / "jaxmmi").rglob("*.py")):
-        if path.name == "api.py" or path.match("training/fmmi.py"):
+        if path.name == "api.py" or path.match("steps/fmmi.py"):
             continue
         kinds = ast.Module, ast.ClassDef, ast.FunctionDef
         nodes = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kinds))
         for node in nodes:
-            if examples := doctest.DocTestParser().get_examples(ast.get_docstring(node) or ""):
-                exec(compile("".join(each.source for each in examples), path, "exec"), dict(names))
+            if shown := doctest.DocTestParser().get_examples(ast.get_docstring(node) or ""):
+                exec(compile("".join(each.source for each in shown), path, "exec"), dict(names))
                 count += 1
     return count
 
@@ -81,7 +78,8 @@ def test_own_parts_of_the_wrong_shape_are_told_so(corpus, finished):
 
 def test_own_parts_train_and_decode(corpus, finished, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    before, names = snapshot(finished), run_page("python.md", corpus=corpus, run=finished)
+    before, parts = snapshot(finished), ("Runs from Python", "An emission", "An encoder")
+    names = run_page("extending.md", *parts, corpus=corpus, run=finished)
     assert snapshot(finished) == before
     for slope in (names["gradient"].emission.means, names["own_gradient"].emission.output):
         assert np.isfinite(slope).all() and np.abs(slope).max() > 0
@@ -136,7 +134,7 @@ def test_the_tutorial_and_the_readme(corpus, finished, tmp_path, monkeypatch):
 
 def test_a_script_trains_a_corpus_with_no_settings(corpus, finished, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = run_page("stages.md", corpus=str(corpus))
+    names = run_page("extending.md", "Training from a script", corpus=str(corpus))
     first, second = (line["objective"] for line in names["trained"].lines)
     assert first == pytest.approx(objectives(finished)[0], rel=0.05) and second > first
     assert names["wer"] < 30

@@ -1,9 +1,7 @@
 """`jaxmmi.System`, on synthetic speech."""
 
 import pickle
-import re
 from dataclasses import FrozenInstanceError, replace
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -13,6 +11,7 @@ import pytest
 import soundfile
 import soxr
 from command_line import jaxmmi as command
+from manual import examples
 
 import jaxmmi
 from jaxmmi import AcousticModel, InputError
@@ -49,9 +48,8 @@ def test_it_hears_what_the_command_does(system, finished, recording, features, c
 
 def test_the_manual_s_example(finished, recording, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    manual = (Path(__file__).resolve().parents[2] / "docs/decoding.md").read_text()
     names = {"run": finished, "recording": recording}
-    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], names)
+    exec(examples("decoding.md", "From Python")[0], names)
     assert names["aligned"].words == names["heard"].words
     assert eqx.tree_equal(jaxmmi.load("ml.safetensors").model, jaxmmi.load(finished, "ml").model)
 

@@ -1,12 +1,11 @@
 """fMMI on tiny lattices, against its formula and against finite differences in float64."""
 
-import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 from enumeration import KAPPA, SCALES, Enumerated, lattice_case, random_utterance
+from manual import examples
 from scipy.special import expit, softmax
 from scipy.stats import norm
 from tiny_models import HMMS, component_scores, random_model
@@ -151,10 +150,9 @@ def test_a_step_makes_that_update_and_raises_the_criterion():
 
 
 def test_the_page_example_runs_and_a_model_with_no_offset_is_refused():
-    page = (Path(__file__).resolve().parents[2] / "docs/fmmi.md").read_text()
     names = {"model": replace(MODEL, encoder=None), "batches": BATCH}
     names |= {"criterion": MCE, "rule": updates.ebw()}
     with pytest.raises(jaxmmi.InputError, match="feature_offset"):
         STEPS.offset(names["model"], (), BATCH)
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    exec(examples("methods.md", "fMMI")[0], names)
     assert names["model"].encoder.biases.any()
