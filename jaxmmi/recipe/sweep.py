@@ -14,6 +14,7 @@ from urllib.parse import quote
 from filelock import FileLock, Timeout
 
 from jaxmmi.errors import InputError
+from jaxmmi.recipe.inputs import read_given_corpus
 from jaxmmi.recipe.migrate import sweep_settings, upgraded_assignments
 from jaxmmi.recipe.own_parts import OwnParts, split_request
 from jaxmmi.recipe.pipeline import run_pipeline
@@ -99,7 +100,7 @@ def run_sweep(
     Beside its settings a run may have a "criterion", "update", "emission" or "encoder".
     Job i of n takes every nth run. Jobs `summarise` one at a time, so the last has every run.
     """
-    stamp = _stamp(_files_under(locate_corpus(corpus), but=out))
+    stamp = _CorpusStamp(locate_corpus(corpus), out)
     if donor:
         check_run(donor)
     _open_sweep(out)
@@ -143,10 +144,28 @@ def run_path(out: Path, name: str) -> Path:
     return out / "runs" / safe
 
 
+class _CorpusStamp:
+    """A digest of a corpus's files: those in its folder, and the audio that it names elsewhere."""
+
+    def __init__(self, folder: Path, out: Path) -> None:
+        self._folder, self._inside = folder, _stamp(_files_under(folder, but=out))
+        self._audio: dict[object, str] = {}
+
+    def __call__(self, settings: Settings) -> list[str]:
+        if (reading := (settings.data, settings.features)) not in self._audio:
+            self._audio[reading] = ""
+            with suppress(InputError):  # the run itself reports it
+                utterances = read_given_corpus(self._folder, settings).utterances
+                self._audio[reading] = _stamp(sorted({each.audio for each in utterances}))
+        return [self._inside, self._audio[reading]]
+
+
 class _Entry:
     """One run, and the sweep's record of it."""
 
-    def __init__(self, name: str, folder: Path, stamp: str, values: Mapping[str, object]) -> None:
+    def __init__(
+        self, name: str, folder: Path, stamp: _CorpusStamp, values: Mapping[str, object]
+    ) -> None:
         self.name, self.folder, self._stamp = name, folder, stamp
         self._path = folder.parent / SWEEP / f"run-{folder.name}.json"
         self.lock = FileLock(self._path.with_suffix(".lock"))
@@ -213,7 +232,9 @@ class _Entry:
         )
         named = [Path(value) for value in values if isinstance(value, str) and value]
         files = [file for path in named for file in (path, path / "results.json")]
-        return digest([settings, self._stamp, _stamp(files), *self._parts])
+        return digest(
+            [settings, self._stamp(self.settings or Settings()), _stamp(files), *self._parts]
+        )
 
 
 def _files_under(folder: Path, but: Path) -> list[Path]:

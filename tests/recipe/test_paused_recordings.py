@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import soundfile
+import soxr
 
 import jaxmmi
 from jaxmmi import stages
@@ -63,3 +64,12 @@ def test_training_sees_padded_speech_as_it_sees_the_bare(speech, tmp_path):
     np.testing.assert_allclose(second.front_end.prior_mean, first.front_end.prior_mean, atol=1.0)
     for utterance, features in second.read("train", 0):
         assert len(features) < first.lengths[utterance.id] + 150
+
+
+def test_telephone_speech_is_refused_even_after_upsampling(finished, speech):
+    system = jaxmmi.load(finished)
+    samples = np.concatenate([soundfile.read(each.audio)[0] for each in speech.test[:4]])
+    upsampled = soxr.resample(soxr.resample(samples, 16000, 8000), 8000, 16000)
+    assert len(system.features((samples, 16000)))
+    with pytest.raises(jaxmmi.InputError, match="8000 Hz and the model at 16000 Hz"):
+        system.features((upsampled, 16000))

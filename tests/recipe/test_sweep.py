@@ -174,6 +174,8 @@ def test_a_finished_run_is_opened_again_only_after_a_change(training, tmp_path):
         lambda: None,
         lambda: lexicon.write_text("A a"),
         lambda: (tmp_path / "corpus/text").write_text("1 A"),
+        lambda: (tmp_path / "corpus/wav.scp").write_text(f"1 {tmp_path}/outside.wav"),
+        lambda: (tmp_path / "outside.wav").write_text("other audio"),
         lambda: values.update(seed=1),
         lambda: (training.out / "runs/a/config.toml").write_text("seed = 7"),
         lambda: (training.out / "runs/a/results.json").unlink(),

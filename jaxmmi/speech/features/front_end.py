@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxmmi.adaptation.fmllr import apply_transform
 from jaxmmi.speech.features.music import Samples, find_music
-from jaxmmi.speech.features.pauses import Activity, find_activity, outside_pauses
+from jaxmmi.speech.features.pauses import Activity, band_levels, find_activity, outside_pauses
 from jaxmmi.speech.features.projection import NO_PROJECTION, add_deltas, project
 
 FRAMES_PER_SECOND = 100
@@ -20,6 +20,9 @@ NUMPY = "numpy"
 """The kind of whatever `.npy` files hold, which is treated as Kaldi's is."""
 USER = "USER"
 """HTK's kind for a user's own features. Those two become it if they are to be taken as they are."""
+
+_WIDEBAND = 16000
+_CLIFF = -22.0  # decibels. Microphones in our corpora give down to -14, and a telephone about -30
 
 NO_SILENCE = np.zeros(0, np.float32)
 
@@ -99,6 +102,16 @@ class FrontEnd(NamedTuple):
             cepstra = add_deltas(cepstra)
         frames = project(cepstra, self.projection)
         return apply_transform(frames, self.transform if self.transform.size else None)
+
+    def lacks_top_band(self, mean: Float[np.ndarray, " cepstra"]) -> bool:
+        """Whether speech with this mean has the training data's spectrum, but for an empty top.
+
+        Telephone speech has, whatever rate it has been converted to since.
+        """
+        if not self.silence.size or self.sample_rate < _WIDEBAND:
+            return False
+        _, low, _, middle, _, top = band_levels(mean - self.prior_mean, self.kind)
+        return bool(top - middle < _CLIFF and middle - low > _CLIFF / 2)
 
     def searched(self, features: Float[np.ndarray, "frames dim"]) -> Int[np.ndarray, " kept"]:
         """The frames that training and the search look at: all but the middle of each pause."""

@@ -23,7 +23,7 @@ from jaxmmi.speech.features.front_end import FrontEnd
 from jaxmmi.speech.features.music import Samples
 from jaxmmi.speech.features.pauses import ANALYSES, Activity, loud_frames, widened
 from jaxmmi.speech.features.voices import find_voices
-from jaxmmi.speech.formats.audio import mono_samples, read_blocks
+from jaxmmi.speech.formats.audio import mono_samples, narrowband_error, read_blocks
 from jaxmmi.speech.formats.sources import AUDIO, Form
 from jaxmmi.speech.utterances import Span, Utterance
 
@@ -88,13 +88,14 @@ class Recordings:
         front_end, values = self._front_end, self._store.read(utterance.id)
         samples = _samples_of(front_end, utterance) if self._mute_music else None
         if self._is_one_speaker(utterance):
+            _check_band(front_end, self._means[utterance.id], utterance.audio)
             activity = front_end.activity(values, samples)
             features = front_end(values, self._means[utterance.id], activity and activity.pause)
             return Heard(features, np.zeros(len(values), int))
         found = self._found.get(utterance.id) or _listen(front_end, values, samples)
         if len(values) > _ONE_SPEAKER_FRAMES:
             self._found[utterance.id] = found
-        return _by_voice(front_end, values, *found)
+        return _by_voice(front_end, values, *found, utterance.audio)
 
     def has_several_voices(self, utterance: Utterance) -> bool:
         heard = not self._is_one_speaker(utterance) and self.heard(utterance)
@@ -164,12 +165,22 @@ def _by_voice(
     values: Cepstra,
     activity: Activity | None,
     voices: Int[np.ndarray, " frames"],
+    path: Path | None = None,
 ) -> Heard:
     """Remove each voice's own mean."""
-    counted = activity.speech if activity else True
+    counted = activity.speech if activity else np.ones(len(values), bool)
+    total = values[counted].sum(axis=0, dtype=float)
+    _check_band(front_end, front_end.speaker_mean(total, int(counted.sum())), path)
     owns = (values[counted & (voices == voice)] for voice in range(voices.max() + 1))
     means = [front_end.speaker_mean(own.sum(axis=0, dtype=float), len(own)) for own in owns]
     return Heard(front_end(values, np.stack(means)[voices], activity and activity.pause), voices)
+
+
+def _check_band(
+    front_end: FrontEnd, mean: Float[np.ndarray, " cepstra"], path: Path | None
+) -> None:
+    if front_end.lacks_top_band(mean):
+        raise narrowband_error("the speech sounds as if it", 8000, front_end.sample_rate, path)
 
 
 def _samples_of(front_end: FrontEnd, utterance: Utterance) -> Samples | None:
