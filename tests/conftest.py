@@ -21,7 +21,10 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 def shared():
     """The folder of real speech and HTK's outputs, beside the checkout."""
     if not SHARED.is_dir():
-        reason = "needs the corpora and HTK's outputs in ../shared"
+        reason = (
+            "needs real speech or HTK's outputs in a folder named shared, beside the checkout; "
+            "docs/architecture.md#tests says what to put there"
+        )
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
     return SHARED
 

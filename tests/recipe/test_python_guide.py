@@ -127,8 +127,8 @@ def test_the_tutorial_and_the_readme(corpus, finished, tmp_path, monkeypatch):
     )
 
     shutil.copytree(finished, "runs/demo")
-    speech = [(each.audio, each.words) for each in names["utterances"][:24]]
-    readme = run_page("../README.md", speech=speech)
+    Path("demo").symlink_to(corpus)
+    readme = run_page("../README.md")
     assert readme["report"]["utterances"] == 24
 
 
