@@ -117,6 +117,9 @@ def d_per_state(h: Scalar = 2.0, least_count: Scalar = 1.0) -> RuleForD:
 
     Schlüter and Macherey (1998), equation 2. c is the mixture weight, and n the numerator less the
     denominator occupancy. `least_count` is 1/β, which keeps n + D away from 0.
+
+    This is our reading of that equation. The authors' toolkit derives 1/β from the counts and
+    shares d_min within a state, and so takes far shorter steps.
     """
     check_not_negative(h=h, least_count=least_count)
     return DPerState(h, least_count)
