@@ -38,7 +38,9 @@ CLAIMS = [
         falls("undamped"),
         Limits(high=25),
     ),
-    better("Corrective training by that reading helps the simplest model", "undamped", "undamped/ml"),
+    better(
+        "Corrective training by that reading helps the simplest model", "undamped", "undamped/ml"
+    ),
     better("With damping it helps the simplest model", "pooled1", "pooled1/ml"),
     better("It helps with state variances", "state1", "state1/ml"),
     better("It helps with LDA", "lda1", "lda1/ml"),

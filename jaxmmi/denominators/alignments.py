@@ -14,7 +14,7 @@ from jaxmmi.models.acoustic import AcousticModel, Emission
 
 
 class NoDenominator(Denominator):
-    """For maximum likelihood alone, with an acoustic scale of 1.
+    """Sums the reference path alone, for maximum likelihood, with an acoustic scale of 1.
 
     The statistics are those of the same paths as lattices, from a far smaller program to compile.
     """

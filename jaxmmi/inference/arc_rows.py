@@ -23,7 +23,7 @@ class ArcRows(NamedTuple):
 
 
 class SparseLayout(NamedTuple):
-    """For a graph in which all the arcs into a state have one label, but for one self-loop.
+    """The arcs of a graph in which all those into a state have one label, but for a self-loop.
 
     A state's score can then be applied once, after the sum over its arcs.
     """

@@ -49,7 +49,7 @@ class _Arcs(NamedTuple):
 
 @dataclass(frozen=True)
 class _DenseSummation:
-    """Its scores are [batch, frames, columns], and its transitions [graphs, arcs].
+    """Puts scores [batch, frames, columns] and transitions [graphs, arcs] on the trellis.
 
     The occupancies have the same shapes, except that each utterance has its own row of arcs.
     """

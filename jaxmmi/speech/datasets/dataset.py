@@ -76,7 +76,7 @@ class Dataset:
 
     @cached_property
     def speakers(self) -> list[str]:
-        """Those of the training set, in the order in which a checkpoint holds their transforms."""
+        """The training speakers, in the order in which a checkpoint holds their transforms."""
         return sorted({utterance.speaker for utterance in self.corpus.train})
 
     def labels(self, words: Sequence[str]) -> Int[np.ndarray, " words"]:

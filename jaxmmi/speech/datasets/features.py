@@ -95,7 +95,7 @@ def holds_cepstra(
 
 
 class CepstrumStore:
-    """It depends on the audio alone, so it outlives changes to transcripts, splits and models."""
+    """Cepstra on disk. They depend on the audio alone, so they outlive changes to all else."""
 
     def __init__(self, folder: Path, utterances: Sequence[Utterance], rate: int, kind: str) -> None:
         """Computes whatever the folder lacks."""
@@ -137,7 +137,7 @@ class CepstrumStore:
         self._shards.write(shard, records, utterances=listing, faults=faults)
 
     def fingerprint(self, utterances: Sequence[Utterance]) -> str:
-        """It changes with these utterances' cepstra, and with no others'."""
+        """Give a hash that changes with these utterances' cepstra, and with no others'."""
         content = hashlib.sha256()
         for name in (each.id for each in utterances if each.id in self.frames):
             content.update(ascii((name, self.frames[name])).encode() + self._sums[name].tobytes())
@@ -166,7 +166,7 @@ class CepstrumStore:
     def speech_total(
         self, utterances: Sequence[Utterance]
     ) -> tuple[Float[np.ndarray, " cepstra"], int]:
-        """As `total`, over one speaker's frames of speech. A far fainter file holds only noise."""
+        """Sum and count one speaker's frames of speech. A far fainter file holds only noise."""
         sums = [self.speech[each.id] for each in utterances]
         levels = np.array([each.level for each in sums])
         weights = np.array([each.frames for each in sums]) * 10 ** (levels / 20)
@@ -246,7 +246,7 @@ class Features:
                 self.means |= {utterance.id: mean for utterance in spoken}
 
     def __call__(self, utterance: Utterance) -> Float[np.ndarray, "frames dim"]:
-        """Its features, less the middle of each pause."""
+        """Give an utterance's features, less the middle of each pause."""
         front_end, cepstra = self._front_end, self._store.read(utterance.id)
         activity = front_end.activity(cepstra)
         features = front_end(cepstra, self.means[utterance.id], activity and activity.pause)

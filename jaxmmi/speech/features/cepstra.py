@@ -87,7 +87,7 @@ def _mel_filters(rate: int, size: int) -> Float[np.ndarray, "frequencies 23"]:
 
 
 def mel_centres(rate: int) -> Float[np.ndarray, " 23"]:
-    """In hertz."""
+    """Give the centre of each mel filter, in hertz."""
     return 700 * np.expm1(_mel_grid(np.log1p(rate / 2 / 700))[0])
 
 

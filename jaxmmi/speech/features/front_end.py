@@ -51,7 +51,7 @@ class FrontEnd(NamedTuple):
 
     @property
     def dim(self) -> int:
-        """Of the frames that it takes."""
+        """The dimension of the cepstra, or stored frames, that the front end takes."""
         return len(self.prior_mean)
 
     @property
@@ -119,7 +119,7 @@ class FrontEnd(NamedTuple):
 
 
 def stored_front_end(dim: int, frame_rate: float) -> FrontEnd:
-    """One that takes a user's own frames as they are."""
+    """Make a front end that takes a user's own frames as they are."""
     period = f" TARGETRATE={round(TICKS_PER_SECOND / frame_rate)}"
     kind = USER if frame_rate == FRAMES_PER_SECOND else USER + period
     return FrontEnd(0, np.zeros(dim, np.float32), 0.0, kind=kind)

@@ -61,7 +61,7 @@ def _piece_starts(speech: Bool[np.ndarray, " frames"]) -> Int[np.ndarray, " piec
 
 
 def _normalised(moments: Moments) -> Moments:
-    """Its determinant is that of the set's covariance."""
+    """Divide moments by their count, so that their determinant is that of the covariance."""
     return moments / moments[..., :1, :1] + _RIDGE * np.diag(np.arange(moments.shape[-1]) > 0)
 
 

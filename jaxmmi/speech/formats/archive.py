@@ -81,7 +81,7 @@ def write_archive(
 
 
 def _status(path: Path) -> tuple[int, int, int, int]:
-    """It changes whenever the file does."""
+    """Give the parts of a file's status that change whenever the file does."""
     found = path.stat()
     return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
@@ -109,7 +109,7 @@ class Archive(NamedTuple):
         return self.file.get_tensor(name)
 
     def checksum(self) -> int:
-        """Of what the file holds now. This reads all of it."""
+        """Compute the checksum of what the file holds now, by reading all of it."""
         return array_checksum(self.file.keys(), self.file.get_tensor, self.header)
 
 
@@ -192,7 +192,7 @@ def read_record(archive: Archive, kind: Any, name: str) -> Any:
 
 
 def record_lengths(archive: Archive, kind: Any, name: str) -> list[int]:
-    """Of the arrays that `read_record` would read. The file may hold others too."""
+    """Give the lengths of the arrays that `read_record` would read, without reading them."""
     if not _is_record(kind):
         return archive.file.get_slice(name).get_shape()[:1]
     fields = kind.__annotations__.items()

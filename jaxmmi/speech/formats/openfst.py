@@ -17,7 +17,7 @@ from jaxmmi.speech.formats.text import read_lines
 
 
 class Acceptor(NamedTuple):
-    """It starts in state 0."""
+    """A weighted acceptor as arrays of arcs. It starts in state 0."""
 
     source: Int[np.ndarray, " arcs"]
     target: Int[np.ndarray, " arcs"]

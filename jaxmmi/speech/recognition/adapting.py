@@ -53,7 +53,7 @@ class Adapter:
         self._second = self._first.with_model(adaptation.adapted)
 
     def __call__(self, speech: Iterable[tuple[str, Features]]) -> Transforms:
-        """From pairs of a speaker's name and an utterance's unadapted features."""
+        """Find transforms from pairs of a speaker's name and an utterance's unadapted features."""
         searched = ((name, x[self._first.front_end.searched(x)]) for name, x in speech)
         pieces = [(name, x[span].copy()) for name, x in searched for span in _spans(len(x))]
         unadapted, adapted = (model.emission for model in self._adaptation)

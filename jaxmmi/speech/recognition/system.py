@@ -34,7 +34,7 @@ _LONG_ARCS_PER_FRAME = 2  # the lattice of an hour then takes about 25 MB
 def transcribe(
     system: Recogniser, features: Float[np.ndarray, "frames dim"], speaker: str
 ) -> Transcription:
-    """The body of `System.transcribe`. Each window starts in the grammar state of the last word."""
+    """Search window by window. Each starts in the grammar's state after the last word."""
     scales, state = system.scales, system.grammar.start
 
     def search(acoustics: Acoustics, goes_on: bool) -> Lattice:

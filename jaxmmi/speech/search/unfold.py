@@ -31,7 +31,7 @@ _NODES_PER_STATE, _ARCS_PER_STATE = 8, 100
 
 
 class GraphTooLarge(Exception):
-    """Its argument gives the size, in words."""
+    """The graph has too many states to unfold. The argument describes its size."""
 
 
 @inner_kernel

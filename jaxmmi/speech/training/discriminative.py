@@ -39,7 +39,7 @@ _ROUNDING = 1e-4
 
 @dataclass
 class Diagnostics:
-    """It logs a line for each iteration, and warns once if the lattices look stale.
+    """What to measure after each iteration. It logs a line, and warns once of stale lattices.
 
     Attributes:
         dev_wer: Gives a model's error rate on the development set.

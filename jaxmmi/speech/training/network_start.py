@@ -48,7 +48,7 @@ def network_tying(aligned: AlignedShards, phones: int, states: int) -> Tying:
 
 
 def network_model(encoder: Encoder, tying: Tying, dim: int) -> AcousticModel[OutputLayer]:
-    """Any encoder of features of `dim` dimensions, under a new output layer for these HMMs."""
+    """Put a new output layer for these HMMs on an encoder of features of `dim` dimensions."""
     features: Float[np.ndarray, "1 frames dim"] = np.zeros((1, 16 * encoder.stride, dim), "f")
     lengths = np.array([features.shape[1]], np.int32)
     encoded = eqx.filter_eval_shape(encode_padded, encoder, features, lengths, speaker_codes([""]))
