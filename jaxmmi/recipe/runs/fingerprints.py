@@ -117,7 +117,7 @@ def _named(code: CodeType, scope: dict[str, Any]) -> Iterator[object]:
 
 
 def _members(holder: type | ModuleType) -> list[tuple[str, object]]:
-    """List an object's attributes, less the bookkeeping that Python, `abc` and `dataclasses` add."""
+    """List the attributes, less the bookkeeping that Python, `abc` and `dataclasses` add."""
 
     def is_written(name: str, member: Any) -> bool:
         if not (name.startswith("__") or name == "_abc_impl"):
