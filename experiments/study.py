@@ -16,7 +16,7 @@ from jaxmmi.cli.main import exit_status
 from jaxmmi.cli.report import add_layout_options
 from jaxmmi.errors import InputError
 from jaxmmi.recipe.reports import page
-from jaxmmi.recipe.reports.ranking import Layout, corpus_phrase, write_error_rates
+from jaxmmi.recipe.reports.ranking import TableLayout, corpus_phrase, write_error_rates
 from jaxmmi.recipe.reports.run import Run
 from jaxmmi.recipe.reports.tables import Table, write_typeset
 from jaxmmi.recipe.settings.overrides import apply, overridden, read_assignments, shipped_configs
@@ -71,7 +71,7 @@ class Study(NamedTuple):
         arguments = parser.parse_intermixed_args(argv)
         given = [item for text in arguments.either_columns for item in text.split(",")]
         arguments.columns = ",".join(item for item in given if "=" in item)
-        arguments.layout = Layout(arguments.rows, [item for item in given if "=" not in item])
+        arguments.layout = TableLayout(arguments.rows, [item for item in given if "=" not in item])
         return exit_status(lambda: self._run(arguments))
 
     def planned(

@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -29,10 +30,15 @@ def shared():
     return SHARED
 
 
+def pytest_configure(config):
+    """Give all workers one cache, apart from the user's, before any kernel is imported."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxmmi-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXMMI_CACHE"] = os.environ.get("JAXMMI_TEST_CACHE") or folder.name
+
+
 @pytest.fixture(scope="session", autouse=True)
-def own_cache(tmp_path_factory):
-    """One for all workers, apart from the user's. JAX starts before a command can split the CPU."""
-    root = tmp_path_factory.getbasetemp()
-    common = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-    os.environ["JAXMMI_CACHE"] = os.environ.get("JAXMMI_TEST_CACHE") or str(common / "cache")
+def three_devices():
+    """Start JAX before a command can split the CPU."""
     assert jax.device_count("cpu") == 3

@@ -32,10 +32,7 @@ HOST_LIBRARIES = {
     *("numba", "llvmlite", "rich", "tqdm", "loky", "pydantic", "matplotlib"),
     *("soundfile", "av", "xopen", "safetensors", "orbax", "platformdirs"),
 }
-HOST_PACKAGES = {
-    *("formats", "runtime", "corpus", "datasets", "language", "lattice", "search", "packing"),
-    *("hypotheses", "recognition", "speech", "settings", "recipe", "kernels", "cache"),
-}
+HOST_PACKAGES = {"speech", "recipe", "cli"}
 
 
 def test_using_the_core_loads_no_numba_file_library_or_progress_bar():

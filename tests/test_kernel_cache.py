@@ -29,9 +29,7 @@ CALL = "from jaxmmi.outer import search; print(search(1), sum(search.stats.cache
 
 def test_a_kernel_is_compiled_again_only_if_what_it_inlines_has_changed(tmp_path):
     package = tmp_path / "jaxmmi"
-    package.mkdir()
-    for source in Path(jaxmmi.__file__).parent.glob("*.py"):
-        shutil.copy(source, package)
+    shutil.copytree(Path(jaxmmi.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))
     (package / "outer.py").write_text(KERNEL)
 
     def value_and_hits(sign, constants, cache=tmp_path / "cache"):

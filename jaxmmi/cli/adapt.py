@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lexicon", type=Path, metavar="F", help="pronunciations to add, or to use instead")
     add("--lm", type=Path, metavar="F", help="an ARPA model, in place of the run's")
     add("--tau", type=float, default=20.0, metavar="X", help="frames that an old mean counts for")
-    add("--held-out", type=float, default=0.0, metavar="SHARE", help="of utterances, to test on")
+    add("--held-out", type=float, default=0.0, metavar="SHARE", help="of recordings, to test on")
     add_reading_options(parser)
 
 
@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.recipe.loading import load
     from jaxmmi.speech.corpora.layouts import read_corpus
     from jaxmmi.speech.corpora.named import locate_corpus
-    from jaxmmi.speech.corpora.splits import shuffle_key
+    from jaxmmi.speech.corpora.splits import recording_of, shuffle_key
     from jaxmmi.speech.files import guarded
     from jaxmmi.speech.recognition.recordings import open_features
     from jaxmmi.speech.recognition.vocabulary import with_vocabulary
@@ -58,16 +58,18 @@ def run(arguments: argparse.Namespace) -> None:
     folder = locate_corpus(arguments.corpus)
     corpus = read_corpus(folder, **reading_options(arguments, system.front_end))
     utterances = sorted(corpus.utterances, key=lambda each: shuffle_key(each.id))
-    count = math.ceil(arguments.held_out * len(utterances))
-    held_out, used = utterances[:count], utterances[count:]
+    recordings = list(dict.fromkeys(map(recording_of, utterances)))
+    apart = set(recordings[: math.ceil(arguments.held_out * len(recordings))])
+    held_out = [each for each in utterances if recording_of(each) in apart]
+    used = [each for each in utterances if recording_of(each) not in apart]
     if not used:
-        raise InputError("has no utterance left to adapt to", folder)
+        raise InputError("has no recording left to adapt to, as whole ones are held out", folder)
 
     with guarded([arguments.out], [arguments.model, arguments.lexicon, arguments.lm]):
         with open_features(system.front_end, used) as features:
             read = [(each, features(each)) for each in used]
         speech = [(each, frames) for each, frames in read if frames is not None]
-        unread = [Skipped(each.id, f"{each.audio} cannot be read") for each, x in read if x is None]
+        unread = [Skipped(each.id, features.faults[each.id]) for each, x in read if x is None]
         adapted, unaligned = adapt_system(system, speech, arguments.tau)
         for each in (*corpus.skipped, *unread, *unaligned):
             logger.warning("skipped %s", each)
@@ -76,6 +78,8 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Adapted to {len(speech) - len(unaligned)} of {total} utterances: {arguments.out}")
     if held_out:
         _compare(system, adapted, held_out)
+    if unread:
+        raise InputError(f"{len(unread)} of the utterances could not be read, such as {unread[0]}")
 
 
 def _compare(before: "System", after: "System", utterances: Sequence["Utterance"]) -> None:

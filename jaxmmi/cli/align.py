@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.per_recording and form == "mlf":
         raise InputError("--per-recording writes textgrid or ctm, since speakers may overlap")
 
-    from jaxmmi.recipe.loading import load, warn_of_doubts
+    from jaxmmi.recipe.loading import load, warn_of_unfit_model
     from jaxmmi.speech.corpora.layouts import read_corpus
     from jaxmmi.speech.corpora.named import locate_corpus
     from jaxmmi.speech.files import guarded, write_text
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
     start_runtime()
     system = with_vocabulary(load(arguments.model, arguments.stage), arguments.lexicon, None)
     system = system.unadapted() if arguments.no_adapt else system
-    warn_of_doubts(arguments.model, arguments.stage)
+    warn_of_unfit_model(arguments.model, arguments.stage)
     corpus = read_corpus(folder, **reading_options(arguments, system.front_end))
     # In a folder of the corpus, this command's own reports look like transcripts with no audio.
     reports = {out.resolve() / name for name in _REPORTS}
@@ -112,7 +112,7 @@ def _write_reports(out: Path, found: dict[str, "ForcedAlignment"]) -> None:
     words, path = [word for word, _ in counts.most_common()], out / "unknown_words.txt"
     write_text(path, "".join(f"{word} {' '.join(guessed[word])}\n" for word in words))
     if words:
-        advice = f"{path} has guesses for them, which can be corrected and given as --lexicon"
+        advice = f"{path} has guesses for them, and a corrected copy can be given as --lexicon"
         logger.warning("words outside the lexicon: %s; %s", some_of(words), advice)
 
     path = out / "not_found.txt"

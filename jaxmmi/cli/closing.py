@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Sequence
 
 from jaxmmi.cli.terminal import print_table
-from jaxmmi.recipe.reports.ranking import Standing, conclusion, ranking_table
+from jaxmmi.recipe.reports.ranking import RankingRow, conclusion, ranking_table
 from jaxmmi.recipe.reports.run import Results, scored_splits, verdict
 from jaxmmi.recipe.reports.tables import lattice_table, printable, rescoring_table, result_table
 
@@ -27,11 +27,11 @@ def print_closing_table(results: Results) -> None:
     print(f"Utterances skipped: {skipped:,}" + (" (results.json says why)." if skipped else "."))
 
 
-def print_ranking(standings: Sequence[Standing]) -> None:
-    print_table(ranking_table(standings))
+def print_ranking(ranking: Sequence[RankingRow]) -> None:
+    print_table(ranking_table(ranking))
     print()
-    _print_prose(conclusion(standings))
-    for each in standings:
+    _print_prose(conclusion(ranking))
+    for each in ranking:
         for warning in filter(None, (run.results.get("drift_warning") for run in each.runs)):
             _print_prose(f"{each.name}: {warning}")
 

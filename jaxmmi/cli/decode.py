@@ -51,7 +51,7 @@ def _check(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
 
-    from jaxmmi.recipe.loading import load, warn_of_doubts
+    from jaxmmi.recipe.loading import load, warn_of_unfit_model
     from jaxmmi.speech.corpora.layouts import read_recordings
     from jaxmmi.speech.files import guarded, write_text
     from jaxmmi.speech.formats.htk.names import file_stem
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
     start_runtime()
     system = adjusted(load(arguments.model, arguments.stage), **changes)
     system = system.unadapted() if arguments.no_adapt else system
-    warn_of_doubts(arguments.model, arguments.stage)
+    warn_of_unfit_model(arguments.model, arguments.stage)
     reading = reading_options(arguments, system.front_end)
     utterances = read_recordings(arguments.audio, arguments.utt2spk, **reading)
     if form in DOCUMENTS and not out and len(utterances) > 1:

@@ -103,7 +103,7 @@ def _sentences(
         for path in paths
     ]
     spelling = Spelling(words, silent, chain.from_iterable(texts))
-    spelling.warn_of_doubts(", ".join(map(str, paths)))
+    spelling.warn_of_unspaced(", ".join(map(str, paths)))
     for path, lines in zip(paths, texts, strict=True):
         sentences = filter(None, map(spelling, lines))
         if (first := next(sentences, None)) is None:

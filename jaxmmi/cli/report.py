@@ -31,7 +31,7 @@ def add_layout_options(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.cli.closing import print_closing_table, print_ranking
     from jaxmmi.recipe.reports.plots import MAIN_CURVES, write_curves
-    from jaxmmi.recipe.reports.ranking import Layout, ranked, standing, write_error_rates
+    from jaxmmi.recipe.reports.ranking import TableLayout, ranked, ranking_row, write_error_rates
     from jaxmmi.recipe.reports.report import write_comparison, write_run_report
     from jaxmmi.recipe.reports.run import SCORED
     from jaxmmi.recipe.runs.finished import read_run
@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     if arguments.out and arguments.out.is_dir():
         raise InputError("is a folder; --out takes the name of the page", arguments.out)
-    layout = Layout(arguments.rows, arguments.columns)
+    layout = TableLayout(arguments.rows, arguments.columns)
     if any(layout) and not arguments.export:
         raise InputError("--rows and --columns are for the tables that --export DIR writes")
     # A run given twice counts once, so that a baseline can be named before a pattern.
@@ -61,9 +61,9 @@ def run(arguments: argparse.Namespace) -> None:
             write_run_report(path, runs[0])
             print_closing_table(runs[0].results)
         else:
-            standings = ranked(standing(name, [each], [runs[0]]) for name, each in named.items())
-            write_comparison(path, standings)
-            print_ranking(standings)
+            ranking = ranked(ranking_row(name, [each], [runs[0]]) for name, each in named.items())
+            write_comparison(path, ranking)
+            print_ranking(ranking)
     print(f"Report: {path}")
     if arguments.export:
         print(f"Tables and figures: {arguments.export}")

@@ -102,7 +102,7 @@ def _speller(arguments: argparse.Namespace, files: Sequence["TranscriptFile"]) -
     vocabulary = read_vocabulary(arguments.lexicon) if arguments.lexicon else Vocabulary()
     lines = (" ".join(tokens) for file in files for tokens in file.tokens.values())
     spelling = Spelling(vocabulary.words, vocabulary.silent, lines)
-    spelling.warn_of_doubts(arguments.reference)
+    spelling.warn_of_unspaced(arguments.reference)
     return spelling
 
 

@@ -39,8 +39,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     def summarise(outcome: SweepOutcome) -> None:
         messages = {name: failure.message for name, failure in outcome.failed.items()}
-        if standings := write_sweep_report(out, points, outcome.finished, messages):
-            print_ranking(standings)
+        if ranking := write_sweep_report(out, points, outcome.finished, messages):
+            print_ranking(ranking)
         print(f"Runs finished: {len(outcome.finished)} of {len(runs)}.")
         print(f"Report: {out / 'report.html'}\nTable: {out / 'results.csv'}")
 

@@ -4,7 +4,7 @@ It is a model with zero memory, in which any state may follow any other, so its 
 Π_t Σ_j P(j) b_j(x_t). Here every state is scored, a chunk of frames at a time.
 
 This is the definition, and it runs on accelerators and for any model or criterion. On a CPU, plain
-MMI on Gaussians runs `search.selection.selector.Selector.statistics` in its place, which is four
+MMI on Gaussians runs `speech.search.selector.Selector.statistics` in its place, which is four
 times as fast (`python -m experiments.selection` measures both). `choose_selection` decides, and a
 run logs which it took. A change to the formula must be made in both, and a test compares them.
 """

@@ -27,8 +27,8 @@ from jaxmmi.inference.frame_scan import (
 from jaxmmi.inference.graph import Graph, with_end_state
 from jaxmmi.inference.trellis import (
     LogLikelihoods,
-    Occupancies,
     Trellis,
+    TrellisPosteriors,
     backward_pass,
     differentiable_sums,
     forward_pass,
@@ -59,17 +59,21 @@ class _DenseSummation:
 
     def fast(
         self, graphs: _Arcs, likelihoods: LogLikelihoods, count_transitions: bool
-    ) -> tuple[Float[Array, " batch"], Occupancies]:
+    ) -> tuple[Float[Array, " batch"], TrellisPosteriors]:
         run = _rescaled_where_exact if self.rescaled else _forward_backward
         return run(graphs, likelihoods, self.states, count_transitions)
 
     def in_logarithms(
         self, graphs: _Arcs, likelihoods: LogLikelihoods, count_transitions: bool
-    ) -> tuple[Float[Array, " batch"], Occupancies]:
+    ) -> tuple[Float[Array, " batch"], TrellisPosteriors]:
         return _forward_backward(graphs, likelihoods, self.states, count_transitions)
 
     def change(
-        self, graphs: _Arcs, occupancies: Occupancies, scores: Array, transitions: Array | None
+        self,
+        graphs: _Arcs,
+        occupancies: TrellisPosteriors,
+        scores: Array,
+        transitions: Array | None,
     ) -> Float[Array, " batch"]:
         change = (occupancies.scores * scores).sum(axis=(1, 2))
         if transitions is None:
@@ -141,7 +145,7 @@ def _forward_backward(
     states: int,
     count_arcs: bool,
     recursion: Callable = forward,
-) -> tuple[Float[Array, " batch"], Occupancies]:
+) -> tuple[Float[Array, " batch"], TrellisPosteriors]:
     batch, frames, columns = inputs.scores.shape
     graphs, size = inputs.log_transitions.shape
     lanes = batch // graphs
@@ -182,13 +186,13 @@ def _forward_backward(
     occupancy = occupancy.reshape(frames, graphs, columns, lanes).transpose(1, 3, 0, 2)
     if counts is not None:
         counts = counts.reshape(graphs, size, lanes).swapaxes(1, 2).reshape(batch, size)
-    occupancies = Occupancies(occupancy.reshape(batch, frames, columns), counts)
+    occupancies = TrellisPosteriors(occupancy.reshape(batch, frames, columns), counts)
     return jnp.where(found, total, -jnp.inf).ravel(), occupancies
 
 
 def _rescaled_where_exact(
     arcs: _Arcs, inputs: LogLikelihoods, states: int, count_arcs: bool
-) -> tuple[Float[Array, " batch"], Occupancies]:
+) -> tuple[Float[Array, " batch"], TrellisPosteriors]:
     """Sum in rescaled probabilities, and again in logarithms where those prove not to be exact."""
     scores, weight, _ = inputs
     total, occupancies = _forward_backward(arcs, inputs, states, count_arcs, forward_with_floor)
@@ -199,7 +203,7 @@ def _rescaled_where_exact(
     empty, only_arc = scores[:, 0, END_SLOT] == 0, weight.shape[1] - states
     alone = jnp.where(weight[0, only_arc] > NEVER, weight[0, only_arc], -jnp.inf)
     counts = (jnp.arange(weight.shape[1]) == only_arc) * jnp.float32(alone > -jnp.inf)
-    of_empty = alone, Occupancies(jnp.float32(0), counts if count_arcs else None)
+    of_empty = alone, TrellisPosteriors(jnp.float32(0), counts if count_arcs else None)
     result = _where(empty, of_empty, (total, occupancies))
 
     def again(carried: tuple) -> tuple:

@@ -82,7 +82,7 @@ class LocalPosteriors(NamedTuple):
 
 
 Gamma = Float[Array, "n orders lanes"]
-"""Occupancies, which are the derivatives of the log total. The second order, if there is one,
+"""TrellisPosteriors, which are the derivatives of the log total. The second order, if there is one,
 holds the derivatives of the expected accuracy."""
 
 Frames = Float[Array, "frames columns lanes"]

@@ -125,9 +125,8 @@ class Graph(eqx.Module):
 
         A label here is the file's input label less 1. Epsilon arcs are refused.
         """
-        from jaxmmi.speech.formats.openfst import (
-            read_openfst,  # here, so the losses load no file code
-        )
+        # Imported here, so that the losses load no file code.
+        from jaxmmi.speech.formats.openfst import read_openfst
 
         return Graph.from_arcs(*read_openfst(Path(path), acceptor))
 

@@ -28,8 +28,8 @@ from jaxmmi.inference.frame_scan import (
 )
 from jaxmmi.inference.trellis import (
     LogLikelihoods,
-    Occupancies,
     Trellis,
+    TrellisPosteriors,
     backward_pass,
     forward_pass,
 )
@@ -79,8 +79,12 @@ class _Scheduled:
         self.side = self.graphs.side[:, None]
 
     def run(
-        self, recursion: Callable, occupancies: Occupancies, transitions: bool, skip_padding: bool
-    ) -> tuple[PathSums, Occupancies]:
+        self,
+        recursion: Callable,
+        occupancies: TrellisPosteriors,
+        transitions: bool,
+        skip_padding: bool,
+    ) -> tuple[PathSums, TrellisPosteriors]:
         """Compute these graphs' sums, and add their occupancies to `occupancies`."""
         place = jnp.arange(len(self.owner)) - self.graphs.start[self.owner]
         used = (self.utterance > 0).any(axis=(1, 2))
@@ -127,11 +131,11 @@ class _Scheduled:
 
     def _add(
         self,
-        occupancies: Occupancies,
+        occupancies: TrellisPosteriors,
         step: Array,
         occupancy: Array,
         counts: TransitionCounts | None,
-    ) -> Occupancies:
+    ) -> TrellisPosteriors:
         """Add one step's occupancies to their strips, and its counts to their transitions."""
         graphs = self.graphs
         cells = self._strips(step)[0], self.side[graphs.column_graph]
@@ -144,7 +148,9 @@ class _Scheduled:
         ]
         where = self.utterance[step][owner], self.side[owner], slice(None), transition
         counted = jnp.concatenate(jax.tree.leaves(counts)).swapaxes(1, 2)
-        return Occupancies(scores, occupancies.transitions.at[where].add(counted).at[..., 0].set(0))
+        return TrellisPosteriors(
+            scores, occupancies.transitions.at[where].add(counted).at[..., 0].set(0)
+        )
 
 
 def _forward_backward(
@@ -154,7 +160,7 @@ def _forward_backward(
     rescaled: bool,
     transitions: bool,
     skip_padding: bool,
-) -> tuple[PathSums, Occupancies]:
+) -> tuple[PathSums, TrellisPosteriors]:
     own = jnp.asarray(batch.own.utterance)[:, None]
     step = jnp.arange(len(batch.steps))[:, None, None]
     utterance = jnp.where(step <= jnp.asarray(batch.frames)[own] // BLOCK, own, 0)
@@ -166,7 +172,7 @@ def _forward_backward(
 
     count, orders = len(batch.frames), 1 if likelihoods.accuracy is None else 2
     sums = PathSums(jnp.full((count, 2), -jnp.inf), jnp.zeros((count, 2)))
-    occupancies = Occupancies(
+    occupancies = TrellisPosteriors(
         jnp.zeros((len(likelihoods.scores), 2, orders, BLOCK)),
         jnp.zeros((count, 2, orders, len(likelihoods.log_transitions))),
     )
@@ -197,17 +203,21 @@ class GraphSummation:
 
     def fast(
         self, graphs: Graphs, likelihoods: LogLikelihoods, count_transitions: bool
-    ) -> tuple[PathSums, Occupancies]:
+    ) -> tuple[PathSums, TrellisPosteriors]:
         options = self.rescaled, count_transitions
         return _forward_backward(*graphs, likelihoods, *options, skip_padding=True)
 
     def in_logarithms(
         self, graphs: Graphs, likelihoods: LogLikelihoods, count_transitions: bool
-    ) -> tuple[PathSums, Occupancies]:
+    ) -> tuple[PathSums, TrellisPosteriors]:
         return _forward_backward(*graphs, likelihoods, False, count_transitions, skip_padding=False)
 
     def change(
-        self, graphs: Graphs, occupancies: Occupancies, scores: Array, transitions: Array | None
+        self,
+        graphs: Graphs,
+        occupancies: TrellisPosteriors,
+        scores: Array,
+        transitions: Array | None,
     ) -> PathSums:
         count = len(graphs[0].frames)
         change = _change(scores, occupancies.scores, strip_utterances(graphs[0]), count)
@@ -253,7 +263,7 @@ def linearised(
     """Give `sums`, as a function of `inputs` with the given first derivatives.
 
     It lets a caller take several vector-Jacobian products from one forward-backward pass.
-    `occupancies` is a field of `Occupancies`, and `utterance` says whose each of its rows is.
+    `occupancies` is a field of `TrellisPosteriors`, and `utterance` says whose each of its rows is.
     """
     return sums
 

@@ -45,7 +45,7 @@ class LogLikelihoods(NamedTuple):
     accuracy: Float[Array, "..."] | None = None  # of each score; it has no derivative
 
 
-class Occupancies(NamedTuple):
+class TrellisPosteriors(NamedTuple):
     """The derivatives of the sums in the first two fields of `LogLikelihoods`."""
 
     scores: Float[Array, "..."]
@@ -57,16 +57,16 @@ class Summation(Protocol):
 
     def fast(
         self, graphs: Any, likelihoods: LogLikelihoods, count_transitions: bool
-    ) -> tuple[Any, Occupancies]:
+    ) -> tuple[Any, TrellisPosteriors]:
         """Compute the sums and the occupancies, in a way that need not be differentiable."""
 
     def in_logarithms(
         self, graphs: Any, likelihoods: LogLikelihoods, count_transitions: bool
-    ) -> tuple[Any, Occupancies]:
+    ) -> tuple[Any, TrellisPosteriors]:
         """Compute the same for autodiff, which needs logarithms and loops of a fixed length."""
 
     def change(
-        self, graphs: Any, occupancies: Occupancies, scores: Array, transitions: Array | None
+        self, graphs: Any, occupancies: TrellisPosteriors, scores: Array, transitions: Array | None
     ) -> Any:
         """Give the first-order change in the sums, for these changes in the likelihoods."""
 
@@ -74,7 +74,7 @@ class Summation(Protocol):
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def sums_and_occupancies(
     summation: Summation, count_transitions: bool, graphs: Any, likelihoods: LogLikelihoods
-) -> tuple[Any, Occupancies]:
+) -> tuple[Any, TrellisPosteriors]:
     """Sum over the paths, and find the occupancies. Autodiff gives the derivatives of both."""
     return summation.fast(graphs, likelihoods, count_transitions)
 

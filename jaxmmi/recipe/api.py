@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.errors import InputError
-from jaxmmi.recipe.loading import load, warn_of_doubts
+from jaxmmi.recipe.loading import load, warn_of_unfit_model
 from jaxmmi.recipe.own_parts import split_request
 from jaxmmi.recipe.pipeline import run_pipeline
 from jaxmmi.recipe.settings.overrides import overridden, read_assignments
@@ -82,7 +82,7 @@ def decode(
     `encoding` do on the command line.
     """
     start_runtime()
-    warn_of_doubts(Path(run), stage)
+    warn_of_unfit_model(Path(run), stage)
     system = adjusted(load(run, stage, emission, encoder), lattice_beam=0.0)
     system = system if adapt else system.unadapted()
     utterances = recordings_for(system, list(map(Path, audio)), **options)

@@ -159,7 +159,9 @@ def _examine(
     lengths = Lengths(lexicon or letter_lexicon({w for u in corpus.train for w in u.words}))
     for utterance in corpus.train:
         description = described.get(utterance.id)
-        if description and (fault := lengths.fault(utterance.words, description.frames)):
+        if description and (
+            fault := lengths.fault(utterance.words, description.frames, description.silent)
+        ):
             skipped.append(Skipped(utterance.id, fault, utterance))
             found.unusable(skipped[-1], SKIPPED, "correct its words or its times")
     lost = {each.id for each in skipped}

@@ -17,7 +17,7 @@ from jaxmmi.models.tdnn import is_network
 from jaxmmi.recipe.htk.start import HtkStart, open_htk_start, with_htk_files
 from jaxmmi.recipe.inputs import read_inputs
 from jaxmmi.recipe.loading import REJECTED, load, model_path
-from jaxmmi.recipe.migrate import resumed_corpus, resumed_inputs, resumed_settings
+from jaxmmi.recipe.migrate import PREPARATION, resumed_corpus, resumed_inputs, resumed_settings
 from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.recipe.parts import check_graph_size, make_optimiser
 from jaxmmi.recipe.preparing import Prepared, prepare_corpus
@@ -30,7 +30,7 @@ from jaxmmi.recipe.settings.overrides import apply, flatten, given, to_toml
 from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.speech.corpora.named import locate_corpus
 from jaxmmi.speech.datasets.dataset import Dataset
-from jaxmmi.speech.files import remove_folder, write_text
+from jaxmmi.speech.files import check_local, remove_folder, write_text
 from jaxmmi.speech.recognition.model_file import OwnEncoder
 from jaxmmi.speech.recognition.system import System
 from jaxmmi.speech.runtime.checkpoints import load_checkpoint, named_arrays
@@ -93,8 +93,7 @@ def _for_first_model(settings: Settings) -> Settings:
     if not settings.train.init or not ((run := _first_paths(settings)[1]) / "config.toml").exists():
         return settings
     theirs, named = flatten(run_settings(run)), given(settings)
-    keys = ("features.pauses", "data.allow_overlap", "data.channel", "data.encoding")
-    return apply(settings, {key: theirs[key] for key in keys if key not in named})
+    return apply(settings, {key: theirs[key] for key in PREPARATION if key not in named})
 
 
 def open_first_model(settings: Settings, encoder: OwnEncoder | None = None) -> FirstModel | None:
@@ -182,6 +181,7 @@ def open_job(
     corpus: str, out: Path, settings: Settings, donor: Path | None, own: OwnParts | None = None
 ) -> Iterator[Job]:
     """Check all the input, then take the run folder and make whichever features it lacks."""
+    check_local(out)
     corpus = resumed_corpus(out, corpus)
     folder, own = locate_corpus(corpus), own or OwnParts()
     demo = corpus == "demo" and folder != Path(corpus)

@@ -62,7 +62,7 @@ def load(
     return System(**read_model_file(model_path(path, stage), emission, encoder, mixtures))
 
 
-def warn_of_doubts(path: Path, stage: str) -> None:
+def warn_of_unfit_model(path: Path, stage: str) -> None:
     """Warn if a model is left over from earlier settings, or is far worse than its run's ML model.
 
     `path` is a run folder, whose "ml" or "final" model `stage` names, or else a model file.

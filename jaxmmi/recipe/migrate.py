@@ -1,6 +1,6 @@
-"""Opening the run folders of earlier releases. No other part of the recipe knows of them.
+"""Opening the run folders of earlier releases.
 
-Their folders have format 1, and `defaults` in run.json tells them apart: the earliest wrote none,
+Their folders have format 1, and `defaults` in run.json tells them apart: a pre-release wrote none,
 version 0.1.0 wrote 2, and version 0.2.0 wrote 4. Reading one converts its settings and records
 in memory. Training in one converts it on disk, to a format that those releases refuse.
 
@@ -53,13 +53,16 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_PREPARATION = {
+_OLD_PREPARATION = {
     "features.pauses": "keep",
     "data.allow_overlap": True,
     "data.channel": "mix",
     "data.encoding": os.environ.get("JAXMMI_ENCODING") or "cp1252",  # of text that is not UTF-8
 }
-_LACKING = {**_PREPARATION, "ml.quick": False, "ml.allotment": "uniform", "update.damping": 0.0}
+PREPARATION = (*_OLD_PREPARATION, "features.sample_rate")
+"""The settings that say how a corpus is read, on which its models depend."""
+
+_LACKING = {**_OLD_PREPARATION, "ml.quick": False, "ml.allotment": "uniform", "update.damping": 0.0}
 """What a release did before it had a setting, where that is not the setting's default."""
 
 _RETIRED = ("decode.widen_grid",)
@@ -70,7 +73,7 @@ _CHANGED_DEFAULTS = {
         *("ml.quick", "ml.allotment", "update.tau", "decode.beam", "decode.max_active"),
         *("hypotheses.beam", "hypotheses.max_active", "hypotheses.lattice_beam"),
     ),
-    4: (*_PREPARATION, "features.sample_rate"),
+    4: PREPARATION,
 }
 """The settings that had other defaults, by the last value of `defaults` that had them."""
 
@@ -133,7 +136,7 @@ def resumed_settings(run: Path, settings: Settings) -> Settings:
 
 def sweep_settings(runs: Iterable[Path]) -> dict[str, object]:
     """What the new runs of an old sweep must share with its others, to be comparable."""
-    return dict(_PREPARATION) if any("kept" in _marker(run) for run in runs) else {}
+    return dict(_OLD_PREPARATION) if any("kept" in _marker(run) for run in runs) else {}
 
 
 def resumed_corpus(run: Path, corpus: str) -> str:

@@ -40,13 +40,22 @@ _COPIES = "provenance/copies.json"
 _READER = 2  # raised when the same file may give other samples, so that features are compared
 
 
-def _usable(corpus: Corpus, lexicon: Lexicon | None, store: CepstrumStore) -> Corpus:
-    """Leave out the training utterances with broken audio, or too little for their words."""
+def _usable(
+    corpus: Corpus, lexicon: Lexicon | None, store: CepstrumStore, level_pauses: bool
+) -> Corpus:
+    """Leave out the training utterances with broken audio, or too little speech for their words."""
+    readable = [each for each in corpus.train if each.id in store.frames]
+    frames, silent = store.frames, set[str]()
+    if readable and (front_end := fit_front_end(store, readable, 0.0, level_pauses)).silence.size:
+        frames = store.lengths(front_end)
+        silent = {name for name, sums in store.speech.items() if not sums.frames}
     lengths = Lengths(lexicon or letter_lexicon({w for u in corpus.train for w in u.words}))
     train, skipped = [], list(corpus.skipped)
     for utterance in corpus.train:
         name = utterance.id
-        if fault := store.faults.get(name) or lengths.fault(utterance.words, store.frames[name]):
+        if fault := store.faults.get(name) or lengths.fault(
+            utterance.words, frames[name], name in silent
+        ):
             skipped.append(Skipped(name, fault, utterance))
         else:
             train.append(utterance)
@@ -67,7 +76,7 @@ def _in_splits(inputs: Inputs, settings: Settings, store: CepstrumStore, run: Ru
     """Settle what is trained on and what is held out, so that no audio is in both."""
     data = settings.data
     corpus = inputs.corpus if data.held_out else with_nothing_held_out(inputs.corpus)
-    corpus = _usable(corpus, inputs.lexicon, store)
+    corpus = _usable(corpus, inputs.lexicon, store, settings.features.pauses == "level")
     corpus = hold_out(corpus, data.held_out, settings.seed, data.folds, data.allow_overlap)
     if data.allow_overlap or not (copies := find_copies(corpus, store, run)):
         return corpus

@@ -39,14 +39,14 @@ _MOST_RUNS = 10_000
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[]*\])")
 
 
-class Grid(NamedTuple):
+class SweepGrid(NamedTuple):
     """A sweep's runs: every combination of some settings' values."""
 
     fixed: Mapping[str, object]
     points: Mapping[str, Point]  # by name; the first has each setting's first value
 
 
-def read_grid(config: str | None, file: Path | None, words: Sequence[str]) -> Grid:
+def read_grid(config: str | None, file: Path | None, words: Sequence[str]) -> SweepGrid:
     """Read a config, then a file in which a list is a choice of values, then `key=a,b,c` words."""
     common = upgraded_assignments(read_assignments(config, []))
     choices = {key: [value] for key, value in common.items()}
@@ -64,7 +64,7 @@ def read_grid(config: str | None, file: Path | None, words: Sequence[str]) -> Gr
         raise InputError(f"the grid has {count:,} runs, and a sweep takes up to {_MOST_RUNS:,}")
     points = (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
     fixed = {key: values[0] for key, values in checked.items() if key not in axes}
-    return Grid(fixed, {point_name(point): point for point in points})
+    return SweepGrid(fixed, {point_name(point): point for point in points})
 
 
 def _checked(key: str, values: Sequence[object], file: Path | None) -> list[object]:
@@ -255,7 +255,8 @@ def _stamp(paths: Iterable[Path]) -> str:
 
 def _open_sweep(out: Path) -> None:
     check_local(out)
-    taken = [name for name in ("report.html", "results.csv", "run.json") if (out / name).exists()]
+    outputs = "report.html", "results.csv", "means.csv", "tables", "figures", "run.json"
+    taken = [name for name in outputs if (out / name).exists()]
     if taken and not (out / "runs" / SWEEP).is_dir():
         raise InputError(f"holds {taken[0]} and is not a sweep; give another folder", out)
     try:

@@ -120,7 +120,7 @@ def test_check_and_training_warn_of_silence(corpus, capsys, caplog, kind):
     click = np.where(np.arange(16000) == 8000, 0.1, 0)
     for name, samples in {"a": np.zeros(16000), "b": dither + 900, "c": click}.items():
         soundfile.write(f"{name}.wav", samples, 16000)
-    assert json.loads(check(capsys, 0, "--json"))["silent"] == ["a", "b"]
+    assert json.loads(check(capsys, 2, "--json"))["silent"] == ["a", "b"]
     caplog.clear()
     (corpus / "store").mkdir()
     CepstrumStore(corpus / "store", read_corpus(corpus).utterances, 16000, kind)

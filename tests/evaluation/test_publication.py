@@ -5,7 +5,7 @@ from command_line import jaxmmi
 from made_up_runs import make_run, store
 
 from jaxmmi.errors import InputError
-from jaxmmi.recipe.reports.ranking import Layout, error_rates
+from jaxmmi.recipe.reports.ranking import TableLayout, error_rates
 from jaxmmi.recipe.reports.tables import Table, as_latex, as_markdown
 
 
@@ -25,7 +25,7 @@ RUNS = runs_of(
 
 
 def test_settings_make_rows_and_columns_and_seeds_are_averaged():
-    assert error_rates(RUNS, "test", Layout(["by"], ["size"])) == Table(
+    assert error_rates(RUNS, "test", TableLayout(["by"], ["size"])) == Table(
         ["by", "size=1", "size=2"],
         [
             ["ML", "20.00", "10.00"],
@@ -36,14 +36,14 @@ def test_settings_make_rows_and_columns_and_seeds_are_averaged():
 
 
 def test_each_ml_model_gets_a_row_above_its_runs():
-    rows = error_rates(RUNS, "test", Layout()).rows
+    rows = error_rates(RUNS, "test", TableLayout()).rows
     assert [row[0] for row in rows] == ["ML", "0", "1", "3", "ML", "2"] and rows[4][1] == "10.00"
 
 
 @pytest.mark.parametrize(("rows", "message"), [("by", "differ in size"), ("sise", "is 'size'")])
 def test_a_layout_that_cannot_hold_the_runs_is_refused(rows, message):
     with pytest.raises(InputError, match=message):
-        error_rates(RUNS, "test", Layout([rows]))
+        error_rates(RUNS, "test", TableLayout([rows]))
 
 
 def test_a_users_text_stays_text():

@@ -101,7 +101,7 @@ def test_music_is_told_from_speech_even_in_noise(said):
     samples = np.r_[tune, speech + noise(99, speech.std() / 2)[: len(speech)]].astype(np.float32)
     blocks = np.array_split(samples, 3)
     music = find_music(cepstra(samples), "mfcc", RATE, lambda: blocks)
-    assert music[:850].all() and not music[1000:].any()
+    assert music[:975].all() and not music[1020:].any()
 
 
 def test_voices_that_take_turns_are_told_apart(said):

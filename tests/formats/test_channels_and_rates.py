@@ -15,6 +15,7 @@ from jaxmmi.speech.corpora.survey import survey
 from jaxmmi.speech.features.front_end import FrontEnd
 from jaxmmi.speech.formats.audio import mono_samples, read_audio
 from jaxmmi.speech.formats.sources import Form
+from jaxmmi.speech.recognition.recordings import open_features
 from jaxmmi.speech.utterances import NumpyFrames
 
 RATE = 16000
@@ -48,7 +49,7 @@ def saved(path, *channels, rate=RATE):
 )
 def test_ordinary_stereo_is_mixed_alike_from_files_and_arrays(tmp_path, channels):
     path = saved(tmp_path / "a.wav", *channels, rate=22050)
-    assert not survey(read_recordings([path], None), rate=RATE).unreadable
+    assert not survey(read_recordings([path], None)).unreadable
     mixed = mono_samples(np.stack(channels, axis=1), 22050, RATE)
     np.testing.assert_array_equal(mixed, read_audio(path, RATE))
     assert mixed.std() > 0.25 * channels[0].std()
@@ -93,9 +94,11 @@ def test_each_speaker_of_a_corpus_gets_a_channel(tmp_path):
 
 def test_narrowband_audio_is_refused_with_both_rates(tmp_path):
     found = read_recordings([saved(tmp_path / "a.wav", ANN, rate=8000)], None)
-    assert survey(found, rate=8000).descriptions
+    front_end = FrontEnd(8000, np.zeros(13), 0.0)
+    with open_features(front_end, found) as features:
+        assert len(features(found[0]))
     with pytest.raises(InputError, match="a.wav: .* 8000 Hz .* 16000 Hz"):
-        survey(found, rate=RATE)
+        open_features(front_end._replace(sample_rate=RATE), found).__enter__()
     with pytest.raises(InputError, match="8000 Hz .* 16000 Hz"):
         mono_samples(ANN, 8000, RATE)
 

@@ -29,7 +29,7 @@ def refusal(capsys, *words):
         ("--from nowhere", "nowhere: no such folder"),
         ("hypotheses.lm=missing.arpa", "missing.arpa"),
         ("ml.gausians=2", "the nearest is 'ml.gaussians'"),
-        ("ml.gaussians=0", "at least 1"),
+        ("ml.gaussians=0", "greater than or equal to 1"),
         ("update.parts=xyz", "letters from tmvw"),
         ("criterion.boost=0.1", "needs criterion.name=boosted_mmi"),
         ("criterion.exponent=2", "acts on word sequences"),
@@ -98,7 +98,7 @@ def test_unusable_utterances_are_listed_and_change_nothing(copy, finished, tmp_p
 def test_unknown_words_silence_and_lost_test_audio_cost_no_utterance(copy, finished, tmp_path):
     transcript = copy / "train/102/1/102-1.trans.txt"
     transcript.write_text(transcript.read_text().lower().replace("\n", " zebra\n", 2))
-    add_utterance(copy, "silent", "OH", np.zeros(16000))
+    add_utterance(copy, "silent", "", np.zeros(16000))
     lost = min(copy.glob("test/*/*/*.wav"))
     lost.unlink()
     assert jaxmmi("train", "--corpus", copy, "--out", tmp_path / "run", *TINY) == 0

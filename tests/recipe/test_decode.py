@@ -11,8 +11,8 @@ from command_line import jaxmmi
 from praatio import textgrid
 
 from jaxmmi.recipe.loading import load
-from jaxmmi.speech.corpora.demo import PRONUNCIATIONS
 from jaxmmi.speech.corpora.layouts import read_corpus
+from jaxmmi.speech.corpora.synthesis import PRONUNCIATIONS
 from jaxmmi.speech.recognition.confidence import Calibration
 from jaxmmi.speech.recognition.decoding import transcribe_all
 from jaxmmi.speech.recognition.vocabulary import with_vocabulary

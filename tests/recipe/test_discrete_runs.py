@@ -65,7 +65,7 @@ def test_the_model_file_decodes(run, corpus, capsys):
     assert jaxmmi("decode", "--model", run, corpus / "test") == 0
     tested = (run / "hyp/final.test.txt").read_text()
     assert sorted(capsys.readouterr().out.splitlines()) == sorted(tested.splitlines())
-    with open_archive(model_path(run, "final")) as archive:
+    with open_archive(model_path(run, "final"), 6) as archive:
         assert archive.header["format"] == 6
 
 
@@ -82,7 +82,7 @@ def test_every_three_words_are_a_fragment(run, corpus):
 
 
 def test_gaussians_cannot_start_from_a_discrete_model_with_the_same_states(run):
-    first = open_first_model(str(run))
+    first = open_first_model(apply(Settings(), {"train.init": str(run)}))
     ml = State(random_model(0), first.system.tying, np.ones(2), np.ones(7))
     with pytest.raises(InputError, match="another kind of emission"):
         first.starting(ml, data=None)

@@ -30,7 +30,7 @@ def point_name(point: Point) -> str:
     return " ".join(f"{key}={setting_text(value)}" for key, value in point.items()) or "as-given"
 
 
-class Standing(NamedTuple):
+class RankingRow(NamedTuple):
     """A row of a ranking: one run, or the runs that differ only in their seed."""
 
     name: str
@@ -44,14 +44,14 @@ class Standing(NamedTuple):
         return fmean(run.results[model].get(split, {}).get("wer", math.nan) for run in self.runs)
 
 
-def standing(name: str, runs: Sequence[Run], baselines: Sequence[Run | None]) -> Standing:
+def ranking_row(name: str, runs: Sequence[Run], baselines: Sequence[Run | None]) -> RankingRow:
     """Test runs against their baselines, one for each run. An unfinished baseline is None."""
     pairs = list(zip(baselines, runs, strict=True))
     if all(baseline is run for baseline, run in pairs):
-        return Standing(name, runs, True, {})
+        return RankingRow(name, runs, True, {})
     finished = [(baseline, run) for baseline, run in pairs if baseline]
     changes = {split: change for split in SCORED if (change := compare_runs(finished, split))}
-    return Standing(name, runs, False, changes)
+    return RankingRow(name, runs, False, changes)
 
 
 def compare_runs(pairs: Iterable[tuple[Run, Run]], split: str) -> Comparison | None:
@@ -75,12 +75,12 @@ def compare_runs(pairs: Iterable[tuple[Run, Run]], split: str) -> Comparison | N
     return paired_test(by_utterance, by_speaker, unit) if unit else None
 
 
-def ranked(standings: Iterable[Standing]) -> list[Standing]:
+def ranked(ranking: Iterable[RankingRow]) -> list[RankingRow]:
     """Sort by development error, but only among rows that have the same development set.
 
     Errors on different folds say nothing about which run is better. The baseline's set is first.
     """
-    rows = list(standings)
+    rows = list(ranking)
     sets = [_development_set(each) for each in rows]
     baselines = [speech for speech, each in zip(sets, rows, strict=True) if each.is_baseline]
     order = list(dict.fromkeys([*baselines, *sets]))
@@ -89,7 +89,7 @@ def ranked(standings: Iterable[Standing]) -> list[Standing]:
     return sorted(rows, key=lambda each: (each.dev_set, each.wer("dev")))
 
 
-def _development_set(each: Standing) -> frozenset:
+def _development_set(each: RankingRow) -> frozenset:
     folds = Counter(
         (frozenset(run.hypotheses["final", "dev"]), run.results["final"]["dev"]["words"])
         for run in each.runs
@@ -98,18 +98,18 @@ def _development_set(each: Standing) -> frozenset:
     return frozenset(folds)
 
 
-def best_of(standings: Sequence[Standing]) -> Standing | None:
+def best_of(ranking: Sequence[RankingRow]) -> RankingRow | None:
     """Pick the first row of a ranking, unless no other row has its development set."""
-    first, *others = standings
+    first, *others = ranking
     has_rival = not others or others[0].dev_set == first.dev_set
     return first if has_rival and not math.isnan(first.wer("dev")) else None
 
 
-def ranking_table(standings: Sequence[Standing]) -> Table:
-    repeated = any(len(each.runs) > 1 for each in standings)
-    grouped = any(each.dev_set for each in standings)
+def ranking_table(ranking: Sequence[RankingRow]) -> Table:
+    repeated = any(len(each.runs) > 1 for each in ranking)
+    grouped = any(each.dev_set for each in ranking)
     rows = []
-    for each in standings:
+    for each in ranking:
         row = [each.name, *[str(len(each.runs))] * repeated, *[str(each.dev_set)] * grouped]
         for split in SCORED:
             row.append("" if math.isnan(each.wer(split)) else f"{each.wer(split):.2f}")
@@ -123,15 +123,15 @@ def ranking_table(standings: Sequence[Standing]) -> Table:
     return Table([*first, "Dev WER", "Change", "p", "Test WER", "Change", "p"], rows)
 
 
-def conclusion(standings: Sequence[Standing]) -> str:
+def conclusion(ranking: Sequence[RankingRow]) -> str:
     """Say which row of a ranking to choose, and what the test set makes of that choice."""
-    runs = [run for each in standings for run in each.runs]
+    runs = [run for each in ranking for run in each.runs]
     if not any(scored_splits(run.results) for run in runs):
         return "The runs held nothing out, so they have no error rates and are not ranked."
     sentences = []
-    if standings[0].dev_set:
+    if ranking[0].dev_set:
         sentences.append("Runs with different development sets are not ranked against each other.")
-    if best := best_of(standings):
+    if best := best_of(ranking):
         who = f"The baseline, {best.name}," if best.is_baseline else best.name
         where = " on set 1" * bool(best.dev_set)
         sentences.append(f"{who} has the lowest development WER{where}, {best.wer('dev'):.2f}%.")
@@ -141,27 +141,27 @@ def conclusion(standings: Sequence[Standing]) -> str:
             sentences.append(significance(change))
         else:
             sentences.append(f"{test}.")
-    sentences += _caveats(standings)
+    sentences += _caveats(ranking)
     if any(run.results["corpus"]["synthetic"] for run in runs):
         sentences.append(SYNTHETIC)
     return " ".join(sentences)
 
 
-def _caveats(standings: Sequence[Standing]) -> list[str]:
+def _caveats(ranking: Sequence[RankingRow]) -> list[str]:
     found = []
     for split in SCORED:
-        changes = (each.changes[split] for each in standings if split in each.changes)
+        changes = (each.changes[split] for each in ranking if split in each.changes)
         if any(change["resampled"] != "speakers" for change in changes):
             found.append(
                 f"On the {SPLIT_NAMES[split].lower()} set too few speakers are known to test over "
                 "them, so p holds for these speakers only."
             )
-    if any(not each.is_baseline and "dev" not in each.changes for each in standings):
+    if any(not each.is_baseline and "dev" not in each.changes for each in ranking):
         found.append(
             "Where no change is given there is no paired test: the baseline is unfinished, was "
             "scored on other utterances, or neither run kept its transcripts."
         )
-    if as_ml := [x.name for x in standings if any(run.results.get("rejected") for run in x.runs)]:
+    if as_ml := [x.name for x in ranking if any(run.results.get("rejected") for run in x.runs)]:
         found.append(
             "Training made the model clearly worse, so the final model is the ML model, in: "
             f"{'; '.join(as_ml)}."
@@ -169,7 +169,7 @@ def _caveats(standings: Sequence[Standing]) -> list[str]:
     return found
 
 
-def spreadsheet_figures(each: Standing) -> dict[str, object]:
+def spreadsheet_figures(each: RankingRow) -> dict[str, object]:
     """Give a ranking's row as the cells of a sweep's CSV files."""
     figures: dict[str, object] = {"baseline": setting_text(each.is_baseline)}
     if each.dev_set:
@@ -186,7 +186,7 @@ def spreadsheet_figures(each: Standing) -> dict[str, object]:
     return figures
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """The settings whose values make the rows and the columns. With neither, a run is a row."""
 
     rows: Sequence[str] = ()
@@ -201,7 +201,7 @@ def _label(run: Run, keys: Sequence[str], with_keys: bool) -> str:
     return ", ".join(f"{key}=" * with_keys + setting_text(run.settings[key]) for key in keys)
 
 
-def _cells(runs: Mapping[str, Run], layout: Layout) -> dict[str, dict[str, list[Run]]]:
+def _cells(runs: Mapping[str, Run], layout: TableLayout) -> dict[str, dict[str, list[Run]]]:
     """Sort runs by row and column. Only runs that differ in nothing but their seed share a cell."""
     cells: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for name, run in runs.items():
@@ -217,7 +217,7 @@ def _cells(runs: Mapping[str, Run], layout: Layout) -> dict[str, dict[str, list[
     return cells
 
 
-def error_rates(runs: Mapping[str, Run], split: str, layout: Layout) -> Table:
+def error_rates(runs: Mapping[str, Run], split: str, layout: TableLayout) -> Table:
     """Tabulate error rates and relative gains, each under a row with its ML model's error rate."""
 
     def wer(cell: Sequence[Run], model: str) -> float:
@@ -248,7 +248,7 @@ def corpus_phrase(runs: Mapping[str, Run]) -> str:
     return ", ".join(dict.fromkeys(names))
 
 
-def write_error_rates(folder: Path, runs: Mapping[str, Run], layout: Layout) -> None:
+def write_error_rates(folder: Path, runs: Mapping[str, Run], layout: TableLayout) -> None:
     """Write the development and test tables of `error_rates`, as Markdown and LaTeX."""
     rejected = any(run.results.get("rejected") for run in runs.values())
     for split in SCORED:

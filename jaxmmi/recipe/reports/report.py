@@ -23,14 +23,14 @@ from jaxmmi.recipe.reports.plots import (
 from jaxmmi.recipe.reports.ranking import (
     SPLIT_NAMES,
     Point,
-    Standing,
+    RankingRow,
     best_of,
     conclusion,
     point_name,
     ranked,
+    ranking_row,
     ranking_table,
     spreadsheet_figures,
-    standing,
 )
 from jaxmmi.recipe.reports.run import (
     SCORED,
@@ -133,25 +133,25 @@ def write_run_report(path: Path, run: Run) -> None:
     write_report(path, _run_opening(run.results), {"": run})
 
 
-def write_comparison(path: Path, standings: Sequence[Standing]) -> None:
+def write_comparison(path: Path, ranking: Sequence[RankingRow]) -> None:
     """Write a page about a ranking whose rows have one run each."""
-    title = f"{len(standings)} runs on {_corpora(standings)}"
-    write_report(path, Opening(title, _ranking(path, standings)), _in_detail(standings))
+    title = f"{len(ranking)} runs on {_corpora(ranking)}"
+    write_report(path, Opening(title, _ranking(path, ranking)), _in_detail(ranking))
 
 
 def write_sweep_report(
     out: Path, points: Mapping[str, Point], finished: Runs, failed: Mapping[str, str]
-) -> list[Standing]:
+) -> list[RankingRow]:
     """Write a sweep's page and CSV files, and return its ranking, in which seeds are averaged.
 
     The first point is the baseline. `failed` has the message of each run that failed.
     """
     first = next(iter(points.values()))
 
-    def judged(name: str, names: Sequence[str]) -> Standing:
+    def judged(name: str, names: Sequence[str]) -> RankingRow:
         seeds = ({key: points[each][key] for key in first if key == "seed"} for each in names)
         baselines = [finished.get(point_name({**first, **seed})) for seed in seeds]
-        return standing(name, [finished[each] for each in names], baselines)
+        return ranking_row(name, [finished[each] for each in names], baselines)
 
     each_run = means = ranked(judged(name, [name]) for name in finished)
     missing = {name: failed.get(name, "") for name in points if name not in finished}
@@ -171,7 +171,10 @@ def write_sweep_report(
 
 
 def _write_sweep_table(
-    out: Path, points: Mapping[str, Point], each_run: Sequence[Standing], missing: Mapping[str, str]
+    out: Path,
+    points: Mapping[str, Point],
+    each_run: Sequence[RankingRow],
+    missing: Mapping[str, str],
 ) -> None:
     def start(name: str, status: str) -> dict[str, object]:
         values = points[name].items()
@@ -223,8 +226,8 @@ def _run_opening(results: Results) -> Opening:
 def _sweep_opening(
     path: Path,
     points: Mapping[str, Point],
-    means: Sequence[Standing],
-    each_run: Sequence[Standing],
+    means: Sequence[RankingRow],
+    each_run: Sequence[RankingRow],
     missing: Mapping[str, str],
 ) -> Opening:
     title, html = f"A sweep of {len(points)} runs", ""
@@ -240,7 +243,7 @@ def _sweep_opening(
     return Opening(title, html, sections)
 
 
-def _effects(points: Mapping[str, Point], each_run: Sequence[Standing]) -> str:
+def _effects(points: Mapping[str, Point], each_run: Sequence[RankingRow]) -> str:
     """Draw for each setting the development error of every run at each of its values."""
     charts = []
     for key in next(iter(points.values())):
@@ -252,37 +255,37 @@ def _effects(points: Mapping[str, Point], each_run: Sequence[Standing]) -> str:
     return page.grid(charts)
 
 
-def _corpora(standings: Sequence[Standing]) -> str:
-    return ", ".join(dict.fromkeys(each.runs[0].results["corpus"]["name"] for each in standings))
+def _corpora(ranking: Sequence[RankingRow]) -> str:
+    return ", ".join(dict.fromkeys(each.runs[0].results["corpus"]["name"] for each in ranking))
 
 
-def _ranking(path: Path, standings: Sequence[Standing]) -> str:
+def _ranking(path: Path, ranking: Sequence[RankingRow]) -> str:
     """Show a ranking and its conclusion, for the top of the page at `path`."""
-    baseline = next((each for each in standings if each.is_baseline), None)
+    baseline = next((each for each in ranking if each.is_baseline), None)
     figures = {
         f"Test WER, {label}": f"{each.wer('test'):.2f}%"
-        for label, each in {"baseline": baseline, "best on dev": best_of(standings)}.items()
+        for label, each in {"baseline": baseline, "best on dev": best_of(ranking)}.items()
         if each and scored_splits(each.runs[0].results)
     }
     charts = []
     for split, label in SPLIT_NAMES.items():
         rows = [
             Dots(each.name, [change["difference"]], change["interval"])
-            for each in standings[:_MOST_DOT_ROWS]
+            for each in ranking[:_MOST_DOT_ROWS]
             if (change := each.changes.get(split))
         ]
         title = f"{label} WER against the baseline"
         charts.append(dot_chart(title, rows, "Points, with 95% interval", rule=0))
     drifts = (
         page.warning(f"{each.name}: {text}")
-        for each in standings
+        for each in ranking
         for run in each.runs
         if (text := run.results.get("drift_warning"))
     )
     return (
-        page.headline(figures, conclusion(standings))
+        page.headline(figures, conclusion(ranking))
         + "".join(drifts)
-        + _linked_ranking(path, standings)
+        + _linked_ranking(path, ranking)
         + page.note(
             "Runs with one development set are ranked by its word error (WER), in percent. A "
             "change is from the baseline, in points, and p is from a paired test over speakers "
@@ -293,22 +296,22 @@ def _ranking(path: Path, standings: Sequence[Standing]) -> str:
     )
 
 
-def _linked_ranking(path: Path, standings: Sequence[Standing]) -> str:
+def _linked_ranking(path: Path, ranking: Sequence[RankingRow]) -> str:
     """Show a ranking's table, in which the name of a single run links to its own report."""
-    headings, rows = ranking_table(standings)
+    headings, rows = ranking_table(ranking)
     linked = [
         [page.Link.to(each.runs[0].folder / "report.html", path, name), *figures]
         if len(each.runs) == 1
         else [name, *figures]
-        for each, (name, *figures) in zip(standings, rows, strict=True)
+        for each, (name, *figures) in zip(ranking, rows, strict=True)
     ]
     return page.table(Table(headings, linked), "runs", "named")
 
 
-def _in_detail(standings: Sequence[Standing]) -> dict[str, Run]:
+def _in_detail(ranking: Sequence[RankingRow]) -> dict[str, Run]:
     """Pick a baseline and the best of the rest: as many as can be told apart in a chart."""
-    baselines = [each for each in standings if each.is_baseline][:1]
-    chosen = [*baselines, *(each for each in standings if all(each is not b for b in baselines))]
+    baselines = [each for each in ranking if each.is_baseline][:1]
+    chosen = [*baselines, *(each for each in ranking if all(each is not b for b in baselines))]
     return {each.name: each.runs[0] for each in chosen[: len(COLOURS)]}
 
 

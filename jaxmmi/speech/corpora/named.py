@@ -101,9 +101,7 @@ def locate_corpus(name_or_path: str) -> Path:
     path = Path(name_or_path).expanduser()
     if name_or_path and path.exists():
         return path
-    # These are slow to import, and decoding does without them.
-    from jaxmmi.speech.corpora.demo import demo_corpus
-    from jaxmmi.speech.corpora.named import an4_corpus
+    from jaxmmi.speech.corpora.demo import demo_corpus  # slow, and decoding does without it
 
     named = {"demo": demo_corpus, "an4": an4_corpus}
     if name_or_path in named:

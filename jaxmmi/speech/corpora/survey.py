@@ -15,8 +15,6 @@ from jaxmmi.speech.features.front_end import NUMPY
 from jaxmmi.speech.formats.audio import (
     MAX_SECONDS,
     has_separate_channels,
-    is_narrowband,
-    narrowband_error,
 )
 from jaxmmi.speech.formats.problems import Problem, Unsupported, report
 from jaxmmi.speech.formats.sources import AUDIO, Description, Form, describe
@@ -27,6 +25,7 @@ from jaxmmi.speech.utterances import Skipped, Span, Utterance
 logger = logging.getLogger(__name__)
 
 NO_FRAME = "the audio is shorter than one frame"
+NO_SPEECH = "it holds no speech"
 NO_NUMERATOR = "no path through its words, even with a wider beam"
 
 _EXAMPLES = 3
@@ -39,9 +38,12 @@ class Lengths:
         shortest = shortest_pronunciations(lexicon)
         self._phones = {lexicon.words[word]: len(each) for word, each in shortest.items()}
 
-    def fault(self, words: Sequence[str], frames: int) -> str | None:
+    def fault(self, words: Sequence[str], frames: int, is_silent: bool = False) -> str | None:
+        """Say why a recording with so many frames outside pauses cannot hold these words."""
         needed = STATES_PER_PHONE * max(sum(self._phones.get(word, 1) for word in words), 1)
-        return f"has {frames} frames; its words need {needed}" if frames < needed else None
+        if frames < needed:
+            return f"has {frames} frames; its words need {needed}"
+        return NO_SPEECH if words and is_silent else None
 
 
 def warn_of_silence(silent: Sequence[Utterance], total: int) -> None:
@@ -79,12 +81,11 @@ def survey(
     model: Form | None = None,
     thorough: bool = False,
     max_seconds: float = MAX_SECONDS,
-    rate: int = 0,
 ) -> Survey:
     """Describe each utterance, and list those that cannot be read.
 
-    Refuses any that is too long, that is not in the `model`'s form (by default the commonest), that
-    is sampled well below the model's `rate`, or that would mix two speakers' channels.
+    Refuses any that is too long, that is not in the `model`'s form (by default the commonest), or
+    that would mix two speakers' channels.
     """
 
     def look(utterance: Utterance) -> tuple[Utterance, Description | InputError]:
@@ -113,12 +114,6 @@ def survey(
             if description.form.kind == form.kind == NUMPY:
                 remedy += ", with a row for each frame"
             report(Problem(cause, remedy, *utterance.place))
-    narrow = {
-        u: each.rate for u, each in readable.items() if each.rate and is_narrowband(each.rate, rate)
-    }
-    for first in list(narrow)[:1]:
-        what = first.id + (f", like {len(narrow) - 1} more," if len(narrow) > 1 else "")
-        report(narrowband_error(what, narrow[first], rate, first.audio))
     _refuse_separate_channels(u for u, each in readable.items() if each.mixes_unasked)
     return Survey(form, {each.id: found for each, found in readable.items()}, unreadable)
 

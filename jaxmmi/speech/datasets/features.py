@@ -16,7 +16,7 @@ from jaxmmi.errors import InputError
 from jaxmmi.speech.corpora.survey import NO_FRAME, warn_of_silence
 from jaxmmi.speech.features.cepstra import SHIFT_MS
 from jaxmmi.speech.features.front_end import NO_SILENCE, FrontEnd
-from jaxmmi.speech.features.pauses import ANALYSES, find_activity
+from jaxmmi.speech.features.pauses import ANALYSES, KEPT, Activity, find_activity
 from jaxmmi.speech.formats.audio import SILENCE, is_silent, read_blocks
 from jaxmmi.speech.formats.htk.features import with_frame_period
 from jaxmmi.speech.formats.problems import Unsupported
@@ -98,8 +98,9 @@ class CepstrumStore:
     """Cepstra on disk. They depend on the audio alone, so they outlive changes to all else."""
 
     def __init__(self, folder: Path, utterances: Sequence[Utterance], rate: int, kind: str) -> None:
-        """Computes whatever the folder lacks."""
+        """Compute whatever the folder lacks."""
         self.rate, self.kind = rate, kind
+        self.music: dict[str, np.ndarray] = {}  # by ID: frames that `speech` is to leave out
         self._shards, groups = Shards(folder, Cepstra), _groups(utterances)
         self._shards.complete(
             len(groups), lambda n: self._write(n, *_extract(groups[n], rate, kind)), "Features"
@@ -157,11 +158,14 @@ class CepstrumStore:
     def speech(self) -> dict[str, "SpeechSums"]:
         """What `find_activity` makes of each utterance, by its ID."""
 
-        def summed(shard: int) -> list[SpeechSums]:
-            return [_sums(values, self.kind, self.rate) for (values,) in self._shards.read(shard)]
-
         shards = range(max((shard + 1 for shard, _ in self._place.values()), default=0))
-        return dict(zip(self._place, chain(*map(summed, shards)), strict=True))
+        stored = chain.from_iterable(map(self._shards.read, shards))
+        return {
+            name: _sums(
+                values, find_activity(values, self.kind, self.rate, self.music.get(name, False))
+            )
+            for name, (values,) in zip(self._place, stored, strict=True)
+        }
 
     def speech_total(
         self, utterances: Sequence[Utterance]
@@ -189,11 +193,11 @@ class SpeechSums(NamedTuple):
     level: float  # of the speech, in decibels
     quiet_total: Float[np.ndarray, " cepstra"]
     quiet_frames: int
-    searched: int  # frames that are not in a pause
+    searched: int  # about how many frames remain when pauses are cut
 
 
-def _sums(cepstra: Float[np.ndarray, "frames cepstra"], kind: str, rate: int) -> SpeechSums:
-    speech, pause, level = find_activity(cepstra, kind, rate)
+def _sums(cepstra: Float[np.ndarray, "frames cepstra"], activity: Activity) -> SpeechSums:
+    speech, pause, level = activity
     heard = np.flatnonzero(pause < 1)
     quiet = heard[np.argsort(level[heard])[: len(heard) // 10]]
     return SpeechSums(
@@ -202,7 +206,7 @@ def _sums(cepstra: Float[np.ndarray, "frames cepstra"], kind: str, rate: int) ->
         level=float(level[speech].mean()) if speech.any() else 0.0,
         quiet_total=cepstra[quiet].sum(axis=0, dtype=float),
         quiet_frames=len(quiet),
-        searched=max(len(heard), 1),
+        searched=min(len(heard) + 2 * KEPT, len(pause)),
     )
 
 
@@ -233,7 +237,7 @@ class Features:
     def __init__(
         self, store: CepstrumStore, front_end: FrontEnd, splits: Iterable[Sequence[Utterance]]
     ) -> None:
-        self._store, self._front_end = store, front_end
+        self._store, self.front_end = store, front_end
         self.means: dict[str, np.ndarray] = {}
         total = store.speech_total if front_end.silence.size else store.total
         for split in splits:
@@ -247,7 +251,7 @@ class Features:
 
     def __call__(self, utterance: Utterance) -> Float[np.ndarray, "frames dim"]:
         """Give an utterance's features, less the middle of each pause."""
-        front_end, cepstra = self._front_end, self._store.read(utterance.id)
+        front_end, cepstra = self.front_end, self._store.read(utterance.id)
         activity = front_end.activity(cepstra)
         features = front_end(cepstra, self.means[utterance.id], activity and activity.pause)
         return features[front_end.searched(features)]
@@ -265,10 +269,17 @@ def write_features(
 ) -> Shards[Joined]:
     """Finished features, a file for each group, for the stages that read them again and again."""
     shards = Shards(folder, Joined)
+    notes = {"levelled": True} if features.front_end.silence.size else {}
+    for shard in sorted(set(range(len(groups))) - set(shards.missing(len(groups))))[:1]:
+        if (was := "levelled" in shards.notes(shard)) != bool(notes):
+            cause = f"holds features that were made with level_pauses={was}"
+            raise InputError(f"{cause}; give that, or another folder", folder)
 
     def make(shard: int) -> None:
         parts = [features(utterance) for utterance in groups[shard]]
-        shards.write(shard, [Joined(np.vstack(parts), np.cumsum([len(part) for part in parts]))])
+        shards.write(
+            shard, [Joined(np.vstack(parts), np.cumsum([len(part) for part in parts]))], **notes
+        )
 
     shards.complete(len(groups), make, "Shards")
     return shards

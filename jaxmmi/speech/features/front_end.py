@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmmi.adaptation.fmllr import apply_transform
-from jaxmmi.speech.features.music import Samples, find_music
 from jaxmmi.speech.features.pauses import Activity, band_levels, find_activity, outside_pauses
 from jaxmmi.speech.features.projection import NO_PROJECTION, add_deltas, project
 
@@ -77,15 +76,13 @@ class FrontEnd(NamedTuple):
         return ((total + self.prior_frames * self.prior_mean) / count).astype(np.float32)
 
     def activity(
-        self, cepstra: Float[np.ndarray, "frames cepstra"], samples: Samples | None = None
+        self,
+        cepstra: Float[np.ndarray, "frames cepstra"],
+        music: Bool[np.ndarray, " frames"] | bool = False,
     ) -> Activity | None:
-        """Where a recording has speech and pauses, or None if this front end keeps pauses.
-
-        Given the recording's `samples`, it takes music for a pause.
-        """
+        """Find a recording's speech and pauses, or give None if this front end keeps pauses."""
         if not self.silence.size:
             return None
-        music = find_music(cepstra, self.kind, self.sample_rate, samples) if samples else False
         return find_activity(cepstra, self.kind, self.sample_rate, music)
 
     def __call__(

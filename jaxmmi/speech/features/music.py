@@ -13,14 +13,15 @@ from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmmi.speech.features.cepstra import SHIFT_MS
-from jaxmmi.speech.features.pauses import band_levels
+from jaxmmi.speech.features.pauses import band_levels, widened
 
 Samples = Callable[[], Iterable[Float[np.ndarray, " samples"]]]
 """Reads a recording in blocks."""
 
 _MOST_SWING = 6.0  # decibels
-_LEAST_TONALITY = 0.45  # a correlation
+_LEAST_TONALITY, _EDGE_TONALITY = 0.45, 0.3  # correlations
 _SPAN = 501  # frames over which both are averaged; a shorter recording has too few to tell by
+_EDGE_SPAN = 45
 _SYLLABLE = 7, 51  # frames: the shortest and longest swings that count
 _STEP = 5  # frames between spectra
 _LAG = 3  # spectra between those that are compared
@@ -40,8 +41,14 @@ def find_music(
     if len(cepstra) < _SPAN // 2 or not is_flat.any():
         return np.zeros(len(cepstra), bool)
     tonality = np.concatenate([_tonality(block, rate) for block in samples()])
-    tonality = np.repeat(mean(tonality, _SPAN // _STEP), _STEP)
-    return is_flat & (tonality[: len(cepstra)] > _LEAST_TONALITY)
+
+    def averaged(frames: int) -> Float[np.ndarray, " frames"]:
+        return np.repeat(mean(tonality, frames // _STEP), _STEP)[: len(cepstra)]
+
+    # So long an average cannot find where music stops, so what it finds is grown to its edges.
+    music = is_flat & (averaged(_SPAN) > _LEAST_TONALITY)
+    edges = widened(music, _SPAN // 2) & (averaged(_EDGE_SPAN) > _EDGE_TONALITY)
+    return scipy.ndimage.binary_propagation(music, mask=music | edges)
 
 
 def _tonality(samples: Float[np.ndarray, " samples"], rate: int) -> Float[np.ndarray, " spectra"]:

@@ -32,7 +32,7 @@ _ANY_PAUSE = 201  # and one of this length always is
 _OVERLAP = 2  # frames on each side that share samples with a frame
 _FADE = 4  # from speech into a pause. A longer fade lets a hiss be heard as a word
 _SPAN = 3001  # over which the level of the speech is taken, since it may change in a long recording
-_KEPT = 6  # at each end of a pause. Multiples of it are cut, so a network's stride keeps its phase
+KEPT = 6  # at each end of a pause. Multiples of it are cut, so a network's stride keeps its phase
 
 _ROUNDING = 1e-3  # a matrix product may round two equal frames differently
 
@@ -150,8 +150,8 @@ def outside_pauses(frames: Float[np.ndarray, "frames dim"]) -> Int[np.ndarray, "
     is_repeat = np.abs(np.diff(frames, axis=0)).max(axis=1) < _ROUNDING
     is_kept = np.ones(len(frames), bool)
     for start, end in runs(is_repeat):
-        cut = max(end - start - 2 * _KEPT, 0) // _KEPT * _KEPT
-        is_kept[start + _KEPT : start + _KEPT + cut] = False
+        cut = max(end - start - 2 * KEPT, 0) // KEPT * KEPT
+        is_kept[start + KEPT : start + KEPT + cut] = False
     return np.flatnonzero(is_kept)
 
 

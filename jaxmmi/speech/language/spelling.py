@@ -114,7 +114,7 @@ class Spelling:
             found.append(text[start:end])
         return tuple(found)
 
-    def warn_of_doubts(self, source: object) -> None:
+    def warn_of_unspaced(self, source: object) -> None:
         """Warn if the text, which `source` names, seems to have no spaces between its words."""
         letters, overlong = 0, Counter[str]()
         for token, count in self._tokens.items():
@@ -295,7 +295,7 @@ def spell_all(
     """Return the words of each transcript of a corpus. Warnings name it as `source`."""
     lines = [" ".join(tokens) for tokens in transcripts]
     spelling = Spelling(words, silent, lines)
-    spelling.warn_of_doubts(source)
+    spelling.warn_of_unspaced(source)
     spelling.warn_of_round_brackets(lines, source)
     return list(map(spelling, lines))
 

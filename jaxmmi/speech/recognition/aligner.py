@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
-from jaxmmi.speech.corpora.survey import NO_NUMERATOR
+from jaxmmi.speech.corpora.survey import NO_NUMERATOR, NO_SPEECH
 from jaxmmi.speech.features.pauses import spans_with_pauses
 from jaxmmi.speech.language.grammar import transcript_grammar
 from jaxmmi.speech.language.lexicon import GARBAGE, SILENCE, UNKNOWN
@@ -112,6 +112,8 @@ class ForcedAligner:
         """Do what `System.align` does, for words that `System.spell` has spelled."""
         stride, rate = self.stride, self._front_end.frame_rate
         kept, (level, pause) = self._front_end.searched(features), self._meter(features)
+        if words and pause.all():
+            raise InputError(NO_SPEECH)
         searched = kept[::stride]
         labels = np.array([self._labels[word] for word in words], np.int32)
         speech = _Speech(

@@ -23,7 +23,7 @@ from jaxmmi.speech.runtime.progress import track
 from jaxmmi.speech.runtime.shards import in_parallel
 from jaxmmi.speech.utterances import Skipped, Utterance
 
-UNREADABLE = "its recording cannot be read"
+UNREADABLE = "its recording cannot be read, or does not suit the model"
 
 
 def adjusted(
@@ -89,7 +89,7 @@ def align_all(system: System, utterances: Sequence[Utterance]) -> Iterator[Align
     """Yield each utterance with its alignment, or why it has none. Its `states` are not kept."""
     lines = [" ".join(each.words) for each in utterances]
     spelling = Spelling(system.lexicon.words, system.lexicon.silent, lines)
-    spelling.warn_of_doubts("transcripts")
+    spelling.warn_of_unspaced("transcripts")
     spelling.warn_of_round_brackets(lines, "transcripts")
     spelled = [replace(u, words=spelling(x)) for u, x in zip(utterances, lines, strict=True)]
     aligner = ForcedAligner(system, {word for each in spelled for word in each.words})

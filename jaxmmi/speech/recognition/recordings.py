@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxmmi.adaptation.fmllr import apply_transform
 from jaxmmi.errors import InputError
@@ -20,10 +20,10 @@ from jaxmmi.speech.corpora.survey import NO_FRAME, survey
 from jaxmmi.speech.datasets.features import CepstrumStore, Features, cepstra
 from jaxmmi.speech.datasets.speakers import Transforms
 from jaxmmi.speech.features.front_end import FrontEnd
-from jaxmmi.speech.features.music import Samples
+from jaxmmi.speech.features.music import Samples, find_music
 from jaxmmi.speech.features.pauses import ANALYSES, Activity, loud_frames, widened
 from jaxmmi.speech.features.voices import find_voices
-from jaxmmi.speech.formats.audio import mono_samples, narrowband_error, read_blocks
+from jaxmmi.speech.formats.audio import is_narrowband, mono_samples, narrowband_error, read_blocks
 from jaxmmi.speech.formats.sources import AUDIO, Form
 from jaxmmi.speech.utterances import Span, Utterance
 
@@ -34,12 +34,25 @@ _ORDINARY_PAUSE = 100  # frames beside speech that count in the mean of a model 
 
 Audio = str | os.PathLike[str] | tuple[ArrayLike, int]
 Cepstra = Float[np.ndarray, "frames cepstra"]
+Mask = Bool[np.ndarray, " frames"] | bool
 
 
-def _check_form(front_end: FrontEnd, utterances: Sequence[Utterance]) -> None:
-    """Refuse audio for a model of stored features, and features of another kind."""
+def _narrowband(front_end: FrontEnd, utterances: Sequence[Utterance]) -> dict[str, str]:
+    """Say which utterances are sampled too slowly. Features of the wrong kind are refused."""
     form = Form(front_end.kind, front_end.dim) if front_end.takes_features else AUDIO
-    survey(utterances, form, max_seconds=np.inf, rate=front_end.sample_rate)
+    described, rate = (
+        survey(utterances, form, max_seconds=np.inf).descriptions,
+        front_end.sample_rate,
+    )
+    return {
+        name: str(narrowband_error("the audio", each.rate, rate))
+        for name, each in described.items()
+        if each.rate and is_narrowband(each.rate, rate)
+    }
+
+
+def _telephone_error(front_end: FrontEnd) -> InputError:
+    return narrowband_error("the speech sounds as if it", 8000, front_end.sample_rate)
 
 
 class Heard(NamedTuple):
@@ -65,37 +78,34 @@ class Heard(NamedTuple):
 
 
 class Recordings:
-    """The features of a set of utterances. Those of a file that cannot be read are None."""
+    """The features of a set of utterances. Those of one with an entry in `faults` are None."""
 
     def __init__(
-        self,
-        store: CepstrumStore,
-        front_end: FrontEnd,
-        utterances: Sequence[Utterance],
-        mute_music: bool,
+        self, store: CepstrumStore, front_end: FrontEnd, utterances: Sequence[Utterance]
     ) -> None:
-        self._store, self._front_end, self._mute_music = store, front_end, mute_music
+        self._store, self._front_end = store, front_end
         self._means = Features(store, front_end, [utterances]).means
         self._said = Counter(each.speaker for each in utterances)
-        self.lengths = store.lengths(front_end)
+        narrow = (name for name, mean in self._means.items() if front_end.lacks_top_band(mean))
+        self.faults = store.faults | dict.fromkeys(narrow, str(_telephone_error(front_end)))
+        self.lengths = {k: n for k, n in store.lengths(front_end).items() if k not in self.faults}
         # By ID, for long recordings, where they are slow to find.
         self._found: dict[str, tuple[Activity | None, np.ndarray]] = {}
 
     def heard(self, utterance: Utterance) -> Heard | None:
-        """An utterance's features, before any transform, and its voices."""
-        if utterance.id not in self._store.frames:
+        """Give an utterance's features, before any transform, and its voices."""
+        if utterance.id not in self.lengths:
             return None
         front_end, values = self._front_end, self._store.read(utterance.id)
-        samples = _samples_of(front_end, utterance) if self._mute_music else None
+        music = self._store.music.get(utterance.id, False)
         if self._is_one_speaker(utterance):
-            _check_band(front_end, self._means[utterance.id], utterance.audio)
-            activity = front_end.activity(values, samples)
+            activity = front_end.activity(values, music)
             features = front_end(values, self._means[utterance.id], activity and activity.pause)
             return Heard(features, np.zeros(len(values), int))
-        found = self._found.get(utterance.id) or _listen(front_end, values, samples)
+        found = self._found.get(utterance.id) or _listen(front_end, values, music)
         if len(values) > _ONE_SPEAKER_FRAMES:
             self._found[utterance.id] = found
-        return _by_voice(front_end, values, *found, utterance.audio)
+        return _by_voice(front_end, values, *found)
 
     def has_several_voices(self, utterance: Utterance) -> bool:
         heard = not self._is_one_speaker(utterance) and self.heard(utterance)
@@ -124,15 +134,22 @@ def open_features(
     A speaker's mean is taken over all of their utterances here. `mute_music` is for speech
     with no transcript, since words that are known may have been sung.
     """
-    _check_form(front_end, utterances)
+    faults = _narrowband(front_end, utterances)
+    wide = [each for each in utterances if each.id not in faults]
     with TemporaryDirectory(prefix="jaxmmi-") as folder:
-        store = CepstrumStore(Path(folder), utterances, front_end.sample_rate, front_end.kind)
+        store = CepstrumStore(Path(folder), wide, front_end.sample_rate, front_end.kind)
+        for each in wide if mute_music else ():
+            if each.id in store.frames:
+                music = _music(front_end, store.read(each.id), _samples_of(front_end, each))
+                store.music |= {each.id: np.asarray(music)} if np.any(music) else {}
+        recordings = Recordings(store, front_end, wide)
+        recordings.faults |= faults
         for utterance in utterances:
-            if fault := store.faults.get(utterance.id):
-                if not store.frames:
+            if fault := recordings.faults.get(utterance.id):
+                if not recordings.lengths:
                     raise InputError(fault, utterance.audio)
                 logger.warning("%s: %s; it gets no words", utterance.audio, fault)
-        yield Recordings(store, front_end, utterances, mute_music)
+        yield recordings
 
 
 def hear(front_end: FrontEnd, audio: Audio) -> Heard:
@@ -143,14 +160,23 @@ def hear(front_end: FrontEnd, audio: Audio) -> Heard:
         values, samples = _from_array(front_end, *audio)
     else:
         raise InputError(f"expected a path or (samples, rate), not a {type(audio).__name__}")
-    return _by_voice(front_end, values, *_listen(front_end, values, samples))
+    activity, voices = _listen(front_end, values, _music(front_end, values, samples))
+    if activity and front_end.lacks_top_band(_mean(front_end, values[activity.speech])):
+        raise _telephone_error(front_end)
+    return _by_voice(front_end, values, activity, voices)
+
+
+def _music(front_end: FrontEnd, values: Cepstra, samples: Samples | None) -> Mask:
+    if not (samples and front_end.silence.size):
+        return False
+    return find_music(values, front_end.kind, front_end.sample_rate, samples)
 
 
 def _listen(
-    front_end: FrontEnd, values: Cepstra, samples: Samples | None
+    front_end: FrontEnd, values: Cepstra, music: Mask
 ) -> tuple[Activity | None, Int[np.ndarray, " frames"]]:
     """Find a recording's speech and pauses, and each frame's voice."""
-    if activity := front_end.activity(values, samples):
+    if activity := front_end.activity(values, music):
         return activity, find_voices(values, activity.speech)
     if len(values) <= _ONE_SPEAKER_FRAMES or front_end.as_stored:
         return None, np.zeros(len(values), int)
@@ -165,22 +191,15 @@ def _by_voice(
     values: Cepstra,
     activity: Activity | None,
     voices: Int[np.ndarray, " frames"],
-    path: Path | None = None,
 ) -> Heard:
     """Remove each voice's own mean."""
-    counted = activity.speech if activity else np.ones(len(values), bool)
-    total = values[counted].sum(axis=0, dtype=float)
-    _check_band(front_end, front_end.speaker_mean(total, int(counted.sum())), path)
-    owns = (values[counted & (voices == voice)] for voice in range(voices.max() + 1))
-    means = [front_end.speaker_mean(own.sum(axis=0, dtype=float), len(own)) for own in owns]
+    counted = activity.speech if activity else True
+    means = [_mean(front_end, values[counted & (voices == n)]) for n in range(voices.max() + 1)]
     return Heard(front_end(values, np.stack(means)[voices], activity and activity.pause), voices)
 
 
-def _check_band(
-    front_end: FrontEnd, mean: Float[np.ndarray, " cepstra"], path: Path | None
-) -> None:
-    if front_end.lacks_top_band(mean):
-        raise narrowband_error("the speech sounds as if it", 8000, front_end.sample_rate, path)
+def _mean(front_end: FrontEnd, values: Cepstra) -> Float[np.ndarray, " cepstra"]:
+    return front_end.speaker_mean(values.sum(axis=0, dtype=float), len(values))
 
 
 def _samples_of(front_end: FrontEnd, utterance: Utterance) -> Samples | None:
@@ -194,7 +213,8 @@ def _from_file(front_end: FrontEnd, path: Path) -> tuple[Cepstra, Samples | None
     utterances = read_recordings([path], None, False, takes_features, frames_per_second=rate)
     if path.is_dir() or len(utterances) != 1:
         raise InputError("is not one recording; jaxmmi.decode takes folders and listings", path)
-    _check_form(front_end, utterances)
+    if fault := _narrowband(front_end, utterances).get(utterances[0].id):
+        raise InputError(fault, path)
     values = cepstra(utterances[0], front_end.sample_rate, front_end.kind)
     return values, _samples_of(front_end, utterances[0])
 

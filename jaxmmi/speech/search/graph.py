@@ -56,7 +56,7 @@ class Lookahead(NamedTuple):
     weight: Float[np.ndarray, " entries"]
 
 
-class Graph(NamedTuple):
+class SearchGraph(NamedTuple):
     """The part of the graph built so far. One thread owns it, and keeps it between utterances."""
 
     nodes: Shaped[np.ndarray, " nodes"]
@@ -76,9 +76,9 @@ class Composition(NamedTuple):
     scales: Scales
 
 
-def empty_graph(network: Network, capacity: int) -> Graph:
+def empty_graph(network: Network, capacity: int) -> SearchGraph:
     """Make an empty graph with room for `capacity` nodes, which is a power of 2."""
-    return Graph(
+    return SearchGraph(
         nodes=reserved(capacity, NODE),
         units=reserved(4 * capacity, UNIT),
         links=reserved(7 * capacity, LINK),
@@ -88,12 +88,12 @@ def empty_graph(network: Network, capacity: int) -> Graph:
     )
 
 
-def is_nearly_full(graph: Graph) -> bool:
+def is_nearly_full(graph: SearchGraph) -> bool:
     arrays = graph.nodes, graph.units, graph.links
     return any(used > 0.8 * len(each) for used, each in zip(graph.used[0], arrays, strict=True))
 
 
-def clear(graph: Graph) -> None:
+def clear(graph: SearchGraph) -> None:
     graph.used[:], graph.slots[:] = 0, NONE
 
 
@@ -128,7 +128,9 @@ def _best_explicit(table: Lookahead, state: Index, low: int, high: int) -> float
 
 
 @subroutine
-def _add_link(graph: Graph, parts: Composition, place: Index, state: Index, label: Index) -> float:
+def _add_link(
+    graph: SearchGraph, parts: Composition, place: Index, state: Index, label: Index
+) -> float:
     """Add the link from `state` to a network node, if it leads anywhere; return its estimate."""
     network, grammar, _, scales = parts
     language = weight = lookahead = 0.0
@@ -164,7 +166,7 @@ def _add_link(graph: Graph, parts: Composition, place: Index, state: Index, labe
 
 
 @subroutine
-def expand(graph: Graph, parts: Composition, number: Index) -> bool:
+def expand(graph: SearchGraph, parts: Composition, number: Index) -> bool:
     """Give a node its units, best lookahead first, and its jumps. False if the graph is full."""
     network, node, used = parts.network, graph.nodes[number], graph.used[0]
     first_unit, end_unit = network.first_unit[node.place], network.first_unit[node.place + 1]
@@ -204,7 +206,7 @@ def expand(graph: Graph, parts: Composition, number: Index) -> bool:
 
 
 @subroutine
-def find_node(graph: Graph, place: Index, state: Index) -> int:
+def find_node(graph: SearchGraph, place: Index, state: Index) -> int:
     """Find or make the node for a network node and a grammar state. NONE if the graph is full."""
     mask = len(graph.slots) - 1
     slot = ((place * 1_000_003 + state) * 0x2545F4914F6CDD1D >> 32) & mask

@@ -15,7 +15,7 @@ from jaxmmi.speech.search.acoustics import Acoustics
 from jaxmmi.speech.search.graph import (
     Composer,
     Composition,
-    Graph,
+    SearchGraph,
     clear,
     empty_graph,
     is_nearly_full,
@@ -47,7 +47,7 @@ class _Workspace(threading.local):
     """One thread's arrays. A search that fills one is started again with a larger one."""
 
     def __init__(self) -> None:
-        self.kept_graph: Graph | None = None
+        self.kept_graph: SearchGraph | None = None
         self.within_capacity = _SMALL_GRAPH
         self._tokens = empty_tokens(0, 1)
         self._grow_trace(_FIRST_STEPS)
@@ -55,7 +55,7 @@ class _Workspace(threading.local):
     def _grow_trace(self, steps: int) -> None:
         self._visits, self._steps = reserved(steps + 1, VISIT), reserved(steps, STEP)
 
-    def graph(self, network: Network, within: bool) -> Graph:
+    def graph(self, network: Network, within: bool) -> SearchGraph:
         if within or self.kept_graph is None:
             return empty_graph(network, self.within_capacity if within else _LARGE_GRAPH)
         if is_nearly_full(self.kept_graph):
@@ -63,7 +63,12 @@ class _Workspace(threading.local):
         return self.kept_graph
 
     def search(
-        self, graph: Graph, parts: Composition, acoustics: Acoustics, beams: Beams, ahead: float
+        self,
+        graph: SearchGraph,
+        parts: Composition,
+        acoustics: Acoustics,
+        beams: Beams,
+        ahead: float,
     ) -> SearchResult:
         size = len(acoustics.positions)
         if not len(self._tokens.crossings):

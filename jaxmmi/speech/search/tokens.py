@@ -16,7 +16,7 @@ from jaxtyping import Float, Int, Shaped
 from jaxmmi.arrays import NONE
 from jaxmmi.speech.kernels import Index, at, inner_kernel, prefetch, subroutine
 from jaxmmi.speech.search.acoustics import Acoustics, answer, ask
-from jaxmmi.speech.search.graph import Composition, Graph, expand, find_node, record_type
+from jaxmmi.speech.search.graph import Composition, SearchGraph, expand, find_node, record_type
 from jaxmmi.speech.search.network import TAIL
 
 DONE, GRAPH_FULL, TOKENS_FULL, TRACE_FULL = range(4)
@@ -80,7 +80,7 @@ def empty_tokens(capacity: int, size: int) -> Tokens:
 
 @subroutine
 def _follow_links(
-    graph: Graph,
+    graph: SearchGraph,
     trace: Trace,
     links: range,
     source: Index,
@@ -125,7 +125,7 @@ def _follow_links(
 
 
 @subroutine
-def _follow_jumps(graph: Graph, parts: Composition, trace: Trace, width: float) -> int:
+def _follow_jumps(graph: SearchGraph, parts: Composition, trace: Trace, width: float) -> int:
     """Expand this frame's new nodes, and follow their epsilon arcs in topological order."""
     cursor = trace.cursor[0]
     end = cursor.visits
@@ -171,7 +171,7 @@ def _larger(first: float, second: float) -> float:
 
 @subroutine
 def _propagate(
-    graph: Graph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float, frame: int
+    graph: SearchGraph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float, frame: int
 ) -> int:
     """Take one Viterbi step inside the HMMs: prune the tokens, and extend the rest to `frame`.
 
@@ -214,7 +214,7 @@ def _propagate(
 
 @subroutine
 def _exit_hmms(
-    graph: Graph, exits: Shaped[np.ndarray, " exits"], trace: Trace, width: float
+    graph: SearchGraph, exits: Shaped[np.ndarray, " exits"], trace: Trace, width: float
 ) -> int:
     """Take each path that exits an HMM to the nodes that follow it."""
     last = len(exits) - 1
@@ -238,7 +238,7 @@ def _exit_hmms(
 
 @subroutine
 def _list_entries(
-    graph: Graph, acoustics: Acoustics, out: Shaped[np.ndarray, " n"], trace: Trace
+    graph: SearchGraph, acoustics: Acoustics, out: Shaped[np.ndarray, " n"], trace: Trace
 ) -> int:
     """List the ways into the states of the HMMs that follow the newest visits, and score those.
 
@@ -272,7 +272,7 @@ def _list_entries(
 
 @subroutine
 def _enter_hmms(
-    graph: Graph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float
+    graph: SearchGraph, acoustics: Acoustics, tokens: Tokens, trace: Trace, beam: float
 ) -> int:
     """Enter the HMMs that follow the newest visits. One that is not yet active gets a token."""
     cursor, active, entries = trace.cursor[0], tokens.current, tokens.crossings
@@ -329,7 +329,7 @@ def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) 
 
 @inner_kernel
 def pass_tokens(
-    graph: Graph,
+    graph: SearchGraph,
     parts: Composition,
     acoustics: Acoustics,
     beams: Beams,

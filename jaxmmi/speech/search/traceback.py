@@ -8,14 +8,14 @@ from jaxtyping import Float, Int, Shaped
 from jaxmmi.arrays import NONE
 from jaxmmi.speech.kernels import inner_kernel
 from jaxmmi.speech.lattices.lattice import NO_PATH, Lattice
-from jaxmmi.speech.search.graph import Composition, Graph
+from jaxmmi.speech.search.graph import Composition, SearchGraph
 from jaxmmi.speech.search.tokens import Trace
 
 
 class SearchResult(NamedTuple):
     """A finished search. Its arrays are overwritten when the same thread searches again."""
 
-    graph: Graph
+    graph: SearchGraph
     parts: Composition
     trace: Trace
 

@@ -22,7 +22,14 @@ from jaxmmi.speech.packing.state_graph import (
     without_dead_ends,
     without_nulls,
 )
-from jaxmmi.speech.search.graph import Composer, Composition, Graph, empty_graph, expand, find_node
+from jaxmmi.speech.search.graph import (
+    Composer,
+    Composition,
+    SearchGraph,
+    empty_graph,
+    expand,
+    find_node,
+)
 from jaxmmi.speech.search.network import Network
 
 _FIRST_CAPACITY = 1 << 12
@@ -35,7 +42,7 @@ class GraphTooLarge(Exception):
 
 
 @inner_kernel
-def _expand_all(graph: Graph, parts: Composition) -> bool:
+def _expand_all(graph: SearchGraph, parts: Composition) -> bool:
     """Build every node that can be reached from the start. False if the graph is full."""
     find_node(graph, np.int64(0), parts.grammar.start)
     node = link = 0
@@ -91,7 +98,7 @@ class Unfolder:
         return graph
 
 
-def _hmm_graph(graph: Graph, parts: Composition) -> HmmGraph:
+def _hmm_graph(graph: SearchGraph, parts: Composition) -> HmmGraph:
     nodes, units, links = graph.nodes, graph.units, graph.links
     # Taking each node's lookahead early leaves the copies of a word with equal weights.
     lookahead = np.zeros(len(nodes))
@@ -124,7 +131,7 @@ def _hmm_graph(graph: Graph, parts: Composition) -> HmmGraph:
     )
 
 
-def _whole(parts: Composition, most_nodes: float) -> Graph:
+def _whole(parts: Composition, most_nodes: float) -> SearchGraph:
     """Build every node that can be reached, in arrays cut to their used length."""
     graph = empty_graph(parts.network, _FIRST_CAPACITY)
     while not _expand_all(graph, parts):

@@ -106,13 +106,6 @@ class Trained(NamedTuple):
     def model_after(self, iteration: int) -> AcousticModel:
         return self.history.state(iteration, self.initial).model
 
-    @property
-    def best_iteration(self) -> int:
-        """The last iteration with the lowest development error, or the last if none is known."""
-        lines = self.lines
-        measured = [(line["dev_wer"], -line["iteration"]) for line in lines if "dev_wer" in line]
-        return -min(measured)[1] if measured else len(lines)
-
 
 def _warn_of_fall(iteration: Iteration, objective: float) -> bool:
     """Warn if the objective fell on unchanged hypotheses, which is the update's fault."""

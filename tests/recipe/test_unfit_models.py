@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from jaxmmi.recipe.loading import warn_of_doubts
+from jaxmmi.recipe.loading import warn_of_unfit_model
 from jaxmmi.recipe.runs.stages import open_run
 from jaxmmi.speech.files import write_text
 from jaxmmi.speech.formats.archive import write_json
@@ -32,8 +32,8 @@ def test_a_model_from_before_an_interrupted_change(tmp_path, caplog, stage, chan
         run.write_config("seed = 1" if change == "a setting" else "seed = 0")
         with run.stage("ml", {"@lexicon": "new"} if change == "an input" else {}):
             pass
-    warn_of_doubts(tmp_path, stage)
-    warn_of_doubts(tmp_path / f"models/{stage}.safetensors", "final")
+    warn_of_unfit_model(tmp_path, stage)
+    warn_of_unfit_model(tmp_path / f"models/{stage}.safetensors", "final")
     said = caplog.text.count(f"the {stage} model may be of earlier settings")
     assert said == (0 if change == "nothing" else 2)
 
@@ -43,13 +43,13 @@ def test_the_ml_model_of_a_run_under_way_is_not_doubted(tmp_path, caplog):
     (tmp_path / "results.json").unlink()
     os.utime(tmp_path / "run.json", (0, 0))
     os.utime(tmp_path / "models/ml.safetensors")
-    warn_of_doubts(tmp_path, "ml")
+    warn_of_unfit_model(tmp_path, "ml")
     assert not caplog.text
 
 
 @pytest.mark.parametrize(("ml", "final", "warns"), [(40, 200, 1), (40, 46, 0), (1, 3, 0)])
 def test_a_final_model_far_worse_than_ml(tmp_path, caplog, ml, final, warns):
     finish(tmp_path, ml, final)
-    warn_of_doubts(tmp_path, "ml")
-    warn_of_doubts(tmp_path, "final")
+    warn_of_unfit_model(tmp_path, "ml")
+    warn_of_unfit_model(tmp_path, "final")
     assert len(caplog.records) == caplog.text.count("(50.00% against 10.00% WER)") == warns
