@@ -59,12 +59,13 @@ def test_check_and_train_find_copies_in_any_form(speech, tmp_path, capsys):
     assert jaxmmi("check", "--corpus", corpus, "--json") == 0
     problems = json.loads(capsys.readouterr().out)["problems"]
     assert {each["id"]: each["cause"].split(" (")[0] for each in problems} == expected
+    tone_skipped = {"own12": "it holds no speech"}
     for _ in ("searched", "noted"):
         splits = prepared(corpus)
-        assert {each.id: each.reason for each in splits.skipped} == expected
-        assert {each.id for each in splits.train} == {f"own{n}" for n in range(13)}
-    assert len(prepared(corpus, **{"data.allow_overlap": True}).train) == 13 + len(COPIES)
-    assert len(prepared(corpus, **{"data.held_out": 0}).train) == 26 + len(COPIES)
+        assert {each.id: each.reason for each in splits.skipped} == expected | tone_skipped
+        assert {each.id for each in splits.train} == {f"own{n}" for n in range(12)}
+    assert len(prepared(corpus, **{"data.allow_overlap": True}).train) == 12 + len(COPIES)
+    assert len(prepared(corpus, **{"data.held_out": 0}).train) == 24 + len(COPIES)
 
 
 def test_a_set_that_we_hold_out_has_no_copy_in_training(speech, tmp_path):

@@ -95,15 +95,18 @@ def test_unusable_utterances_are_listed_and_change_nothing(copy, finished, tmp_p
     assert outcome(tmp_path / "run") == outcome(finished)
 
 
-def test_unknown_words_silence_and_lost_test_audio_cost_no_utterance(copy, finished, tmp_path):
+def test_unknown_words_and_lost_test_audio_cost_no_utterance_but_silence_does(
+    copy, finished, tmp_path
+):
     transcript = copy / "train/102/1/102-1.trans.txt"
     transcript.write_text(transcript.read_text().lower().replace("\n", " zebra\n", 2))
-    add_utterance(copy, "silent", "", np.zeros(16000))
+    add_utterance(copy, "silent", "OH", np.zeros(16000))
     lost = min(copy.glob("test/*/*/*.wav"))
     lost.unlink()
     assert jaxmmi("train", "--corpus", copy, "--out", tmp_path / "run", *TINY) == 0
     found = results(tmp_path / "run")
-    assert found["skipped"] == [] and found["corpus"]["unknown_words"] == {"ZEBRA": 2}
+    assert found["skipped"] == [{"id": "silent", "reason": "it holds no speech"}]
+    assert found["corpus"]["unknown_words"] == {"ZEBRA": 2}
     assert found["final"]["test"]["words"] == results(finished)["final"]["test"]["words"]
     assert found["final"]["test"]["wer"] < 60
     assert lost.stem in (tmp_path / "run/hyp/final.test.txt").read_text().splitlines()

@@ -109,18 +109,22 @@ def _agreement(first: Cepstra, second: Cepstra, offset: int) -> float:
     It is the mean cosine over the louder half of the frames that they share, since codecs discard
     the detail of quiet ones.
     """
-    best = 0.0
-    for shift in range(offset - _SLACK, offset + _SLACK + 1):
-        ours, theirs = first[max(shift, 0) :], second[max(-shift, 0) :]
-        count = min(len(ours), len(theirs))
-        if count < max(min(len(first), len(second)) / 2, _FEWEST_SHARED):
-            continue
-        pair = np.stack([ours[:count, :_CEPSTRA], theirs[:count, :_CEPSTRA]])
-        changes = pair[:, _STEP:] - pair[:, :-_STEP]
-        changes = _unit(changes / np.maximum(changes.std(axis=1, keepdims=True), 1e-6))
-        cosines, energy = (changes[0] * changes[1]).sum(axis=1), pair[0, _STEP:, 0]
-        best = max(best, float(cosines[energy >= np.median(energy)].mean()))
-    return best
+    least = max(min(len(first), len(second)) / 2, _FEWEST_SHARED)
+    start, end = max(offset, 0), min(len(first), len(second) + offset)
+    if end - start + _SLACK < least:
+        return 0.0
+    ours = _changes(first, slice(start, end))
+    theirs = _changes(second, slice(start - offset, end - offset))
+    loud = start + np.flatnonzero(first[start:end, 0] >= np.median(first[start:end, 0]))
+    loud = loud[loud < len(ours)]
+    partners = (loud - offset + np.arange(-_SLACK, _SLACK + 1)[:, None]).clip(0, len(theirs) - 1)
+    return float(np.einsum("fc,sfc->s", ours[loud], theirs[partners]).max()) / max(len(loud), 1)
+
+
+def _changes(cepstra: Cepstra, shared: slice) -> Float[np.ndarray, "changes cepstra"]:
+    """Give the direction of each frame's change, with each cepstrum scaled by its `shared` part."""
+    changes = cepstra[_STEP:, :_CEPSTRA] - cepstra[:-_STEP, :_CEPSTRA]
+    return _unit(changes / np.maximum(changes[shared].std(axis=0), 1e-6))
 
 
 def _unit(rows: Float[np.ndarray, "*rows size"]) -> Float[np.ndarray, "*rows size"]:

@@ -43,7 +43,7 @@ class Lengths:
         needed = STATES_PER_PHONE * max(sum(self._phones.get(word, 1) for word in words), 1)
         if frames < needed:
             return f"has {frames} frames; its words need {needed}"
-        return NO_SPEECH if words and is_silent else None
+        return NO_SPEECH if is_silent else None
 
 
 def warn_of_silence(silent: Sequence[Utterance], total: int) -> None:

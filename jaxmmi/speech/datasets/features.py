@@ -1,6 +1,7 @@
 """Features on disk: computed once, and read back with their speaker's mean removed."""
 
 import hashlib
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -194,6 +195,7 @@ class SpeechSums(NamedTuple):
     quiet_total: Float[np.ndarray, " cepstra"]
     quiet_frames: int
     searched: int  # about how many frames remain when pauses are cut
+    pause: bytes  # `Activity.pause`, compressed to next to nothing, so that it is found only once
 
 
 def _sums(cepstra: Float[np.ndarray, "frames cepstra"], activity: Activity) -> SpeechSums:
@@ -207,6 +209,7 @@ def _sums(cepstra: Float[np.ndarray, "frames cepstra"], activity: Activity) -> S
         quiet_total=cepstra[quiet].sum(axis=0, dtype=float),
         quiet_frames=len(quiet),
         searched=min(len(heard) + 2 * KEPT, len(pause)),
+        pause=zlib.compress(pause.tobytes(), 1),
     )
 
 
@@ -250,11 +253,11 @@ class Features:
                 self.means |= {utterance.id: mean for utterance in spoken}
 
     def __call__(self, utterance: Utterance) -> Float[np.ndarray, "frames dim"]:
-        """Give an utterance's features, less the middle of each pause."""
-        front_end, cepstra = self.front_end, self._store.read(utterance.id)
-        activity = front_end.activity(cepstra)
-        features = front_end(cepstra, self.means[utterance.id], activity and activity.pause)
-        return features[front_end.searched(features)]
+        """Give an utterance's features, with its speaker's mean removed and its pauses levelled."""
+        name, pause = utterance.id, None
+        if self.front_end.silence.size:
+            pause = np.frombuffer(zlib.decompress(self._store.speech[name].pause), np.float32)
+        return self.front_end(self._store.read(name), self.means[name], pause)
 
 
 class Joined(NamedTuple):
@@ -267,7 +270,7 @@ class Joined(NamedTuple):
 def write_features(
     folder: Path, groups: Sequence[Sequence[Utterance]], features: Features
 ) -> Shards[Joined]:
-    """Finished features, a file for each group, for the stages that read them again and again."""
+    """Write finished features, less the middle of each pause, in a file for each group."""
     shards = Shards(folder, Joined)
     notes = {"levelled": True} if features.front_end.silence.size else {}
     for shard in sorted(set(range(len(groups))) - set(shards.missing(len(groups))))[:1]:
@@ -276,7 +279,7 @@ def write_features(
             raise InputError(f"{cause}; give that, or another folder", folder)
 
     def make(shard: int) -> None:
-        parts = [features(utterance) for utterance in groups[shard]]
+        parts = [each[features.front_end.searched(each)] for each in map(features, groups[shard])]
         shards.write(
             shard, [Joined(np.vstack(parts), np.cumsum([len(part) for part in parts]))], **notes
         )

@@ -147,7 +147,9 @@ def _speech_level(
 
 def outside_pauses(frames: Float[np.ndarray, "frames dim"]) -> Int[np.ndarray, " kept"]:
     """The numbers of the frames that remain when the middle is cut from each run of equal ones."""
-    is_repeat = np.abs(np.diff(frames, axis=0)).max(axis=1) < _ROUNDING
+    is_repeat = np.abs(np.diff(frames[:, 0])) < _ROUNDING  # a quick test that rules out nearly all
+    likely = np.flatnonzero(is_repeat)
+    is_repeat[likely] = np.abs(frames[likely + 1] - frames[likely]).max(axis=1) < _ROUNDING
     is_kept = np.ones(len(frames), bool)
     for start, end in runs(is_repeat):
         cut = max(end - start - 2 * KEPT, 0) // KEPT * KEPT

@@ -84,9 +84,10 @@ class Recordings:
         self, store: CepstrumStore, front_end: FrontEnd, utterances: Sequence[Utterance]
     ) -> None:
         self._store, self._front_end = store, front_end
-        self._means = Features(store, front_end, [utterances]).means
+        self._by_speaker = Features(store, front_end, [utterances])
         self._said = Counter(each.speaker for each in utterances)
-        narrow = (name for name, mean in self._means.items() if front_end.lacks_top_band(mean))
+        means = self._by_speaker.means.items()
+        narrow = (name for name, mean in means if front_end.lacks_top_band(mean))
         self.faults = store.faults | dict.fromkeys(narrow, str(_telephone_error(front_end)))
         self.lengths = {k: n for k, n in store.lengths(front_end).items() if k not in self.faults}
         # By ID, for long recordings, where they are slow to find.
@@ -96,12 +97,11 @@ class Recordings:
         """Give an utterance's features, before any transform, and its voices."""
         if utterance.id not in self.lengths:
             return None
+        if self._is_one_speaker(utterance):
+            features = self._by_speaker(utterance)
+            return Heard(features, np.zeros(len(features), int))
         front_end, values = self._front_end, self._store.read(utterance.id)
         music = self._store.music.get(utterance.id, False)
-        if self._is_one_speaker(utterance):
-            activity = front_end.activity(values, music)
-            features = front_end(values, self._means[utterance.id], activity and activity.pause)
-            return Heard(features, np.zeros(len(values), int))
         found = self._found.get(utterance.id) or _listen(front_end, values, music)
         if len(values) > _ONE_SPEAKER_FRAMES:
             self._found[utterance.id] = found
