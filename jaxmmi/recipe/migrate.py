@@ -11,6 +11,7 @@ import json
 import logging
 import os
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,6 +47,8 @@ from jaxmmi.recipe.settings.overrides import (
 from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.speech.files import remove_folder
 from jaxmmi.speech.formats.archive import read_json, write_json
+from jaxmmi.speech.scoring import FEWEST_TO_RESAMPLE, error_interval
+from jaxmmi.speech.significance import paired_test, speaker_differences
 
 if TYPE_CHECKING:
     from jaxmmi.recipe.inputs import Inputs
@@ -114,6 +117,32 @@ def stored_settings(run: Path, *words: str) -> Settings:
     """A run's settings from its config.toml, changed by `key=value` words."""
     config = str(run.absolute() / "config.toml")
     return apply(Settings(), upgraded_assignments(read_assignments(config, words)))
+
+
+def upgraded_results(results: Mapping[str, Any]) -> dict[str, Any]:
+    """Restate a results.json whose intervals and tests resampled utterances.
+
+    Its counts for each speaker are enough. Where it had no speakers, it listed each utterance.
+    Results that already say what they resampled are left as they are.
+    """
+    restated = deepcopy(dict(results))
+    for part in (restated, *restated.get("rescored", ())):
+        for split, comparison in part["comparison"].items():
+            if "resampled" in comparison:
+                continue
+            pair = part["ml"][split], part["final"][split]
+            count = len(pair[0]["speakers"])
+            unit = "speakers" if 0 < count < pair[0]["sentences"] else "utterances"
+            resampled = unit if count >= FEWEST_TO_RESAMPLE else "utterances"
+            for each in (*pair, comparison):
+                each.update(unit=unit, resampled=resampled)
+            comparison["count"] = count or pair[0]["sentences"]
+            if resampled == "speakers":
+                comparison.update(paired_test({}, speaker_differences(*pair)))
+                for each in pair:
+                    counts = [(x["errors"], x["words"]) for x in each["speakers"].values()]
+                    each["interval"] = error_interval(*np.array(counts).T)
+    return restated
 
 
 def resumed_settings(run: Path, settings: Settings) -> Settings:

@@ -5,8 +5,7 @@ observation wherever speakers are known.
 """
 
 from collections.abc import Mapping
-from copy import deepcopy
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 from jaxtyping import Int
@@ -19,7 +18,6 @@ from jaxmmi.speech.scoring import (
     bootstrap_interval,
     columns,
     count_errors,
-    error_interval,
     percent,
     sum_by_speaker,
     with_width,
@@ -131,29 +129,3 @@ def significance(comparison: Comparison) -> str:
     if unit != "speakers" and comparison["significant"]:
         return f"{found} Who spoke is not known, so this holds for these speakers only."
     return found
-
-
-def over_speakers(results: Mapping[str, Any]) -> dict[str, Any]:
-    """Restate a results.json whose intervals and tests resampled utterances.
-
-    Its counts for each speaker are enough. Where it had no speakers, it listed each utterance.
-    Results that already say what they resampled are left as they are.
-    """
-    restated = deepcopy(dict(results))
-    for part in (restated, *restated.get("rescored", ())):
-        for split, comparison in part["comparison"].items():
-            if "resampled" in comparison:
-                continue
-            pair = part["ml"][split], part["final"][split]
-            count = len(pair[0]["speakers"])
-            unit = "speakers" if 0 < count < pair[0]["sentences"] else "utterances"
-            resampled = unit if count >= FEWEST_TO_RESAMPLE else "utterances"
-            for each in (*pair, comparison):
-                each.update(unit=unit, resampled=resampled)
-            comparison["count"] = count or pair[0]["sentences"]
-            if resampled == "speakers":
-                comparison.update(paired_test({}, speaker_differences(*pair)))
-                for each in pair:
-                    counts = [(x["errors"], x["words"]) for x in each["speakers"].values()]
-                    each["interval"] = error_interval(*np.array(counts).T)
-    return restated

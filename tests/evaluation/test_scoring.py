@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from made_up_runs import make_run
 from scipy import stats
 
+from jaxmmi.recipe.migrate import upgraded_results
 from jaxmmi.speech.scoring import bootstrap_interval, count_errors, score
-from jaxmmi.speech.significance import compare, over_speakers
+from jaxmmi.speech.significance import compare
 
 sentences = st.lists(st.integers(0, 3), max_size=7).map(tuple)
 
@@ -136,7 +137,7 @@ def test_stored_results_over_utterances_are_restated(voices):
         old["comparison"][split] |= {
             k: plain["comparison"][split][k] for k in ("p_value", "significant")
         }
-    assert over_speakers(old) == run.results == over_speakers(run.results)
+    assert upgraded_results(old) == run.results == upgraded_results(run.results)
 
 
 def test_ties():

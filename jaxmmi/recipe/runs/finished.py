@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxmmi.errors import InputError
-from jaxmmi.recipe.migrate import stored_settings, upgraded_assignments
+from jaxmmi.recipe.migrate import stored_settings, upgraded_assignments, upgraded_results
 from jaxmmi.recipe.reports.run import Run, scored_splits
 from jaxmmi.recipe.settings.overrides import read_assignments
 from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.speech.formats.archive import read_json
 from jaxmmi.speech.formats.text import read_lines
 from jaxmmi.speech.formats.transcripts import read_transcripts
-from jaxmmi.speech.significance import over_speakers
 
 _RESULTS = ("ml", "final", "comparison", "criterion", "corpus", "stages", "skipped")
 
@@ -42,7 +41,7 @@ def read_run(folder: Path) -> Run:
     results = read_json(folder / "results.json")
     if lacking := [key for key in _RESULTS if key not in results]:
         raise InputError(f"is damaged: it has no {lacking[0]!r}", folder / "results.json")
-    results = over_speakers(results)
+    results = upgraded_results(results)
     references = {split: reference_path(folder, split) for split in scored_splits(results)}
     return Run(
         folder,
