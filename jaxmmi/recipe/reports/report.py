@@ -35,7 +35,7 @@ from jaxmmi.recipe.reports.run import (
     scored_splits,
     verdict,
 )
-from jaxmmi.recipe.reports.sections import Runs, details
+from jaxmmi.recipe.reports.sections import Runs, run_sections
 from jaxmmi.recipe.reports.tables import (
     Table,
     result_table,
@@ -58,7 +58,7 @@ class Opening(NamedTuple):
 
 def write_report(path: Path, opening: Opening, runs: Runs) -> None:
     """Write a page with this opening, and then the runs in detail."""
-    details = details(runs) if runs else {}
+    details = run_sections(runs) if runs else {}
     page.write_page(path, opening.title, opening.html, {**opening.sections, **details})
 
 

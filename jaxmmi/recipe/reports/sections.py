@@ -91,7 +91,7 @@ class _System(NamedTuple):
     model: str  # "ml" or "final"
 
 
-def details(named: Runs) -> dict[str, str]:
+def run_sections(named: Runs) -> dict[str, str]:
     """Make the sections, by heading. They compare a lone run's two models, or else final models."""
     if len(named) == 1:
         (run,) = named.values()
