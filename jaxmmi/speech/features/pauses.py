@@ -27,10 +27,12 @@ _SPEECH_RANGE = 20.0  # below the level of the speech, at most, for a frame to c
 # In frames.
 _SMOOTHING = 9
 _EMPTY = 9  # a shorter stretch of digital silence is taken for the closure of a stop
-_QUIET_PAUSE = 51  # a steady sound of this length is a pause if it is quiet
+_QUIET_PAUSE = 51  # a steady sound of this length is background if it is quiet
 _ANY_PAUSE = 201  # and one of this length always is
 _OVERLAP = 2  # frames on each side that share samples with a frame
-_FADE = 4  # from speech into a pause. A longer fade lets a hiss be heard as a word
+_SHORTEST_PAUSE = 81  # of background, for it to be replaced
+_MARGIN = 10  # of faint background that stays beside speech. A loud hiss would be heard as a word
+_FADE = 4  # from there into a pause
 _SPAN = 3001  # over which the level of the speech is taken, since it may change in a long recording
 KEPT = 6  # at each end of a pause. Multiples of it are cut, so a network's stride keeps its phase
 
@@ -89,7 +91,7 @@ def find_activity(
     bands = band_levels(cepstra, kind)
     level = bands.mean(axis=0)
     is_sound = level > _dither_level(kind, rate) + _ABOVE_DITHER
-    empty = widened(~widened(is_sound, _EMPTY // 2), _EMPTY // 2)
+    empty = _in_long_runs(~is_sound, _EMPTY)
     smooth = scipy.ndimage.uniform_filter1d(bands, _SMOOTHING, mode="reflect")
     swing = _swing(smooth, _QUIET_PAUSE)
     steady, idle = _around(swing < _STEADY, _QUIET_PAUSE), empty | music
@@ -106,8 +108,12 @@ def find_activity(
     depth = scipy.ndimage.minimum_filter1d(depth, _QUIET_PAUSE)
     is_background = (depth > _QUIET) & (swing < np.clip(depth - _QUIET / 2, _STEADY, _UNSTEADY))
     idle |= empty | _around(is_background, _QUIET_PAUSE)
-    distance = scipy.ndimage.distance_transform_cdt(idle) if idle.any() else np.zeros(len(idle))
-    pause = np.where(empty, 1, np.minimum(distance / _FADE, 1))
+    # Weak sounds at a word's edge hide in the background, so short gaps and margins are left alone.
+    pause = empty.astype(np.float32)
+    if (replaced := _in_long_runs(idle & ~empty, _SHORTEST_PAUSE)).any():
+        distance = scipy.ndimage.distance_transform_cdt(replaced | empty)
+        distance = distance - _MARGIN * (below > _SPEECH_RANGE)
+        pause = np.maximum(pause, np.clip(distance / _FADE, 0, 1))
     return Activity(~idle & (below < _SPEECH_RANGE), pause.astype(np.float32), level)
 
 
@@ -119,6 +125,11 @@ def loud_frames(cepstra: Float[np.ndarray, "frames cepstra"]) -> Bool[np.ndarray
 def widened(mask: Bool[np.ndarray, " frames"], reach: int) -> Bool[np.ndarray, " frames"]:
     """The frames within `reach` of any that is true."""
     return scipy.ndimage.maximum_filter1d(mask, 2 * reach + 1)
+
+
+def _in_long_runs(mask: Bool[np.ndarray, " frames"], length: int) -> Bool[np.ndarray, " frames"]:
+    """Drop the runs of true values that are shorter than `length`, or half of it at either end."""
+    return widened(~widened(~mask, length // 2), length // 2)
 
 
 def _swing(bands: Float[np.ndarray, "bands frames"], length: int) -> Float[np.ndarray, " frames"]:
