@@ -62,6 +62,12 @@ def test_a_silent_file_has_no_speech(level):
     assert not speech.any() and pause.min() == 1
 
 
+def test_a_brief_steady_vowel_is_speech():
+    time = np.arange(RATE // 3) / RATE
+    vowel = sum(np.sin(2 * np.pi * 120 * n * time) / n for n in range(1, 30)) / 10
+    assert find_activity(cepstra(vowel), "mfcc", RATE).speech.all()
+
+
 def test_faint_or_noisy_speech_is_no_pause(said):
     first, second = np.concatenate(said[0]), np.concatenate(said[1])
     spoken = find_activity(cepstra(second), "mfcc", RATE).speech

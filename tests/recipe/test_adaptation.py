@@ -112,7 +112,7 @@ def test_adapt_makes_a_better_model_for_other_speech_of_that_voice(
     [
         (("--tau", 0), "--tau must be"),
         (("--held-out", 1), "--held-out must be"),
-        (("--held-out", 0.999), "no utterance left"),
+        (("--held-out", 0.999), "no recording left"),
         (("--out", "{run}"), "is a folder"),
         (("--out", "{run}/models/ml.safetensors"), "would be overwritten"),
     ],

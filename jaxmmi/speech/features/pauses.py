@@ -95,10 +95,11 @@ def find_activity(
     smooth = scipy.ndimage.uniform_filter1d(bands, _SMOOTHING, mode="reflect")
     swing = _swing(smooth, _QUIET_PAUSE)
     steady, idle = _around(swing < _STEADY, _QUIET_PAUSE), empty | music
-    if steady.any():
+    is_brief = np.count_nonzero(~empty) < _QUIET_PAUSE  # a lone vowel may be steady throughout
+    if steady.any() and not is_brief:
         idle |= _around(_swing(smooth, _ANY_PAUSE) < _STEADY, _ANY_PAUSE)
     rest = smooth[:, ~widened(idle, _SMOOTHING)]
-    if not rest.size or np.ptp(rest, axis=1).max() < _STEADY:
+    if not rest.size or (np.ptp(rest, axis=1).max() < _STEADY and not is_brief):
         return Activity(np.zeros(len(level), bool), np.ones(len(level), np.float32), level)
     changing = ~(idle | steady)  # in loud noise, speech itself may seem steady
     below = _speech_level(level, changing if changing.any() else ~idle) - level
