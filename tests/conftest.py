@@ -10,9 +10,10 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 # The tests' programs are tiny, so compiling them well would cost more than it saves.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
+QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # a flag that XLA does not know ends the process
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_num_cpu_devices", 3)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
