@@ -72,12 +72,12 @@ def test_the_limit_is_on_the_decompressed_size(tmp_path, monkeypatch):
 def test_a_file_past_a_limit_is_refused_in_little_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "_CHUNK", 1 << 12)
     monkeypatch.setattr(text, "_HELD", 1 << 14)
-    monkeypatch.setattr(text, "MAX_BYTES", 1 << 21)
-    varied = random.Random(0).randbytes(1 << 20).hex().encode()
+    monkeypatch.setattr(text, "MAX_BYTES", 1 << 23)
+    varied = random.Random(0).randbytes(1 << 22).hex().encode()
     cases = {
-        "limit of 2 MiB": gzip.compress(varied + b"a", 1),
+        "limit of 8 MiB": gzip.compress(varied + b"a", 1),
         "holds more": varied + b"a",
-        "500 times its size": gzip.compress(b"a" * (1 << 21)),
+        "500 times its size": gzip.compress(b"a" * (1 << 23)),
     }
     for message, data in cases.items():
         (tmp_path / "f").write_bytes(data)
@@ -86,7 +86,7 @@ def test_a_file_past_a_limit_is_refused_in_little_memory(tmp_path, monkeypatch):
             text.read_bytes(tmp_path / "f")
         _, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-        assert peak < 1 << 20  # half of the file
+        assert peak < 1 << 22  # half of the file; the decompressor alone takes 1 MiB
     (tmp_path / "f").write_bytes(gzip.compress(varied, 1))
     assert text.read_bytes(tmp_path / "f") == varied
 
