@@ -119,15 +119,13 @@ def is_narrowband(rate: float, model_rate: int) -> bool:
     return rate < _NARROW * model_rate
 
 
-def narrowband_error(
-    what: str, rate: float, model_rate: int, path: Path | None = None
-) -> UnsupportedAudio:
+def narrowband_error(what: str, rate: float, model_rate: int) -> UnsupportedAudio:
     cause = (
         f"{what} is sampled at {rate:g} Hz and the model at {model_rate} Hz, "
         "and the missing band would multiply the errors"
     )
     remedy = f"use a model that was trained with features.sample_rate={max(rate, 8000):g}"
-    return UnsupportedAudio(cause, remedy, path)
+    return UnsupportedAudio(cause, remedy)
 
 
 def has_separate_channels(path: Path, span: Span = WHOLE) -> bool:
