@@ -26,6 +26,21 @@ def varying_like(tree: Any, array: Tensor) -> Any:
     return eqx.combine(marked, rest)
 
 
+@jax.custom_batching.custom_vmap
+def largest_in_vmap(value: Array) -> Array:
+    """Give a loop's length or a condition as it is, or under `vmap` the largest of them all.
+
+    If those differed, the loop would copy its whole carry on every turn, and a `cond` would run
+    both branches. The extra turns, and the true branch, must do no harm where they are not needed.
+    """
+    return value
+
+
+@largest_in_vmap.def_vmap
+def _largest(size: int, is_mapped: list[bool], values: Array) -> tuple[Array, bool]:
+    return largest_in_vmap(values.max(axis=0) if is_mapped[0] else values), False
+
+
 def scaled(scale: Scalar, logs: Float[Tensor, "*shape"]) -> Float[Array, "*shape"]:
     """Compute scale · logs, with a gradient in the scale that is not NaN where a log is -inf."""
     if isinstance(scale, float | int):

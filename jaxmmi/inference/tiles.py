@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmmi.inference.batch import BLOCK, TILE_STATES, Tiled, Tiles
-from jaxmmi.inference.semirings import finite, varying_like
+from jaxmmi.inference.semirings import finite, largest_in_vmap, varying_like
 from jaxmmi.models.acoustic import Emission
 
 _RUN = 16  # frames of one state whose statistics are taken together
@@ -46,7 +46,7 @@ def score_tiles(
 
     def score(group: tuple[Array, Array]) -> Array:
         return jax.lax.cond(
-            group[0].any(),
+            largest_in_vmap(group[0].any()),
             lambda: jax.vmap(tile)(features[group[0]], group[1]),
             lambda: varying_like(jnp.zeros((width, TILE_STATES, BLOCK)), features),
         )
@@ -174,7 +174,7 @@ def _add_occupied_cells(arguments: tuple, *, width: int, negligible: float) -> A
         return total, frames_of(coming), coming, cells_of(group + 2)
 
     start = total, frames_of(cells_of(0)), cells_of(0), cells_of(1)
-    return jax.lax.fori_loop(0, -(-runs.count // size), add, start)[0]
+    return jax.lax.fori_loop(0, largest_in_vmap(-(-runs.count // size)), add, start)[0]
 
 
 @_add_occupied_cells.def_jvp
