@@ -3,11 +3,11 @@
 import numpy as np
 
 
-def kaldi_frames(kind, options, samples, rate):
+def kaldi_frames(kind, options, samples, rate, bins=23):
     options.use_energy = False
     options.frame_opts.dither = 0
     options.frame_opts.samp_freq = rate
-    options.mel_opts.num_bins = 23
+    options.mel_opts.num_bins = bins
     computer = kind(options)
     computer.accept_waveform(rate, (samples * 32768).tolist())
     computer.input_finished()

@@ -1,9 +1,10 @@
 import kaldi_native_fbank as knf
 import numpy as np
 import pytest
+import scipy.signal
 from kaldi_frames import kaldi_frames
 
-from jaxmmi.speech.features.cepstra import mfcc
+from jaxmmi.speech.features.cepstra import fbank, frequency_warps, mfcc
 from jaxmmi.speech.features.projection import add_deltas
 from jaxmmi.speech.formats.audio import read_audio
 
@@ -21,6 +22,25 @@ def test_noise_with_an_offset_agrees_with_kaldi(rate):
 def test_speech_agrees_with_kaldi(shared):
     samples = read_audio(shared / "corpora/an4/wav/an4test_clstk/fcaw/an406-fcaw-b.flac", 16000)
     np.testing.assert_allclose(mfcc(samples, 16000, 0), kaldi_mfcc(samples, 16000), atol=2e-3)
+
+
+@pytest.mark.parametrize("rate", [8000, 16000])
+def test_filterbank_energies_agree_with_kaldi(rate):
+    samples = np.random.default_rng(0).normal(0.1, 0.05, rate).astype(np.float32)
+    expected = kaldi_frames(knf.OnlineFbank, knf.FbankOptions(), samples, rate, bins=40)
+    np.testing.assert_allclose(fbank(samples, rate, dither=0), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("speed", [0.9, 1.15])
+def test_a_warp_moves_the_spectrum_as_playing_at_another_speed_does(shared, speed):
+    samples = read_audio(shared / "corpora/an4/wav/an4test_clstk/fcaw/an406-fcaw-b.flac", 16000)
+    played = fbank(scipy.signal.resample_poly(samples, 100, round(100 * speed)), 16000)[2:-2]
+    same_times = np.rint((np.arange(len(played)) + 3.25) * speed - 1.25).astype(int)
+    own = fbank(samples, 16000)[same_times]
+    unchanged, warped = own @ frequency_warps(np.array([1, speed]), 16000)
+    np.testing.assert_allclose(unchanged, own, atol=1e-4)
+    before, after = ((each - played)[:, :36].var(axis=0).mean() for each in (own, warped))
+    assert after < before / 3
 
 
 def test_digital_silence_varies_but_repeats():

@@ -1,4 +1,4 @@
-"""Cepstra from audio: MFCCs and mel-frequency PLP, equal to Kaldi's with `--use-energy=false`."""
+"""MFCCs, mel-frequency PLP and filterbank energies, equal to Kaldi's with `--use-energy=false`."""
 
 from functools import cache
 
@@ -12,6 +12,7 @@ SHIFT_MS = 10
 CEPSTRA = 13
 
 MEL_BINS = 23
+FBANK_BINS = 40
 _LOWEST_HZ = 20.0
 _LIFTER = 22
 _PREEMPHASIS = 0.97
@@ -30,6 +31,28 @@ def mfcc(
     return scipy.fft.dct(log_energies, norm="ortho")[:, :CEPSTRA] * lifter()
 
 
+def fbank(
+    samples: Float[np.ndarray, " samples"], rate: int, dither: float = 1.0
+) -> Float[np.ndarray, "frames 40"]:
+    """The log energies in 40 mel bands. The arguments are those of `mfcc`."""
+    return np.log(mel_energies(samples, rate, dither, FBANK_BINS))
+
+
+def frequency_warps(
+    factors: Float[np.ndarray, " warps"], rate: int
+) -> Float[np.ndarray, "warps 40 40"]:
+    """Make the matrices that turn `fbank`'s frames into those with every frequency so much higher.
+
+    They read the spectrum between the bands from its cosine series, since straight lines would
+    blur it. Beyond the outer bands it is taken to be flat.
+    """
+    centres, step = _mel_grid(rate, FBANK_BINS)
+    source = np.log1p(np.expm1(centres) / factors[:, None])
+    band = ((source - centres[0]) / step).clip(0, FBANK_BINS - 1)
+    cosines = np.cos(np.pi / FBANK_BINS * np.arange(FBANK_BINS)[:, None] * (band[:, None] + 0.5))
+    return scipy.fft.idct(cosines, axis=1).astype(np.float32) * 2
+
+
 def lifter() -> Float[np.ndarray, " 13"]:
     return 1 + _LIFTER / 2 * np.sin(np.pi * np.arange(CEPSTRA, dtype=np.float32) / _LIFTER)
 
@@ -39,11 +62,11 @@ def count_frames(seconds: float) -> int:
 
 
 def mel_energies(
-    samples: Float[np.ndarray, " samples"], rate: int, dither: float
-) -> Float[np.ndarray, "frames 23"]:
+    samples: Float[np.ndarray, " samples"], rate: int, dither: float, bins: int = MEL_BINS
+) -> Float[np.ndarray, "frames bins"]:
     length, shift = rate * FRAME_MS // 1000, rate * SHIFT_MS // 1000
     if len(samples) < length:
-        return np.zeros((0, MEL_BINS), np.float32)
+        return np.zeros((0, bins), np.float32)
     signal = np.asarray(samples, np.float32) * _INT16_SCALE
     if dither:
         signal += dither * np.resize(_noise(), len(signal))
@@ -55,9 +78,9 @@ def mel_energies(
     frames = sliding_window_view(signal, length)[::shift]
 
     size = 1 << (length - 1).bit_length()
-    window, filters = _povey_window(length), _mel_filters(rate, size)
+    window, filters = _povey_window(length), _mel_filters(rate, size, bins)
     padded = np.zeros((_BLOCK, size), np.float32)
-    energies = np.empty((len(frames), MEL_BINS), np.float32)
+    energies = np.empty((len(frames), bins), np.float32)
     for start in range(0, len(frames), _BLOCK):
         block = slice(start, start + _BLOCK)
         count = len(frames[block])
@@ -79,20 +102,21 @@ def _povey_window(length: int) -> Float[np.ndarray, " length"]:
 
 
 @cache
-def _mel_filters(rate: int, size: int) -> Float[np.ndarray, "frequencies 23"]:
+def _mel_filters(rate: int, size: int, bins: int) -> Float[np.ndarray, "frequencies bins"]:
     """Triangles of equal width on the mel scale, each overlapping half of the next."""
     mels = np.log1p(scipy.fft.rfftfreq(size, 1 / rate) / 700)
-    centres, step = _mel_grid(mels[-1])
+    centres, step = _mel_grid(rate, bins)
     return np.maximum(0, 1 - np.abs(mels[:, None] - centres) / step).astype(np.float32)
 
 
 def mel_centres(rate: int) -> Float[np.ndarray, " 23"]:
     """Give the centre of each mel filter, in hertz."""
-    return 700 * np.expm1(_mel_grid(np.log1p(rate / 2 / 700))[0])
+    return 700 * np.expm1(_mel_grid(rate, MEL_BINS)[0])
 
 
-def _mel_grid(highest: float) -> tuple[Float[np.ndarray, " 23"], float]:
-    edges, step = np.linspace(np.log1p(_LOWEST_HZ / 700), highest, MEL_BINS + 2, retstep=True)
+def _mel_grid(rate: int, bins: int) -> tuple[Float[np.ndarray, " bins"], float]:
+    lowest, highest = np.log1p(np.array([_LOWEST_HZ, rate / 2]) / 700)
+    edges, step = np.linspace(lowest, highest, bins + 2, retstep=True)
     return edges[1:-1], float(step)
 
 

@@ -3,16 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 from jaxtyping import Bool, Float, Int
 
 from jaxmmi.adaptation.fmllr import apply_transform
+from jaxmmi.speech.features.cepstra import CEPSTRA
 from jaxmmi.speech.features.pauses import Activity, band_levels, find_activity, outside_pauses
 from jaxmmi.speech.features.projection import NO_PROJECTION, add_deltas, project
 
 FRAMES_PER_SECOND = 100
 TICKS_PER_SECOND = 10_000_000  # HTK's unit of time, in which a kind gives its frame period
 
-FROM_AUDIO = ("mfcc", "plp")
+FBANK = "fbank"
+"""The kind that a network takes: log filterbank energies, with no deltas."""
+FROM_AUDIO = ("mfcc", "plp", FBANK)
 KALDI = "kaldi"
 """The kind of whatever Kaldi's archives hold. Its recipes, too, remove means and add deltas."""
 NUMPY = "numpy"
@@ -75,6 +79,12 @@ class FrontEnd(NamedTuple):
         count = max(frames + self.prior_frames, 1)
         return ((total + self.prior_frames * self.prior_mean) / count).astype(np.float32)
 
+    def as_cepstra(
+        self, values: Float[np.ndarray, "frames dim"]
+    ) -> Float[np.ndarray, "frames cepstra"]:
+        """Give the frames that this front end takes as a few values, of which energy is first."""
+        return scipy.fft.dct(values, norm="ortho")[:, :CEPSTRA] if self.kind == FBANK else values
+
     def activity(
         self,
         cepstra: Float[np.ndarray, "frames cepstra"],
@@ -96,7 +106,7 @@ class FrontEnd(NamedTuple):
             cepstra = cepstra - mean
             if pause is not None and pause.any():
                 cepstra = (1 - pause[:, None]) * cepstra + pause[:, None] * self.silence
-            cepstra = add_deltas(cepstra)
+            cepstra = cepstra if self.kind == FBANK else add_deltas(cepstra)
         frames = project(cepstra, self.projection)
         return apply_transform(frames, self.transform if self.transform.size else None)
 

@@ -176,7 +176,8 @@ def _listen(
     front_end: FrontEnd, values: Cepstra, music: Mask
 ) -> tuple[Activity | None, Int[np.ndarray, " frames"]]:
     """Find a recording's speech and pauses, and each frame's voice."""
-    if activity := front_end.activity(values, music):
+    activity, values = front_end.activity(values, music), front_end.as_cepstra(values)
+    if activity:
         return activity, find_voices(values, activity.speech)
     if len(values) <= _ONE_SPEAKER_FRAMES or front_end.as_stored:
         return None, np.zeros(len(values), int)
