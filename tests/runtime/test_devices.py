@@ -6,7 +6,9 @@ import subprocess
 import sys
 
 import jax
+import pytest
 
+from jaxmmi.speech.runtime import hosts
 from jaxmmi.speech.runtime.hosts import chosen_devices, use_devices
 
 
@@ -22,7 +24,7 @@ from pathlib import Path
 import jax, numpy as np
 from jaxmmi.speech.runtime.checkpoints import load_checkpoint, save_checkpoint
 from jaxmmi.speech.runtime.hosts import chosen_devices
-from jaxmmi.speech.runtime.hosts import from_all_hosts, host_number, join_hosts
+from jaxmmi.speech.runtime.hosts import from_all_hosts, from_first_host, host_number, join_hosts
 from jaxmmi.speech.runtime.process import start_runtime
 
 jax.config.update("jax_num_cpu_devices", 3)
@@ -34,7 +36,8 @@ add = jax.pmap(lambda x: jax.lax.psum(x, "i"), "i", devices=chosen_devices(all_h
 total = np.asarray(add(np.array([1.0, 2.0]) * 10 ** host_number()))
 save_checkpoint(Path(sys.argv[1]), {"x": total})
 total = load_checkpoint(Path(sys.argv[1]), {"x": 0})["x"]
-print(total.tolist(), from_all_hosts(np.array([host_number()])).tolist())
+first, name = from_first_host((np.float32([host_number() + 5]), "name"))
+print(total.tolist(), from_all_hosts(np.array([host_number()])).tolist(), first.tolist(), name)
 """
 
 
@@ -43,7 +46,7 @@ def test_a_late_host_is_waited_for_and_each_uses_its_own_devices(tmp_path):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     meeting = dict.fromkeys(("JAX_COORDINATOR_ADDRESS", "JAX_COORDINATOR_BIND_ADDRESS"), address)
-    hosts = [
+    processes = [
         subprocess.Popen(
             [sys.executable, "-c", HOST, tmp_path / "exp[1]/checkpoint"],
             env=os.environ | meeting | {"JAX_NUM_PROCESSES": "2", "JAX_PROCESS_ID": str(number)},
@@ -53,8 +56,22 @@ def test_a_late_host_is_waited_for_and_each_uses_its_own_devices(tmp_path):
         for number in range(2)
     ]
     try:
-        said = [host.communicate(timeout=200)[0] for host in hosts]
+        said = [host.communicate(timeout=200)[0] for host in processes]
     finally:
-        for host in hosts:
+        for host in processes:
             host.kill()
-    assert [text.splitlines()[-1] for text in said] == ["[33.0, 33.0] [0, 1]"] * 2
+    assert [text.splitlines()[-1] for text in said] == ["[33.0, 33.0] [0, 1] [5.0] name"] * 2
+
+
+@pytest.mark.parametrize(
+    ("cause", "raised"),
+    [
+        ("remote process exited or there was a network error", SystemExit),
+        ("unhandled cuda error: out of memory", RuntimeError),
+    ],
+)
+def test_only_a_host_that_has_gone_is_called_lost_and_the_cause_shows(monkeypatch, cause, raised):
+    monkeypatch.setattr(hosts, "host_count", lambda: 2)
+    monkeypatch.setattr(hosts.atexit, "register", lambda _: None)
+    with pytest.raises(raised, match=cause), hosts.leaving_on_failure():
+        raise RuntimeError(f"INTERNAL: NCCL operation ncclAllReduce failed: {cause}")

@@ -3,9 +3,13 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import jax
 import numpy as np
+import pytest
 
+from jaxmmi.speech.runtime import process
 from jaxmmi.steps import step
 
 # Compiles one program three times over, and damages the cache before the third.
@@ -33,6 +37,40 @@ def test_a_program_is_read_back_and_a_cut_one_is_compiled_again(tmp_path):
     command = sys.executable, "-c", SCRIPT
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.stdout.splitlines() == ["8 0", "8 1", "8 0"]
+
+
+class Config:
+    """Stands in for `jax.config`, so that the tests' own settings stay as they are."""
+
+    def __init__(self, **values):
+        self.values = {"jax_compilation_cache_dir": None, "jax_platforms": None} | values
+        self.update = self.values.__setitem__
+
+
+@pytest.mark.parametrize(
+    ("platform", "hosts", "cached"), [("gpu", 1, True), ("gpu", 2, False), ("cpu", 2, True)]
+)
+def test_gpus_of_several_hosts_keep_no_programs(monkeypatch, platform, hosts, cached):
+    known = set(jax.config.values)
+    stand_in = SimpleNamespace(config=Config(), default_backend=lambda: platform)
+    monkeypatch.setattr(process, "jax", stand_in)
+    monkeypatch.setattr(process, "host_count", lambda: hosts)
+    process._cache_programs()
+    values = stand_in.config.values
+    assert bool(values["jax_compilation_cache_dir"]) == cached and set(values) <= known
+    assert (values.get("jax_persistent_cache_enable_xla_caches") == "none") == cached
+
+
+@pytest.mark.parametrize(
+    ("has_plugin", "platforms", "threads"),
+    [(False, None, "1"), (True, None, None), (True, "cpu", "1")],
+)
+def test_a_gpus_compiler_keeps_its_threads(monkeypatch, has_plugin, platforms, threads):
+    monkeypatch.setattr(process, "jax", SimpleNamespace(config=Config(jax_platforms=platforms)))
+    monkeypatch.setattr(process, "os", SimpleNamespace(environ={}))
+    monkeypatch.setattr(process, "find_spec", lambda _: has_plugin)
+    process._keep_to_own_threads()
+    assert process.os.environ.get("PJRT_NPROC") == threads
 
 
 def test_quick_jit_works_whether_or_not_xla_knows_its_option(monkeypatch):

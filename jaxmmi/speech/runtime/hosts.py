@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import loky
 import numpy as np
@@ -83,6 +84,8 @@ Arguments = ParamSpec("Arguments")
 
 _BY_HAND = ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
 _LOST = "jaxmmi: lost contact with another host. Finished work is kept; the same commands resume"
+# What the CPUs' sums, JAX's coordinator and NCCL say when a host has gone. NCCL has other errors.
+_SIGNS_OF_LOSS = ("Gloo", "UNAVAILABLE", "remote process exited")
 
 
 def join_hosts() -> None:
@@ -124,6 +127,18 @@ def from_all_hosts(arrays: PyTree) -> PyTree:
     spread, gather = _gathering()
     parts = jax.tree.map(lambda x: jax.make_array_from_process_local_data(spread, x), arrays)
     return jax.tree.map(lambda whole: np.asarray(whole.addressable_data(0)), gather(parts))
+
+
+def from_first_host(tree: PyTree) -> PyTree:
+    """Give every host the first host's arrays. Their shapes must be the same on all.
+
+    Two GPUs need not round alike, and a choice that hangs on the rounding would part the hosts.
+    """
+    if host_count() == 1:
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    gathered = from_all_hosts(jax.tree.map(lambda array: np.asarray(array)[None], arrays))
+    return eqx.combine(jax.tree.map(lambda each: each[0, ...].copy(), gathered), rest)
 
 
 @cache
@@ -185,6 +200,6 @@ def leaving_on_failure() -> Iterator[None]:
         known = (InputError, 2), (KeyboardInterrupt, 130)
         status = next((status for kind, status in known if isinstance(error, kind)), 1)
         atexit.register(lambda: (sys.stdout.flush(), sys.stderr.flush(), os._exit(status)))
-        if any(sign in str(error) for sign in ("Gloo", "NCCL", "UNAVAILABLE")):
-            raise SystemExit(_LOST) from error
+        if any(sign in str(error) for sign in _SIGNS_OF_LOSS):
+            raise SystemExit(f"{_LOST}\nThe cause: {error}") from error
         raise
