@@ -16,7 +16,6 @@ from manual import examples
 import jaxmmi
 from jaxmmi import AcousticModel, InputError
 from jaxmmi.models.acoustic import Encoder
-from jaxmmi.speech.lattices.paths import best_words
 
 
 @pytest.fixture(scope="module")
@@ -40,8 +39,6 @@ def test_it_hears_what_the_command_does(system, finished, recording, features, c
     assert heard.words == capsys.readouterr().out.split()[1:] != []
     assert heard.confidences.shape == (len(heard.words),) and (heard.confidences <= 1).all()
     assert pickle.loads(pickle.dumps(system)).transcribe(jnp.asarray(features)).words == heard.words
-    said = system.transcript_lattice(features, heard.words)
-    np.testing.assert_array_equal(*(best_words(x, system.scales) for x in (said, heard.lattice)))
     with pytest.raises(FrozenInstanceError):
         system.model = None
 

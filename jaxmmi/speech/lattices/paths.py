@@ -265,12 +265,13 @@ def word_posteriors(
 
     A word's posterior on a frame is the sum over all its arcs that cover the frame, whatever their
     start and end. This gives the mean over the word's frames. Scores are divided by the language
-    model's weight, and flattened further.
+    model's weight if that is over 1, and flattened further.
     """
     if not len(labels):
         return np.zeros(0)
     words = word_lattice(lattice, scales)
-    posteriors = arc_posteriors(words, arc_scores(words, scales) * _FLATTENING / scales.language)
+    scale = _FLATTENING / max(scales.language, 1)
+    posteriors = arc_posteriors(words, arc_scores(words, scales) * scale)
     start, end = words.time[words.source], words.time[words.target]
     frames = ranges(start, end - start)
     arcs = np.repeat(np.arange(len(start)), end - start)

@@ -5,7 +5,8 @@ and both may depend on the phone before it.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,18 +135,29 @@ def transcript_graph(
     """
     if isinstance(words, str):
         raise InputError("words must be a list of words, not one string")
-    if isinstance(lexicon, Lexicon):
-        lexicon = _pronunciations(lexicon, set(words))
-    arcs, ends = _spellings(words, lexicon, silence)
+    arcs, ends = _spellings(words, as_pronunciations(lexicon), silence)
     return _with_topology(_determinised(arcs, ends, ngram), labels, np.inf)
 
 
-def _pronunciations(lexicon: Lexicon, words: set[str]) -> Pronunciations:
+def as_pronunciations(lexicon: Pronunciations | Lexicon) -> Pronunciations:
+    if not isinstance(lexicon, Lexicon):
+        return lexicon
     found = defaultdict(list)
     for entry in lexicon.pronunciations:
-        if (word := lexicon.words[entry.word]) in words:
-            found[word].append(entry.phones)
+        found[lexicon.words[entry.word]].append(entry.phones)
     return found
+
+
+def pronunciations_of(lexicon: Pronunciations, word: Any) -> Sequence[Sequence[int]]:
+    """Look a word up in a user's mapping, and check its entry."""
+    if (variants := lexicon.get(word)) is None:
+        raise InputError(f"the word {word!r} is not in the lexicon")
+    if not (np.iterable(variants) and len(variants) and all(map(_is_pronunciation, variants))):
+        raise InputError(
+            f"the word {word!r} must have a list of pronunciations, each a list of phones"
+            f" numbered from 0, but it has {variants!r}"
+        )
+    return variants
 
 
 def _spellings(
@@ -170,20 +182,14 @@ def _spellings(
 
     ends = with_silence([0])
     for word in words:
-        if not len(variants := lexicon.get(word, ())):
-            raise InputError(f"the word {word!r} is not in the lexicon")
-        if not all(map(_is_pronunciation, variants)):
-            raise InputError(
-                f"the word {word!r} must have a list of pronunciations, each a list of phones"
-                f" numbered from 0, but it has {variants!r}"
-            )
+        variants = pronunciations_of(lexicon, word)
         ends = with_silence([end for phones in variants for end in follow(ends, phones)])
     return arcs, set(ends)
 
 
 def _is_pronunciation(phones: Any) -> bool:
     array = np.asarray(phones)
-    return array.ndim == 1 and array.dtype.kind in "iu" and array.min(initial=0) >= 0
+    return array.ndim == 1 and array.dtype.kind in "iu" and array.size > 0 and array.min() >= 0
 
 
 def _determinised(
@@ -239,12 +245,25 @@ def _check_size(arcs: int, max_arcs: float) -> None:
         )
 
 
-def _label_table(labels: PhoneLabels | None, phones: int) -> Int[np.ndarray, "left phones 2"]:
-    table = np.arange(2 * max(phones, 1)).reshape(-1, 2) if labels is None else np.asarray(labels)
+def label_table(
+    topology: str, labels: PhoneLabels | None, blank: int, used: Collection[Any]
+) -> Int[np.ndarray, "#left phones 2"]:
+    """Check a topology's arguments, and give the labels of each phone's first and later frames."""
+    phones = int(max(used, default=0)) + 1
+    if topology not in ("ctc", "two_label"):
+        raise InputError(f'topology must be "ctc" or "two_label", not {topology!r}')
+    if topology == "ctc":
+        if labels is not None:
+            raise InputError('labels needs topology="two_label"; in CTC a unit is its own label')
+        if not (isinstance(blank, Integral) and blank >= 0):
+            raise InputError(f"blank must be a label numbered from 0, not {blank!r}")
+        if blank in used:
+            raise InputError(f"unit {blank} is the blank, so no word or silence may use it")
+        labels = np.arange(phones).repeat(2).reshape(-1, 2)
+    table = np.arange(2 * phones).reshape(-1, 2) if labels is None else np.asarray(labels)
     given = table.shape
-    if table.ndim == 2:
-        table = np.broadcast_to(table, (len(table) + 1, *table.shape))
-    if table.ndim != 3 or table.shape != (table.shape[1] + 1, table.shape[1], 2):
+    table = table[None] if table.ndim == 2 else table
+    if table.ndim != 3 or table.shape[2] != 2 or len(given) == 3 and given[0] != given[1] + 1:
         raise InputError(f"labels must be [phones, 2] or [phones + 1, phones, 2], not {given}")
     if table.shape[1] < phones:
         raise InputError(f"there is a phone {phones - 1}, but labels has {table.shape[1]} phones")
@@ -254,9 +273,11 @@ def _label_table(labels: PhoneLabels | None, phones: int) -> Int[np.ndarray, "le
 
 
 def _with_topology(phones: Acceptor, labels: PhoneLabels | None, max_arcs: float) -> Graph:
-    table = _label_table(labels, phones.label.max(initial=NONE) + 1)
+    table = label_table("two_label", labels, 0, np.unique(phones.label))
     in_context, left = _split(phones, phones.label, max_arcs)
-    return two_label_graph(in_context, table[left[in_context.source], in_context.label], max_arcs)
+    return two_label_graph(
+        in_context, table[left[in_context.source] % len(table), in_context.label], max_arcs
+    )
 
 
 def two_label_graph(

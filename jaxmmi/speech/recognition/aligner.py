@@ -22,7 +22,7 @@ from jaxmmi.speech.recognition.recogniser import Recogniser
 from jaxmmi.speech.recognition.results import ForcedAlignment
 from jaxmmi.speech.search.acoustics import Acoustics, shortfalls
 from jaxmmi.speech.search.alignment import best_states
-from jaxmmi.speech.search.network import build_network
+from jaxmmi.speech.search.frame_network import LATER
 from jaxmmi.speech.search.searcher import Searcher
 from jaxmmi.speech.search.tokens import Beams
 
@@ -83,6 +83,8 @@ class ForcedAligner:
         self._meter = LevelMeter(system.front_end)
         self.tying, self.stride = fillers.with_garbage_phone(system.tying), system.stride
         self._garbage = system.tying.table.shape[1]
+        # The HMMs that prolong the phone before them.
+        self._later = self.tying.table[:, :-1, :, LATER] if system.topology else []
         self._phone_names = dict(enumerate(own.phones)) | {self._garbage: GARBAGE}
 
         self._labels = {word: system.label(word) for word in sorted(set(vocabulary))}
@@ -102,7 +104,7 @@ class ForcedAligner:
             for word, phones in guesses.items()
         }
         lexicon = with_entries(own, entries)
-        network = build_network(lexicon, self.tying, self._labels.values(), system.short_pause)
+        network = system.network(lexicon, self.tying, self._labels.values())
         self._narrow = Searcher(network, len(lexicon.words), _SCALES, _NARROW_BEAMS)
         self._wide = Searcher(network, len(lexicon.words), _SCALES, _WIDE_BEAMS)
 
@@ -110,6 +112,8 @@ class ForcedAligner:
         self, features: Float[np.ndarray, "frames dim"], words: Sequence[str], speaker: str = ""
     ) -> ForcedAlignment:
         """Do what `System.align` does, for words that `System.spell` has spelled."""
+        if not len(features):
+            raise InputError("there are no frames to align the words to")
         stride, rate = self.stride, self._front_end.frame_rate
         kept, (level, pause) = self._front_end.searched(features), self._meter(features)
         if words and pause.all():
@@ -248,6 +252,11 @@ class ForcedAligner:
         sampled = np.arange(0, len(states), -(-_FIT_STEP // self.stride))
         fits = shortfalls(own, sampled, states[sampled])
         fits[pause[sampled] & is_silence[sampled]] = 0
+        first = np.flatnonzero(~np.isin(hmm, self._later) | (phones == SILENCE))
+        phones, spans = (
+            phones[first],
+            np.c_[spans[first, 0], np.maximum.reduceat(spans[:, 1], first)],
+        )
         spoken = phones != SILENCE
         return _Path(
             states, is_silence, words, word_spans, phones[spoken], spans[spoken], sampled, fits

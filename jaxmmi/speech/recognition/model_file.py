@@ -13,7 +13,7 @@ from jax.tree_util import keystr
 
 from jaxmmi.errors import InputError
 from jaxmmi.models import discrete
-from jaxmmi.models.acoustic import AcousticModel, Emission, Encoder
+from jaxmmi.models.acoustic import AcousticModel, Emission, Encoder, GivenScores
 from jaxmmi.models.feature_offset import FeatureOffset, blank_offset
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import Tying
@@ -33,13 +33,14 @@ from jaxmmi.speech.recognition.confidence import Calibration
 from jaxmmi.speech.recognition.module_fields import describe_fields, with_saved_fields
 from jaxmmi.speech.recognition.recogniser import Adaptation, FirstHmms, Recogniser
 from jaxmmi.speech.runtime.checkpoints import named_arrays, with_arrays
+from jaxmmi.speech.search.frame_network import Topology
 from jaxmmi.speech.search.tokens import Beams
 
 OwnEmission = Emission | Callable[[GaussianMixtures], Emission]
 OwnEncoder = Encoder | Callable[[GaussianMixtures], Encoder]
 
 _FORMAT = 6
-# What a header has that those of formats 1 to 5 could leave out.
+# What a header has that those of earlier releases could leave out.
 _OLDER_HEADERS: dict[str, Any] = {
     "encoder": None,
     "numbers": {},
@@ -49,10 +50,19 @@ _OLDER_HEADERS: dict[str, Any] = {
     "calibration": (),
     "adaptive": False,
     "first_short_pause": None,
+    "topology": None,
 }
 # None of these is a name that a user's class can have.
 _OFFSET, _TDNN, _OUTPUT_LAYER = "fMMI offset", "factored TDNN", "output layer"
-_BUILT_IN = GaussianMixtures, discrete.DiscreteDistributions, OutputLayer, FeatureOffset, Tdnn
+_GIVEN = "given scores"
+_BUILT_IN = (
+    GivenScores,
+    GaussianMixtures,
+    discrete.DiscreteDistributions,
+    OutputLayer,
+    FeatureOffset,
+    Tdnn,
+)
 _RECORDS = {
     "front_end": FrontEnd,
     "grammar": Grammar,
@@ -84,6 +94,7 @@ def write_model_file(path: Path, system: Recogniser) -> None:
         "calibration": system.calibration,
         "adaptive": bool(system.adaptation),
         "first_short_pause": system.first_hmms.short_pause if system.first_hmms else None,
+        "topology": system.topology,
     }
     write_archive(path, arrays, header)
 
@@ -102,6 +113,8 @@ def _describe(model: AcousticModel) -> dict[str, Any]:
         header |= {"emission": "discrete", "codebooks": codebooks}
     if type(emission) is OutputLayer:
         header["emission"] = _OUTPUT_LAYER
+    if type(emission) is GivenScores:
+        header |= {"emission": _GIVEN, "labels": emission.states}
     if encoder is not None:
         ours: dict[type, str] = {FeatureOffset: _OFFSET, Tdnn: _TDNN}
         header["encoder"] = {
@@ -137,7 +150,7 @@ def read_model_file(
         if "emission" not in header:
             raise InputError("is not a model", path)
         records = {name: read_record(archive, kind, name) for name, kind in _RECORDS.items()}
-        if mixtures is None:
+        if mixtures is None and (emission is not None or encoder is not None):
             mixtures = _stand_in(records["front_end"], records["tying"], header["best_only"])
         like = AcousticModel(
             _emission_like(header, emission, mixtures, path),
@@ -157,6 +170,7 @@ def read_model_file(
             "calibration": Calibration(*header["calibration"]),
             "adaptation": _read_adaptation(archive) if header["adaptive"] else None,
             "first_hmms": _read_first_hmms(archive) if has_first_hmms else None,
+            "topology": Topology(*header["topology"]) if header["topology"] else None,
             **records,
         }
 
@@ -218,6 +232,8 @@ def _emission_like(
         return GaussianMixtures(blank, blank, blank, best_only=header["best_only"])
     if header["emission"] == _OUTPUT_LAYER:
         return OutputLayer.zeros(1, 1)
+    if header["emission"] == _GIVEN:
+        return GivenScores(np.ones((), np.float32), header["labels"])
     if header["emission"] == "discrete":
         return discrete.blank(header["codebooks"])
     return _own_part("emission", header, given, mixtures, path)

@@ -1,7 +1,7 @@
 """The parts of a recogniser, and the scorer and the search that are built from them."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -21,7 +21,8 @@ from jaxmmi.speech.language.spelling import Spelling, spell
 from jaxmmi.speech.lattices.lattice import Scales
 from jaxmmi.speech.recognition.confidence import Calibration
 from jaxmmi.speech.search.acoustics import Scorer
-from jaxmmi.speech.search.network import build_network
+from jaxmmi.speech.search.frame_network import Topology, build_frame_network
+from jaxmmi.speech.search.network import Network, build_network
 from jaxmmi.speech.search.searcher import Searcher
 from jaxmmi.speech.search.tokens import Beams
 
@@ -66,6 +67,7 @@ class Recogniser:
         calibration: From a word's posterior to its confidence.
         adaptation: The models that find speakers' transforms, in a speaker-adaptive system.
         first_hmms: Their HMMs, if `model` has others.
+        topology: How units take frames, in a system from `from_lexicon`.
     """
 
     front_end: FrontEnd
@@ -80,6 +82,7 @@ class Recogniser:
     calibration: Calibration = Calibration()
     adaptation: Adaptation | None = None
     first_hmms: FirstHmms | None = None
+    topology: Topology | None = None
 
     def with_model(self, model: AcousticModel) -> Self:
         """A copy with another acoustic model, which must have the same states and HMMs."""
@@ -148,13 +151,18 @@ class Recogniser:
         hmms = self.tying.hmms
         return self._once(f"_scorer_{on_demand}", lambda: Scorer(self.model, hmms, on_demand))
 
+    def network(self, lexicon: Lexicon, tying: Tying, words: Collection[int]) -> Network:
+        """Build the search's network of some words, in this system's topology."""
+        if self.topology:
+            return build_frame_network(lexicon, tying, words, self.topology)
+        return build_network(lexicon, tying, words, self.short_pause)
+
     @property
     def searcher(self) -> Searcher:
         """The search over all the words of the language model."""
 
         def build() -> Searcher:
-            words = np.unique(self.grammar.word).tolist()
-            network = build_network(self.lexicon, self.tying, words, self.short_pause)
+            network = self.network(self.lexicon, self.tying, np.unique(self.grammar.word).tolist())
             search = self.scales, self.beams, self.grammar, self.max_arcs_per_frame
             return Searcher(network, len(self.lexicon.words), *search)
 

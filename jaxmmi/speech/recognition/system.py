@@ -1,5 +1,6 @@
 """A whole recogniser: all that it takes to turn audio into words."""
 
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,33 +10,55 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxmmi.errors import InputError
-from jaxmmi.models.acoustic import AcousticModel, GivenScores
-from jaxmmi.speech.features.front_end import stored_front_end
+from jaxmmi.models.acoustic import GivenScores
 from jaxmmi.speech.features.pauses import spans_with_pauses
-from jaxmmi.speech.language.grammar import Grammar, follow, to_grammar, transcript_grammar
+from jaxmmi.speech.formats.arpa import read_arpa
+from jaxmmi.speech.language.grammar import (
+    Grammar,
+    follow,
+    to_grammar,
+    transcript_grammar,
+    word_loop,
+)
 from jaxmmi.speech.language.lexicon import UNKNOWN, Lexicon
+from jaxmmi.speech.language.new_words import some_of, warn_of_unpronounced
 from jaxmmi.speech.language.ngram import NgramModel
 from jaxmmi.speech.lattices.compose import without_sentence
-from jaxmmi.speech.lattices.lattice import Lattice
+from jaxmmi.speech.lattices.lattice import NO_PATH, Lattice, Scales
 from jaxmmi.speech.lattices.paths import best_path, prune, word_posteriors, words_on_path
+from jaxmmi.speech.packing.graph_builders import PhoneLabels, Pronunciations
 from jaxmmi.speech.packing.lattices import Example
 from jaxmmi.speech.recognition.adapting import Adapter
 from jaxmmi.speech.recognition.aligner import ForcedAligner
+from jaxmmi.speech.recognition.given_scores import (
+    check_positive,
+    checked_scores,
+    lexicon_parts,
+    taking_scores,
+)
 from jaxmmi.speech.recognition.model_file import feature_dim, write_model_file
 from jaxmmi.speech.recognition.recogniser import Recogniser
 from jaxmmi.speech.recognition.recordings import Audio, hear
 from jaxmmi.speech.recognition.results import ForcedAlignment, Transcription
 from jaxmmi.speech.recognition.windows import joined, search_in_windows
 from jaxmmi.speech.search.acoustics import Acoustics
+from jaxmmi.speech.search.tokens import Beams
+
+logger = logging.getLogger(__name__)
 
 _LONG_ARCS_PER_FRAME = 2  # the lattice of an hour then takes about 25 MB
+# Where each arc takes one frame, a long recording keeps so many times more, and a short one this.
+_FRAME_ARCS_FACTOR, _FRAME_ARCS_PER_FRAME = 8, 300.0
 
 
 def transcribe(
     system: Recogniser, features: Float[np.ndarray, "frames dim"], speaker: str
 ) -> Transcription:
     """Search window by window. Each starts in the grammar's state after the last word."""
+    if not len(features):
+        return Transcription([], np.zeros((0, 2)), np.zeros(0), NO_PATH, 0.0)
     scales, state = system.scales, system.grammar.start
+    arcs_per_frame = _LONG_ARCS_PER_FRAME * (_FRAME_ARCS_FACTOR if system.topology else 1)
 
     def search(acoustics: Acoustics, goes_on: bool) -> Lattice:
         return system.searcher.lattice(acoustics, unfinished=True, start=state, goes_on=goes_on)
@@ -52,7 +75,7 @@ def transcribe(
         spans.append(start + frames)
         posteriors.append(word_posteriors(window, scales, labels, frames))
         if lattice is not window:
-            lattice = prune(lattice, scales, np.inf, _LONG_ARCS_PER_FRAME * int(lattice.time[-1]))
+            lattice = prune(lattice, scales, np.inf, arcs_per_frame * int(lattice.time[-1]))
             for label in labels.tolist():
                 state = int(follow(system.grammar, state, label)[0])
         if len(lattice.source) or not lattices:
@@ -72,8 +95,8 @@ def transcribe(
 class System(Recogniser):
     """An acoustic model with its front end, lexicon, language model and search settings.
 
-    `jaxmmi.load` gives one. It is immutable, and threads may share it. `with_model` and
-    `dataclasses.replace` give a changed copy. Its fields are those of `Recogniser`.
+    `jaxmmi.load` and `from_lexicon` give one. It is immutable, and threads may share it.
+    `with_model` and `dataclasses.replace` give a changed copy. It has `Recogniser`'s fields.
 
     Example:
         >>> system = jaxmmi.load(run)
@@ -81,6 +104,64 @@ class System(Recogniser):
         >>> heard = system.transcribe(features)
         >>> states = system.align(features, heard.words).states
     """
+
+    @classmethod
+    def from_lexicon(
+        cls,
+        lexicon: Pronunciations | Lexicon,
+        lm: str | os.PathLike[str] | NgramModel | None = None,
+        topology: str = "ctc",
+        frames_per_second: float = 100.0,
+        lm_weight: float = 1.0,
+        word_penalty: float = 0.0,
+        *,
+        blank: int = 0,
+        labels: PhoneLabels | None = None,
+        silence: int | None = None,
+        boundary: int | None = None,
+        num_labels: int | None = None,
+        beam: float = 32.0,
+        max_active: int = 1000,
+        lattice_beam: float = 10.0,
+    ) -> "System":
+        """Make a recogniser whose `transcribe` and `align` take your network's scores.
+
+        Scores are `[frames, labels]` and natural logarithms, and may be -inf. A path scores its
+        labels' scores, plus `lm_weight` times the language model's log-probability of the sentence,
+        plus `word_penalty` for each word.
+
+        Args:
+            lexicon: Maps each word to its sequences of units, as for `transcript_graph`. Units are
+                phones, letters or word pieces, numbered from 0.
+            lm: An ARPA file or an `NgramModel`. With None, any word may come anywhere at no cost.
+            topology, blank, labels: As for `denominator_graph`, but "ctc" is the default.
+            frames_per_second: Of the scores. It gives the words' times.
+            lm_weight, word_penalty: The best values depend on the network, so try a few.
+            silence: A unit that may come once before, between and after the words.
+            boundary: In its place, a unit that must come between words, as a space does among
+                letters. It may repeat, and may also come at both ends.
+            num_labels: The scores' width, which the commands need if the last labels are unused.
+            beam, max_active: The search keeps about so many paths within this of a frame's best.
+            lattice_beam: A lattice has the alignments within this of the best one.
+
+        Example:
+            >>> system = jaxmmi.System.from_lexicon({"ON": [[2, 1]], "NO": [[1, 2]]})
+            >>> system.transcribe(np.log([[0.1, 0.8, 0.1], [0.1, 0.1, 0.8]])).words
+        """
+        check_positive(frames_per_second=frames_per_second, lm_weight=lm_weight)
+        check_positive(beam=beam, max_active=max_active)
+        if not (np.isfinite(word_penalty) and lattice_beam >= 0):
+            raise InputError("word_penalty must be finite, and lattice_beam at least 0")
+        units = topology, blank, labels, silence, boundary, num_labels
+        parts = lexicon_parts(lexicon, *units, frames_per_second)
+        return cls(
+            **parts,
+            grammar=_grammar_for(parts["lexicon"], lm),
+            scales=Scales(float(lm_weight), float(word_penalty), float(lm_weight)),
+            beams=Beams(float(beam), int(max_active), float(lattice_beam)),
+            max_arcs_per_frame=_FRAME_ARCS_PER_FRAME,
+            short_pause=False,
+        )
 
     def features(self, audio: Audio) -> Float[np.ndarray, "frames dim"]:
         """The features of one recording. Audio gives 100 frames a second.
@@ -124,17 +205,6 @@ class System(Recogniser):
         acoustics = self.scorer()(self._checked(features), speaker)
         return self.searcher.lattice(acoustics, unfinished=True)
 
-    def transcript_lattice(
-        self, features: Float[ArrayLike, "frames dim"], words: Sequence[str], speaker: str = ""
-    ) -> Lattice:
-        """The paths that say `words`, scored as in `lattice`.
-
-        It has no arcs if no path fits, or if the language model cannot give these words.
-        """
-        grammar = transcript_grammar(self.labels(self.spell(words)), self.grammar)
-        acoustics = self.scorer()(self._checked(features), speaker)
-        return self.searcher.lattice(acoustics, grammar)
-
     def example(
         self,
         features: Float[ArrayLike, "frames dim"],
@@ -145,12 +215,14 @@ class System(Recogniser):
         """An utterance to train on, with the lattices of its `words` and of their competitors.
 
         Both come from the system's own language model, weights and beams, and κ is one over its
-        language-model weight. Raises `InputError` if no path through the words fits.
+        language-model weight. As in a run, its features lack the middles of long pauses. Raises
+        `InputError` if no path through the words fits.
         """
         features, labels = self._checked(features), self.labels(self.spell(words))
         if absent := np.setdiff1d(labels, self.grammar.word).tolist():
             lacking = " ".join(self.lexicon.words[label] for label in absent)
             raise InputError(f"the system's language model lacks {lacking}")
+        features = features[self.front_end.searched(features)]
         acoustics = self.scorer()(features, speaker)
         reference = transcript_grammar(labels, self.grammar)
         numerator = self.searcher.lattice(acoustics, reference)
@@ -168,19 +240,16 @@ class System(Recogniser):
         """A copy whose `transcribe` and `align` take your own scores in place of features.
 
         Scores are `[frames, states]`, over the states of this system's model and at its frame rate:
-        a network's has one frame for every three of features. They must be finite.
+        a network's has one frame for every three of features. They may be -inf.
 
         Args:
             acoustic_scale: What to multiply the scores by. Leave it for log-likelihoods. For log
                 posteriors or the outputs of lattice-free MMI, give `system.scales.language`.
         """
-        states = self.model.emission.num_states
-        rate = self.front_end.frame_rate / self.stride
-        given = AcousticModel(
-            GivenScores(np.float32(acoustic_scale), states), self.model.transitions
-        )
-        front_end = stored_front_end(states, rate)
-        return replace(self, front_end=front_end, model=given, adaptation=None, first_hmms=None)
+        check_positive(acoustic_scale=acoustic_scale)
+        states, rate = self.model.emission.num_states, self.front_end.frame_rate / self.stride
+        parts = taking_scores(states, acoustic_scale, self.model.transitions, rate)
+        return replace(self, **parts, adaptation=None, first_hmms=None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file, which `jaxmmi.load` and every command's `--model` take."""
@@ -195,6 +264,8 @@ class System(Recogniser):
 
     def _checked(self, features: Float[ArrayLike, "frames dim"]) -> Float[np.ndarray, "frames dim"]:
         """The compiled search checks no bounds, so it must never get another shape."""
+        if isinstance(emission := self.model.emission, GivenScores):
+            return checked_scores(features, emission.num_states, self.topology is not None)
         frames = np.asarray(features)
         dim = self._once("_dim", lambda: feature_dim(self.front_end))
         if frames.dtype.kind not in "fiu" or frames.shape[1:] != (dim,) or not len(frames):
@@ -213,3 +284,22 @@ class System(Recogniser):
 def recognition_grammar(model: NgramModel, lexicon: Lexicon) -> Grammar:
     """A language model as the search takes it, without the garbage word, which is for training."""
     return to_grammar(model, ["<s>" if word == UNKNOWN else word for word in lexicon.words])
+
+
+def _grammar_for(lexicon: Lexicon, lm: object) -> Grammar:
+    """Make the grammar of a language model, or with None one in which every word is free."""
+    sayable = np.flatnonzero([word != UNKNOWN for word in lexicon.words])
+    if lm is None:
+        return word_loop(sayable)
+    if not isinstance(lm, str | os.PathLike | NgramModel):
+        raise InputError(f"lm must be an ARPA file, an NgramModel or None, not {type(lm).__name__}")
+    name = Path("lm") if isinstance(lm, NgramModel) else Path(lm).expanduser()
+    model = lm if isinstance(lm, NgramModel) else read_arpa(name)
+    grammar = recognition_grammar(model, lexicon)
+    if not len(grammar.word):
+        raise InputError("has none of the lexicon's words", name)
+    if unlisted := [lexicon.words[label] for label in np.setdiff1d(sayable, grammar.word)]:
+        cause = "lacks these words of the lexicon, which cannot be recognised"
+        logger.warning("%s: %s: %s", name, cause, some_of(unlisted))
+    warn_of_unpronounced(model, lexicon, name)
+    return grammar

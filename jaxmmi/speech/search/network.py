@@ -12,8 +12,9 @@ the silence after its tail adds log(p / (1 - p)). Only words with the same p sha
 """
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterator
-from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -65,21 +66,30 @@ def _silence_log_odds(entry: Pronunciation) -> float:
     return 0.0 if probability is None else math.log(probability / (1 - probability))
 
 
-class _Outline:
-    """The network's nodes and arcs, before contexts are mapped to HMMs."""
+class Outline:
+    """A network's nodes and arcs, before contexts are mapped to HMMs.
 
-    def __init__(self, entries: list[Pronunciation], short_pause: bool, one_tree: bool) -> None:
-        self.spellings, self.short_pause = [entry.phones for entry in entries], short_pause
-        self.one_tree = one_tree
-        self.log_odds = [_silence_log_odds(entry) for entry in entries]
-        self.roots = list(self._branches(0, len(entries), 0))
+    A subclass has a method for each kind of node, which adds its arcs and returns its `nodes` row.
+    """
+
+    def __init__(self, lexicon: Lexicon, tying: Tying, words: Collection[int]) -> None:
+        wanted = set(words)
+        self.entries = sorted(
+            (entry for entry in lexicon.pronunciations if entry.word in wanted),
+            key=lambda entry: (entry.phones, entry.word),
+        )
+        self.spellings, self.tying = [entry.phones for entry in self.entries], tying
+        self.roots = list(self._branches(0, len(self.entries), 0))
         self.exit_weights: dict[int, float] = {}  # by node
         self.nodes: list[tuple[int, bool, bool, int, int]] = []  # rank, boundary, final, low, high
         self.exits: list[tuple[int, ...]] = []  # node, target, then the HMM's context
         self.jumps: list[tuple[int, int, int]] = []  # node, target, label
         self._numbers: dict[tuple, int] = {}
         self._pending: list[tuple] = []
-        self._node(self._start)
+
+    def _grow(self, *start: object) -> None:
+        """Build the start node, and every node that it leads to."""
+        self._node(*start)
         for number, (build, *arguments) in enumerate(self._pending):  # grows as it is read
             self.nodes.append(build(number, *arguments))
 
@@ -92,10 +102,58 @@ class _Outline:
 
     def _branches(self, low: int, high: int, depth: int) -> Iterator[tuple[int, int, int]]:
         """Split a range of pronunciations by their phone at `depth`: (phone, low, high)."""
-        for phone, group in groupby(self.spellings[low:high], lambda phones: phones[depth]):
-            high = low + sum(1 for _ in group)
-            yield phone, low, high
-            low = high
+        while low < high:
+            phone = self.spellings[low][depth]
+            start, low = self._having(phone, low, high, depth)
+            yield phone, start, low
+
+    def _having(self, phone: int, low: int, high: int, depth: int) -> tuple[int, int]:
+        """Find the part of a range of pronunciations that has this phone at `depth`."""
+        low = bisect_left(self.spellings, phone, low, high, key=itemgetter(depth))
+        return low, bisect_right(self.spellings, phone, low, high, key=itemgetter(depth))
+
+    def network(self) -> Network:
+        rank, boundary, final, low, high = np.array(self.nodes, np.int32).T.copy()
+        jump_node, jump_target, jump_label = np.array(self.jumps, np.int32).reshape(-1, 3).T.copy()
+
+        exits = np.array(self.exits, np.int32).reshape(-1, 6)
+        hmm = np.where(exits[:, 2] == NONE, self.tying.short_pause, self.tying.lookup(exits[:, 2:]))
+        order = np.lexsort((hmm, exits[:, 0]))
+        node, target, hmm = exits[order, 0], exits[order, 1], hmm[order]
+        # Exits from one node through the same HMM are searched once, as one unit.
+        first_exit = np.flatnonzero(np.diff(node, prepend=NONE) | np.diff(hmm, prepend=NONE))
+        exit_weight = np.zeros(len(rank), np.float32)
+        exit_weight[list(self.exit_weights)] = list(self.exit_weights.values())
+        return Network(
+            hmm_count=self.tying.hmms_per_group,
+            rank=rank,
+            boundary=boundary.astype(bool),
+            final=final.astype(bool),
+            low=low,
+            high=high,
+            first_unit=offsets(np.bincount(node[first_exit], minlength=len(rank))),
+            first_jump=offsets(np.bincount(jump_node, minlength=len(rank))),
+            unit_hmm=hmm[first_exit].astype(np.int32),
+            first_exit=np.append(first_exit, len(node)).astype(np.int32),
+            exit_target=target,
+            jump_target=jump_target,
+            jump_label=jump_label,
+            label_word=np.array([entry.word for entry in self.entries], np.int32),
+            label_weight=np.array([_label_weight(entry) for entry in self.entries], np.float32),
+            exit_weight=exit_weight,
+        )
+
+
+class _Triphones(Outline):
+    def __init__(
+        self, lexicon: Lexicon, tying: Tying, words: Collection[int], short_pause: bool
+    ) -> None:
+        super().__init__(lexicon, tying, words)
+        lefts, phones, rights, _ = tying.table.shape
+        self.one_tree = lefts == rights == 1 and phones > _MOST_TREES
+        self.short_pause = short_pause
+        self.log_odds = [_silence_log_odds(entry) for entry in self.entries]
+        self._grow(self._start)
 
     def _start(self, node: int) -> tuple:
         self._silence(node, SILENCE, 0.0)
@@ -170,39 +228,4 @@ def build_network(
     lexicon: Lexicon, tying: Tying, words: Collection[int], short_pause: bool = False
 ) -> Network:
     """Build the network of some of the lexicon's words, with optional silence around each."""
-    wanted = set(words)
-    entries = sorted(
-        (entry for entry in lexicon.pronunciations if entry.word in wanted),
-        key=lambda entry: (entry.phones, entry.word),
-    )
-    lefts, phones, rights, _ = tying.table.shape
-    outline = _Outline(entries, short_pause, one_tree=lefts == rights == 1 and phones > _MOST_TREES)
-    rank, boundary, final, low, high = np.array(outline.nodes, np.int32).T.copy()
-    jump_node, jump_target, jump_label = np.array(outline.jumps, np.int32).reshape(-1, 3).T.copy()
-
-    exits = np.array(outline.exits, np.int32)
-    hmm = np.where(exits[:, 2] == NONE, tying.short_pause, tying.lookup(exits[:, 2:]))
-    order = np.lexsort((hmm, exits[:, 0]))
-    node, target, hmm = exits[order, 0], exits[order, 1], hmm[order]
-    # Exits from one node through the same HMM are searched once, as one unit.
-    first_exit = np.flatnonzero(np.r_[True, (np.diff(node) != 0) | (np.diff(hmm) != 0)])
-    exit_weight = np.zeros(len(rank), np.float32)
-    exit_weight[list(outline.exit_weights)] = list(outline.exit_weights.values())
-    return Network(
-        hmm_count=tying.hmms_per_group,
-        rank=rank,
-        boundary=boundary.astype(bool),
-        final=final.astype(bool),
-        low=low,
-        high=high,
-        first_unit=offsets(np.bincount(node[first_exit], minlength=len(rank))),
-        first_jump=offsets(np.bincount(jump_node, minlength=len(rank))),
-        unit_hmm=hmm[first_exit].astype(np.int32),
-        first_exit=np.append(first_exit, len(node)).astype(np.int32),
-        exit_target=target,
-        jump_target=jump_target,
-        jump_label=jump_label,
-        label_word=np.array([entry.word for entry in entries], np.int32),
-        label_weight=np.array([_label_weight(entry) for entry in entries], np.float32),
-        exit_weight=exit_weight,
-    )
+    return _Triphones(lexicon, tying, words, short_pause).network()
