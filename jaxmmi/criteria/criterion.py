@@ -1,17 +1,21 @@
-"""The base class of the training criteria, and the totals that they are functions of."""
+"""The base class of the training criteria, the totals that they are functions of, and sums."""
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, NamedTuple, final
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmmi.models.acoustic import Scalar
+from jaxmmi.errors import InputError
+from jaxmmi.models.acoustic import Scalar, is_traced
 
 AccuracyKind = Literal["phones", "phone_frames", "state_frames"]
+
+_SCALES = ("exponent", "acoustic_scale")
 
 
 class Totals(NamedTuple):
@@ -42,6 +46,8 @@ class Criterion(eqx.Module):
     - `arc_accuracy(arcs, reference)` takes a lattice's `Arcs` and those of the numerator's best
       path, and gives each arc's accuracy. A path's is the sum over its arcs. `pack` calls it on the
       host, with NumPy arrays.
+
+    Criteria add, subtract, and multiply or divide by a number, as in `mmi() + 0.1 * ml()`.
 
     Attributes:
         exponent: α.
@@ -82,6 +88,70 @@ class Criterion(eqx.Module):
     @abstractmethod
     def __call__(self, totals: Totals) -> Float[Array, " utterances"]:
         """Compute each utterance's value."""
+
+    def __mul__(self, weight: Scalar) -> "Criterion":
+        if isinstance(weight, Criterion):
+            return NotImplemented
+        return _weighted_sum([(weight * each, term) for each, term in terms_of(self)])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Scalar) -> "Criterion":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Criterion":
+        return self * -1.0
+
+    def __add__(self, other: "Criterion") -> "Criterion":
+        if not isinstance(other, Criterion):
+            return NotImplemented
+        return _weighted_sum([*terms_of(self), *terms_of(other)])
+
+    def __sub__(self, other: "Criterion") -> "Criterion":
+        return self + -other
+
+
+@final
+class WeightedSum(Criterion):
+    """Its terms may differ in their boosts, so each sums over the paths by itself."""
+
+    terms: tuple[tuple[Scalar, Criterion], ...]
+
+    def __call__(self, totals: Totals) -> Float[Array, " utterances"]:
+        first, *others = (weight * term(totals) for weight, term in self.terms)
+        return sum(others, first)
+
+    @property
+    def uses_accuracy(self) -> bool:  # type: ignore[override]
+        return any(needs_accuracy(term) for _, term in self.terms)
+
+    @property
+    def is_linear(self) -> bool:  # type: ignore[override]
+        return all(term.is_linear for _, term in self.terms)
+
+    @property
+    def per(self) -> str:  # type: ignore[override]
+        return self.terms[0][1].per
+
+
+def terms_of(criterion: Criterion) -> list[tuple[Scalar, Criterion]]:
+    """List a sum's weights and terms. Any other criterion is its own only term."""
+    if not isinstance(criterion, WeightedSum):
+        return [(1.0, criterion)]
+    scales: dict[str, Any] = {name: getattr(criterion, name) for name in _SCALES}
+    return [(weight, replace(term, **scales)) for weight, term in criterion.terms]
+
+
+def _weighted_sum(terms: list[tuple[Scalar, Criterion]]) -> Criterion:
+    scales = {name: getattr(terms[0][1], name) for name in _SCALES}
+    for name in _SCALES:  # statistics are a gradient over κα, so they add up only if those agree
+        values = [getattr(term, name) for _, term in terms]
+        if not is_traced(values) and any(np.any(value != scales[name]) for value in values):
+            raise InputError(f"the terms of a sum need the same {name}, not {values}")
+    kinds = {accuracy_name(term) for _, term in terms if needs_accuracy(term)} - {None}
+    if len(kinds) > 1 or any(type(term).arc_accuracy for _, term in terms):
+        raise InputError("the terms of a sum can count only one accuracy, and a built-in one")
+    return WeightedSum(tuple(terms), accuracy_kind=next(iter(kinds), None), **scales)
 
 
 def accuracy_name(criterion: Criterion) -> str | None:

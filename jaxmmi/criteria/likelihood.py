@@ -11,6 +11,7 @@ from jaxmmi.models.acoustic import Scalar
 @final
 class MaximumLikelihood(Criterion):
     accumulators: ClassVar[int] = 1
+    is_linear: ClassVar[bool] = True
 
     def __call__(self, totals: Totals) -> Float[Array, " utterances"]:
         return totals.numerator + totals.offset

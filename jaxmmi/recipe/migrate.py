@@ -274,6 +274,8 @@ def _current_depends(run: Path, name: str, stored: Mapping[str, Any]) -> dict[st
     if _OWN_PARTS & stored.keys():
         # Nothing shows that the caller's part is unchanged, so its training is not reused.
         depends["@method of fingerprinting your own parts"] = "bytecode"
+    if stored.get("update.constant") == "state":
+        depends["@rule for D"] = "misread"  # its steps were many times too long
     return depends
 
 

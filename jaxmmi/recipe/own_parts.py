@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -10,8 +10,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.criteria.criterion import Criterion, WeightedSum
 from jaxmmi.criteria.expected_accuracy import ExpectedAccuracy
+from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.errors import InputError
 from jaxmmi.models.acoustic import AcousticModel, Emission, Encoder
 from jaxmmi.models.tdnn import is_network
@@ -222,6 +223,10 @@ def fingerprint(module: eqx.Module) -> str:
 def _name(part: object) -> str:
     if isinstance(part, Chain):
         return " + ".join(map(_name, part.parts))
+    if isinstance(part, WeightedSum):
+        return _formula(part, _name)
+    if isinstance(part, MaximumLikelihood):
+        return "ml"
     if isinstance(part, GaussianUpdate):
         return part.method
     if isinstance(part, ExpectedAccuracy):
@@ -229,10 +234,17 @@ def _name(part: object) -> str:
     return getattr(part, "__name__", type(part).__name__)
 
 
+def _formula(criterion: WeightedSum, written: Callable[[object], str]) -> str:
+    terms = (f"{weight:g} {written(term)}".removeprefix("1 ") for weight, term in criterion.terms)
+    return " + ".join(terms).replace("+ -", "- ")
+
+
 def _describe(part: object) -> str:
     """A part's name and its plain values, with those of the rules inside it."""
     if isinstance(part, Chain):
         return " + ".join(map(_describe, part.parts))
+    if isinstance(part, WeightedSum):
+        return _formula(part, _describe)
     if not isinstance(part, eqx.Module):
         return _name(part)
     shown = []

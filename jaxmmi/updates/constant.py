@@ -15,21 +15,29 @@ from jaxmmi.updates.update import check_not_negative
 
 PerGaussian = Float[Tensor, "states mix"]
 
+_LEAST_VARIANCE = 1e-5  # as a share of the model's smallest
+
 
 class Occupancies(NamedTuple):
-    """What a rule for D is given. Each is `[states, mix]`.
+    """What a rule for D is given. The first four are `[states, mix]`.
 
     Attributes:
         d_min: The least D that keeps all of the Gaussian's variances positive.
         numerator: Its numerator occupancy, with any I-smoothing.
         denominator: Its denominator occupancy.
         weights: Its mixture weight, which is 0 if it is absent.
+        moments: n, x and s about its mean, numerator less denominator.
+        variances: Its variances.
+        shared: `[states, mix]`, a number that is the same for the Gaussians that share a variance.
     """
 
     d_min: PerGaussian
     numerator: PerGaussian
     denominator: PerGaussian
     weights: PerGaussian
+    moments: Moments
+    variances: PerDimension
+    shared: Int[Tensor, "states mix"]
 
 
 RuleForD = Callable[[Occupancies], PerGaussian]
@@ -107,19 +115,38 @@ class DPerState(eqx.Module):
     least_count: Scalar
 
     def __call__(self, given: Occupancies) -> PerGaussian:
-        needed = jnp.maximum(given.d_min, self.least_count - (given.numerator - given.denominator))
-        largest = ratio(needed, given.weights).max(axis=1, keepdims=True)
-        return self.h * largest * given.weights
+        def over_sharers(reduce: Callable[..., Array], values: Array) -> Array:
+            flat = values.reshape(given.shared.size, *values.shape[2:])
+            return reduce(flat, given.shared.ravel(), len(flat))[given.shared]
+
+        (n, x, s), weights = given.moments, given.weights[..., None]
+        least_count = self.least_count * _inverse_beta(given)[..., None]
+        floor = _LEAST_VARIANCE * jnp.where(weights > 0, given.variances, jnp.inf).min()
+        shortfall = over_sharers(jax.ops.segment_sum, floor * n - s + ratio(x**2, least_count))
+        spare = over_sharers(jax.ops.segment_sum, weights * (given.variances - floor))
+        for_variances = ratio(shortfall, spare).max(axis=-1)
+        for_counts = over_sharers(jax.ops.segment_max, ratio(least_count - n, weights)[..., 0])
+        d = self.h * jnp.maximum(jnp.maximum(for_variances, for_counts), 1)
+        return jnp.maximum(given.weights * d, 1)
+
+
+def _inverse_beta(given: Occupancies) -> Float[Array, "states 1"]:
+    """1/β = 1 + (|n| - 1) |n| / max(numerator, denominator), of the state's largest |n|."""
+    sizes = jnp.abs(given.numerator - given.denominator)
+    n, larger = (
+        jnp.take_along_axis(each, sizes.argmax(axis=1, keepdims=True), axis=1)
+        for each in (sizes, jnp.maximum(given.numerator, given.denominator))
+    )
+    return 1 + jnp.where(n < larger, ratio((n - 1) * n, larger), 0)
 
 
 def d_per_state(h: Scalar = 2.0, least_count: Scalar = 1.0) -> RuleForD:
-    """D_l = c_l · h · max_k (max(d_min_k, 1/β - n_k) / c_k), over the Gaussians k of l's state.
+    """D_l = c_l · h · max(D_min, max_k (1/β - n_k) / c_k): Schlüter and Macherey (1998), (2).
 
-    Schlüter and Macherey (1998), equation 2. c is the mixture weight, and n the numerator less the
-    denominator occupancy. `least_count` is 1/β, which keeps n + D away from 0.
-
-    This is our reading of that equation. The authors' toolkit derives 1/β from the counts and
-    shares d_min within a state, and so takes far shorter steps.
+    The k are the Gaussians that share l's variance, c is the mixture weight, and n the numerator
+    less the denominator occupancy. The paper defines neither β nor D_min, so they follow the
+    authors' toolkit, RASR. 1/β, which `least_count` multiplies, is the least that n + D may be.
+    D_min = Σ_k (β x_k² - s_k) / Σ_k c_k σ² then keeps their variance positive. No D is below 1.
     """
     check_not_negative(h=h, least_count=least_count)
     return DPerState(h, least_count)

@@ -1,10 +1,11 @@
 """Arithmetic on counts, any of which may be 0, and the pooling and flooring of variances."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Num
+from jaxtyping import Array, Bool, Float, Int, Num
 
 from jaxmmi.models.acoustic import Tensor
 from jaxmmi.models.gaussians import GaussianMixtures
@@ -92,15 +93,29 @@ def _is_pooled(mixtures: GaussianMixtures, pooling: Pooling) -> Bool[Array, ""]:
 def pooled(
     values: Num[Tensor, "states mix #dim"], mixtures: GaussianMixtures, pooling: Pooling | None
 ) -> Num[Array, "#states #mix #dim"]:
-    """Sum `values` over the Gaussians that share a variance.
+    """Sum `values` over the Gaussians that share a variance."""
+    return _by_pooling(lambda each: jnp.sum(values, _AXES[each], keepdims=True), mixtures, pooling)
 
-    If `pooling` is None it is read from the model: global if all variances are equal, by state if
-    they are equal within every state, and otherwise none.
+
+def sharers(mixtures: GaussianMixtures, pooling: Pooling | None) -> Int[Array, "states mix"]:
+    """Give each Gaussian the flat index of the first one that shares its variance."""
+    index = jnp.arange(mixtures.weights.size).reshape(mixtures.weights.shape)
+    first = _by_pooling(lambda each: index.min(_AXES[each], keepdims=True), mixtures, pooling)
+    return jnp.broadcast_to(first, index.shape)
+
+
+def _by_pooling(
+    result: Callable[[Pooling], Array], mixtures: GaussianMixtures, pooling: Pooling | None
+) -> Array:
+    """Give the result under the pooling. If that is None it is read from the model.
+
+    It is global if all variances are equal, by state if they are equal within every state, and
+    otherwise none.
     """
     if pooling is not None:
-        return jnp.sum(values, _AXES[pooling], keepdims=True)
-    by_state = jnp.where(_is_pooled(mixtures, "state"), pooled(values, mixtures, "state"), values)
-    return jnp.where(_is_pooled(mixtures, "global"), pooled(values, mixtures, "global"), by_state)
+        return result(pooling)
+    by_state = jnp.where(_is_pooled(mixtures, "state"), result("state"), result("gaussian"))
+    return jnp.where(_is_pooled(mixtures, "global"), result("global"), by_state)
 
 
 def pooled_variances(

@@ -21,6 +21,7 @@ from jaxmmi.updates.counts import (
     moments,
     new_variances,
     ratio,
+    sharers,
 )
 from jaxmmi.updates.probabilities import ebw_transitions, ebw_weights
 from jaxmmi.updates.update import (
@@ -94,7 +95,8 @@ class GaussianUpdate(Update):
         difference = moments(jnp.where(updated, numerator - denominator, 0), old.means)
 
         least = d_min(difference, old.variances)
-        d = self.d(Occupancies(least, numerator[..., 0], denominator[..., 0], old.weights))
+        counted = least, numerator[..., 0], denominator[..., 0], old.weights
+        d = self.d(Occupancies(*counted, difference, old.variances, sharers(old, self.pooling)))
         d = jnp.broadcast_to(d, least.shape)[..., None] + self.damping * ml[..., :1]
         updated &= difference.occupancy + d > 0
 

@@ -3,14 +3,16 @@
 import operator
 from abc import abstractmethod
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxmmi.errors import InputError
-from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor
+from jaxmmi.models.acoustic import AcousticModel, Emission, Scalar, Tensor
 
 
 class Statistics(eqx.Module):
@@ -20,6 +22,9 @@ class Statistics(eqx.Module):
     For Gaussians, `emission.parameters[state, component]` is [Σγ, Σγx, Σγx²]. For any model, the
     criterion's gradient in the prepared model is κα (numerator - denominator). Extended Baum-Welch
     needs the two apart. An encoder's whole gradient, divided by κα, is in the numerator.
+
+    They also subtract, and multiply or divide by a number. No count ever becomes negative: to
+    negate statistics is to swap the numerator and the denominator, which negates the gradient.
 
     Attributes:
         numerator: Counts from the paths that raise the criterion.
@@ -43,6 +48,28 @@ class Statistics(eqx.Module):
 
     def __radd__(self, zero: int) -> "Statistics":
         return self if zero == 0 else NotImplemented
+
+    def __mul__(self, weight: Scalar) -> "Statistics":
+        def scaled(counts: PyTree, factor: Scalar) -> PyTree:
+            return jax.tree.map(lambda array: factor * array, counts)
+
+        def side(kept: AcousticModel, swapped: AcousticModel) -> AcousticModel:
+            chosen = jax.tree.map(lambda a, b: jnp.where(weight < 0, b, a), kept, swapped)
+            return replace(scaled(chosen, abs(weight)), encoder=scaled(kept.encoder, weight))
+
+        sides = side(self.numerator, self.denominator), side(self.denominator, self.numerator)
+        return Statistics(*sides, *scaled((self.ml, self.frames), abs(weight)))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Scalar) -> "Statistics":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Statistics":
+        return self * -1.0
+
+    def __sub__(self, other: "Statistics") -> "Statistics":
+        return self + -other
 
 
 Report = dict[str, Array]

@@ -35,16 +35,10 @@ def by_phone(values):
     return np.array([values[phone == PHONE].max() for phone in PHONE])[:, None]
 
 
-def per_state(least, count, weights):
-    needed = np.maximum(least, 1 - count) / np.where(weights > 0, weights, np.inf)
-    return 2 * needed.max(axis=1, keepdims=True) * weights
-
-
 RULES = {
     "gaussian": lambda least, num, den, c, e: np.maximum(2 * least, e * den),
     "phone": lambda least, num, den, c, e: by_phone(2 * least),
     "phone_floored": lambda least, num, den, c, e: by_phone(np.max([2 * least, num, den], axis=0)),
-    "state": lambda least, num, den, c, e: per_state(least, num - den, c),
     "global": lambda least, num, den, c, e: 2 * least.max(),
 }
 
@@ -82,7 +76,44 @@ def test_extended_baum_welch(rule, seed, e, tau):
     assert np.array_equal(new.emission.means[~present], old.means[~present])
 
 
-@pytest.mark.parametrize("rule", RULES)
+def schlueters_constants(positive, negative, old, pooling, h):
+    """One D for the Gaussians that share a variance, with moments about 0 as in RASR."""
+    n, x, s = np.split(positive - negative, [1, 1 + DIM], axis=-1)
+    mean, variance, c, n = old.means, old.variances, old.weights, n[..., 0]
+    present, xi = list(zip(*np.nonzero(c), strict=True)), []
+    for j, m in enumerate(np.abs(n).argmax(axis=1)):
+        size, larger = abs(n[j, m]), max(positive[j, m, 0], negative[j, m, 0])
+        xi.append(1 / (1 + (size - 1) * size / larger))
+    floor, d = 1e-5 * variance[c > 0].min(), np.zeros(c.shape)
+    same = {"gaussian": 2, "state": 1, "global": 0}[pooling]
+    for one in present:
+        top, bottom, least = 0, 0, 1
+        for k in (k for k in present if k[:same] == one[:same]):
+            top += floor * n[k] - s[k] + (2 * x[k] - n[k] * mean[k]) * mean[k]
+            top += xi[k[0]] * (x[k] - n[k] * mean[k]) ** 2
+            bottom += c[k] * (variance[k] - floor)
+            least = max(least, (1 / xi[k[0]] - n[k]) / c[k])
+        d[one] = max(1, c[one] * h * max(least, (top / bottom).max()))
+    return d
+
+
+@pytest.mark.parametrize("pooling", ["gaussian", "state", "global"])
+@pytest.mark.parametrize("seed", range(3))
+def test_schlueters_rule_keeps_a_shared_variance_positive(pooling, seed):
+    model, random = random_model(seed), np.random.default_rng(seed)
+    model = model if pooling == "gaussian" else with_shared_variances(model, pooling)
+    positive, negative, ml = (random_sums(random, model) for _ in range(3))
+    rule = updates.ebw(d=updates.d_per_state(1.1), parts="mv", variance_floor=0.0, min_occupancy=0)
+    new, _, report = rule.update(model, statistics_of(model, positive, negative, ml), ())
+    old, present = model.emission, model.emission.weights > 0
+    d = schlueters_constants(positive, negative, old, pooling, 1.1)[present][:, None]
+    n, x, _ = np.split((positive - negative)[present], [1, 1 + DIM], axis=1)
+    means = (x + d * old.means[present]) / (n + d)
+    np.testing.assert_allclose(new.emission.means[present], means, atol=2e-3, rtol=2e-3)
+    assert (new.emission.variances > 0).all() and report["floored_variances"] == 0
+
+
+@pytest.mark.parametrize("rule", [*RULES, "state"])
 def test_no_data_changes_nothing(rule):
     model, nothing = random_model(0), np.zeros((7, 2, 5))
     everything = updates.ebw(d=rule_for_d(rule), parts="tmvw", min_occupancy=0.0)
