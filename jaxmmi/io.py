@@ -1,10 +1,11 @@
-"""Readers and writers for lattices, lexicons, ARPA models and HTK's files.
+"""Readers and writers for audio, transcripts, lattices, lexicons, ARPA models and HTK's files.
 
 A reader takes a path, and raises `jaxmmi.InputError` with the file, line and cause if it cannot be
 used. A writer takes a path and then what to write. It makes the folder, and replaces the file whole
 or not at all.
 """
 
+from jaxmmi.speech.files import replacing
 from jaxmmi.speech.formats.arpa import read_arpa, write_arpa
 from jaxmmi.speech.formats.htk.features import (
     HtkFeatures,
@@ -21,6 +22,8 @@ from jaxmmi.speech.formats.htk.model import (
 )
 from jaxmmi.speech.formats.htk.slf import SlfLattice, read_slf, write_slf
 from jaxmmi.speech.formats.lexicon import read_lexicon, write_lexicon
+from jaxmmi.speech.formats.sources import read_samples
+from jaxmmi.speech.formats.transcripts import write_transcripts
 from jaxmmi.speech.language.lexicon import Lexicon
 from jaxmmi.speech.language.ngram import NgramModel
 
@@ -35,8 +38,10 @@ __all__ = [
     "read_htk_model",
     "read_lexicon",
     "read_mlf",
+    "read_samples",
     "read_script",
     "read_slf",
+    "replacing",
     "write_arpa",
     "write_hmm_list",
     "write_htk_features",
@@ -44,4 +49,5 @@ __all__ = [
     "write_lexicon",
     "write_mlf",
     "write_slf",
+    "write_transcripts",
 ]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxmmi.errors import InputError, unreadable
 from jaxmmi.speech.features.cepstra import count_frames
 from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND, KALDI, NUMPY, TICKS_PER_SECOND, USER
-from jaxmmi.speech.formats.audio import MAX_SECONDS, audio_info, is_silent
+from jaxmmi.speech.formats.audio import MAX_SECONDS, audio_info, is_silent, read_audio
 from jaxmmi.speech.formats.htk.features import USUAL_PERIOD, ScriptEntry, read_for_model
 from jaxmmi.speech.formats.kaldi_features import read_matrix
 from jaxmmi.speech.formats.problems import Unsupported
@@ -102,6 +102,13 @@ def describe(
     return Description(
         Form(kind, frames.shape[1]), len(frames) * period / TICKS_PER_SECOND, len(frames)
     )
+
+
+def read_samples(utterance: Utterance, rate: int) -> Float[np.ndarray, " samples"]:
+    """Read an utterance's audio in mono at `rate` hertz, as float32 in [-1, 1]."""
+    if not isinstance(utterance.within, Span):
+        raise InputError("holds features, but audio is needed", utterance.audio)
+    return read_audio(utterance.audio, rate, utterance.within)
 
 
 def read_stored(
