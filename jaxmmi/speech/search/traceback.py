@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxmmi.arrays import NONE
+from jaxmmi.models.gaussians import ABSENT
 from jaxmmi.speech.kernels import inner_kernel
 from jaxmmi.speech.lattices.lattice import NO_PATH, Lattice
 from jaxmmi.speech.search.graph import Composition, SearchGraph
@@ -99,6 +100,8 @@ def trace_lattice(found: SearchResult, beam: float, max_arcs: float, unfinished:
         return NO_PATH
 
     totals = visits["score"][last] + parts.scales.language * final
+    if trace.offset[-1] + totals.max() < ABSENT / 2:  # even the best path has a score of -inf
+        return NO_PATH
     final_cost = totals.max() - totals
     visit_cost = np.full(len(visits), np.inf, np.float32)
     step_cost = np.empty(len(steps), np.float32)
