@@ -105,6 +105,7 @@ class Prepared:
     test_frames: int
     key: Key  # what training depends on
     split_keys: Mapping[str, Key]  # what else each split's results do
+    cepstra: CepstrumStore
 
     def depends(self, *prefixes: str) -> dict[str, object]:
         return dependencies(self.settings, prefixes)
@@ -149,7 +150,7 @@ def prepare_corpus(inputs: Inputs, settings: Settings, run: RunFolder) -> Prepar
         chosen = settled(settings.data.shard_seconds), prior_frames, level_pauses
         data = replace(make_dataset(corpus, lexicon, store, stage.folder, *chosen), groups=groups)
     test_frames = sum(store.frames.get(each.id, 0) for each in corpus.test)
-    return Prepared(data, inputs, settings, lm, unknown, test_frames, key, keys)
+    return Prepared(data, inputs, settings, lm, unknown, test_frames, key, keys, store)
 
 
 def _unknown_words(said: Counter[str], lexicon: Lexicon) -> dict[str, int]:

@@ -44,7 +44,14 @@ def test_levels_are_in_decibels(kind):
     np.testing.assert_allclose(loud - quiet, 20, atol=0.2)
 
 
-@pytest.mark.parametrize("kind", ANALYSES)
+def test_filterbank_energies_have_the_speech_and_pauses_of_cepstra(said):
+    samples = np.concatenate([part for each in said[0] for part in (noise(2, 1e-3), each)])
+    ours, theirs = (find_activity(cepstra(samples, x), x, RATE) for x in ("fbank", "mfcc"))
+    assert 0.2 < theirs.pause.mean() < 0.8 and np.abs(ours.pause - theirs.pause).mean() < 0.03
+    assert (ours.speech != theirs.speech).mean() < 0.03
+
+
+@pytest.mark.parametrize("kind", ["mfcc", "plp"])
 @pytest.mark.parametrize("level", [0, 1e-4, 1e-3, 0.1])
 def test_a_pause_of_any_kind_leaves_the_mean_alone(said, kind, level):
     pause = noise(8, level)

@@ -13,9 +13,9 @@ import numpy as np
 import scipy  # it imports `ndimage` on first use
 from jaxtyping import Bool, Float, Int
 
-from jaxmmi.speech.features.cepstra import CEPSTRA, MEL_BINS, lifter, mfcc, plp
+from jaxmmi.speech.features.cepstra import CEPSTRA, FBANK_BINS, MEL_BINS, fbank, lifter, mfcc, plp
 
-ANALYSES = {"mfcc": mfcc, "plp": plp}
+ANALYSES = {"mfcc": mfcc, "plp": plp, "fbank": fbank}
 
 _BANDS = 6
 # In decibels.
@@ -61,7 +61,10 @@ def band_levels(
 
 
 @cache
-def _to_bands(kind: str) -> Float[np.ndarray, "bands 13"]:
+def _to_bands(kind: str) -> Float[np.ndarray, "bands dim"]:
+    if kind == "fbank":
+        shares = np.eye(_BANDS).repeat(FBANK_BINS, axis=1).reshape(_BANDS, FBANK_BINS, _BANDS)
+        return (10 / np.log(10) * shares.sum(axis=2) / FBANK_BINS).astype(np.float32)
     order, edges = np.arange(CEPSTRA), np.linspace(0, np.pi, 8 * _BANDS + 1)
     cosines = np.cos(np.outer((edges[1:] + edges[:-1]) / 2, order))
     # MFCCs are an orthonormal cosine transform. PLP models the cube root of the power.
