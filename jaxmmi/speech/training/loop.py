@@ -18,7 +18,7 @@ from jaxmmi.speech.files import remove_folder
 from jaxmmi.speech.formats.archive import read_json, write_json
 from jaxmmi.speech.hypotheses.base import Metrics
 from jaxmmi.speech.runtime.checkpoints import is_intact, load_checkpoint, save_checkpoint
-from jaxmmi.speech.runtime.hosts import on_first_host
+from jaxmmi.speech.runtime.hosts import from_first_host, on_first_host
 from jaxmmi.speech.runtime.progress import track
 from jaxmmi.speech.runtime.stopping import deferring_stops, stop_if_asked
 from jaxmmi.speech.runtime.timing import Stopwatch
@@ -135,6 +135,7 @@ def train(plan: Plan, initial: State, history: History, on_commit: OnCommit | No
     for iteration in track(remaining, f"Training ({plan.name})"):
         stopwatch = Stopwatch()
         state, step, batches, size, seed = plan.prepare(iteration, state)
+        state = state._replace(model=from_first_host(state.model))  # GPUs need not round alike
         parts = batches.minibatches(size, (seed, iteration)) if size else None
         key = iteration_key(state.model, seed, iteration)
         try:
