@@ -1,6 +1,7 @@
 """State scores for the search: all of them by matrix product, or only those that it asks for."""
 
 import threading
+from collections.abc import Callable
 from functools import partial
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -14,12 +15,20 @@ from jaxtyping import Array, Float, Int
 
 from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
-from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor, check_frame_wise, encode
+from jaxmmi.models.acoustic import (
+    AcousticModel,
+    Emission,
+    Encoder,
+    GivenScores,
+    Tensor,
+    check_frame_wise,
+    encode,
+)
 from jaxmmi.models.discrete import CodewordScores, first_codes
 from jaxmmi.models.gaussians import ABSENT, NaturalMixtures
 from jaxmmi.models.hmms import HmmSet
 from jaxmmi.speech.kernels import Index, at, subroutine
-from jaxmmi.speech.runtime.hosts import chosen_devices
+from jaxmmi.speech.runtime.hosts import Device, chosen_devices
 from jaxmmi.speech.search.mixture_scores import (
     NO_MIXTURES,
     WINDOW,
@@ -184,6 +193,7 @@ class Scorer:
     def __init__(self, model: AcousticModel, hmms: HmmSet, on_demand: bool = True) -> None:
         self._hmms, self._on_demand = hmms, on_demand
         self._encoder = model.encoder
+        self._placed: dict[Device, tuple[Encoder | None, Callable]] = {}
         self._unprepared = model.emission
         self._emission = emission = prepared(model).emission
         self._devices = cycle(chosen_devices())
@@ -200,7 +210,8 @@ class Scorer:
 
         Its frames are the encoder's outputs, if the model has an encoder.
         """
-        features = encode(self._encoder, features, speaker)
+        if self._encoder is not None:
+            features = encode(self._on_device()[0], features, speaker)
         check_frame_wise(self._unprepared, features.shape[1])
         count = len(self._mixtures.first_group) - 1
         if count and features.shape[1] + 1 != self._mixtures.groups.shape[1]:
@@ -225,22 +236,33 @@ class Scorer:
         )
         return acoustics.tabulated() if count and not self._on_demand else acoustics
 
+    def _on_device(self) -> tuple[Encoder | None, Callable]:
+        """Give the encoder and what scores a block, with their arrays on this thread's device.
+
+        A device does one thing at a time, so threads are spread over them.
+        """
+        if not hasattr(self._thread, "device"):
+            self._thread.device = next(self._devices)
+        if (device := self._thread.device) not in self._placed:
+            arrays, others = eqx.partition((self._encoder, self._emission), eqx.is_array)
+            encoder, emission = eqx.combine(jax.device_put(arrays, device), others)
+            leaves, structure = jax.tree.flatten(emission)
+            arrays, others = eqx.partition(leaves, eqx.is_array)
+            self._placed[device] = encoder, partial(_score_by_leaves, (structure, *others), arrays)
+        return self._placed[device]
+
     def _all_scores(
         self, features: Float[np.ndarray, "frames dim"]
     ) -> Float[np.ndarray, "frames states"]:
-        if not hasattr(self._thread, "score"):
-            leaves, structure = jax.tree.flatten(self._emission)
-            arrays, others = eqx.partition(leaves, eqx.is_array)
-            # A device does one thing at a time, so threads are spread over them.
-            arrays = jax.device_put(arrays, next(self._devices))
-            self._thread.score = partial(_score_by_leaves, (structure, *others), arrays)
+        if isinstance(self._unprepared, GivenScores):
+            return np.ascontiguousarray(features * np.float32(self._unprepared.scale), np.float32)
         frames, dim = features.shape
         padded = np.zeros((frames + -frames % _BLOCK_FRAMES, dim), features.dtype)
         padded[:frames] = features
         blocks = padded.reshape(-1, _BLOCK_FRAMES, dim)
         table = np.empty((*blocks.shape[:2], self._emission.num_states), np.float32)
         for first in range(0, len(blocks), _BLOCKS_AHEAD):
-            sent = [*map(self._thread.score, blocks[first : first + _BLOCKS_AHEAD])]
+            sent = [*map(self._on_device()[1], blocks[first : first + _BLOCKS_AHEAD])]
             for number, scores in enumerate(sent, first):
                 table[number] = scores
         return table.reshape(-1, table.shape[2])[:frames]
