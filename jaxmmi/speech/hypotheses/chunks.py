@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.models.acoustic import Tensor, speaker_codes
 from jaxmmi.models.hmms import Tying
 from jaxmmi.speech.datasets.alignments import AlignedShards
+from jaxmmi.speech.features.cepstra import frequency_warps
 from jaxmmi.speech.hypotheses.base import Hypotheses, Iteration
 from jaxmmi.speech.hypotheses.lattice_free import chunk_denominator, hmm_ngram
 from jaxmmi.speech.language.lexicon import SILENCE
@@ -24,6 +25,9 @@ logger = logging.getLogger(__name__)
 _PART_FRAMES = 100_000  # shuffled together; a checkpoint can follow each part of an epoch
 _LEAST_PAUSE = 3  # frames; a shorter pause goes to the phone before it
 _TOLERANCE = 6  # frames by which a phone's boundaries may leave their alignment
+_WARPS = np.arange(25, 226) / 100  # the factors on frequencies that a chunk can get
+_BAND_MASKS, _FRAMES_PER_MASK = 2, 70
+_LEAST_VARIANCE = 1e-8
 
 
 class Chunks(NamedTuple):
@@ -49,14 +53,66 @@ class ChunkOptions(NamedTuple):
         frames: In a chunk. It is rounded up to a whole number of outputs.
         minibatch: How many chunks make one update.
         stretch: Each chunk's tempo is drawn from 1 ± this.
-        noise: Each chunk's standardised features get a random affine map. This is the deviation of
-            what it adds, as if the speaker were a little different.
+        noise: Each chunk's features get a random affine map, as if the speaker were a little
+            different. This is the deviation of what it adds, over that of the features.
+        filterbank_rate: The audio's sample rate, if the features are `fbank`'s. Their frequencies
+            then follow the tempo, as when audio is played at another speed. Only they get the rest.
+        warp: The frequencies are also multiplied by 1 ± this, as by another vocal tract's length.
+        masks: SpecAugment (Park et al., 2019) hides about this share of each chunk's bands, and
+            half this share of its frames.
     """
 
     frames: int = 141
     minibatch: int = 64
     stretch: float = 0.1
     noise: float = 0.0
+    filterbank_rate: int = 0
+    warp: float = 0.1
+    masks: float = 0.15
+
+
+class _Perturbation:
+    """Changes chunks at random. All that is done within frames is one affine map for each chunk."""
+
+    def __init__(self, options: ChunkOptions, moments: Float[np.ndarray, "dim+1 dim+1"]) -> None:
+        """`moments` is the mean of [x, 1]ᵀ[x, 1] over the training frames."""
+        self._options, self._mean = options, np.float32(moments[-1, :-1])
+        variances, axes = np.linalg.eigh(moments[:-1, :-1] - np.outer(self._mean, self._mean))
+        deviations = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+        self._to_standard = np.float32(axes / deviations / np.sqrt(len(axes)))
+        self._to_noise = np.float32(options.noise / np.sqrt(2) * (axes * deviations).T)
+        rate = options.filterbank_rate
+        self._warps = frequency_warps(_WARPS, rate) if rate else None
+
+    def __call__(
+        self,
+        features: Float[np.ndarray, "chunks frames dim"],
+        tempo: Float[np.ndarray, " chunks"],
+        random: np.random.Generator,
+    ) -> Float[np.ndarray, "chunks frames dim"]:
+        (count, frames, dim), options, mean = features.shape, self._options, self._mean
+        change = random.standard_normal((count, dim + 1, dim), np.float32) @ self._to_noise
+        matrix = self._to_standard @ change[:, :-1]
+        offset = change[:, -1] - mean @ matrix
+        matrix += np.eye(dim, dtype=np.float32)
+        if self._warps is None:
+            return features @ matrix + offset[:, None]
+        factor = tempo * (1 + options.warp * random.uniform(-1, 1, count))
+        warps = self._warps[np.abs(factor[:, None] - _WARPS).argmin(axis=1)]
+        hidden = _masks(count, dim, _BAND_MASKS, options.masks, random)[:, None]
+        features = features @ (matrix @ warps * ~hidden)
+        features += np.where(hidden, mean, offset[:, None] @ warps)
+        stretches = max(round(frames / _FRAMES_PER_MASK), 1)
+        features[_masks(count, frames, stretches, options.masks / 2, random)] = mean
+        return features
+
+
+def _masks(
+    count: int, size: int, stretches: int, share: float, random: np.random.Generator
+) -> Bool[np.ndarray, "count size"]:
+    """In each row, mark some stretches of random lengths, which on average add up to this share."""
+    centre, width = random.random((2, count, stretches, 1)) * size
+    return (np.abs(np.arange(size) + 0.5 - centre) < width * share / stretches).any(axis=1)
 
 
 def left_biphones(alignment: Alignment) -> tuple[Int[np.ndarray, "n 4"], Int[np.ndarray, " n"]]:
@@ -101,13 +157,14 @@ class ChunkedSpeech(Hypotheses):
     ) -> None:
         self.aligned, self.hmms, self.stride = aligned, tying.hmms, stride
         self.folder, self.options, self.seed = folder, options, seed
-        references, frames = {}, 0
+        references, moments = {}, np.zeros(())
         self.shards: list[int] = []  # those with any aligned utterance
         for shard, found in enumerate(in_parallel(aligned.read, range(aligned.count))):
             self.shards += [shard] if found else []
             for utterance, features, alignment in found:
                 references[utterance.id] = tying.lookup(left_biphones(alignment)[0])
-                frames += len(features)
+                extended = np.c_[features, np.ones(len(features))]
+                moments = moments + extended.T @ extended
         self._ngram, paths = hmm_ngram(list(references.values()), tying, order, max_histories)
         self._paths = dict(zip(references, paths, strict=True))
         self.denominator = chunk_denominator(self._ngram, tying.hmms)
@@ -115,7 +172,8 @@ class ChunkedSpeech(Hypotheses):
         logger.info("The denominator has %d states and %d arcs", *sizes)
 
         self._outputs = -(-options.frames // stride)
-        self.parts = min(max(round(frames / _PART_FRAMES), 1), len(self.shards))
+        self.parts = min(max(round(moments[-1, -1] / _PART_FRAMES), 1), len(self.shards))
+        self._perturb = _Perturbation(options, moments / moments[-1, -1])
 
     def batches(self, iteration: Iteration) -> "Epoch":
         return Epoch(self, iteration.number)
@@ -137,7 +195,13 @@ class ChunkedSpeech(Hypotheses):
         start = np.maximum(np.minimum(centre - span / 2, end - 1 - span), start)
 
         whole = np.vstack([each.features for each in found])
-        features = self._perturbed(_resampled(whole, start, tempo, capacity), random)
+        # Frames are repeated or left out, since interpolated ones would be smoother than real ones.
+        nearest = np.rint(start[:, None] + tempo[:, None] * np.arange(capacity)).astype(np.int32)
+        features = np.empty((*nearest.shape, whole.shape[1]), np.float32)
+        for first in range(0, len(place), size):  # a minibatch stays in the processor's cache
+            some = slice(first, first + size)
+            taken = whole.take(nearest[some], axis=0, mode="clip")
+            features[some] = self._perturb(taken, tempo[some], random)
         features[np.arange(capacity) >= frames[:, None]] = 0
         speakers = speaker_codes([each.utterance.speaker for each in found])[owner]
         starts = [left_biphones(each.alignment)[1] for each in found]
@@ -146,17 +210,6 @@ class ChunkedSpeech(Hypotheses):
         numerators = self._numerators(np.concatenate(starts), arcs, start, end, tempo)
         chunks = features, frames, speakers, *numerators
         return Chunks(*(each.reshape(-1, size, *each.shape[1:]) for each in chunks))
-
-    def _perturbed(
-        self, features: Float[np.ndarray, "chunks frames dim"], random: np.random.Generator
-    ) -> Float[np.ndarray, "chunks frames dim"]:
-        if not self.options.noise:
-            return features
-        (count, _, dim), (mean, deviation) = features.shape, self.aligned.moments
-        change = random.standard_normal((count, dim + 1, dim), np.float32)
-        change *= self.options.noise * deviation / np.float32(np.sqrt(2))
-        standard = (features - mean) / (deviation * np.float32(np.sqrt(dim)))
-        return features + standard @ change[:, :-1] + change[:, -1:]
 
     def _numerators(
         self,
@@ -187,20 +240,6 @@ class ChunkedSpeech(Hypotheses):
         is_later = np.take_along_axis(time, current, 1) < number[:-1]
         aligned = np.take_along_axis(states.reshape(len(arc), -1), 2 * current + is_later, 1)
         return states, weight.astype(np.float32), time[:, :-1] - slack, time[:, 1:] + slack, aligned
-
-
-def _resampled(
-    features: Float[np.ndarray, "all_frames dim"],
-    start: Float[np.ndarray, " chunks"],
-    tempo: Float[np.ndarray, " chunks"],
-    frames: int,
-) -> Float[np.ndarray, "chunks frames dim"]:
-    """Change each chunk's tempo by repeating frames or leaving them out.
-
-    Interpolated ones would be smoother than any real frame.
-    """
-    nearest = np.rint(start[:, None] + tempo[:, None] * np.arange(frames)).astype(np.int32)
-    return features.take(nearest, axis=0, mode="clip")
 
 
 @dataclass(frozen=True)
