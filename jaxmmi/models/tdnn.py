@@ -1,12 +1,14 @@
 """A factored time-delay neural network (TDNN; Povey et al., 2018), and a network's output layer."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxmmi.models.acoustic import AcousticModel, Emission, Encoder, Tensor
 
@@ -27,6 +29,13 @@ class Layer(NamedTuple):
     bias: Float[Tensor, " width"]
 
 
+class Convolution(NamedTuple):
+    """An affine map of a patch of time and frequency. It halves the number of bands."""
+
+    patch: Float[Tensor, "frames*bands*channels outputs"]
+    bias: Float[Tensor, " outputs"]
+
+
 class Tdnn(Encoder):
     """One output for every three frames. Each layer sees one more output on each side.
 
@@ -40,6 +49,7 @@ class Tdnn(Encoder):
     layers: tuple[Layer, ...]
     last: Float[Tensor, "width outputs"]
     dropout: float = eqx.field(default=0.0, static=True)
+    front: tuple[Convolution, ...] = ()
 
     stride = _STRIDE
 
@@ -60,19 +70,42 @@ class Tdnn(Encoder):
         if key is not None:
             gains += jax.random.uniform(key, shape, minval=-spread, maxval=spread)
 
-        spliced = jnp.hstack([_shifted(folded, -1), folded, _shifted(folded, 1)])
+        if self.front:
+            spliced = _convolved(self.front, folded.reshape(len(folded), _STRIDE, -1), within)
+        else:
+            spliced = _spliced(folded)
         hidden = _activated(spliced @ self.first + self.first_bias) * gains[0]
         for layer, gain in zip(self.layers, gains[1:], strict=True):
-            narrow = jnp.hstack([_shifted(hidden, -1), hidden]) @ layer.narrow
-            narrow = jnp.where(within, narrow, 0)  # only this looks ahead, into the padding
+            # Shifting the product is cheaper than splicing the wide frames.
+            earlier, own = jnp.hsplit(hidden @ jnp.hstack(jnp.vsplit(layer.narrow, 2)), 2)
+            narrow = jnp.where(within, _shifted(earlier, -1) + own, 0)  # it alone looks ahead
             wide = jnp.hstack([narrow, _shifted(narrow, 1)]) @ layer.widen + layer.bias
             hidden = _BYPASS * hidden + _activated(wide) * gain
         return hidden @ self.last
 
 
-def _shifted(frames: Float[Array, "frames width"], by: int) -> Float[Array, "frames width"]:
+def _convolved(
+    front: tuple[Convolution, ...],
+    folded: Float[Array, "outputs 3 bands"],
+    within: Bool[Array, "outputs 1"],
+) -> Float[Array, "outputs width"]:
+    """Apply convolutions, each over three outputs and four bands, with a rectifier after it."""
+    image = folded.swapaxes(1, 2)
+    for patch, bias in front:
+        pairs = jnp.pad(image, [(0, 0), (1, 1), (0, 0)]).reshape(len(image), -1, 2 * image.shape[2])
+        patches = _spliced(jnp.concatenate([pairs[:, :-1], pairs[:, 1:]], axis=2))
+        image = jnp.where(within[:, None], jax.nn.relu(patches @ patch + bias), 0)
+    return image.reshape(len(image), -1)
+
+
+def _spliced(frames: Float[Array, "frames *rest width"]) -> Float[Array, "frames *rest 3*width"]:
+    return jnp.concatenate([_shifted(frames, -1), frames, _shifted(frames, 1)], axis=-1)
+
+
+def _shifted(frames: Float[Array, "frames *rest"], by: int) -> Float[Array, "frames *rest"]:
     """Row t holds frame t + by, or zeros where there is none."""
-    return jax.lax.pad(frames, jnp.zeros((), frames.dtype), [(-by, by, 0), (0, 0, 0)])
+    padding = [(-by, by, 0)] + [(0, 0, 0)] * (frames.ndim - 1)
+    return jax.lax.pad(frames, jnp.zeros((), frames.dtype), padding)
 
 
 def _activated(values: Float[Array, "frames width"]) -> Float[Array, "frames width"]:
@@ -87,6 +120,7 @@ def make_tdnn(
     layers: int = 6,
     dropout: float = 0.1,
     seed: int = 0,
+    channels: Sequence[int] = (),
 ) -> Tdnn:
     """Make a network with random weights. Its outputs are half as wide as its layers.
 
@@ -96,6 +130,7 @@ def make_tdnn(
         layers: How many factored layers follow the first.
         dropout: In training, each unit's gain is drawn from 1 ± 2 × this.
         seed: Of the weights.
+        channels: Of each convolution in front, for features that are a spectrum.
     """
     random, bottleneck = np.random.default_rng(seed), max(width // _NARROWING, 1)
 
@@ -106,14 +141,22 @@ def make_tdnn(
         maps = matrix(2 * width, bottleneck), matrix(2 * bottleneck, width)
         return Layer(*maps, np.zeros(width, np.float32))
 
+    front = tuple(
+        Convolution(
+            matrix(3 * 4 * inputs, outputs) * np.float32(2**0.5), np.zeros(outputs, np.float32)
+        )
+        for inputs, outputs in pairwise((_STRIDE, *channels))
+    )
+    inputs = (len(mean) >> len(front)) * channels[-1] if front else 3 * _STRIDE * len(mean)
     return Tdnn(
         mean=np.asarray(mean, np.float32),
         deviation=np.asarray(deviation, np.float32),
-        first=matrix(3 * _STRIDE * len(mean), width),
+        first=matrix(inputs, width),
         first_bias=np.zeros(width, np.float32),
         layers=tuple(layer() for _ in range(layers)),
         last=matrix(width, max(width // 2, 1)),
         dropout=dropout,
+        front=front,
     )
 
 
