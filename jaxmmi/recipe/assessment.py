@@ -20,7 +20,9 @@ from jaxmmi.recipe.runs.results import Recognised, Tested
 from jaxmmi.recipe.runs.stages import Key, RunFolder
 from jaxmmi.recipe.settings.defaults import settled
 from jaxmmi.recipe.settings.dependencies import DECODE
+from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.speech.datasets.dataset import Dataset
+from jaxmmi.speech.features.front_end import FBANK
 from jaxmmi.speech.files import remove_folder
 from jaxmmi.speech.formats.archive import read_json, write_json
 from jaxmmi.speech.hypotheses.lattice_maker import Lattices
@@ -60,10 +62,14 @@ def _once(folder: Path, find: Callable[[], Recognised]) -> Recognised:
     return Recognised(Scales(*stored["scales"]), stored["words"])
 
 
+def _grid(settings: Settings, data: Dataset) -> Grid:
+    decode, discrete = settings.decode, settings.model.emission == "discrete"
+    return Grid(data.lexicon.words, decode.lm_weight, decode.word_penalty, discrete)
+
+
 def _held_out(prepared: Prepared, data: Dataset, ml: State) -> HeldOut:
     settings, decode = prepared.settings, prepared.settings.decode
-    discrete = settings.model.emission == "discrete"
-    grid = Grid(data.lexicon.words, decode.lm_weight, decode.word_penalty, discrete)
+    grid = _grid(settings, data)
     system = System(
         front_end=data.front_end,
         lexicon=data.lexicon,
@@ -174,10 +180,15 @@ class Assessment:
     def __init__(self, prepared: Prepared, data: Dataset, ml: State, run: RunFolder) -> None:
         self._prepared, self._run, self._held_out = prepared, run, _held_out(prepared, data, ml)
 
-    def for_network(self, state: State) -> "Assessment":
-        """A copy for models with a network's HMMs."""
-        changed = copy.copy(self)
-        changed._held_out = self._held_out.with_hmms(state.model, state.tying)
+    def for_network(self, state: State, data: Dataset | None = None) -> "Assessment":
+        """A copy for models with a network's HMMs, which take the features of `data`."""
+        changed, held_out = copy.copy(self), self._held_out.with_hmms(state.model, state.tying)
+        if data and data.front_end.kind == FBANK:  # no Gaussians adapt those
+            system = replace(
+                held_out.system, front_end=data.front_end, adaptation=None, first_hmms=None
+            )
+            held_out = HeldOut(data, system, _grid(self._prepared.settings, data))
+        changed._held_out = held_out
         return changed
 
     def decode_dev(

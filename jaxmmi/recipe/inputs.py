@@ -17,7 +17,7 @@ from jaxmmi.speech.corpora.layouts import read_corpus
 from jaxmmi.speech.corpora.named import locate_corpus
 from jaxmmi.speech.corpora.splits import limit_hours
 from jaxmmi.speech.corpora.survey import Survey, check_skips, survey
-from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND, TICKS_PER_SECOND, USER
+from jaxmmi.speech.features.front_end import FBANK, FRAMES_PER_SECOND, TICKS_PER_SECOND, USER
 from jaxmmi.speech.formats.arpa import read_arpa
 from jaxmmi.speech.formats.audio import is_narrowband
 from jaxmmi.speech.formats.htk.config import read_htk_config
@@ -185,8 +185,10 @@ def _plain_kind(form: Form, settings: Settings) -> str:
     if form == AUDIO:
         if features.as_stored:
             raise InputError("features.as_stored needs stored features, and the corpus is audio")
-        return features.kind
-    if features.kind != "mfcc":
+        return "mfcc" if features.kind == FBANK else features.kind  # for the Gaussians that align
+    if features.kind == FBANK:
+        logger.info("The corpus has no audio for filterbanks, so the network takes its features")
+    elif features.kind != "mfcc":
         raise InputError(f"features.kind={features.kind} needs audio, and the corpus is {form}")
     if form.is_bare and features.as_stored:
         if features.transform != "deltas":
