@@ -124,6 +124,7 @@ def _describe(model: AcousticModel) -> dict[str, Any]:
         }
         if type(encoder) is Tdnn:
             header["encoder"] |= {"layers": len(encoder.layers), "dropout": encoder.dropout}
+            header["encoder"]["convolutions"] = len(encoder.front)
     leaves = jax.tree.leaves_with_path(model)
     header["numbers"] = {keystr(at): x for at, x in leaves if isinstance(x, int | float)}
     header["fields"] = {}
@@ -247,7 +248,9 @@ def _encoder_like(
     if stored["class"] == _OFFSET:
         return blank_offset()
     if stored["class"] == _TDNN:
-        return make_tdnn(np.zeros(1), np.ones(1), 1, stored["layers"], stored["dropout"])
+        layers, channels = stored["layers"], [1] * stored.get("convolutions", 0)
+        bands = np.ones(2 ** len(channels))
+        return make_tdnn(bands, bands, 1, layers, stored["dropout"], channels=channels)
     encoder = copy.copy(_own_part("encoder", header, given, mixtures, path))
     # The file's rows for speakers come with their names, whichever the given encoder has.
     if "speakers" in {field.name for field in fields(encoder)}:
