@@ -154,9 +154,11 @@ def make_step(criterion: Criterion, rule: Update, devices: int | None = None) ->
     return Step(criterion, rule, devices)
 
 
-def trace_step(step: Step, model: AcousticModel, batches: BatchStream) -> Any:
-    """Trace the program that gives a step its statistics, as a `jax.stages.Traced`."""
-    return trace_sum(step._of_batch(model, None), batches, step.devices)
+def trace_step(
+    step: Step, model: AcousticModel, batches: BatchStream, width: int | None = None
+) -> Any:
+    """Trace the program that gives a step its statistics, by default at the widest width."""
+    return trace_sum(step._of_batch(model, None), batches, step.devices, width)
 
 
 def checked_batches(

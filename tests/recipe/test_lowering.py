@@ -100,8 +100,8 @@ def test_a_discrete_model_and_the_scores_for_the_search(job_with):
 def test_an_accelerator_takes_all_the_shards_in_the_steps_of_one(job_with):
     (settings, state, criterion, *_), batches = first_work(job_with())
     step = make_step(criterion, make_update(settings, state), devices=1)
-    (group,) = batches.deal(1, has_encoder=False)[1]
-    assert group.arrays[0].lengths.shape[:2] == (1, len(batches)) and len(batches) > 4
+    (group,) = batches.groups(1, batches.widest(has_encoder=False))
+    assert group.arrays[0].lengths.any(axis=2).sum() == len(batches) > 4
     lanes, rows = group.arrays[1].lanes.phone_arc, group.arrays[1].paths.rows.source
     there_and_back = 2 * (lanes.shape[2] + rows.shape[2])
     turns, _ = count_loops(trace_step(step, state.model, batches).jaxpr.jaxpr)

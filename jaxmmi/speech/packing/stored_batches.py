@@ -1,7 +1,6 @@
 """Packed batches on disk, padded to few shapes and read ahead."""
 
 import copy
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -9,9 +8,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
-from jaxmmi.denominators.denominator import Batch, Denominator, Outcome, UtteranceList, listing
+from jaxmmi.denominators.denominator import Batch, Denominator, UtteranceList, listing
 from jaxmmi.inference.batch import capacity_for, padded, stack
 from jaxmmi.speech.formats.archive import read_json, write_json
 from jaxmmi.speech.runtime.hosts import (
@@ -25,7 +24,7 @@ from jaxmmi.speech.runtime.hosts import (
 )
 from jaxmmi.speech.runtime.shards import Shards, in_parallel
 from jaxmmi.speech.utterances import Utterance
-from jaxmmi.steps.summing import BatchStream, Group
+from jaxmmi.steps.summing import BatchStream, Group, count_local, placed
 
 Usable = TypeVar("Usable", bound=tuple[Utterance, np.ndarray, Any])
 """An utterance, its features, and the alignment, lattices or graphs that give its paths."""
@@ -33,7 +32,7 @@ Usable = TypeVar("Usable", bound=tuple[Utterance, np.ndarray, Any])
 _HEADROOM = 1.25
 _OUTSIZED = 2.5  # times the usual batch
 _READ_BY_ONE_THREAD = 4
-_KEPT_BYTES = 64 << 20  # a set of batches no larger stays in memory between passes
+_KEPT_BYTES = 128 << 20  # a set of batches no larger stays on the devices between passes
 
 FOLDER = "packed-2"
 """Where batches are kept within a folder of work. A new layout takes a new number, so the batches
@@ -127,7 +126,7 @@ class StoredBatches(BatchStream):
     ) -> None:
         sizes = {shard: files.lengths(shard) for shard in shards}
         self.files, self.shards = files, shards
-        self._kept: dict[tuple[int, int], list[Group]] = {}
+        self._kept: dict[tuple[tuple[Device, ...], int], list[Group]] = {}
         self.filled = [shard for shard in sizes if sizes[shard]]
         if not self.filled:
             return
@@ -189,33 +188,35 @@ class StoredBatches(BatchStream):
             part.filled, part._kept = order[first : first + size], {}
             yield part
 
-    def deal(
-        self, per_host: int | None, has_encoder: bool
-    ) -> tuple[tuple[Device, ...], Iterator[Group]]:
-        groups = self.groups(len(chosen_devices(per_host)), shards_per_step(has_encoder))
-        return chosen_devices(per_host, all_hosts=True), groups
+    def devices(self, per_host: int | None) -> tuple[Device, ...]:
+        return chosen_devices(per_host, all_hosts=True)
 
-    def from_all_hosts(self, outcome: Outcome) -> Outcome:
-        return from_all_hosts(outcome)
+    def widest(self, has_encoder: bool) -> int:
+        return shards_per_step(has_encoder)
 
-    def groups(self, devices: int, width: int = 1) -> Iterator[Group]:
-        """Give this host's batches, in groups with up to `width` for each of its devices.
+    def from_all_hosts(self, arrays: PyTree) -> PyTree:
+        return from_all_hosts(arrays)
 
-        Every host gets as many groups, so some of its batches may be empty.
-        """
+    def deal(self, devices: tuple[Device, ...], width: int) -> Iterator[Group]:
         if (devices, width) in self._kept:
             yield from self._kept[devices, width]
             return
         kept: list[Group] = []
         size = 0
-        for group in self._read_groups(devices, width):
+        for on_host in self.groups(count_local(devices), width):
+            group = placed(on_host, devices)
             size += sum(array.nbytes for array in jax.tree.leaves(group.arrays))
             kept = [*kept, group] if size <= _KEPT_BYTES else []
             yield group
-        if kept:
-            self._kept[devices, width] = kept
+        self._kept = {(devices, width): kept} if kept else {}
 
-    def _read_groups(self, devices: int, width: int) -> Iterator[Group]:
+    def groups(self, devices: int, width: int = 1) -> Iterator[Group]:
+        """Read this host's batches, in groups with `width` for each of its devices.
+
+        Empty batches fill the last groups, so any number of shards runs the same program, and
+        every host gets as many groups. An outsized batch has a device to itself.
+        """
+
         def load(turn: tuple[int, int, list[int], int]) -> Group:
             number, each, shards, first = turn
             mine = shards[first : first + devices * each]
@@ -224,14 +225,11 @@ class StoredBatches(BatchStream):
             arrays = jax.tree.map(lambda x: x.reshape(devices, each, *x.shape[1:]), stacked)
             return Group(arrays, number > 0)
 
-        turns, everywhere = [], devices * host_count()
+        turns = []
         for number in sorted({self._class[shard] for shard in self.filled}):
-            shards = self._of_class(number, self.filled)
-            # Steps of equal width, so that the last is not mostly empty.
-            steps = math.ceil(len(shards) / everywhere / (1 if number else width))
-            each = math.ceil(len(shards) / everywhere / steps)
-            firsts = (np.arange(steps) * everywhere + host_number() * devices) * each
-            turns += [(number, each, shards, first) for first in firsts.tolist()]
+            shards, each = self._of_class(number, self.filled), 1 if number else width
+            firsts = range(0, len(shards), host_count() * devices * each)
+            turns += [(number, each, shards, n + host_number() * devices * each) for n in firsts]
         return in_parallel(load, turns, threads=1)
 
     def _stack(self, shards: Sequence[int], count: int, capacity: Sequence[int]) -> tuple:
