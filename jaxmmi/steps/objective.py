@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmmi.criteria.criterion import Criterion, accuracy_name
+from jaxmmi.criteria.criterion import Criterion, WeightedSum, accuracy_name, terms_of
 from jaxmmi.criteria.mutual_information import MMI, mmi
 from jaxmmi.denominators.denominator import Batch, Outcome, values_of
 from jaxmmi.errors import InputError
 from jaxmmi.inference.semirings import varying_like
-from jaxmmi.models.acoustic import AcousticModel, Emission, Tensor, check_frame_wise
+from jaxmmi.models.acoustic import AcousticModel, Emission, Scalar, Tensor, check_frame_wise
 from jaxmmi.updates.update import Statistics
 
 
@@ -64,6 +64,9 @@ def check_arguments(model: object, batch: object, criterion: object) -> None:
 def _objective(
     model: AcousticModel, batch: Batch, criterion: Criterion, key: PRNGKeyArray | None
 ) -> Float[Array, ""]:
+    if isinstance(criterion, WeightedSum):
+        values = [w * _objective(model, batch, term, key) for w, term in terms_of(criterion)]
+        return jnp.stack(values).sum()
     model = in_full_precision(model).prepared()
     model, batch = ready(model, batch.encoded(model.encoder, key), criterion)
     if criterion.frame_weights:
@@ -117,6 +120,9 @@ def batch_statistics(
 
     Without `transitions` their counts may be 0, and without `trains_encoder` so is its gradient.
     """
+    if isinstance(criterion, WeightedSum):
+        options, terms = (transitions, key, trains_encoder), terms_of(criterion)
+        return _added([(w, *batch_statistics(model, batch, term, *options)) for w, term in terms])
     encoder = model.encoder
     features, vjp = eqx.filter_vjp(lambda each: batch.encoded(each, key).packed.features, encoder)
     model, batch = ready(model, batch.with_features(features), criterion)
@@ -144,6 +150,16 @@ def batch_statistics(
     frames = jnp.sum(outcome.frames * outcome.found).astype(jnp.float32)
     numerator = replace(accumulator(0), encoder=trainable)
     return Statistics(numerator, accumulator(1), accumulator(2), frames), outcome
+
+
+def _added(terms: list[tuple[Scalar, Statistics, Outcome]]) -> tuple[Statistics, Outcome]:
+    """Add up the weighted terms of a criterion. The speech is still counted only once."""
+    _, first, outcome = terms[0]
+    total, *others = (completed(counts) * weight for weight, counts, _ in terms)
+    total = sum(others, total)
+    denominator, ml = (replace(x, encoder=None) for x in (total.denominator, completed(first).ml))
+    value = jnp.stack([weight * each.value for weight, _, each in terms]).sum(axis=0)
+    return Statistics(total.numerator, denominator, ml, first.frames), outcome._replace(value=value)
 
 
 def completed(counts: Statistics) -> Statistics:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.criteria.criterion import Criterion, needs_accuracy
-from jaxmmi.criteria.mutual_information import mmi
+from jaxmmi.criteria.mutual_information import MMI, mmi
 from jaxmmi.denominators.denominator import Batch, folded
 from jaxmmi.denominators.frame import FrameDenominator, PackedFrames, ZeroMemory
 from jaxmmi.errors import InputError
@@ -72,7 +72,7 @@ def choose_selection(
     Gaussians are selected once an iteration, so `minibatches` rule that out.
     """
     emission = model.emission
-    plain_mmi = criterion.is_linear and not needs_accuracy(criterion) and criterion.exponent == 1
+    plain_mmi = type(criterion) is MMI and not needs_accuracy(criterion) and criterion.exponent == 1
     if not plain_mmi or type(emission) is not GaussianMixtures or model.encoder is not None:
         if method not in (None, "exact"):
             raise InputError(
