@@ -104,7 +104,7 @@ def _iterations_of(kind: str, settings: Settings) -> list[int]:
     return [n for n, each in enumerate(settings.train.schedule.split("-"), 1) if each == kind]
 
 
-def _steps(method: Method, own: Update | None) -> tuple[Step | NetworkTrainer, dict[int, Trainer]]:
+def steps_of(method: Method, own: Update | None) -> tuple[Step | NetworkTrainer, dict[int, Trainer]]:
     """Make the usual step, and fMMI's for the iterations that train the offset."""
     settings, state = method.settings, method.state
     rule = make_update(settings, state, own)
@@ -130,7 +130,7 @@ def discriminative_stage(
     """Train, and give the model that the development set chooses."""
     settings, prepared, method = job.settings, job.prepared, method_of(job, start)
     train, log = settings.train, partial(job.log.write, "discriminative")
-    step, other_steps = _steps(method, job.own.update)
+    step, other_steps = steps_of(method, job.own.update)
     # The ML stage covers this setting, unless HTK's model stands in for it.
     trellis = job.htk and not start.lattices and settings.ml.method != "viterbi"
     with job.run.stage(
