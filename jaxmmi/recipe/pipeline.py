@@ -55,7 +55,7 @@ def _run_stages(job: Job) -> None:
     if job.settings.train.iterations:
         start = with_lattices_if_needed(job, start)
         network = job.settings.model.emission == "tdnn"
-        trained = assessment.for_network(start.state) if network else assessment
+        trained = assessment.for_network(start.state, start.maker.data) if network else assessment
         final = discriminative_stage(job, start, trained, ml_dev)
         final_dev = trained.decode_dev("final", final.model, final.key, ml_dev)
         if job.settings.train.final == "best" and (wer := trained.rejection(ml_dev, final_dev)):

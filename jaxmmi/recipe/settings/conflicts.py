@@ -337,7 +337,14 @@ def _graph(settings: Settings) -> _Conflicts:
 def _tdnn(settings: Settings) -> _Conflicts:
     tdnn = settings.tdnn
     if settings.model.emission != "tdnn":
-        return [(tdnn != TdnnSettings(), "tdnn settings need model.emission=tdnn")]
+        return [
+            (tdnn != TdnnSettings(), "tdnn settings need model.emission=tdnn"),
+            (
+                settings.features.kind == "fbank",
+                "features.kind=fbank is for model.emission=tdnn. Neighbouring bands rise and fall "
+                "together, which diagonal Gaussians and codebooks cannot model; they take cepstra",
+            ),
+        ]
     update, criterion, free = settings.update, settings.criterion, on_chunks(settings)
     return [
         (
@@ -369,6 +376,11 @@ def _tdnn(settings: Settings) -> _Conflicts:
         (
             settings.hypotheses.name == "frame",
             "hypotheses.name=frame needs the occupancies of an ML model, which a network lacks",
+        ),
+        (
+            settings.features.kind != "fbank"
+            and {"warp", "masks"} & tdnn.model_dump(exclude_defaults=True).keys(),
+            "tdnn.warp and tdnn.masks change a spectrum, so they need features.kind=fbank",
         ),
         (settings.model.groups, "a network serves all speakers, so model.groups cannot be set"),
         (settings.train.schedule, "train.schedule is for Gaussians, and not for a network"),

@@ -63,7 +63,7 @@ class DataSettings(Section):
 
 
 class FeatureSettings(Section):
-    kind: Literal["mfcc", "plp"] = "mfcc"
+    kind: Literal["mfcc", "plp", "fbank"] = "mfcc"
     sample_rate: Annotated[int, Field(ge=4000, le=48000)] | None = None
     prior_frames: NonNegative = 100.0
     pauses: Literal["level", "keep"] = "level"
@@ -247,6 +247,8 @@ class TdnnSettings(Section):
     dropout: Annotated[float, Field(ge=0, le=0.5)] = 0.1
     stretch: Annotated[float, Field(ge=0, le=0.5)] = 0.1
     noise: NonNegative | None = None
+    warp: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    masks: Annotated[float, Field(ge=0, le=0.5)] = 0.15
     cross_entropy: NonNegative = 0.1
     output_penalty: NonNegative = 5e-5
 
