@@ -104,7 +104,9 @@ def _iterations_of(kind: str, settings: Settings) -> list[int]:
     return [n for n, each in enumerate(settings.train.schedule.split("-"), 1) if each == kind]
 
 
-def steps_of(method: Method, own: Update | None) -> tuple[Step | NetworkTrainer, dict[int, Trainer]]:
+def steps_of(
+    method: Method, own: Update | None
+) -> tuple[Step | NetworkTrainer, dict[int, Trainer]]:
     """Make the usual step, and fMMI's for the iterations that train the offset."""
     settings, state = method.settings, method.state
     rule = make_update(settings, state, own)
