@@ -24,7 +24,7 @@ from jaxmmi.speech.features.projection import lda, mllt, project, splice
 from jaxmmi.speech.files import remove_folder
 from jaxmmi.speech.formats.archive import read_json, write_json
 from jaxmmi.speech.language.lexicon import SILENCE
-from jaxmmi.speech.runtime.hosts import on_first_host, seen_by_all
+from jaxmmi.speech.runtime.hosts import from_first_host, on_first_host, seen_by_all
 from jaxmmi.speech.runtime.shards import in_parallel
 from jaxmmi.speech.training.loop import State
 from jaxmmi.speech.training.ml.trees import (
@@ -284,7 +284,9 @@ def with_transforms(state: State, data: Dataset, shards: AlignedShards) -> State
         found |= fit_transforms(mixtures, state.tying.hmms, speech(*sample), earlier, iterations=1)
     dim = mixtures.means.shape[-1]
     identity = np.eye(dim, dim + 1, dtype=np.float32)
-    return state._replace(transforms=np.stack([found.get(n, identity) for n in data.speakers]))
+    transforms = np.stack([found.get(name, identity) for name in data.speakers])
+    # Hosts need not round alike, and would then grow different trees.
+    return state._replace(transforms=from_first_host(transforms))
 
 
 def with_unadapted(state: State, data: Dataset, shards: AlignedShards) -> State:
