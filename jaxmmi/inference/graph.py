@@ -120,15 +120,25 @@ class Graph(eqx.Module):
         )
 
     @staticmethod
-    def read_openfst(path: Path | str, acceptor: bool = False) -> "Graph":
-        """Read what `fstprint` writes, or with `acceptor` what `fstprint --acceptor` does.
+    def read_openfst(path: Path | str, acceptor: bool | None = None) -> "Graph":
+        """Read the text of `fstprint`, or of k2's `to_str(openfst=True)`.
 
-        A label here is the file's input label less 1. Epsilon arcs are refused.
+        A label here is the file's input label less 1, and epsilon arcs are removed with no sum
+        changed. k2's labels stay as they are. `acceptor` says whether arcs have one label or two,
+        which the file shows unless every arc is four integers.
         """
         # Imported here, so that the losses load no file code.
         from jaxmmi.speech.formats.openfst import read_openfst
 
         return Graph.from_arcs(*read_openfst(Path(path), acceptor))
+
+    @staticmethod
+    def read_archive(path: Path | str, acceptor: bool | None = None) -> dict[str, "Graph"]:
+        """Read each graph of Kaldi's text archive (`ark,t:`) by its key. See `read_openfst`."""
+        from jaxmmi.speech.formats.openfst import read_archive
+
+        entries = read_archive(Path(path), acceptor)
+        return {key: Graph.from_arcs(*each) for key, each in entries.items()}
 
     def write_openfst(self, path: Path | str, acceptor: bool = False) -> None:
         """Write the text that `fstcompile` reads, and that `read_openfst` reads back."""

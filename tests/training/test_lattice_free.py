@@ -60,16 +60,15 @@ def sentences(ngram, most):
 @pytest.mark.parametrize("tying", [BIPHONES, TRIPHONES], ids=["biphones", "triphones"])
 def test_the_hmm_ngram_is_the_phone_ngram_in_context(tying):
     ngram, paths = hmm_ngram([tying.lookup(contexts(each)) for each in SPOKEN], tying, 3, 100)
-    phones, expected = jaxmmi.phone_ngram(SPOKEN, 3, 100), {}
+    *columns, final = jaxmmi.phone_ngram(SPOKEN, 3, 100, back_off=0).acceptor
+    arcs, expected = {(a, x): (b, y) for a, b, x, y in zip(*columns, strict=True)}, {}
     for said in (each for count in range(1, 7) for each in product(range(PHONES), repeat=count)):
         state, weight = 0, 0.0
         for phone in said:
-            state, weight = (
-                phones.successor[state, phone],
-                weight + phones.log_probability[state, phone],
-            )
-        if weight + phones.final[state] > -np.inf:
-            expected[tuple(tying.lookup(contexts(said)))] = weight + phones.final[state]
+            state, step = arcs.get((state, phone), (0, -np.inf))
+            weight += step
+        if weight + final[state] > -np.inf:
+            expected[tuple(tying.lookup(contexts(said)))] = weight + final[state]
     assert len(expected) > 10 and sentences(ngram, 6) == pytest.approx(expected)
     for said, path in zip(SPOKEN, paths, strict=True):
         ((hmms, weight),) = sentences(ngram.along(path), 8).items()
