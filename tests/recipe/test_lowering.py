@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import pytest
 from command_line import TINY
+from jax.extend.core import jaxprs_in_params
 
-from experiments.speed.steps import count_loops
 from jaxmmi.models.acoustic import AcousticModel
 from jaxmmi.models.discrete import Codebook, uniform
 from jaxmmi.recipe.job import open_job
@@ -97,6 +97,15 @@ def test_a_discrete_model_and_the_scores_for_the_search(job_with):
     check_step(make_step(criterion, rule), model, batches)
 
 
+def scan_turns(jaxpr):
+    turns = 0
+    for equation in jaxpr.eqns:
+        within = sum(map(scan_turns, jaxprs_in_params(equation.params)))
+        is_scan = equation.primitive.name == "scan"
+        turns += equation.params["length"] * max(within, 1) if is_scan else within
+    return turns
+
+
 def test_an_accelerator_takes_all_the_shards_in_the_steps_of_one(job_with):
     (settings, state, criterion, *_), batches = first_work(job_with())
     step = make_step(criterion, make_update(settings, state), devices=1)
@@ -104,5 +113,5 @@ def test_an_accelerator_takes_all_the_shards_in_the_steps_of_one(job_with):
     assert group.arrays[0].lengths.any(axis=2).sum() == len(batches) > 4
     lanes, rows = group.arrays[1].lanes.phone_arc, group.arrays[1].paths.rows.source
     there_and_back = 2 * (lanes.shape[2] + rows.shape[2])
-    turns, _ = count_loops(trace_step(step, state.model, batches).jaxpr.jaxpr)
+    turns = scan_turns(trace_step(step, state.model, batches).jaxpr.jaxpr)
     assert there_and_back <= turns < 1.1 * there_and_back
