@@ -2,10 +2,18 @@
 
 from jaxmmi.speech.lattices.accuracy import oracle_errors, oracle_words
 from jaxmmi.speech.lattices.lattice import Lattice, Scales, arc_scores
-from jaxmmi.speech.lattices.paths import best_path, best_words, nbest, prune
+from jaxmmi.speech.lattices.paths import (
+    Hypothesis,
+    best_path,
+    best_words,
+    nbest,
+    prune,
+    scored_nbest,
+)
 from jaxmmi.speech.lattices.words import word_lattice
 
 __all__ = [
+    "Hypothesis",
     "Lattice",
     "Scales",
     "arc_scores",
@@ -15,5 +23,6 @@ __all__ = [
     "oracle_errors",
     "oracle_words",
     "prune",
+    "scored_nbest",
     "word_lattice",
 ]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxmmi.cli.corpus_options import add_reading_options, reading_options
+from jaxmmi.cli.model_options import add_model_options, open_model
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,11 +19,10 @@ logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_options(parser)
     add = parser.add_argument
-    add("--model", required=True, type=Path, metavar="RUN", help="a run, or a model file")
     add("--corpus", required=True, help="recordings with their transcripts, in any layout")
     add("--out", required=True, type=Path, metavar="MODEL_FILE", help="the new model")
-    add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
     add("--lexicon", type=Path, metavar="F", help="pronunciations to add, or to use instead")
     add("--lm", type=Path, metavar="F", help="an ARPA model, in place of the run's")
     add("--tau", type=float, default=20.0, metavar="X", help="frames that an old mean counts for")
@@ -40,7 +40,6 @@ def _check(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
 
-    from jaxmmi.recipe.loading import load
     from jaxmmi.speech.corpora.layouts import read_corpus
     from jaxmmi.speech.corpora.named import locate_corpus
     from jaxmmi.speech.corpora.splits import recording_of, shuffle_key
@@ -52,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.speech.utterances import Skipped
 
     start_runtime()
-    system = load(arguments.model, arguments.stage)
+    system = open_model(arguments)
     check_adaptable(system)
     system = with_vocabulary(system, arguments.lexicon, arguments.lm)
     folder = locate_corpus(arguments.corpus)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxmmi.cli.corpus_options import add_reading_options, reading_options
+from jaxmmi.cli.model_options import add_model_options, open_model
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,14 +22,13 @@ _REPORTS = "skipped.txt", "scores.txt", "unknown_words.txt", "not_found.txt", "u
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_options(parser)
     add = parser.add_argument
-    add("--model", required=True, type=Path, metavar="RUN", help="a run, or a model file")
     add("--corpus", required=True, help="recordings with their transcripts, in any layout")
     add("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
     default = "default: ctm, or textgrid with --per-recording"
     add("--format", choices=("ctm", "textgrid", "mlf"), help=default)
     add("--per-recording", action="store_true", help="place segments in their whole recordings")
-    add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
     add("--lexicon", type=Path, metavar="F", help="pronunciations to add, or to use instead")
     add("--no-adapt", action="store_true", help="use a speaker-adaptive model's first pass alone")
     add_reading_options(parser)
@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.per_recording and form == "mlf":
         raise InputError("--per-recording writes textgrid or ctm, since speakers may overlap")
 
-    from jaxmmi.recipe.loading import load, warn_of_unfit_model
+    from jaxmmi.recipe.loading import warn_of_unfit_model
     from jaxmmi.speech.corpora.layouts import read_corpus
     from jaxmmi.speech.corpora.named import locate_corpus
     from jaxmmi.speech.files import guarded, write_text
@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
     if out.resolve() == (folder if folder.is_dir() else folder.parent).resolve():
         raise InputError("is the corpus's own folder, whose files could be overwritten", out)
     start_runtime()
-    system = with_vocabulary(load(arguments.model, arguments.stage), arguments.lexicon, None)
+    system = with_vocabulary(open_model(arguments), arguments.lexicon, None)
     system = system.unadapted() if arguments.no_adapt else system
     warn_of_unfit_model(arguments.model, arguments.stage)
     corpus = read_corpus(folder, **reading_options(arguments, system.front_end))

@@ -3,11 +3,13 @@
 import argparse
 import math
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxmmi.cli.corpus_options import add_reading_options, reading_options
+from jaxmmi.cli.model_options import add_model_options, open_model
 from jaxmmi.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,15 +23,15 @@ _FORMATS = ("text", "ctm", "json", "textgrid", "srt")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("audio", nargs="+", type=Path, metavar="AUDIO", help="files, folders or a corpus's split")
-    add("--model", required=True, type=Path, metavar="RUN", help="a run, or a model file")
-    add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
+    add_model_options(parser)
     add("--lm", type=Path, metavar="F", help="an ARPA model, in place of the run's")
     add("--lexicon", type=Path, metavar="F", help="pronunciations to add, or to use instead")
     add("--utt2spk", type=Path, metavar="F", help="lines of `ID SPEAKER`")
     add("--no-adapt", action="store_true", help="use a speaker-adaptive model's first pass alone")
     add("--format", choices=_FORMATS, default="text", help="all but text have times")
     add("--out", type=Path, metavar="DIR", help="write files there, in place of printing")
-    add("--nbest", type=int, metavar="N", help="print up to N hypotheses each, as ID-1, ID-2, ...")
+    ranked = "up to N hypotheses each, as ID-1, ID-2, ...; json has their acoustic and LM scores"
+    add("--nbest", type=int, metavar="N", help=ranked)
     add("--lattices", type=Path, metavar="DIR", help="also write word lattices, in SLF")
     add_reading_options(parser)
     tuned = parser.add_argument_group("to override the run's own values")
@@ -44,20 +46,20 @@ def _check(arguments: argparse.Namespace) -> None:
             raise InputError(f"--{name.replace('_', '-')} must be a number above 0")
     if not math.isfinite(arguments.word_penalty or 0):
         raise InputError("--word-penalty must be a finite number")
-    if arguments.nbest and arguments.format != "text":
-        raise InputError("--nbest gives words without times, so it needs --format text")
+    if arguments.nbest and arguments.format not in ("text", "json"):
+        raise InputError("--nbest gives words without times, so it needs --format text or json")
 
 
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
 
-    from jaxmmi.recipe.loading import load, warn_of_unfit_model
+    from jaxmmi.recipe.loading import warn_of_unfit_model
     from jaxmmi.speech.corpora.layouts import read_recordings
     from jaxmmi.speech.files import guarded, write_text
     from jaxmmi.speech.formats.htk.names import file_stem
     from jaxmmi.speech.formats.htk.slf import lattice_path
     from jaxmmi.speech.recognition.decoding import adjusted, transcribe_all
-    from jaxmmi.speech.recognition.outputs import DOCUMENTS, LISTINGS
+    from jaxmmi.speech.recognition.outputs import DOCUMENTS, LISTINGS, json_listing, nbest_listing
     from jaxmmi.speech.runtime.process import start_runtime
 
     form, out = arguments.format, arguments.out
@@ -66,7 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
     if form in ("text", "srt") and not (arguments.nbest or arguments.lattices):
         changes["lattice_beam"] = 0.0  # these need only the best path
     start_runtime()
-    system = adjusted(load(arguments.model, arguments.stage), **changes)
+    system = adjusted(open_model(arguments), **changes)
     system = system.unadapted() if arguments.no_adapt else system
     warn_of_unfit_model(arguments.model, arguments.stage)
     reading = reading_options(arguments, system.front_end)
@@ -105,10 +107,12 @@ def run(arguments: argparse.Namespace) -> None:
             for utterance, heard in decoded:
                 if heard.duration:
                     put(file_name(utterance), [DOCUMENTS[form][1](utterance, heard)])
+        elif arguments.nbest:
+            ranked = json_listing if form == "json" else nbest_listing
+            put(LISTINGS[form][0], ranked(decoded, partial(system.nbest, n=arguments.nbest)))
         else:
             name, listing = LISTINGS[form]
-            count = arguments.nbest
-            put(name, _nbest(decoded, system, count) if count else listing(decoded))
+            put(name, listing(decoded))
     if out:
         done = len(utterances) - len(failed)
         print(f"Decoded {done} utterance{'s' * (done != 1)} into {out}")
@@ -129,13 +133,3 @@ def _writing_lattices(decoded: "Decoded", system: "System", folder: Path) -> "De
         words, name, rate = system.lexicon.words, utterance.id, system.front_end.frame_rate
         write_slf(lattice_path(folder, name), lattice, words, system.scales, name, rate)
         yield utterance, heard
-
-
-def _nbest(decoded: "Decoded", system: "System", count: int) -> Iterator[str]:
-    from jaxmmi.speech.lattices.paths import nbest
-
-    for utterance, heard in decoded:
-        ranked = [list(labels) for labels, _ in nbest(heard.lattice, system.scales, count)]
-        for rank, labels in enumerate(ranked or [[]], 1):
-            words = (system.lexicon.words[label] for label in labels)
-            yield " ".join([f"{utterance.id}-{rank}", *words]) + "\n"

@@ -3,11 +3,12 @@
 import argparse
 from pathlib import Path
 
+from jaxmmi.cli.model_options import add_model_options, open_model
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_options(parser)
     add = parser.add_argument
-    add("--model", required=True, type=Path, metavar="RUN", help="a run, or a file in its models/")
-    add("--stage", choices=("ml", "final"), default="final", help="which of a run's models")
     add("--format", choices=("htk",), default="htk")
     add("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
     add("--lattices", action="store_true", help="also the features and lattices, for HMMIRest")
@@ -16,9 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxmmi.recipe.htk.export import export
-    from jaxmmi.recipe.loading import load
 
-    system = load(arguments.model, arguments.stage)
+    system = open_model(arguments)
     htk = export(system, arguments.model, arguments.out, arguments.lattices, arguments.corpus)
     sizes = f"{len(htk.state_names)} states and {len(htk.hmm_names)} HMMs"
     print(f"Wrote {sizes}, for {htk.kind} features, to {arguments.out}")

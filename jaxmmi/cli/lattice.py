@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import logging
 import math
 from collections.abc import Iterable, Iterator
@@ -60,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     sub = action("nbest", "print the best distinct word sequences")
     sub.add_argument("-n", "--nbest", type=_count, default=10, metavar="N", help="default: 10")
     sub.add_argument("--scores", action="store_true", help="print each score after the ID")
+    sub.add_argument("--json", action="store_true", help="with acoustic and LM scores apart")
 
     sub = action("oracle", "measure density and the least possible error", scaled=False)
     sub.add_argument(
@@ -171,11 +173,18 @@ def _best(arguments: argparse.Namespace) -> None:
 
 
 def _nbest(arguments: argparse.Namespace) -> None:
-    from jaxmmi.speech.lattices.paths import nbest
+    from jaxmmi.speech.lattices.paths import scored_nbest
 
+    entries = []
     for name, slf in _read(arguments):
-        for labels, score in nbest(slf.lattice, slf.scales, arguments.nbest):
-            _print_words(f"{name} {score:.2f}" if arguments.scores else name, slf, labels)
+        ranked = scored_nbest(slf.lattice, slf.words, slf.scales, arguments.nbest)
+        if arguments.json:
+            entries.append({"id": name, "nbest": [each._asdict() for each in ranked]})
+            continue
+        for each in ranked:
+            print(f"{name} {each.score:.2f}" if arguments.scores else name, *each.words)
+    if arguments.json:
+        print(json.dumps(entries, ensure_ascii=False))
 
 
 def _oracle(arguments: argparse.Namespace) -> None:

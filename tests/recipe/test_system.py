@@ -120,7 +120,7 @@ def test_an_encoder_gets_its_speaker_keeps_true_time_and_is_saved(system, featur
     offsets = np.array([[-9], [5], [0]], np.float32)
     model = replace(system.model, encoder=Halving(offsets, ("ann", "bob"), 1.0))
     system.with_model(model).save(path := tmp_path / "halving.safetensors")
-    with pytest.raises(InputError, match="holds a Halving"):
+    with pytest.raises(InputError, match="holds a Halving.* --parts"):
         jaxmmi.load(path)
     slowed = jaxmmi.load(path, encoder=Halving(np.zeros((1, 1))))
     assert eqx.tree_equal(slowed.model, model)

@@ -1,16 +1,18 @@
 """`System.from_lexicon`, against a list of every path through tiny problems."""
 
+import json
 from collections import defaultdict
 from itertools import groupby, product
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from command_line import jaxmmi as command
 from scipy.special import log_softmax, logsumexp
 
 import jaxmmi
 from jaxmmi import InputError, System
-from jaxmmi.lattice import arc_scores, nbest
+from jaxmmi.lattice import arc_scores
 
 # Units repeat within words and across them. There are homophones, prefixes and variants.
 LEXICON = {"A": [[1]], "AA": [[1, 1]], "AB": [[1, 2]], "BA": [[2, 1], [2]], "AH": [[1], [1]]}
@@ -101,11 +103,13 @@ def test_it_holds_each_path_once_with_its_own_score(options, has_lm, arpa):
 
         heard = usual.transcribe(scores)
         assert best[tuple(heard.words)] == pytest.approx(totals.max())
-        lattice, scales = unpruned.transcribe(scores).lattice, unpruned.scales
-        found = lattice_total(lattice, arc_scores(lattice, scales))
+        whole = unpruned.transcribe(scores)
+        found = lattice_total(whole.lattice, arc_scores(whole.lattice, unpruned.scales))
         assert found == pytest.approx(logsumexp(totals), abs=1e-4)
-        ranked = nbest(lattice, scales, 10_000)
-        listed = {tuple(list(LEXICON)[n] for n in x): score for x, score in ranked}
+        ranked = unpruned.nbest(whole, 10_000)
+        weights = [has_lm * language_score(each.words) for each in ranked]
+        np.testing.assert_allclose([each.language for each in ranked], weights, atol=1e-4)
+        listed = {tuple(each.words): each.acoustic + each.language for each in ranked}
         assert listed == pytest.approx({x: y for x, y in best.items() if y > -np.inf}, abs=1e-4)
 
         for words in list(listed)[:4]:
@@ -129,6 +133,24 @@ def test_times_phones_and_a_saved_system(arpa, tmp_path):
     np.testing.assert_allclose([heard.times, aligned.times], [[[0.02, 0.1], [0.14, 0.2]]] * 2)
     assert aligned.states.tolist() == labels and aligned.phones == ["1", "2", "2", "1"]
     np.testing.assert_allclose(50 * aligned.phone_times, [[1, 3], [4, 5], [7, 8], [8, 10]])
+
+
+def test_the_commands_take_saved_scores_and_list_hypotheses(arpa, tmp_path, capsys):
+    system = System.from_lexicon(LEXICON, arpa, "ctc", 25, 2.0, -0.5, num_labels=4)
+    system.save(model := tmp_path / "ctc.safetensors")
+    np.save(tmp_path / "u.npy", spikes([0, 1, 2, 0], width=4))
+    options = "--nbest", 2, "--format", "json", "--lattices", tmp_path / "lattices"
+    assert command("decode", "--model", model, *options, tmp_path / "u.npy") == 0
+    (decoded,) = json.loads(capsys.readouterr().out)
+    assert command("lattice", "nbest", "-n", 2, "--json", tmp_path / "lattices") == 0
+    (from_lattice,) = json.loads(capsys.readouterr().out)
+    assert decoded["words"][0]["end"] == 0.12
+    for entry in decoded, from_lattice:
+        for found, words in zip(entry["nbest"], [["AB"], ["A", "BA"]], strict=True):
+            language = language_score(words)
+            parts = [found[part] for part in ("score", "acoustic", "language")]
+            assert found["words"] == words
+            assert parts == pytest.approx([2 * language - len(words) / 2, 0, language], abs=0.01)
 
 
 def test_thousands_of_pieces_in_a_recording_of_several_windows():

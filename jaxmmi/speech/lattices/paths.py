@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -201,6 +202,39 @@ def nbest(lattice: Lattice, scales: Scales, n: int) -> list[tuple[Int[np.ndarray
     scores = arc_scores(lattice, scales)
     return [
         (lattice.word[path[lattice.word[path] != NONE]], float(scores[path].sum()))
+        for path in _best_paths(lattice, scores, n)
+    ]
+
+
+class Hypothesis(NamedTuple):
+    """A word sequence, with the parts of its best path's score as unscaled natural logarithms.
+
+    Attributes:
+        words: The words.
+        score: The sum of the parts under some `Scales`, with any word penalty.
+        acoustic: The acoustic log-likelihood.
+        language: The language model's log-probability, with that of the sentence's end.
+        pronunciation: The log-probability of the pronunciations and silences.
+    """
+
+    words: list[str]
+    score: float
+    acoustic: float
+    language: float
+    pronunciation: float
+
+
+def scored_nbest(
+    lattice: Lattice, words: Sequence[str], scales: Scales, n: int
+) -> list[Hypothesis]:
+    """Find the sequences of `nbest`, with their scores kept apart. `words` names the labels."""
+    scores = arc_scores(lattice, scales)
+    parts = np.stack([scores, lattice.acoustic, lattice.language, lattice.pronunciation])
+    return [
+        Hypothesis(
+            [words[label] for label in lattice.word[path] if label != NONE],
+            *parts[:, path].sum(axis=1).tolist(),
+        )
         for path in _best_paths(lattice, scores, n)
     ]
 

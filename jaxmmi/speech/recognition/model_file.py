@@ -212,8 +212,8 @@ def _own_part(
     """Rebuild a user's emission or encoder, with the fields that it was saved with."""
     name = header["encoder"]["class"] if role == "encoder" else header["emission"]
     if given is None:
-        cause = f"holds a {name}; give that class to jaxmmi.load or jaxmmi.decode as `{role}`"
-        raise InputError(cause, path)
+        remedy = f"give a command --parts MODULE:NAME, or jaxmmi.load that class as `{role}`"
+        raise InputError(f"holds a {name}, your own {role}; {remedy}", path)
     part = given if isinstance(given, Emission | Encoder) else given(mixtures)
     if type(part).__qualname__ != name:
         raise InputError(f"holds a {name}, but `{role}` gives a {type(part).__qualname__}", path)

@@ -26,10 +26,12 @@ from jaxmmi.speech.formats.word_times import (
     write_ctm,
     write_mlfs,
 )
+from jaxmmi.speech.lattices.paths import Hypothesis
 from jaxmmi.speech.recognition.results import ForcedAlignment, Transcription
 from jaxmmi.speech.utterances import Span, Utterance
 
 Decoded = Iterable[tuple[Utterance, Transcription]]
+Ranking = Callable[[Transcription], list[Hypothesis]]
 
 
 def _text(decoded: Decoded) -> Iterator[str]:
@@ -54,7 +56,13 @@ def _confidences(heard: Transcription) -> list[Interval]:
     return intervals([f"{each:.3f}" for each in heard.confidences], heard.times)
 
 
-def _json(decoded: Decoded) -> Iterator[str]:
+def nbest_listing(decoded: Decoded, ranking: Ranking) -> Iterator[str]:
+    for utterance, heard in decoded:
+        for rank, words in enumerate([each.words for each in ranking(heard)] or [[]], 1):
+            yield " ".join([f"{utterance.id}-{rank}", *words]) + "\n"
+
+
+def json_listing(decoded: Decoded, ranking: Ranking | None = None) -> Iterator[str]:
     """Yield one array, with an utterance on each line."""
     yield "["
     for number, (utterance, heard) in enumerate(decoded):
@@ -69,6 +77,8 @@ def _json(decoded: Decoded) -> Iterator[str]:
                 for word, (start, end), confidence in zip(*columns, strict=True)
             ],
         }
+        if ranking:
+            entry["nbest"] = [each._asdict() for each in ranking(heard)]
         yield f"{',' if number else ''}\n{json.dumps(entry, ensure_ascii=False)}"
     yield "\n]\n"
 
@@ -92,7 +102,7 @@ def _srt(utterance: Utterance, heard: Transcription) -> str:
 LISTINGS: dict[str, tuple[str, Callable[[Decoded], Iterator[str]]]] = {
     "text": ("words.txt", _text),
     "ctm": ("words.ctm", _ctm),
-    "json": ("words.json", _json),
+    "json": ("words.json", json_listing),
 }
 """The formats with one file for all utterances: its name, and what gives its text in parts."""
 

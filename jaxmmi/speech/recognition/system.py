@@ -25,7 +25,14 @@ from jaxmmi.speech.language.new_words import some_of, warn_of_unpronounced
 from jaxmmi.speech.language.ngram import NgramModel
 from jaxmmi.speech.lattices.compose import without_sentence
 from jaxmmi.speech.lattices.lattice import NO_PATH, Lattice, Scales
-from jaxmmi.speech.lattices.paths import best_path, prune, word_posteriors, words_on_path
+from jaxmmi.speech.lattices.paths import (
+    Hypothesis,
+    best_path,
+    prune,
+    scored_nbest,
+    word_posteriors,
+    words_on_path,
+)
 from jaxmmi.speech.packing.graph_builders import PhoneLabels, Pronunciations
 from jaxmmi.speech.packing.lattices import Example
 from jaxmmi.speech.recognition.adapting import Adapter
@@ -187,6 +194,15 @@ class System(Recogniser):
     ) -> Transcription:
         """Recognise an utterance of any length. `speaker` is a name, for the model's encoder."""
         return transcribe(self, self._checked(features), speaker)
+
+    def nbest(self, heard: Transcription, n: int = 10) -> list[Hypothesis]:
+        """List the best distinct word sequences in a transcription's lattice, the best first.
+
+        Each has its `acoustic` and `language` scores apart, for rescoring by another model.
+        """
+        if not isinstance(heard, Transcription):
+            raise InputError(f"nbest takes what transcribe returns, not {type(heard).__name__}")
+        return scored_nbest(heard.lattice, self.lexicon.words, self.scales, n)
 
     def align(
         self, features: Float[ArrayLike, "frames dim"], words: Sequence[str], speaker: str = ""
