@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmmi.arrays import NONE, offsets, ranges
-from jaxmmi.inference.batch import PackedAlignments, PackedLattices, PackedPhoneArcs
+from jaxmmi.inference.batch import PackedLattices, PackedPhoneArcs
 from jaxmmi.models.hmms import HmmSet
 from jaxmmi.speech.packing.layout import (
     NO_ARCS,
@@ -114,32 +114,4 @@ def pack_transcripts(
         no_lanes(),
         lay_paths(graphs, np.arange(1, arcs + 1), np.zeros(arcs), np.zeros((arcs, 0)))[0],
         NO_ARCS,
-    )
-
-
-_RUN = 16
-
-
-def pack_alignments(
-    features: Float[np.ndarray, "frames dim"],
-    lengths: Sequence[int],
-    path: Transitions,
-    hmms: HmmSet,
-) -> PackedAlignments:
-    """Pack utterances of these `lengths`, end to end, with the `state_path` through them all."""
-    counts = np.array([0, *lengths], np.int32)
-    utterance = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    frames = len(utterance)
-    state = hmms.states[path.hmm[:frames], path.after[:frames] - 1]
-    sizes = np.bincount(state)
-    runs = -(-sizes // _RUN)
-    source = np.full((runs.sum(), _RUN), frames)
-    source.reshape(-1)[ranges(offsets(runs)[:-1] * _RUN, sizes)] = np.argsort(state, kind="stable")
-    return PackedAlignments(
-        features=features.take(source, axis=0, mode="clip"),
-        utterance=np.append(utterance, np.int32(0))[source],
-        state=np.repeat(np.arange(len(runs), dtype=np.int32), runs),
-        transition=path.entries(hmms),
-        transition_utterance=np.append(utterance, utterance[path.frame[frames:] - 1]),
-        frames=counts,
     )

@@ -60,14 +60,17 @@ def _contexts(
     return context
 
 
-def even_alignment(words: list[tuple[int, ...]], frames: int) -> Alignment:
+def even_alignment(words: list[tuple[int, ...]], frames: int) -> Alignment | None:
     """Divide the frames evenly among the states of the words' phones, for a flat start.
 
-    There is silence at both ends if there are enough frames for it.
+    There is silence at both ends if there are enough frames for it. With fewer frames than
+    states there is no path.
     """
     if frames >= STATES_PER_PHONE * (sum(map(len, words)) + 2):
         words = [(SILENCE,), *words, (SILENCE,)]
     phones = np.concatenate(words or [(SILENCE,)])
+    if frames < STATES_PER_PHONE * len(phones):
+        return None
     state = np.arange(frames) * (STATES_PER_PHONE * len(phones)) // frames
     duration = np.bincount(state // STATES_PER_PHONE, minlength=len(phones))
     return Alignment(

@@ -116,6 +116,19 @@ def larger(_: Any, first: Any, second: Any) -> Any:
 
 
 @_instruction
+def summed(_: Any, vector: Any) -> Any:
+    """Add up a vector's elements, in any order."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), _IN_LLVM])
+        name = f"llvm.vector.reduce.fadd.v{WIDTH}f32"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [ir.FloatType()(-0.0), *values], fastmath=["reassoc"])
+
+    return types.float32(vector), emit
+
+
+@_instruction
 def _root(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, name = ir.FunctionType(_IN_LLVM, [_IN_LLVM]), f"llvm.sqrt.v{WIDTH}f32"

@@ -6,12 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmmi import criteria, updates
 from jaxmmi.arrays import offsets
-from jaxmmi.denominators.alignments import NoDenominator
 from jaxmmi.denominators.lattices import LatticeDenominator
+from jaxmmi.inference.batch import PackedLattices
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.discrete import DiscreteDistributions, blank
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
@@ -27,11 +28,12 @@ from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND
 from jaxmmi.speech.files import remove_folder
 from jaxmmi.speech.hypotheses.base import Metrics
 from jaxmmi.speech.packing.stored_batches import BatchFiles, StoredBatches
-from jaxmmi.speech.packing.transcripts import pack_alignments, pack_transcripts
+from jaxmmi.speech.packing.transcripts import pack_transcripts
 from jaxmmi.speech.runtime.hosts import on_first_host
-from jaxmmi.speech.training.loop import History, OnCommit, State, Work, train
+from jaxmmi.speech.training.loop import History, OnCommit, State, Trainer, Work, train
 from jaxmmi.speech.training.ml import quantising, structure
 from jaxmmi.speech.training.ml.structure import MlOptions
+from jaxmmi.speech.training.ml.viterbi import AlignedPaths, StatePath, ViterbiStep, by_state
 from jaxmmi.steps.step import Result, make_step
 from jaxmmi.updates.splitting import affordable_sizes, grow, largest_size, with_width
 
@@ -181,8 +183,8 @@ class MlPlan:
             folder, count = self._work / str(iteration), self._shards_for(phase.hours)
             self._aligned = AlignedShards(self._data, folder / "alignments", count, align)
             state = self._restructured(state, phase)
-            self._batches = self._pack(folder, state, phase)
-        return Work(state, make_step(criteria.ml(), self._rule(state)), self._batches)
+            self._step, self._batches = self._passes(folder, state, phase)
+        return Work(state, self._step, self._batches)
 
     def finish(self, iteration: int, state: State, result: Result) -> State:
         emission, sums = state.model.emission, result.statistics.ml.emission
@@ -255,23 +257,28 @@ class MlPlan:
         width = min(-(-most // step) * step, widest)
         return with_width(grow(state.model.emission, sizes), width)
 
-    def _pack(self, folder: Path, state: State, phase: Phase) -> StoredBatches:
-        groups, tying = self._data.groups if phase.groups else {}, state.tying
-        files = BatchFiles(folder, LatticeDenominator() if phase.baum_welch else NoDenominator())
-        transforms = structure.transforms_of(state, self._data)
+    def _passes(self, folder: Path, state: State, phase: Phase) -> tuple[Trainer, Any]:
+        """Give the step and the batches for a phase's passes over its alignment."""
+        data, aligned, model, tying = self._data, self._aligned, state.model, state.tying
+        groups, rule = data.groups if phase.groups else {}, self._rule(state)
+        transforms, shards = structure.transforms_of(state, data), range(aligned.count)
 
-        def pack(aligned: Sequence[Aligned]) -> Any:
-            joined = join_features([each[:2] for each in aligned], state.projection, transforms)
-            lengths = [len(each.features) for each in aligned]
-            if phase.baum_welch:
-                paths = [
-                    numerator_paths(each, state.model, tying, groups, True) for each in aligned
-                ]
-                return pack_transcripts(
-                    np.split(joined, np.cumsum(lengths)[:-1]), paths, tying.hmms
-                )
-            return pack_alignments(joined, lengths, joined_path(aligned, tying, groups), tying.hmms)
+        def features(usable: Sequence[Aligned]) -> np.ndarray:
+            return join_features([each[:2] for each in usable], state.projection, transforms)
 
-        shards = range(self._aligned.count)
-        files.pack_shards(self._data.shards["train"], self._aligned.read, pack, shards)
-        return StoredBatches(files, shards)
+        def path(shard: int) -> StatePath | None:
+            if not (usable := aligned.read(shard)):
+                return None
+            taken = joined_path(usable, tying, groups)
+            return by_state(features(usable), taken, tying.hmms, len(usable))
+
+        def pack(usable: Sequence[Aligned]) -> PackedLattices:
+            ends = np.cumsum([len(each.features) for each in usable])
+            paths = [numerator_paths(x, model, tying, groups, phase.baum_welch) for x in usable]
+            return pack_transcripts(np.split(features(usable), ends[:-1]), paths, tying.hmms)
+
+        if jax.default_backend() == "cpu" and phase.gaussians and not phase.baum_welch:
+            return ViterbiStep(rule), AlignedPaths(path, aligned.count, data.frames / self._all)
+        files = BatchFiles(folder, LatticeDenominator())
+        files.pack_shards(data.shards["train"], aligned.read, pack, shards)
+        return make_step(criteria.ml(), rule), StoredBatches(files, shards)
