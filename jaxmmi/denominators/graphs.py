@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 from jaxmmi.criteria.criterion import Criterion, Totals
 from jaxmmi.denominators.denominator import Denominator, Found, Outcome, empty_counts, totals_from
 from jaxmmi.errors import InputError
-from jaxmmi.inference.batch import BLOCK, NUMERATOR, GraphBatch, PackedGraphs
+from jaxmmi.inference.batch import BLOCK, NUMERATOR, GraphBatch
 from jaxmmi.inference.forward_backward import PathSums
-from jaxmmi.inference.graph_sums import GraphSummation, linearised, strip_utterances
+from jaxmmi.inference.graph_sums import GraphSummation, SharedGraph, linearised, strip_utterances
 from jaxmmi.inference.semirings import scaled
 from jaxmmi.inference.tiles import accumulate_cells, score_tiles
 from jaxmmi.inference.trellis import LogLikelihoods, differentiable_sums, sums_and_occupancies
@@ -28,7 +28,7 @@ class GraphDenominator(Denominator):
 
     packed: ClassVar[type] = GraphBatch
 
-    shared: PackedGraphs | None = None
+    shared: SharedGraph | None = None
     units: Int[Tensor, " states"] | None = None
 
     def totals(

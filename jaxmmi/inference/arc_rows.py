@@ -1,11 +1,14 @@
 """Sums over a large graph's arcs, as products of a sparse matrix in ELLPACK form.
 
 Arcs that add to the same state are laid in rows of equal width. XLA sums a row in one fused loop,
-so it scatters one value for each row and never stores a value for each arc.
+so it never stores a value for each arc. `product` then scatters one value for each row. `Groups`
+lays the rows' sums in rows again, and so needs no scatter at all.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -15,6 +18,7 @@ from jaxmmi.models.acoustic import Tensor
 
 _WIDTHS = (1, 2, 4, 8, 16)
 _ROW_COST = 4  # of scattering a row's sum, in arcs
+_LEVEL_WIDTHS = (4, 8, 16)  # most groups are small, and each level is a launch on a GPU
 
 
 class ArcRows(NamedTuple):
@@ -52,9 +56,9 @@ def lay_out(
     return SparseLayout(entry, self_loop, _rows(arcs, target[arcs]), _rows(arcs, source[arcs]))
 
 
-def _rows(arcs: Int[np.ndarray, " n"], state: Int[np.ndarray, " n"]) -> ArcRows:
+def _rows(arcs: Int[np.ndarray, " n"], state: Int[np.ndarray, " n"], width: int = 0) -> ArcRows:
     degree = np.bincount(state)
-    width = min(_WIDTHS, key=lambda width: (-(-degree // width)).sum() * (width + _ROW_COST))
+    width = width or min(_WIDTHS, key=lambda n: (-(-degree // n)).sum() * (n + _ROW_COST))
     rows = -(-degree // width)
     table = np.full(rows.sum() * width, NONE, np.int32)
     table[ranges(width * offsets(rows)[:-1], degree)] = arcs[np.argsort(state, kind="stable")]
@@ -76,11 +80,54 @@ def sparse_matrix(
     return SparseMatrix(jnp.uint32(rows.state), jnp.uint32(far_end[rows.arc]), value[..., None])
 
 
+def take(values: Array, index: Tensor) -> Array:
+    return values.at[index].get(mode="promise_in_bounds")
+
+
 def product(
     matrix: SparseMatrix, vector: Float[Array, "states lanes"]
 ) -> Float[Array, "states lanes"]:
-    sums = sum(
-        value * vector.at[column].get(mode="promise_in_bounds")
-        for column, value in zip(matrix.column, matrix.value, strict=True)
-    )
+    terms = zip(matrix.column, matrix.value, strict=True)
+    sums = sum(value * take(vector, column) for column, value in terms)
     return jnp.zeros_like(vector).at[matrix.row].add(sums, mode="promise_in_bounds")
+
+
+class Groups(NamedTuple):
+    """A way to sum groups of terms by gathers alone. Index 0 is padding, so term 0 must be nothing.
+
+    The first level's rows sum terms, and each later level's sum rows of the level before it.
+    """
+
+    levels: tuple[Int[Tensor, "width rows"], ...]
+    term: Int[Tensor, " groups"]  # the only term of a group that has no others
+    row: Int[Tensor, " groups"]  # the last row of a larger group, among those of all levels
+
+    def rows(self, terms: Array, add: Callable[[list], Any] = sum) -> Array:
+        """Sum the rows of all levels. The barriers keep XLA from doing so for each reader."""
+        sums = []
+        for level in self.levels:
+            sums.append(add([take(terms, index) for index in level]))
+            if level is not self.levels[-1]:
+                terms = sums[-1] = jax.lax.optimization_barrier(sums[-1])
+        return jax.lax.optimization_barrier(jnp.concatenate(sums))
+
+    def sums(self, terms: Array) -> Callable[[Any], Array]:
+        """Give a function that indexes the groups' sums, so that they need never be stored."""
+        rows = self.rows(terms)
+        return lambda which: take(terms, self.term[which]) + take(rows, self.row[which])
+
+
+def groups_of(group: Int[np.ndarray, " terms"], count: int) -> Groups:
+    """Lay out the sums of `count` groups, given each term's group."""
+    term, row = np.zeros((2, count), np.uint32)
+    levels: list[np.ndarray] = []
+    group, place, first = group[1:], term, 0
+    while True:
+        index, alone = np.arange(len(group)) + 1, np.bincount(group)[group] == 1
+        place[group[alone]] = first + index[alone]
+        if levels and alone.all():
+            return Groups(tuple(levels), term, row)
+        width = _LEVEL_WIDTHS[min(len(levels), len(_LEVEL_WIDTHS) - 1)]
+        group, table = _rows(index[~alone], group[~alone], width)
+        place, first = row, sum(level.shape[1] for level in levels)
+        levels.append(np.pad(table.clip(0), [(0, 0), (1, 0)]).astype(np.uint32))

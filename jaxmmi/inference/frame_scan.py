@@ -8,14 +8,16 @@ The last axis of every array is the lanes: utterances that go through the same g
 """
 
 import math
+from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmmi.inference.arc_rows import SparseMatrix, product
+from jaxmmi.inference.arc_rows import Groups, SparseMatrix, product, take
+from jaxmmi.inference.semirings import largest_in_vmap
 
 NEVER = -1e30
 """In place of -inf, so that the inner loop needs no guard against -inf - -inf."""
@@ -27,6 +29,18 @@ _STEEPEST = 50.0  # in nats below the best score of the frame
 # _LEVEL and no arc's log-weight is above LARGEST_WEIGHT.
 _FLOOR = 1e-32 * _LEVEL
 LARGEST_WEIGHT = 10.0
+
+
+class Gathers(NamedTuple):
+    """A graph's sums without scatters, named for the indices that they replace.
+
+    An accelerator's threads would contend in a scatter. A CPU is quicker with one.
+    """
+
+    arc_junction: Groups
+    arc_source: Groups
+    origin: Groups
+    column: Groups
 
 
 class WeightedGraph(NamedTuple):
@@ -48,6 +62,7 @@ class WeightedGraph(NamedTuple):
     arc_weight: Float[Array, "arcs 1"]
     junctions: int
     arc_column: Int[Array, " arcs"] | None = None
+    gathers: Gathers | None = None  # for `forward`; state 0 and arc 0 must then be on no path
     # For `forward_with_floor` alone: the self-loops' own columns, and the arcs' probabilities as
     # a matrix from states to as many junctions, with its transpose.
     loop_column: Int[Array, " states"] | None = None
@@ -101,10 +116,6 @@ def floored(log_weights: Array) -> Array:
     return jnp.where(log_weights < NEVER, NEVER, log_weights)
 
 
-def _take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds")
-
-
 def _add(total: Array, index: Array, values: Array) -> Array:
     return total.at[index].add(values, mode="promise_in_bounds")
 
@@ -152,26 +163,43 @@ def _log_add_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (total, fraction), (tangents[1] + change, (1 - fraction) * change)
 
 
+def _log_sum(terms: list[Array]) -> Array:
+    top = reduce(jnp.maximum, terms)
+    return top + jnp.log(sum(jnp.exp(term - top) for term in terms))
+
+
+def _ways_in(graph: WeightedGraph, alpha: Array, arriving: Array) -> tuple[Array, Array]:
+    """Find the log total at each state's origin, and each arc's fraction of its junction's."""
+    junction, states = graph.arc_junction, len(alpha)
+    if graph.gathers is not None:
+        groups = graph.gathers.arc_junction
+        joined = groups.rows(arriving, _log_sum)
+        direct = take(alpha, jnp.where(graph.origin < states, graph.origin, 0))
+        summed = take(joined, take(groups.row, jnp.maximum(graph.origin, states) - states))
+        behind = arriving - take(joined, take(groups.row, junction))
+        return jnp.maximum(direct, summed), jnp.exp(jnp.minimum(behind, 0))
+    nothing, top = _zeros(graph.junctions, alpha), _group_max(arriving, junction, graph.junctions)
+    terms = jnp.exp(arriving - take(top, junction))
+    total = _add(nothing, junction, terms)
+    joined = top + jnp.log(jnp.where(total == 0, 1, total))
+    # By a scatter, or XLA would take the logarithm again for each state that reads it.
+    places = states + jnp.arange(graph.junctions, dtype=jnp.uint32)
+    origins = _add(jnp.concatenate([alpha, nothing]), places, joined)
+    return take(origins, graph.origin), terms / take(total, junction)
+
+
 def _in_logarithms(
     graph: WeightedGraph, alpha: Array, scores: Array
 ) -> tuple[Array, LocalPosteriors]:
     """Compute one frame of α_t(j) = Σ_i α_{t-1}(i) a_ij b_ij(x_t)."""
-    junction, nothing = graph.arc_junction, _zeros(graph.junctions, alpha)
-    arriving = _take(alpha, graph.arc_source) + graph.arc_weight
+    arriving = take(alpha, graph.arc_source) + graph.arc_weight
     if graph.arc_column is not None:
-        arriving += _take(scores, graph.arc_column)
-    top = _group_max(arriving, junction, graph.junctions)
-    terms = jnp.exp(arriving - _take(top, junction))
-    total = _add(nothing, junction, terms)
-    joined = top + jnp.log(jnp.where(total == 0, 1, total))
-    # By a scatter, or XLA would take the logarithm again for each state that reads it.
-    places = len(alpha) + jnp.arange(graph.junctions, dtype=jnp.uint32)
-    origins = _add(jnp.concatenate([alpha, nothing]), places, joined)
-    alpha, entered = _log_add(_take(origins, graph.origin) + graph.enter, alpha + graph.self_loop)
+        arriving += take(scores, graph.arc_column)
+    entering, along = _ways_in(graph, alpha, arriving)
+    alpha, entered = _log_add(entering + graph.enter, alpha + graph.self_loop)
     if graph.column is not None:
-        alpha += _take(scores, graph.column)
-    arcs = LocalPosterior(terms / _take(total, junction))
-    return alpha, LocalPosteriors(LocalPosterior(entered), arcs)
+        alpha += take(scores, graph.column)
+    return alpha, LocalPosteriors(LocalPosterior(entered), LocalPosterior(along))
 
 
 def _in_probabilities(
@@ -181,22 +209,22 @@ def _in_probabilities(
     arcs: LocalPosterior | ArcFactors
     if graph.matrices is None:
         junction = len(alpha) + graph.arc_junction
-        arriving = _take(alpha, graph.arc_source) * graph.arc_weight
+        arriving = take(alpha, graph.arc_source) * graph.arc_weight
         if graph.arc_column is not None:
-            arriving *= _take(scores, graph.arc_column)
+            arriving *= take(scores, graph.arc_column)
         origins = jnp.concatenate([alpha, _zeros(graph.junctions, alpha)])
         origins = _add(origins, junction, arriving)
-        arcs = LocalPosterior(arriving / (_take(origins, junction) + _TINY))
-        entering = _take(origins, graph.origin) * graph.enter
+        arcs = LocalPosterior(arriving / (take(origins, junction) + _TINY))
+        entering = take(origins, graph.origin) * graph.enter
     else:
         entering = product(graph.matrices[0], alpha)
         arcs = ArcFactors(alpha, entering)
     looping, emitted = alpha * graph.self_loop, None
     if graph.column is not None and graph.loop_column is not None:
-        entering *= _take(scores, graph.column)
-        looping *= _take(scores, graph.loop_column)
+        entering *= take(scores, graph.column)
+        looping *= take(scores, graph.loop_column)
     elif graph.column is not None:
-        emitted = _take(scores, graph.column)
+        emitted = take(scores, graph.column)
     total = entering + looping
     alpha = total if emitted is None else total * emitted
     local = LocalPosteriors(LocalPosterior(entering / (total + _TINY)), arcs)
@@ -214,14 +242,30 @@ def _with_accuracy(
         return None, local
     assert graph.column is not None and isinstance(local.arcs, LocalPosterior)
     entered, along = local.enter.posterior, local.arcs.posterior
-    junction, carried = graph.arc_junction, _take(mean, graph.arc_source)
-    joined = _add(_zeros(graph.junctions, mean), junction, along * carried)
-    gain = _take(jnp.concatenate([mean, joined]), graph.origin) - mean
+    junction, carried = graph.arc_junction, take(mean, graph.arc_source)
+    if graph.gathers is None:
+        joined = _add(_zeros(graph.junctions, mean), junction, along * carried)
+    else:
+        joined = graph.gathers.arc_junction.sums(along * carried)(...)
+    gain = take(jnp.concatenate([mean, joined]), graph.origin) - mean
     local = local._replace(
         enter=LocalPosterior(entered, (1 - entered) * gain),
-        arcs=LocalPosterior(along, carried - _take(joined, junction)),
+        arcs=LocalPosterior(along, carried - take(joined, junction)),
     )
-    return mean + entered * gain + _take(accuracy, graph.column), local
+    return mean + entered * gain + take(accuracy, graph.column), local
+
+
+def scan_frames(
+    graph: WeightedGraph, take_frame: Callable, first: Any, frames: Any, reverse: bool = False
+) -> tuple:
+    """Scan. A gather cannot work in place, so two frames a turn save copying the carry."""
+    if graph.gathers is None:
+        return jax.lax.scan(take_frame, first, frames, reverse=reverse)
+
+    def apart(carried: Any, frame: Any) -> tuple:
+        return take_frame(jax.lax.optimization_barrier(carried), frame)
+
+    return jax.lax.scan(apart, first, frames, reverse=reverse, unroll=2)
 
 
 def forward(
@@ -234,7 +278,7 @@ def forward(
         mean, local = _with_accuracy(graph, state.mean, frame[1], local)
         return Alpha(alpha, mean), local
 
-    return jax.lax.scan(take_frame, before, (scores, accuracy))
+    return scan_frames(graph, take_frame, before, (scores, accuracy))
 
 
 def _forward_rescaled(
@@ -242,11 +286,9 @@ def _forward_rescaled(
 ) -> tuple[Alpha, LocalPosteriors]:
     self_loop, enter, arc_weight = map(jnp.exp, (graph.self_loop, graph.enter, graph.arc_weight))
     graph = graph._replace(self_loop=self_loop, enter=enter, arc_weight=arc_weight)
-    everywhere = jnp.zeros_like(graph.origin)
 
     def take_frame(state: Alpha, frame: tuple) -> tuple[Alpha, tuple[Array, LocalPosteriors]]:
-        total = _add(_zeros(1, state.alpha), everywhere, state.alpha)
-        factor = _LEVEL / jnp.maximum(total, 1 if floor else _LEAST_TOTAL)
+        factor = _LEVEL / jnp.maximum(state.alpha.sum(axis=0), 1 if floor else _LEAST_TOTAL)
         alpha, local = _in_probabilities(graph, state.alpha, frame[0] * factor, floor)
         mean, local = _with_accuracy(graph, state.mean, frame[1], local)
         return Alpha(alpha, mean), (factor, local)
@@ -267,7 +309,7 @@ def forward_rescaled(
     """
     steep = ((scores < -_STEEPEST) & (scores > NEVER / 2)).any()
     branches = partial(forward, graph), partial(_forward_rescaled, graph, floor=False)
-    return jax.lax.cond(steep, *branches, before, scores, accuracy)
+    return jax.lax.cond(largest_in_vmap(steep), *branches, before, scores, accuracy)
 
 
 forward_with_floor = partial(_forward_rescaled, floor=True)
@@ -299,11 +341,16 @@ def backward(
         return looped + (local.arcs.alpha * onward)[:, None], TransitionCounts(
             looped, entered, None
         )
-    before = _add(jnp.concatenate([looped, _zeros(graph.junctions, gamma)]), graph.origin, entered)
-    along = _through(_take(before, len(gamma) + graph.arc_junction), local.arcs)
-    return _add(before[: len(gamma)], graph.arc_source, along), TransitionCounts(
-        looped, entered, along
-    )
+    if graph.gathers is None:
+        junctions = _zeros(graph.junctions, gamma)
+        before = _add(jnp.concatenate([looped, junctions]), graph.origin, entered)
+        along = _through(take(before, len(gamma) + graph.arc_junction), local.arcs)
+        before = _add(before[: len(gamma)], graph.arc_source, along)
+    else:
+        leaving = graph.gathers.origin.sums(entered)
+        along = _through(leaving(len(gamma) + graph.arc_junction), local.arcs)
+        before = looped + leaving(slice(len(gamma))) + graph.gathers.arc_source.sums(along)(...)
+    return before, TransitionCounts(looped, entered, along)
 
 
 def by_column(
@@ -314,14 +361,16 @@ def by_column(
     columns: int,
 ) -> Gamma:
     """Find each column's occupancy on a frame, from the arguments and the counts of `backward`."""
+    if graph.gathers is not None:
+        return graph.gathers.column.sums(gamma)(...)
     parts: list[tuple] = [
         (graph.column, gamma if graph.loop_column is None else counts.enter),
         (graph.loop_column, counts.self_loop),
         (graph.arc_column, counts.arcs),
     ]
-    if local.floor is not None:
-        parts.append((jnp.zeros_like(graph.origin), gamma * local.floor[:, None]))
     total = _zeros(columns, gamma)
     for column, occupancy in parts:
         total = total if column is None else _add(total, column, occupancy)
-    return total
+    if local.floor is None:
+        return total
+    return total.at[0].add((gamma * local.floor[:, None]).sum(axis=0))

@@ -2,13 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmmi.inference.arc_rows import groups_of
 from jaxmmi.inference.batch import (
     BLOCK,
+    COMPETITORS,
     END_SLOT,
     FIRST_SLOT,
     TILE_STATES,
@@ -20,12 +25,14 @@ from jaxmmi.inference.forward_backward import PathSums
 from jaxmmi.inference.frame_scan import (
     NEVER,
     Frames,
+    Gathers,
     TransitionCounts,
     WeightedGraph,
     floored,
     forward,
     forward_rescaled,
 )
+from jaxmmi.inference.semirings import largest_in_vmap
 from jaxmmi.inference.trellis import (
     LogLikelihoods,
     Trellis,
@@ -39,7 +46,31 @@ from jaxmmi.models.acoustic import Tensor, is_traced
 # That is enough in a recognition graph, where the best path so far can always be finished.
 _FLAT_SCALE = 0.1
 
-Graphs = tuple[GraphBatch, PackedGraphs | None]
+
+class SharedGraph(NamedTuple):
+    """One graph that all utterances go through, each in a lane."""
+
+    graph: PackedGraphs
+    gathers: Gathers | None = None
+
+
+Graphs = tuple[GraphBatch, SharedGraph | None]
+
+
+def with_gathers(graph: PackedGraphs) -> SharedGraph:
+    """Lay out the sums over a graph's arcs and states, on the host."""
+    states, junctions = len(graph.column), len(graph.junction_graph)
+    gathers = Gathers(
+        arc_junction=groups_of(np.asarray(graph.arc_junction), junctions),
+        arc_source=groups_of(np.asarray(graph.arc_source), states),
+        origin=groups_of(_origin(graph, np), states + junctions),
+        column=groups_of(np.asarray(graph.column), len(graph.column_graph)),
+    )
+    return SharedGraph(graph, gathers)
+
+
+def _origin(graphs: PackedGraphs, xp: Any) -> Any:
+    return xp.where(graphs.junction > 0, len(graphs.column) + graphs.junction, graphs.source)
 
 
 def _weighted(graphs: PackedGraphs, log_transitions: Float[Array, " transitions"]) -> WeightedGraph:
@@ -48,10 +79,9 @@ def _weighted(graphs: PackedGraphs, log_transitions: Float[Array, " transitions"
     def weight(fixed: Tensor | float, transition: Tensor) -> Array:
         return floored(log_transitions.at[0].set(0)[transition] + fixed)[:, None]
 
-    origin = jnp.where(graphs.junction > 0, len(graphs.column) + graphs.junction, graphs.source)
     return WeightedGraph(
         column=jnp.uint32(graphs.column),
-        origin=jnp.uint32(origin),
+        origin=jnp.uint32(_origin(graphs, jnp)),
         self_loop=weight(0.0, graphs.self_loop),
         enter=weight(graphs.weight, graphs.transition),
         arc_source=jnp.uint32(graphs.arc_source),
@@ -80,21 +110,23 @@ class _Scheduled:
 
     def run(
         self,
-        recursion: Callable,
         occupancies: TrellisPosteriors,
         transitions: bool,
         skip_padding: bool,
+        recursion: Callable = forward,
+        gathers: Gathers | None = None,
     ) -> tuple[PathSums, TrellisPosteriors]:
         """Compute these graphs' sums, and add their occupancies to `occupancies`."""
         place = jnp.arange(len(self.owner)) - self.graphs.start[self.owner]
         used = (self.utterance > 0).any(axis=(1, 2))
+        graph = _weighted(self.graphs, self.likelihoods.log_transitions)
         trellis = Trellis(
-            graph=_weighted(self.graphs, self.likelihoods.log_transitions),
+            graph=graph._replace(gathers=jax.tree.map(jnp.asarray, gathers)),
             owner=self.owner,
-            is_start=(place == 0) & (self.owner > 0),
+            is_start=place == 0,
             is_end=place == 1,
             block=self.block,
-            steps=used.sum() if skip_padding else len(used),
+            steps=largest_in_vmap(used.sum()) if skip_padding else len(used),
             read=self._read,
             with_accuracy=self.likelihoods.accuracy is not None,
             recursion=recursion,
@@ -153,35 +185,66 @@ class _Scheduled:
         )
 
 
+def _with_lanes_joined(function: Callable) -> Callable:
+    """Make `vmap` over batches put all their lanes in one scan, so that each gather is wide."""
+    joinable = jax.custom_batching.custom_vmap(function)
+
+    @joinable.def_vmap
+    def rule(size: int, mapped: list, *arguments: Any) -> tuple[Any, Any]:
+        in_axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
+        if any(jax.tree.leaves((mapped[0], mapped[2].log_transitions))):
+            result = jax.vmap(function, in_axes)(*arguments)
+            return result, jax.tree.map(lambda _: True, result)
+        batch, likelihoods, occupancies = jax.vmap(lambda *x: x[1:], in_axes)(*arguments)
+        shard = jnp.arange(size)[:, None]
+        utterance, block = (table.swapaxes(0, 1) for table in batch.shared)
+        utterance = jnp.where(utterance > 0, utterance + shard * batch.frames.shape[1], 0)
+        batch = batch._replace(first_strip=batch.first_strip + shard * likelihoods.scores.shape[1])
+        batch, likelihoods, occupancies = jax.tree.map(
+            lambda x: jax.lax.collapse(x, 0, 2), (batch, likelihoods, occupancies)
+        )
+        batch = batch._replace(
+            shared=Schedule(*(jax.lax.collapse(x, 1) for x in (utterance, block)))
+        )
+        likelihoods = likelihoods._replace(log_transitions=arguments[2].log_transitions)
+        result = joinable(arguments[0], batch, likelihoods, occupancies)
+        result = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return joinable
+
+
 def _forward_backward(
-    batch: GraphBatch,
-    shared: PackedGraphs | None,
-    likelihoods: LogLikelihoods,
-    rescaled: bool,
-    transitions: bool,
-    skip_padding: bool,
+    graphs: Graphs, likelihoods: LogLikelihoods, transitions: bool, fast: bool, flat: bool
 ) -> tuple[PathSums, TrellisPosteriors]:
+    batch, shared = graphs
     own = jnp.asarray(batch.own.utterance)[:, None]
     step = jnp.arange(len(batch.steps))[:, None, None]
     utterance = jnp.where(step <= jnp.asarray(batch.frames)[own] // BLOCK, own, 0)
-    tables = [(batch.own, Schedule(utterance, jnp.broadcast_to(step, utterance.shape)), forward)]
-    if shared is not None:
-        real = jnp.asarray(shared.utterance)[:, None]
-        schedule = Schedule(*(real * table[:, None] for table in batch.shared))
-        tables.append((shared, schedule, forward_rescaled if rescaled else forward))
-
-    count, orders = len(batch.frames), 1 if likelihoods.accuracy is None else 2
-    sums = PathSums(jnp.full((count, 2), -jnp.inf), jnp.zeros((count, 2)))
+    schedule = Schedule(utterance, jnp.broadcast_to(step, utterance.shape))
+    orders = 1 if likelihoods.accuracy is None else 2
     occupancies = TrellisPosteriors(
         jnp.zeros((len(likelihoods.scores), 2, orders, BLOCK)),
-        jnp.zeros((count, 2, orders, len(likelihoods.log_transitions))),
+        jnp.zeros((len(batch.frames), 2, orders, len(likelihoods.log_transitions))),
     )
-    for graphs, schedule, recursion in tables:
-        scheduled = _Scheduled(graphs, schedule, batch, likelihoods)
-        part, occupancies = scheduled.run(recursion, occupancies, transitions, skip_padding)
-        log_total = jnp.where(part.log_total == -jnp.inf, sums.log_total, part.log_total)
-        sums = PathSums(log_total, sums.accuracy + part.accuracy)
-    return sums, occupancies
+    scheduled = _Scheduled(batch.own, schedule, batch, likelihoods)
+    sums, occupancies = scheduled.run(occupancies, transitions, fast)
+    if shared is None:
+        return sums, occupancies
+
+    def run(shared: SharedGraph, batch: GraphBatch, likelihoods: Any, occupancies: Any) -> tuple:
+        schedule = Schedule(*(table[:, None] for table in batch.shared))
+        # Where gathers pay, memory is the limit and logarithms cost nothing more.
+        gathers = shared.gathers if fast else None
+        recursion = forward_rescaled if flat and gathers is None else forward
+        scheduled = _Scheduled(shared.graph, schedule, batch, likelihoods)
+        return scheduled.run(occupancies, transitions, fast, recursion, gathers)
+
+    whole, occupancies = (_with_lanes_joined(run) if fast else run)(
+        shared, batch, likelihoods, occupancies
+    )
+    side = jnp.arange(2) == COMPETITORS
+    return jax.tree.map(partial(jnp.where, side), whole, sums), occupancies
 
 
 @dataclass(frozen=True)
@@ -194,23 +257,22 @@ class GraphSummation:
     second order, if there is one, holds the derivatives of the expected accuracy.
     """
 
-    rescaled: bool  # whether a shared graph is summed in probabilities
+    flat: bool  # whether a shared graph may be summed in probabilities
 
     @staticmethod
     def for_scale(scale: float | Array) -> "GraphSummation":
-        """Choose the faster recursion if the likelihoods' scale is small, and not traced."""
+        """Allow the faster recursion if the likelihoods' scale is small, and not traced."""
         return GraphSummation(not is_traced(scale) and bool(scale <= _FLAT_SCALE))
 
     def fast(
         self, graphs: Graphs, likelihoods: LogLikelihoods, count_transitions: bool
     ) -> tuple[PathSums, TrellisPosteriors]:
-        options = self.rescaled, count_transitions
-        return _forward_backward(*graphs, likelihoods, *options, skip_padding=True)
+        return _forward_backward(graphs, likelihoods, count_transitions, fast=True, flat=self.flat)
 
     def in_logarithms(
         self, graphs: Graphs, likelihoods: LogLikelihoods, count_transitions: bool
     ) -> tuple[PathSums, TrellisPosteriors]:
-        return _forward_backward(*graphs, likelihoods, False, count_transitions, skip_padding=False)
+        return _forward_backward(graphs, likelihoods, count_transitions, fast=False, flat=False)
 
     def change(
         self,

@@ -31,6 +31,7 @@ from jaxmmi.inference.frame_scan import (
     WeightedGraph,
     backward,
     by_column,
+    scan_frames,
 )
 from jaxmmi.inference.semirings import finite
 
@@ -146,7 +147,7 @@ def forward_pass(trellis: Trellis) -> tuple[PathSums, Alpha]:
         before = jax.tree.map(lambda new, old: jnp.where(fresh, new, old), initial, state)
         after, _ = trellis.recursion(trellis.graph, before, *trellis.read(step))
         # Only the end state is alive after the last block, so the gains add up to its values.
-        after, gain = _normalised(after, trellis.owner, graphs)
+        after, gain = _normalised(after, trellis)
         return after, jax.tree.map(
             lambda all_, one: all_.at[step].set(one), history, (gain, before)
         )
@@ -156,14 +157,20 @@ def forward_pass(trellis: Trellis) -> tuple[PathSums, Alpha]:
     return jax.lax.fori_loop(0, trellis.steps, take_step, (initial, (gains, checkpoints)))[1]
 
 
-def _normalised(state: Alpha, owner: Int[Array, " states"], graphs: int) -> tuple[Alpha, PathSums]:
+def _normalised(state: Alpha, trellis: Trellis) -> tuple[Alpha, PathSums]:
     """Take the values of each graph's best state out of α, and also give those values."""
-    alpha, mean = state
-    alive, top = alpha > NEVER / 2, jax.ops.segment_max(alpha, owner, graphs)
+    (alpha, mean), owner, graphs = state, trellis.owner, trellis.block.shape[1]
+
+    def best(values: Array) -> Array:
+        if graphs == 1:
+            return values.max(axis=0, keepdims=True)
+        return jax.ops.segment_max(values, owner, graphs)
+
+    alive, top = alpha > NEVER / 2, best(alpha)
     alpha = jnp.where(alive, alpha - top[owner], NEVER)
     if mean is None:
         return Alpha(alpha, None), PathSums(top, jnp.zeros_like(top))
-    level = finite(jax.ops.segment_max(jnp.where(alpha == 0, mean, -jnp.inf), owner, graphs))
+    level = finite(best(jnp.where(alpha == 0, mean, -jnp.inf)))
     return Alpha(alpha, jnp.where(alive, mean - level[owner], 0)), PathSums(top, level)
 
 
@@ -199,8 +206,8 @@ def backward_pass(
             return (earlier, total), by_column(graph, gamma, counts, local, scores.shape[1])
 
         gamma = gamma.at[:, 0].add(ends[step][owner] & trellis.is_end[:, None])
-        (gamma, counts), occupancy = jax.lax.scan(
-            take_frame, (gamma, no_counts), local, reverse=True
+        (gamma, counts), occupancy = scan_frames(
+            graph, take_frame, (gamma, no_counts), local, reverse=True
         )
         going_on = trellis.block[step][owner][:, None] > 0
         return jnp.where(going_on, gamma, 0), accumulate(accumulator, step, occupancy, counts)

@@ -27,7 +27,9 @@ from jaxmmi.arrays import NONE
 from jaxmmi.criteria.classification_error import MCE
 from jaxmmi.criteria.expected_accuracy import ExpectedAccuracy
 from jaxmmi.denominators.graphs import GraphDenominator
+from jaxmmi.inference.arc_rows import groups_of
 from jaxmmi.inference.batch import stack
+from jaxmmi.inference.graph_sums import with_gathers
 from jaxmmi.speech.language.grammar import all_but, transcript_grammar
 from jaxmmi.speech.lattices.lattice import graph_scores
 from jaxmmi.speech.lattices.looped import (
@@ -187,6 +189,31 @@ def test_long_utterances_outliers_and_the_ends_of_blocks(shared_case, whole):
     assert totals(outcome, "denominator") == pytest.approx(expected, rel=1e-5, abs=1e-4)
     counts = counts.emission.parameters[..., 0].sum(axis=(1, 2))
     assert counts == pytest.approx([0, 0, sum(lengths)], rel=1e-4, abs=0.05)
+
+
+def test_an_accelerators_gathers_and_joined_lanes_give_each_batchs_statistics(shared_case, whole):
+    long = [(random_frames(n, length), (n % 3, 2)) for n, length in enumerate([1000, 32, 95])]
+    long[2][0][[0, 50]] = 150
+    batches = [packed(each, whole=whole) for each in (UTTERANCES, long)]
+    batches.insert(1, jax.tree.map(np.zeros_like, batches[0]))
+    gathering = with_gathers(shared_case.denominator.shared.graph)
+    case = eqx.tree_at(lambda case: case.denominator.shared, shared_case, gathering)
+    together = jit(jax.vmap(lambda batch: case.statistics(MODEL.prepared(), batch, True)))
+    counts, outcome = together(jax.tree.map(lambda *each: np.stack(each), *batches))
+    for number, batch in enumerate(batches):
+        alone = statistics(shared_case, batch)
+        pairs = (counts, outcome.value, outcome.found), (alone[0], alone[1].value, alone[1].found)
+        for ours, theirs in zip(*map(jax.tree.leaves, pairs), strict=True):
+            np.testing.assert_allclose(ours[number], theirs, atol=1e-3 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("sizes", [[0, 1, 1], [0, 4, 0, 5, 1, 32, 33, 600, 2, 9000, 0]])
+def test_sums_by_gathers_hold_each_term_once(sizes):
+    random = np.random.default_rng(0)
+    group = np.r_[0, random.permutation(np.repeat(np.arange(len(sizes)), sizes))]
+    terms = np.r_[0, random.integers(1, 1000, len(group) - 1)]
+    sums = jit(lambda groups, terms: groups.sums(terms)(...))(groups_of(group, len(sizes)), terms)
+    assert sums.tolist() == np.bincount(group, terms, len(sizes)).tolist()
 
 
 def test_an_utterance_with_no_path_adds_nothing():

@@ -14,7 +14,7 @@ from jaxmmi.arrays import NONE
 from jaxmmi.criteria.criterion import Criterion
 from jaxmmi.denominators.denominator import folded, state_units
 from jaxmmi.denominators.graphs import GraphDenominator
-from jaxmmi.inference.batch import PackedGraphs
+from jaxmmi.inference.graph_sums import SharedGraph
 from jaxmmi.models.acoustic import AcousticModel, stride_of
 from jaxmmi.models.hmms import initial_transitions, monophones
 from jaxmmi.speech.hypotheses.base import Hypotheses, Iteration
@@ -84,7 +84,7 @@ class GraphMaker:
     def numerator(self, words: Int[np.ndarray, " n"]) -> StateGraph:
         return self.unfold(transcript_grammar(words, self.grammar))
 
-    def denominator(self, shared: PackedGraphs | None = None) -> GraphDenominator:
+    def denominator(self, shared: SharedGraph | None = None) -> GraphDenominator:
         return GraphDenominator(
             self.lattices.acoustic_scale,
             shared,

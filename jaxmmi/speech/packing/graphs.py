@@ -6,6 +6,7 @@ As in `Batch`, index 0 of everything is a dummy, so arrays are padded with zeros
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -20,6 +21,7 @@ from jaxmmi.inference.batch import (
     Schedule,
     Tiles,
 )
+from jaxmmi.inference.graph_sums import SharedGraph, with_gathers
 from jaxmmi.speech.packing.state_graph import START, StateGraph, arrival_hashes
 
 GRAPH_LANES = 8  # utterances that go through a shared graph at once
@@ -103,10 +105,15 @@ def _join(parts: Sequence[PackedGraphs]) -> PackedGraphs:
     return PackedGraphs(*(np.concatenate(arrays).astype(kind) for arrays, kind in fields))
 
 
-def shared_graph(graph: StateGraph) -> PackedGraphs:
-    """Pack a denominator that all utterances share. Pack their batches with its
-    `emission_states`."""
-    return _join([_pack_graph(graph, emission_states(graph), 1, COMPETITORS)])
+def shared_graph(graph: StateGraph) -> SharedGraph:
+    """Pack a denominator that all utterances share. Pack their batches with its `emission_states`.
+
+    The dummy state is counted as the graph's own, so that there is only one graph.
+    """
+    both = _join([_pack_graph(graph, emission_states(graph), 1, COMPETITORS)])
+    last = {name: getattr(both, name)[1:] for name in ("utterance", "side", "start")}
+    single = both._replace(**last, column_graph=0 * both.column_graph)
+    return SharedGraph(single) if jax.default_backend() == "cpu" else with_gathers(single)
 
 
 def _schedule(steps: Int[np.ndarray, " utterances"]) -> Schedule:
