@@ -11,6 +11,7 @@ from jaxmmi.recipe.parts import make_aligner, too_large
 from jaxmmi.recipe.settings.defaults import settled
 from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.speech.datasets.alignments import AlignedShards
+from jaxmmi.speech.features.front_end import FBANK
 from jaxmmi.speech.hypotheses.base import Hypotheses, Refresh
 from jaxmmi.speech.hypotheses.chunks import ChunkedSpeech, ChunkOptions
 from jaxmmi.speech.hypotheses.frame import FrameHypotheses, choose_selection
@@ -125,12 +126,13 @@ def _lattice_free(method: Method, folder: Path) -> Hypotheses:
     order, histories = settled(graph.phone_order), settled(graph.phone_histories)
     if aligned:
         sizes = settled(tdnn.chunk_frames), settled(tdnn.minibatch)
+        rate = maker.data.front_end.sample_rate if maker.data.front_end.kind == FBANK else 0
         return ChunkedSpeech(
             aligned,
             state.tying,
             stride_of(state.model.encoder),
             folder,
-            ChunkOptions(*sizes, tdnn.stretch, settled(tdnn.noise)),
+            ChunkOptions(*sizes, tdnn.stretch, settled(tdnn.noise), rate, tdnn.warp, tdnn.masks),
             order=order,
             max_histories=histories,
             seed=settings.seed,
