@@ -180,10 +180,10 @@ class Assessment:
     def __init__(self, prepared: Prepared, data: Dataset, ml: State, run: RunFolder) -> None:
         self._prepared, self._run, self._held_out = prepared, run, _held_out(prepared, data, ml)
 
-    def for_network(self, state: State, data: Dataset | None = None) -> "Assessment":
+    def for_network(self, state: State, data: Dataset) -> "Assessment":
         """A copy for models with a network's HMMs, which take the features of `data`."""
         changed, held_out = copy.copy(self), self._held_out.with_hmms(state.model, state.tying)
-        if data and data.front_end.kind == FBANK:  # no Gaussians adapt those
+        if data.front_end.kind == FBANK:  # no Gaussians adapt those
             system = replace(
                 held_out.system, front_end=data.front_end, adaptation=None, first_hmms=None
             )

@@ -5,8 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxmmi.errors import InputError
 from jaxmmi.models.acoustic import Encoder
+from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import Tying
 from jaxmmi.models.tdnn import is_network, make_tdnn
 from jaxmmi.recipe.assessment import with_held_out_transforms
@@ -22,12 +25,14 @@ from jaxmmi.recipe.settings.schema import DECODING, Settings, on_chunks
 from jaxmmi.speech.corpora.survey import NO_NUMERATOR, check_skipped
 from jaxmmi.speech.datasets.alignments import AlignedShards
 from jaxmmi.speech.datasets.dataset import Dataset
+from jaxmmi.speech.datasets.filterbank import filterbank_dataset
 from jaxmmi.speech.datasets.fragments import in_fragments
 from jaxmmi.speech.datasets.pronunciations import (
     estimate_pronunciations,
     estimate_silences,
     training_tokens,
 )
+from jaxmmi.speech.features.front_end import FBANK
 from jaxmmi.speech.hypotheses.lattice_maker import LatticeMaker, lattice_quality
 from jaxmmi.speech.packing.lattices import LatticePair
 from jaxmmi.speech.runtime.hosts import on_first_host
@@ -39,6 +44,8 @@ from jaxmmi.speech.training.network_start import network_model, network_tying
 from jaxmmi.speech.utterances import Skipped
 
 logger = logging.getLogger(__name__)
+
+_CHANNELS = 24, 32  # of the convolutions on filterbank energies
 
 
 class MlModel(NamedTuple):
@@ -129,9 +136,13 @@ class Start(NamedTuple):
 
 def training_start(job: Job, ml: MlModel) -> Start:
     """The first model and the training data, before any lattices."""
-    settings, prepared, data = job.settings, job.prepared, ml.data
+    settings, prepared, first, state = job.settings, job.prepared, job.first, ml.state
     network = settings.model.emission == "tdnn"
-    state = job.first.starting(ml.state, data, network) if job.first else ml.state
+    data = _network_data(job, ml.data) if network else ml.data
+    if first and network and is_network(first.system.model):
+        state = first.starting(state._replace(projection=data.front_end.projection), data, True)
+    elif first:
+        state = first.starting(state, ml.data)
     state = State(*state[:5])  # the data now has any transforms, so checkpoints need not
     key: Key = {**ml.key, **({"@first model": fingerprint(state.model)} if job.first else {})}
     if size := settings.train.fragments:
@@ -141,7 +152,7 @@ def training_start(job: Job, ml: MlModel) -> Start:
         key = {**key, **stage.key}
     aligned = None
     if network and settings.train.iterations:
-        state, key, aligned = network_stage(job, data, ml.state, state, key)
+        state, key, aligned = network_stage(job, data, ml, state, key)
     lm = prepared.lm if settings.hypotheses.lm == DECODING else prepared.inputs.training_lm
     key = {**key, "@training language model": lm and lm.digest, **prepared.depends(*LATTICES)}
     maker = make_lattice_maker(settings, data, state.tying, lm and lm.model)
@@ -181,10 +192,24 @@ class NetworkStart(NamedTuple):
     aligned: AlignedShards | None  # only lattice-free training needs them
 
 
-def network_stage(job: Job, data: Dataset, ml: State, first: State, key: Key) -> NetworkStart:
+def _network_data(job: Job, data: Dataset) -> Dataset:
+    """Give the Gaussians' data with a network's features. One from `train.init` keeps its own."""
+    prepared, kind = job.prepared, job.settings.features.kind
+    if job.first and is_network(job.first.system.model):
+        kind = job.first.system.front_end.kind
+    elif not job.settings.train.iterations:
+        return data
+    if kind != FBANK or data.front_end.takes_features:
+        return data
+    with job.run.stage("filterbank", prepared.key, *prepared.split_keys.values()) as stage:
+        return filterbank_dataset(prepared.data, prepared.cepstra, stage.folder)
+
+
+def network_stage(job: Job, data: Dataset, ml: MlModel, first: State, key: Key) -> NetworkStart:
     """Align the data, grow the tree and make the first weights, as far as training needs them.
 
-    `first` holds the model of `train.init`, if any. Unless that is a network, it does the aligning.
+    `data` has the network's features. `first` holds the model of `train.init`, if any. Unless that
+    is a network, it does the aligning.
     """
     settings, is_new = job.settings, not is_network(first.model)
     if not on_chunks(settings):
@@ -192,12 +217,15 @@ def network_stage(job: Job, data: Dataset, ml: State, first: State, key: Key) ->
             cause = "holds no network, and a new one needs hypotheses.name=lattice_free"
             raise InputError(cause, settings.train.init)
         return NetworkStart(first, key, None)
-    gaussians, phones = first if is_new else ml, len(data.lexicon.phones)
+    gaussians, phones = first if is_new else ml.state, len(data.lexicon.phones)
     with job.run.stage("alignments", key) as stage:
-        align = make_aligner(settings, data).by(gaussians.model, gaussians.tying)
-        aligned = AlignedShards(data, stage.folder, len(data.shards["train"]), align)
+        align = make_aligner(settings, ml.data).by(gaussians.model, gaussians.tying)
+        aligned = AlignedShards(ml.data, stage.folder, len(data.shards["train"]), align)
+    is_spectrum = data.front_end.kind == FBANK
+    heard = AlignedShards(data, stage.folder, aligned.count, align) if is_spectrum else aligned
+    features = {"features.kind": FBANK} if is_spectrum else {}
     if not is_new:
-        return NetworkStart(first, stage.key, aligned)
+        return NetworkStart(first, stage.key | features, heard)
     with job.run.stage("tree", stage.key, job.prepared.depends("tdnn.states")) as stage:
         states, stored = settled(settings.tdnn.states), Shards(stage.folder, Tying)
         states = states if settings.model.has_trees else 0
@@ -205,9 +233,18 @@ def network_stage(job: Job, data: Dataset, ml: State, first: State, key: Key) ->
             1, lambda _: stored.write(0, [network_tying(aligned, phones, states)]), "Tree"
         )
     (tying,) = stored.read(0)
-    encoder: Encoder | None = job.own.encoder_from(ml.model.emission)
-    if encoder is None:
-        width, layers = settled(settings.tdnn.width), settled(settings.tdnn.layers)
-        encoder = make_tdnn(*aligned.moments, width, layers, settings.tdnn.dropout, settings.seed)
-    model = network_model(encoder, tying, len(ml.variance_floor))
-    return NetworkStart(first._replace(model=model, tying=tying), stage.key, aligned)
+    model = network_model(_encoder(job, heard, ml, is_spectrum), tying, len(heard.moments[0]))
+    first = first._replace(model=model, tying=tying, projection=data.front_end.projection)
+    return NetworkStart(first, stage.key | features, heard)
+
+
+def _encoder(job: Job, heard: AlignedShards, ml: MlModel, is_spectrum: bool) -> Encoder:
+    """Make the caller's encoder, from Gaussians of the network's features, or else a TDNN."""
+    (mean, deviation), tdnn, mixtures = heard.moments, job.settings.tdnn, ml.state.model.emission
+    if is_spectrum:
+        mixtures = GaussianMixtures(
+            np.ones((1, 1), "f"), mean[None, None], deviation[None, None] ** 2
+        )
+    sizes, channels = (settled(tdnn.width), settled(tdnn.layers)), _CHANNELS if is_spectrum else ()
+    own = job.own.encoder_from(mixtures)
+    return own or make_tdnn(mean, deviation, *sizes, tdnn.dropout, job.settings.seed, channels)
