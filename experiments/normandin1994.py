@@ -1,65 +1,104 @@
 """Normandin, Lacouture and Cardin (1994): discrete HMMs, codebook exponents and looped lattices."""
 
-from experiments.charts import across
-from experiments.claims import Claim, Effect, Limits
-from experiments.measures import NotMeasured, Runs, over_folds, speed_up
-from experiments.study import Assignments, Basis, Study
-from experiments.word_errors import fewer, gain, more
-from jaxmmi.models.discrete import CODEBOOK_NAMES
-from jaxmmi.recipe.reports.run import Run, of_stage
-from jaxmmi.recipe.reports.tables import Table
+import jaxmmi
+from experiments.measures import AS_PUBLISHED, speed_up
+from jaxmmi import studies
+from jaxmmi.studies import Basis, Claim, Effect, Limits, Run, Runs, fewer, gain, more
 
-LOOPED = ("looped", "no_lm", "no_exponents", "exponents_alone", "fragments")
-LISTS = ("best", "best_no_exponents", "nbest")
+SETTINGS = AS_PUBLISHED | {
+    "model.emission": "discrete",
+    "model.context": "diphone",
+    "discrete.second_derivatives": False,
+    "train.iterations": 5,
+    "train.fragments": 3,
+    "train.evaluate_every": 0,
+    "diagnostics.gap_every": 0,
+    "hypotheses.lm": "decoding",
+    "hypotheses.beam": 80,
+    "hypotheses.lattice_beam": 20,
+    "criterion.threshold": -1,
+    "update.tau": 0,
+}
+UNTRAINED = {"train.iterations": 0, "train.fragments": 0}
+EXPONENTS, NO_EXPONENTS = {"discrete.train_scale": True}, {"discrete.train": "probabilities"}
+LOOPED = {"hypotheses.name": "looped"}
+NBEST = {"hypotheses.name": "nbest", "graph.free_times": True}
+RUNS = {
+    "ml": UNTRAINED,
+    "looped": {**LOOPED, **EXPONENTS},
+    "no_lm": {**LOOPED, **EXPONENTS, "graph.language_model": False},
+    "exponents_on_ml": {**UNTRAINED, **EXPONENTS},
+    "best": {**NBEST, **EXPONENTS, "hypotheses.n": 1},
+    "best_no_exponents": {**NBEST, **NO_EXPONENTS, "hypotheses.n": 1},
+    "nbest": {**NBEST, **EXPONENTS, "hypotheses.refresh_every": 3},
+}
+OTHER_RUNS = {
+    "no_exponents": {**LOOPED, **NO_EXPONENTS},
+    "exponents_alone": {**LOOPED, **EXPONENTS, "discrete.train": "exponents"},
+    "fragments": {**LOOPED, **EXPONENTS},
+}
+ON_LOOPED, ON_LISTS = ("looped", "no_lm", *OTHER_RUNS), ("best", "best_no_exponents", "nbest")
 
 
 def exponents(run: Run) -> dict[str, float]:
     if not (chosen := run.results["final"]["iteration"]):
-        raise NotMeasured(f"{run.folder.name} trained no exponents")
-    line = of_stage(run.metrics, "discriminative")[chosen - 1]
-    return {name: line[key] for name in CODEBOOK_NAMES if (key := f"exponent_{name}") in line}
+        raise studies.NotMeasured(f"{run.folder.name} trained no exponents")
+    line = [each for each in run.metrics if each["stage"] == "discriminative"][chosen - 1]
+    return {key.removeprefix("exponent_"): line[key] for key in line if key.startswith("exponent_")}
 
 
-def exponent_table(runs: Runs) -> Table:
-    """Tabulate the trained exponents, as the paper's table 1 does."""
-    names = [name for name in runs if name.partition(" ")[0] in ("looped", "no_lm")]
-    if not (found := [exponents(runs[name]) for name in names]):
-        raise NotMeasured("no run trained exponents")
-    rows = [[name, *(f"{x:.2f}" for x in found[n].values())] for n, name in enumerate(names)]
-    return Table(["Run", *found[0]], rows)
+def exponent_table(runs: Runs) -> studies.Table:
+    """Tabulate the trained exponents of the first fold, as the paper's table 1 does."""
+    found = {name: exponents(runs[name][0]) for name in ("looped", "no_lm") if name in runs}
+    rows = [[name, *(f"{x:.2f}" for x in each.values())] for name, each in found.items()]
+    return studies.Table(["Run", *exponents(runs["looped"][0])], rows)
 
 
-def _lower_sum(with_lm: Run, without: Run) -> float:
+def lower_sum(with_lm: Run, without: Run) -> float:
     return 100 * (1 - sum(exponents(without).values()) / sum(exponents(with_lm).values()))
 
 
-def fixed_weights(run: Run) -> Assignments:
+def insertions(run: Run) -> float:
+    errors = run.results["ml"]["test"]
+    return errors["insertions"] / max(errors["deletions"], 1)
+
+
+def fixed_weights(run: Run) -> dict[str, object]:
     """Take the ML model's LM weight and word penalty, for decoding and training every model."""
     weight, penalty = run.results["ml"]["lm_weight"], run.results["ml"]["word_penalty"]
     for_training = {"criterion.lm_weight": weight, "hypotheses.word_penalty": penalty}
     return {"decode.lm_weight": weight, "decode.word_penalty": penalty, **for_training}
 
 
-def trained_exponents(run: Run) -> Assignments:
+def trained_exponents(run: Run) -> dict[str, object]:
     trained = [*exponents(run).values()] if run.results["final"]["iteration"] else []
-    return {**fixed_weights(run), "discrete.exponents": trained, "train.iterations": 0}
+    return {**fixed_weights(run), "discrete.exponents": trained}
 
 
 CLAIMS = [
     Claim("MMI on looped lattices beats ML", "21.8 to 19.6", gain("looped"), Effect(10)),
+    Claim(
+        "Its exponents alone improve the ML model",
+        "21.8 to 19.5",
+        fewer("exponents_on_ml", "looped/ml"),
+        Effect(10.6),
+        # The exponents may have mended a poorly weighted language model, and ours is tuned.
+        check=Claim(
+            "The ML model inserts far more words than it deletes",
+            "214 and 135",
+            studies.over_folds("Insertions over deletions", insertions, ["looped"], "times"),
+            Effect(1.6, none=1.25),
+        ),
+    ),
+]
+OTHER_CLAIMS = [
     Claim("It removes insertions", "214 to 156", gain("looped", "insertions"), Effect(27)),
     Claim("It removes substitutions", "484 to 438", gain("looped", "substitutions"), Effect(9.5)),
     Claim(
         "It adds deletions", "135 to 152", more("looped", "looped/ml", "deletions"), Effect(12.6)
     ),
     Claim(
-        "Its exponents alone improve the ML model",
-        "21.8 to 19.5",
-        fewer("exponents_on_ml", "looped/ml"),
-        Effect(10.6),
-    ),
-    Claim(
-        "Its probabilities add little to them",
+        "Its probabilities add little to its exponents",
         "19.6 against 19.5",
         fewer("looped", "exponents_on_ml"),
         Limits(high=3),
@@ -73,7 +112,7 @@ CLAIMS = [
     Claim(
         "Without it the exponents end lower",
         "sums of 2.41 and 2.88",
-        over_folds("How much lower their sum is", _lower_sum, ("looped", "no_lm"), "%"),
+        studies.over_folds("How much lower their sum is", lower_sum, ("looped", "no_lm"), "%"),
         Effect(16),
     ),
     Claim(
@@ -95,17 +134,26 @@ CLAIMS = [
         Limits(high=3),
     ),
 ]
-CHARTS = [
-    across("Objective, looped lattices", "objective", LOOPED),
-    across("Objective, lists", "objective", LISTS),
-    across("Development WER, %", "dev_wer", LOOPED + LISTS),
-]
-BASES = {
-    **dict.fromkeys(LOOPED + LISTS, Basis("ml", fixed_weights)),
-    "exponents_on_ml": Basis("looped", trained_exponents),
-}
-TITLE = "Normandin, Lacouture and Cardin (1994)"
-STUDY = Study("normandin1994", TITLE, CLAIMS, CHARTS, BASES, tables={"Exponents": exponent_table})
+STUDY = jaxmmi.Study(
+    "Normandin, Lacouture and Cardin (1994)",
+    RUNS,
+    SETTINGS,
+    claims=CLAIMS,
+    other_claims=OTHER_CLAIMS,
+    charts=[
+        studies.by_iteration("Objective, looped lattices", "objective", ON_LOOPED),
+        studies.by_iteration("Objective, lists", "objective", ON_LISTS),
+        studies.by_iteration("Development WER, %", "dev_wer", ON_LOOPED + ON_LISTS),
+    ],
+    tables={"Exponents": exponent_table},
+    quick={"train.iterations": 3},
+    quick_runs=["looped", "no_lm", "exponents_on_ml"],
+    other_runs=OTHER_RUNS,
+    bases={
+        **dict.fromkeys(ON_LOOPED + ON_LISTS, Basis("ml", fixed_weights)),
+        "exponents_on_ml": Basis("looped", trained_exponents),
+    },
+)
 
 if __name__ == "__main__":
     raise SystemExit(STUDY.main())

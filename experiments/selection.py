@@ -22,26 +22,21 @@ from experiments.speed.timed_runs import Bench
 from jaxmmi.cli.main import exit_status
 from jaxmmi.denominators.denominator import empty_counts
 from jaxmmi.denominators.frame import FrameDenominator, FrameSums, ZeroMemory, log_priors
-from jaxmmi.errors import InputError
 from jaxmmi.inference.batch import PackedLattices
 from jaxmmi.inference.tiles import default_width
 from jaxmmi.models.acoustic import AcousticModel, Emission
 from jaxmmi.models.gaussians import GaussianMixtures, count_gaussians
-from jaxmmi.recipe.loading import load
 from jaxmmi.recipe.reports.run import of_stage
 from jaxmmi.recipe.runs.finished import read_run
-from jaxmmi.speech.datasets.features import Joined
 from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND
-from jaxmmi.speech.features.projection import project
 from jaxmmi.speech.files import write_bytes
 from jaxmmi.speech.hypotheses.frame import HARMLESS_LOSS, SELECTORS, budget_for, widen
 from jaxmmi.speech.packing.transcripts import pack_transcripts, state_path
 from jaxmmi.speech.runtime.process import start_runtime
-from jaxmmi.speech.runtime.shards import Shards
 from jaxmmi.speech.runtime.timing import Stopwatch
 from jaxmmi.speech.search.roadmap import Roadmap
 from jaxmmi.speech.search.selector import ExactScoring, distances, shapes_of
-from jaxmmi.speech.training.loop import History, State
+from jaxmmi.studies.stored import training_sample
 from jaxmmi.updates.splitting import grow
 
 _SHARES = (0.01, 0.02, 0.03, 0.04, 0.05, 0.07, 0.1)
@@ -68,15 +63,7 @@ class Sample(NamedTuple):
 
 
 def read_sample(run: Path, seconds: float) -> Sample:
-    """Read speech from the first training shard, which as a whole is a fair sample of speakers."""
-    system, history = load(run, "ml"), History(run / "stages/ml")
-    if not isinstance(system.model.emission, GaussianMixtures) or not history.lines:
-        raise InputError("needs a model of Gaussians, and the stages that made it", run)
-    like = State(system.model, system.tying, np.zeros(1), np.zeros(1))
-    state = history.state(len(history.lines), like)
-    (joined,) = Shards(run / "stages/shards/train", Joined).read(0)
-    parts = np.split(joined.frames, joined.ends[:-1])
-    frames = np.vstack([project(part, system.front_end.projection) for part in parts])
+    state, frames = training_sample(run)
     frames, hmms = frames[: max(round(seconds * FRAMES_PER_SECOND), 1)], state.tying.hmms
     zeros = np.zeros(len(frames), np.int32)
     any_path = state_path(zeros[:1], np.array([len(frames)]), zeros, hmms.states.shape[1])

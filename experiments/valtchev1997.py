@@ -1,81 +1,120 @@
-"""Valtchev, Odell, Woodland and Young (1997): lattice MMI, and discriminative splitting."""
+"""Valtchev, Odell, Woodland and Young (1997): lattice MMI, and discriminative splitting.
 
-from experiments.charts import across
-from experiments.claims import Claim, Effect, Limits
-from experiments.measures import (
-    Measure,
-    Measurement,
-    NotMeasured,
-    Runs,
-    cost_ratio,
-    resampled,
-    speed_up,
-)
-from experiments.study import Study
-from experiments.word_errors import (
-    fewer,
-    fewer_in_training,
-    gain,
-    gain_beyond,
-    more,
-    speakers_who_gain,
-)
-from jaxmmi.recipe.reports.run import Run
-from jaxmmi.recipe.reports.tables import Table
-from jaxmmi.recipe.runs.records import stage_folder
-from jaxmmi.speech.lattices.determinise import word_graph
-from jaxmmi.speech.lattices.lattice import Scales, union
-from jaxmmi.speech.packing.lattices import LatticePair
-from jaxmmi.speech.runtime.shards import Shards
+Add decode.rescore=TRIGRAM,FOURGRAM for the claims about language models.
+"""
 
+import numpy as np
+
+import jaxmmi
+from experiments.measures import AS_PUBLISHED, cost_ratio, fewer_in_training, gain_beyond, speed_up
+from jaxmmi import studies
+from jaxmmi.studies import Claim, Effect, Limits, Measure, Run, Runs, fewer, gain, more
+
+# MMI as it was in 1997. The lattices are thin, as the paper's are.
+MMI_1997 = {
+    "hypotheses.name": "word_lattice",
+    "hypotheses.lm": "decoding",
+    "hypotheses.lattice_beam": 100,
+    "criterion.lm_weight": 15,
+    "update.constant": "phone",
+}
+SETTINGS = AS_PUBLISHED | {
+    "ml.method": "baum_welch",
+    "train.iterations": 4,
+    "train.evaluate_every": 0,
+    "diagnostics.gap_every": 0,
+    "update.weights": "merialdo",
+    "update.tau": 0,
+}
+TRAINING_ERRORS = {"diagnostics.costly_every": 4, "hypotheses.refresh_sample": 0.15}
+SCHEDULES = {2: "tu-t-tu-t-t", 4: "tu-t-tu-t-tu-t-tu-t-t"}
+WATCHED = {"ml.gaussians": 1, "train.evaluate_every": 2}
+RUNS: dict[str, dict] = {
+    "g1": WATCHED,
+    "g2": {"ml.gaussians": 2},
+    "g4": {"ml.gaussians": 4},
+    "g12": {"ml.gaussians": 12, **TRAINING_ERRORS},
+    "global": {"ml.gaussians": 1, "update.constant": "global"},
+    "six": WATCHED | {"train.iterations": 6},
+    "long": WATCHED | {"train.iterations": 10},
+    **{
+        f"{kind}{size}": {
+            "ml.gaussians": 1,
+            "train.schedule": schedule,
+            "train.iterations": schedule.count("t"),
+            "train.split_at_random": kind == "random",
+        }
+        for size, schedule in SCHEDULES.items()
+        for kind in ("split", "random")
+    },
+}
 # The share of ML's errors that MMI removes, averaged over the paper's test sets.
 BY_SIZE = {1: 14.0, 2: 8.7, 4: 5.7, 12: 4.5}
 BY_ORDER = {"trigram": 2.8, "4-gram": 6.3}
-BY_SPLITTING = {2: 4.3, 4: 4.3}
-_DETERMINISED_SHARDS = 8
 
 
-def lattices_of(run: Run) -> tuple[Shards[LatticePair], list[dict[str, int]]]:
-    """Open a run's first lattices, and the counts of each shard's denominator lattices."""
-    shards = Shards(stage_folder(run.folder, "lattices"), LatticePair)
-    count = len(list(shards.folder.glob("[0-9]*.safetensors")))
-    notes = [shards.notes(shard)["denominator"] for shard in range(count)]
-    if not notes or not all("best_errors" in note for note in notes):
-        raise NotMeasured(f"{run.folder.name} did not count its lattices' errors")
-    return shards, notes
+def twins_distance(run: Run) -> float:
+    """Find the median distance to a state's nearest other mean, over that of newly split twins."""
+    mixtures = jaxmmi.load(run.folder).model.emission
+    nearest = []
+    for weights, means, variances in zip(
+        mixtures.weights, mixtures.means, mixtures.variances, strict=True
+    ):
+        means, variances = means[weights > 0], variances[weights > 0]
+        apart = np.sqrt(np.mean((means[:, None] - means) ** 2 / variances, axis=-1))
+        nearest += np.sort(apart)[:, 1:2].ravel().tolist()
+    return float(np.median(nearest)) / 0.4
 
 
-def oracle_gain(runs: Runs) -> Measurement:
-    notes = [note for run in runs.folds("g12") for note in lattices_of(run)[1]]
-    errors = [[note[key] for note in notes] for key in ("errors", "best_errors")]
-    return resampled(lambda oracle, best: 100 * (1 - oracle / best), errors, "%")
+def splitting(sentence: str, source: str, size: int, control: str) -> Claim:
+    distance = studies.over_folds("Their distance", twins_distance, [f"split{size}"], "times")
+    check = Claim("The twins move apart", "", distance, Effect(1.5, none=1.2))
+    return Claim(sentence, source, fewer(f"split{size}", f"{control}{size}"), Effect(4.3), check)
 
 
-def lattice_table(runs: Runs) -> Table:
-    """Make the paper's table 1. A word graph has no times, and each word sequence once."""
+def speakers_who_gain(runs: Runs) -> studies.Measurement:
+    changes: dict[str, int] = {}
+    for run in runs["g2"]:
+        if run.results["final"]["test"]["unit"] != "speakers":
+            raise studies.NotMeasured("the corpus does not say who spoke")
+        before, after = (run.results[model]["test"]["speakers"] for model in ("ml", "final"))
+        for name in before:
+            changes[name] = changes.get(name, 0) + after[name]["errors"] - before[name]["errors"]
+    return studies.proportion(sum(change < 0 for change in changes.values()), len(changes))
+
+
+def oracle_gain(run: Run) -> float:
+    if "denominator" not in run.results["lattices"]:
+        raise studies.NotMeasured(f"{run.folder.name} has no lattices")
+    quality = run.results["lattices"]["denominator"]
+    return (
+        100 * (1 - quality["oracle_wer"] / quality["best_wer"]) if quality["best_wer"] else np.nan
+    )
+
+
+def lattice_table(runs: Runs) -> studies.Table:
+    """Make the paper's table 1, of the first fold."""
     rows = []
-    for name, run in runs.items():
-        if name.partition(" ")[0] in (f"g{size}" for size in BY_SIZE):
-            shards, notes = lattices_of(run)
-            sample = range(min(len(notes), _DETERMINISED_SHARDS))
-            scales = Scales(1 / float(str(run.settings["criterion.acoustic_scale"])))
-            graphs = (word_graph(union(*pair), scales) for n in sample for pair in shards.read(n))
-            density = sum(len(g.word) for g in graphs) / sum(notes[n]["words"] for n in sample)
-            quality = run.results["lattices"]["denominator"]
-            figures = density, *(quality[key] for key in ("density", "best_wer", "oracle_wer"))
-            rows.append([name, *(f"{figure:.1f}" for figure in figures)])
-    if not rows:
-        raise NotMeasured("no run has lattices")
+    for name in filter(runs.get, (f"g{size}" for size in BY_SIZE)):
+        density = studies.word_graph_density(runs[name][0])
+        quality = runs[name][0].results["lattices"]["denominator"]
+        figures = density, *(quality[key] for key in ("density", "best_wer", "oracle_wer"))
+        rows.append([name, *(f"{figure:.1f}" for figure in figures)])
     densities = "Density, determinised", "Density, with times"
-    return Table(["Run", *densities, "Best path's WER %", "Oracle WER %"], rows)
+    return studies.Table(["Run", *densities, "Best path's WER %", "Oracle WER %"], rows)
 
 
+GAINS = [
+    Claim(f"MMI beats ML at {n} a state", "Table 5", gain(f"g{n}"), Effect(size))
+    for n, size in BY_SIZE.items()
+]
 CLAIMS = [
-    *(
-        Claim(f"MMI beats ML at {n} a state", "Table 5", gain(f"g{n}"), Effect(size))
-        for n, size in BY_SIZE.items()
-    ),
+    GAINS[-1],
     Claim("Smaller models gain more", "Table 5", gain_beyond("g1", "g12"), Effect(9.5)),
+    splitting("Discriminative splitting beats 2 Gaussians in every state", "Table 6", 2, "g"),
+]
+OTHER_CLAIMS = [
+    *GAINS[:-1],
     *(
         Claim(
             f"The gain stays with a {name}",
@@ -85,12 +124,14 @@ CLAIMS = [
         )
         for number, (name, size) in enumerate(BY_ORDER.items(), 1)
     ),
-    Claim("Most speakers gain", "17 of 20", speakers_who_gain("g2"), Effect(85, none=50)),
     Claim(
-        "The training error more than halves",
-        "8.1 to 3.5",
-        fewer_in_training("g12", "a", "ml"),
-        Effect(57),
+        "Most speakers gain",
+        "17 of 20",
+        Measure("Test speakers with fewer errors by g2 than by ML", speakers_who_gain),
+        Effect(85, none=50),
+    ),
+    Claim(
+        "The training error falls", "8.1 to 3.5", fewer_in_training("g12", "a", "ml"), Effect(57)
     ),
     Claim(
         "The test error rises again after iteration 6",
@@ -107,26 +148,13 @@ CLAIMS = [
     Claim(
         "Lattices hold most of the words that their best paths miss",
         "an oracle error of 1.2, against 8.1",
-        Measure("Fewer errors by the oracle paths of g12 than by its best paths", oracle_gain),
-        Effect(85),
+        studies.over_folds("Fewer errors by oracle paths than best", oracle_gain, ["g12"], "%"),
+        Effect(85, none=50),
     ),
+    splitting("Discriminative splitting beats 4 Gaussians in every state", "Table 6", 4, "g"),
     *(
-        Claim(
-            f"Discriminative splitting beats {n} Gaussians in every state",
-            "Table 6",
-            fewer(f"split{n}", f"g{n}"),
-            Effect(size),
-        )
-        for n, size in BY_SPLITTING.items()
-    ),
-    *(
-        Claim(
-            f"At {n} a state that gain comes from which Gaussians are split",
-            "section 2.3, with no control",
-            fewer(f"split{n}", f"random{n}"),
-            Effect(size),
-        )
-        for n, size in BY_SPLITTING.items()
+        splitting(f"At {n} a state it beats splitting at random", "our own control", n, "random")
+        for n in SCHEDULES
     ),
     Claim(
         "An MMI iteration costs about ten of ML",
@@ -135,20 +163,29 @@ CLAIMS = [
         Limits(5, 24),
     ),
 ]
-CHARTS = [
-    across("Objective", "objective", ("long", "global")),
-    across("Objective, with splitting", "objective", ("split2", "random2", "split4", "random4")),
-    across("Development WER, %", "dev_wer", ("long",)),
-]
-_NOT_RESCORED = ("g1", "g2", "g4", "six", "long", "global", "word_graph")
-_SPLIT = ("split2", "split4", "random2", "random4")
-STUDY = Study(
-    "valtchev1997",
+BY_GAUSSIANS = {
+    "ML": {n: f"g{n}/ml" for n in BY_SIZE},
+    "MMI": {n: f"g{n}" for n in BY_SIZE},
+    "Most confused split": {n: f"split{n}" for n in SCHEDULES},
+    "Split at random": {n: f"random{n}" for n in SCHEDULES},
+}
+STUDY = jaxmmi.Study(
     "Valtchev, Odell, Woodland and Young (1997)",
-    CLAIMS,
-    CHARTS,
-    kept={name: {"decode.rescore": ()} for name in _NOT_RESCORED + _SPLIT},
+    RUNS,
+    SETTINGS | MMI_1997,
+    claims=CLAIMS,
+    other_claims=OTHER_CLAIMS,
+    charts=[
+        studies.by_setting("Gaussians a state", BY_GAUSSIANS),
+        studies.by_iteration("Objective", "objective", ("long", "global")),
+        studies.by_iteration("Objective, with splitting", "objective", list(RUNS)[-4:]),
+        studies.by_iteration("Development WER, %", "dev_wer", ["long"]),
+    ],
     tables={"Lattices": lattice_table},
+    quick={"ml.method": "viterbi"},
+    quick_runs=["g1", "g2", "global", "split2"],
+    other_runs={"word_graph": RUNS["g2"]},
+    kept={name: {"decode.rescore": ()} for name in (*RUNS, "word_graph") if name != "g12"},
 )
 
 if __name__ == "__main__":

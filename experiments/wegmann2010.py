@@ -2,31 +2,67 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 
-from experiments.charts import Chart, across
-from experiments.claims import Claim, Effect, Limits
-from experiments.measures import (
+import numpy as np
+
+import jaxmmi
+from experiments.measures import AS_PUBLISHED, fewer_in_training, first_and_last
+from jaxmmi import studies
+from jaxmmi.studies import (
+    Claim,
+    Effect,
+    Limits,
     Measure,
     Measurement,
     NotMeasured,
+    Run,
     Runs,
-    curve,
-    first_and_last,
+    Table,
+    by_iteration,
+    fewer,
+    gain,
+    more,
     over_folds,
-    proportion,
 )
-from experiments.parameters import (
-    before_and_after,
-    scatter_change,
-    states_that_shrink,
-    write_figures,
-)
-from experiments.study import Study
-from experiments.word_errors import fewer, fewer_in_training, gain, more
-from jaxmmi.recipe.reports.run import Run
-from jaxmmi.recipe.reports.tables import Table
-from jaxmmi.speech.scoring import percent
 
+SETTINGS = AS_PUBLISHED | {
+    "data.held_out": 0.25,
+    "train.evaluate_by": "decoding",
+    "train.evaluate_every": 10,
+    "diagnostics.gap_every": 0,
+    "hypotheses.refresh_sample": 0.1,
+}
+COSTLY, GAP = {"diagnostics.costly_every": 10}, {"diagnostics.gap_every": 5}
+NEVER = {"train.evaluate_every": 5, **COSTLY, **GAP}
+MPE = {"criterion.name": "mpe", "update.e": 2, "update.tau": 50}
+THIN = {"hypotheses.lattice_beam": 40}
+RUNS: dict[str, dict] = {
+    "never": NEVER,
+    "early": {**NEVER, "train.final": "best"},
+    "marks": {"hypotheses.refresh": "marks", **COSTLY},
+    "always": {"hypotheses.refresh": "always", **COSTLY},
+    "lattice_free": {"hypotheses.name": "lattice_free"},
+    "adaptive": {"hypotheses.refresh": "adaptive", "hypotheses.refresh_sample": 0.05},
+    **{f"e{e}": {"update.e": e} for e in (0.5, 1.5, 2)},
+    "mpe": MPE,
+    "mpe_early": MPE,
+    # Baum-Welch: every state path of the transcript, with no acoustic scale.
+    "ml": {
+        "criterion.name": "ml",
+        "criterion.lm_weight": 16,
+        "hypotheses.name": "nbest",
+        "hypotheses.n": 1,
+        "graph.free_times": True,
+    },
+}
+OTHER_RUNS: dict[str, dict] = {
+    "graph": {"hypotheses.name": "graph"},
+    # The whole graph scales each frame, so lattices must too if the two are to be compared.
+    "exact_gap": {"criterion.scale": "frames", "diagnostics.exact_gap": True, **GAP},
+    "thin": THIN | GAP,
+    "thin_adaptive": {"hypotheses.refresh": "adaptive", **THIN},
+}
 REGIMES = ("never", "marks", "always", "lattice_free", "adaptive", "graph", "ml")
 STALE = ("e0.5", "never", "e1.5", "e2", "mpe", "thin", "thin_adaptive")
 
@@ -41,10 +77,54 @@ def _numerator_falls(run: Run) -> float:
     return 100 * (first - last) / abs(first)
 
 
+def _spread(run: Run) -> float:
+    return first_and_last(run, "scatter_log_volume")[1]
+
+
+def _rounder(run: Run) -> float:
+    first, last = first_and_last(run, "scatter_elongation")
+    return first / last
+
+
+def _shrunk(runs: Runs) -> Measurement:
+    changes = np.array(first_and_last(runs["never"][0], "variance_volumes")[1])
+    return studies.proportion(int((changes < 0).sum()), len(changes))
+
+
 def _floored(runs: Runs) -> Measurement:
-    run, (_, after) = runs.folds("never")[0], before_and_after(runs, "never")
-    variances = run.results["final"]["gaussians"] * after.means.shape[-1]
-    return proportion(first_and_last(run, "floored_variances")[1], variances)
+    run = runs["never"][0]
+    dim = jaxmmi.load(run.folder).model.emission.means.shape[-1]
+    floored = first_and_last(run, "floored_variances")[1]
+    return studies.proportion(floored, run.results["final"]["gaussians"] * dim)
+
+
+def parameter_figures(runs: Runs, folder: Path, suffix: str) -> None:
+    """Draw the paper's figures 12 to 14, of the first fold."""
+    means, variances, volumes = {}, {}, {}
+    for label, stage in {"MMI": "final", "ML": "ml"}.items():
+        mixtures = jaxmmi.load(runs["never"][0].folder, stage).model.emission
+        if not isinstance(mixtures, jaxmmi.GaussianMixtures):
+            raise NotMeasured("never has no Gaussians")
+        present = mixtures.weights > 0
+        means[label], variances[label] = mixtures.means[present], mixtures.variances[present]
+        volumes[label] = (mixtures.weights * np.log(mixtures.variances).sum(axis=-1)).sum(1) / 2
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2, "frameon": False}
+    with studies.single_figure(folder / f"scatter-of-the-means.{suffix}") as axes:
+        for label, each in means.items():
+            centred = each - each.mean(axis=0)
+            directions = np.linalg.svd(centred, full_matrices=False)[2]
+            axes.plot(*directions[[0, -1]] @ centred.T, ".", label=label)
+        axes.set(xlabel="Along the model's major axis", ylabel="Along its minor axis")
+        axes.legend(**above)
+    total = means["ML"].var(axis=0) + variances["ML"].mean(axis=0)
+    with studies.single_figure(folder / f"standard-deviations.{suffix}") as axes:
+        for label, each in variances.items():
+            axes.hist(np.sqrt(each / total).ravel(), 40, density=True, histtype="step", label=label)
+        axes.set(xlabel="Standard deviation, over the whole ML model's", ylabel="Density")
+        axes.legend(**above)
+    with studies.single_figure(folder / f"variance-volumes.{suffix}") as axes:
+        axes.hist(volumes["MMI"] - volumes["ML"], 30)
+        axes.set(xlabel="Change in log Π σ", ylabel="States")
 
 
 def _by_iteration(columns: Mapping[str, Mapping[float, float]]) -> Table:
@@ -62,32 +142,41 @@ def training_errors(runs: Runs) -> Table:
     columns = {}
     for name, methods in {"never": "ab", "always": "a", "marks": "ac"}.items():
         with suppress(NotMeasured):
-            run = runs.folds(name)[0]
-            logged = {0: first_and_last(run, "first_train_errors")[0]} | curve(run, "train_errors")
+            run = runs[name][0]
+            logged = {0.0: first_and_last(run, "first_train_errors")[0]}
+            logged |= studies.curve(run, "train_errors")
             for method in methods:
-                rates = {n: percent(sum(x[method]), sum(x["words"])) for n, x in logged.items()}
+                rates = {n: 100 * sum(x[method]) / sum(x["words"]) for n, x in logged.items()}
                 columns[f"{name}, {method.upper()}"] = rates
     return _by_iteration(columns)
 
 
-_BY_E = across("Development WER on fixed lattices, %", "dev_wer", STALE)
+BY_E = by_iteration("Development WER on fixed lattices, %", "dev_wer", STALE)
 CLAIMS = [
-    Claim("At first MMI beats ML", "17.7 to 11.6", gain("early"), Effect(34)),
     Claim(
-        "On fixed lattices it ends worse than ML",
+        "On fixed lattices MMI ends worse than ML",
         "17.7 to 42.4",
         more("never", "never/ml"),
         Effect(140),
     ),
     Claim(
-        "Yet its loss on those lattices nearly vanishes",
+        "Fixed lattices hide training errors",
+        "Table 1: 57.3 against 2.6",
+        fewer_in_training("never", "b", "a"),
+        Effect(95),
+    ),
+    Claim("With fresh lattices it ends better than ML", "17.7 to 10.5", gain("always"), Effect(40)),
+]
+OTHER_CLAIMS = [
+    Claim("At first MMI beats ML", "17.7 to 11.6", gain("early"), Effect(34)),
+    Claim(
+        "Its loss on fixed lattices nearly vanishes",
         "14 times smaller",
         over_folds("The first objective of never over its last", _loss_shrinks, ["never"], "times"),
         Effect(14, none=1),
     ),
-    Claim("With fresh lattices it ends better than ML", "17.7 to 10.5", gain("always"), Effect(40)),
-    Claim("That beats fixed ones", "42.4 to 10.5", fewer("always", "never"), Effect(75)),
-    Claim("It beats stopping early on them", "11.6 to 10.1", fewer("always", "early"), Effect(13)),
+    Claim("Fresh lattices beat fixed ones", "42.4 to 10.5", fewer("always", "never"), Effect(75)),
+    Claim("They beat stopping early", "11.6 to 10.1", fewer("always", "early"), Effect(13)),
     Claim(
         "New phone marks alone cure a part of it",
         "42.4 to under 17.7",
@@ -96,12 +185,6 @@ CLAIMS = [
     ),
     Claim("They do not cure all", "11.5 against 10.1", fewer("always", "marks"), Effect(12)),
     Claim("Baum-Welch does not drift", "it settles at 17.7", more("ml", "ml/ml"), Limits(high=3)),
-    Claim(
-        "Fixed lattices hide training errors",
-        "Table 1: 57.3 against 2.6",
-        fewer_in_training("never", "b", "a"),
-        Effect(95),
-    ),
     Claim(
         "With fresh lattices the training error stays down",
         "Table 2: 28.3 to 12.3",
@@ -132,30 +215,19 @@ CLAIMS = [
     Claim(
         "The means spread out",
         "260,000 times the volume",
-        Measure(
-            "The rise in the log volume of their scatter in never",
-            lambda runs: scatter_change(before_and_after(runs, "never"), lambda a, b: b[0] - a[0]),
-        ),
+        over_folds("The rise in the log volume of their scatter", _spread, ["never"], ""),
         Effect(12.5),
     ),
     Claim(
         "Their scatter becomes rounder",
         "an elongation of 950, then 57",
-        Measure(
-            "Its first elongation over its last",
-            lambda runs: scatter_change(
-                before_and_after(runs, "never"), lambda a, b: a[1] / b[1], "times"
-            ),
-        ),
+        over_folds("Its first logged elongation over its last", _rounder, ["never"], "times"),
         Effect(16.7, none=1),
     ),
     Claim(
         "Most states' variances shrink",
         "three quarters",
-        Measure(
-            "States whose volume shrinks in never",
-            lambda runs: states_that_shrink(before_and_after(runs, "never")),
-        ),
+        Measure("States whose volume shrinks in never", _shrunk),
         Effect(75, none=50),
     ),
     Claim(
@@ -177,33 +249,33 @@ CLAIMS = [
         Limits(high=3),
     ),
 ]
-CHARTS = [
-    across("Objective", "objective", REGIMES[:-1]),
-    across("Development WER, %", "dev_wer", REGIMES),
-    _BY_E,
-    across("Gap as a share of the loss", "relative_gap", REGIMES),
-    Chart(
-        "Log-likelihood on fixed lattices",
-        {side: ("never", f"{side}_loglik") for side in ("numerator", "denominator")},
-    ),
-    Chart("Training WER, %", {key.upper(): ("never", f"train_wer_{key}") for key in "ab"}),
-    Chart(
-        "Two gaps as shares of the loss",
-        {key: ("exact_gap", key) for key in ("relative_gap", "exact_relative_gap")},
-    ),
-]
-TABLES = {
-    "Training WER": training_errors,
-    "Development WER": lambda runs: _by_iteration({x.label: x.points for x in _BY_E.drawn(runs)}),
-}
-STUDY = Study(
-    "wegmann2010",
+STUDY = jaxmmi.Study(
     "Wegmann (2010)",
-    CLAIMS,
-    CHARTS,
+    RUNS,
+    SETTINGS,
+    config="wegmann",
+    claims=CLAIMS,
+    other_claims=OTHER_CLAIMS,
+    charts=[
+        by_iteration("Objective", "objective", REGIMES[:-1]),
+        by_iteration("Development WER, %", "dev_wer", REGIMES),
+        BY_E,
+        by_iteration("Gap as a share of the loss", "relative_gap", REGIMES),
+        by_iteration("Log-likelihood", ("numerator_loglik", "denominator_loglik"), ["never"]),
+        by_iteration("Training WER, %", ("train_wer_a", "train_wer_b"), ["never"]),
+        by_iteration("Two relative gaps", ("relative_gap", "exact_relative_gap"), ["exact_gap"]),
+    ],
+    tables={
+        "Training WER": training_errors,
+        "Development WER": lambda runs: _by_iteration(
+            {x.label: x.points for x in BY_E.drawn(runs)}
+        ),
+    },
+    figures=parameter_figures,
+    quick={"train.iterations": 10},
+    quick_runs=["never", "always", "adaptive"],
+    other_runs=OTHER_RUNS,
     kept={"mpe_early": {"train.iterations": 6}},
-    tables=TABLES,
-    figures=lambda runs, *where: write_figures(before_and_after(runs, "never"), *where),
 )
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ _HOMES = {
     "train": "jaxmmi.recipe.api",
     "decode": "jaxmmi.recipe.api",
     "sweep": "jaxmmi.recipe.api",
+    "Study": "jaxmmi.studies.study",
     "open_problem": "jaxmmi.recipe.problem",
     "load": "jaxmmi.recipe.loading",
     "System": "jaxmmi.speech.recognition.system",
@@ -46,7 +47,7 @@ _HOMES = {
     "Lattice": "jaxmmi.speech.lattices.lattice",
     "InputError": "jaxmmi.errors",
 }
-_MODULES = ("adaptation", "criteria", "io", "lattice", "stages", "updates")
+_MODULES = ("adaptation", "criteria", "io", "lattice", "stages", "studies", "updates")
 __all__ = [*_HOMES, *_MODULES]
 
 

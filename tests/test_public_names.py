@@ -24,6 +24,7 @@ def test_the_manual_lists_the_public_names():
         ("Files", "io"),
         ("Lattices", "lattice"),
         ("Stages", "stages"),
+        ("Studies", "studies"),
     ],
 )
 def test_the_manual_lists_each_modules_names(heading, module):

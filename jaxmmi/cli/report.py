@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
         outputs += [export / f"figures/{name}.{arguments.figures}" for name in MAIN_CURVES]
     with guarded(outputs):
         if export:
-            write_error_rates(export / "tables", named, layout)
+            write_error_rates(export / "tables", {name: [named[name]] for name in named}, layout)
             write_curves(export / "figures", named, arguments.figures)
         if len(runs) == 1:
             write_run_report(path, runs[0])

@@ -11,7 +11,7 @@ from jaxmmi.recipe.reports.tables import Table, as_latex, as_markdown
 
 def runs_of(*rows):
     return {
-        str(n): make_run(test=errors)._replace(settings={"by": by, "size": size, "seed": seed})
+        str(n): [make_run(test=errors)._replace(settings={"by": by, "size": size, "seed": seed})]
         for n, (by, size, seed, errors) in enumerate(rows)
     }
 
@@ -28,8 +28,9 @@ def test_settings_make_rows_and_columns_and_seeds_are_averaged():
     assert error_rates(RUNS, "test", TableLayout(["by"], ["size"])) == Table(
         ["by", "size=1", "size=2"],
         [
-            ["ML", "20.00", "10.00"],
-            ["mmi", "12.00 (40.0%)", "11.00 (−10.0%)"],
+            ["ML", "20.00 ± 0.00", "10.00"],
+            ["mmi", "12.00 ± 2.83 (40.0%)", "11.00 (−10.0%)"],
+            ["ML", "20.00", ""],
             ["mpe", "15.00 (25.0%)", ""],
         ],
     )
@@ -44,6 +45,13 @@ def test_each_ml_model_gets_a_row_above_its_runs():
 def test_a_layout_that_cannot_hold_the_runs_is_refused(rows, message):
     with pytest.raises(InputError, match=message):
         error_rates(RUNS, "test", TableLayout([rows]))
+
+
+def test_runs_with_different_own_parts_are_not_averaged():
+    (run,) = RUNS["1"]
+    other = run._replace(results=run.results | {"own_parts": {"criterion": "Capped()"}})
+    with pytest.raises(InputError, match="differ in criterion"):
+        error_rates({"a": RUNS["0"], "b": [other]}, "test", TableLayout(["by"]))
 
 
 def test_a_users_text_stays_text():

@@ -78,7 +78,10 @@ def test_own_parts_of_the_wrong_shape_are_told_so(corpus, finished):
 
 def test_own_parts_train_and_decode(corpus, finished, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    before, parts = snapshot(finished), ("Runs from Python", "An emission", "An encoder")
+    before, parts = (
+        snapshot(finished),
+        ("Runs from Python", "A criterion", "An emission", "An encoder"),
+    )
     names = run_page("extending.md", *parts, corpus=corpus, run=finished)
     assert snapshot(finished) == before
     for slope in (names["gradient"].emission.means, names["own_gradient"].emission.output):
@@ -87,6 +90,7 @@ def test_own_parts_train_and_decode(corpus, finished, tmp_path, monkeypatch, cap
     assert names["swept"]["E=1"]["final"] == names["shorter"]["final"]
     bold, cautious = (metrics(tmp_path / f"steps/runs/E={e}")[-1]["objective"] for e in (1, 4))
     assert bold > cautious
+    assert objectives(Path("dmmi"))[0] < objectives(Path("dmmi"))[1] < 0
 
     mmi, corrected, encoded = map(objectives, (finished, *map(Path, ("corrected", "encoded"))))
     assert names["report"]["objective"] == pytest.approx(mmi[0], rel=1e-4)

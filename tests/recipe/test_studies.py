@@ -1,11 +1,17 @@
-"""The papers' modules, on synthetic speech."""
+"""A user's study and the papers' modules, on synthetic speech."""
 
+import ast
 import csv
 import importlib
+import inspect
+import runpy
+import statistics
 
 import pytest
 from command_line import TINY, metrics, results
+from manual import DOCS, examples
 
+import jaxmmi
 from jaxmmi.recipe.settings.overrides import apply
 from jaxmmi.recipe.settings.schema import Settings
 
@@ -26,7 +32,7 @@ def run_study(corpus, finished, tmp_path):
         assert "synthetic" in (tmp_path / "report.html").read_text()
         with (tmp_path / "results.csv").open(encoding="utf-8-sig") as file:
             rows = {row["claim"]: row for row in csv.DictReader(file)}
-        assert len(rows) == len(study(name).claims)
+        assert len(rows) == len(study(name).claims) + len(study(name).other_claims)
         return rows
 
     return run
@@ -39,6 +45,39 @@ def test_every_run_has_sound_settings(name, quick):
     settings = {name: apply(Settings(), each) for name, each in planned.items()}
     alone = [each for run, each in settings.items() if run not in study(name).bases]
     assert len(set(alone)) == len(alone) and len(planned) > 1
+
+
+def test_the_guides_study_gives_means_with_their_spread(corpus, finished, tmp_path, capsys):
+    path = DOCS / "examples/boost_study.py"
+    assert path.read_text().endswith(examples("studies.md")[0])
+    place = "--corpus", corpus, "--out", tmp_path, "--from", finished, "--only", "b=0,b=0.3"
+    words = [*map(str, place), *SHORT, "train.iterations=1", "data.folds=2"]
+    own = runpy.run_path(str(path))["study"]
+    assert own.main(words) == 0
+    with (tmp_path / "means.csv").open() as file:
+        (row,) = (each for each in csv.DictReader(file) if each["run"] == "b=0.3")
+    folds = [results(tmp_path / f"runs/b=0.3,seed={n}") for n in range(2)]
+    assert "boost=0.3" in folds[0]["own_parts"]["criterion"]
+    rates = [each["final"]["test"]["wer"] for each in folds]
+    mean, spread = statistics.fmean(rates), statistics.stdev(rates)
+    assert [float(row["test_wer"]), float(row["test_wer_sd"])] == pytest.approx(
+        [mean, spread], 1e-4
+    )
+    table = (tmp_path / "tables/test_wer.tex").read_text()
+    assert rf"b=0.3 & {mean:.2f} $\pm$ {spread:.2f} (" in table
+    assert "2 of 2 folds of the training speakers" in table and "deviation over 2 folds" in table
+    assert (tmp_path / "figures/test-wer-by-boost.pdf").read_bytes().startswith(b"%PDF")
+    capsys.readouterr()
+    assert own.main(words) == 0 and capsys.readouterr().err.count("has finished already") == 4
+
+
+@pytest.mark.parametrize("name", [*PAPERS, "measures"])
+def test_the_papers_use_only_public_names(name):
+    tree = ast.parse(inspect.getsource(importlib.import_module(f"experiments.{name}")))
+    public = {"jaxmmi": jaxmmi.__all__, "jaxmmi.studies": jaxmmi.studies.__all__}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxmmi"):
+            assert {each.name for each in node.names} <= set(public[node.module])
 
 
 def test_wegmann(run_study, tmp_path, capsys):
@@ -88,7 +127,7 @@ def test_schlueter(run_study, tmp_path):
     first, second = (metrics(tmp_path / "runs" / n, "discriminative") for n in ("lda4", "ebw4"))
     assert first[0]["objective"] == second[0]["objective"]
     rises = [lines[-1]["last_objective"] - lines[0]["objective"] for lines in (first, second)]
-    measured = float(rows["They converge alike"]["value"])
+    measured = float(rows["Gradient descent and EBW converge alike"]["value"])
     assert measured == pytest.approx(rises[0] / rises[1], rel=1e-3)
 
 

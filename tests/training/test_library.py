@@ -142,6 +142,34 @@ def test_first_and_second_derivatives(criterion, listed, mode):
     assert second == pytest.approx((above - 2 * at + below) / 1e-6, rel=5e-3)
 
 
+def test_a_weighted_sum_has_the_enumerated_value_and_its_statistics_give_its_gradient():
+    boosted = criteria.mmi(boost=0.5)
+    summed = (MMI - 3 * boosted) / 2 + 0.1 * criteria.ml()
+    likelihood = sum(truth.numerator for truth in enumerated())
+    value = (listed_mmi(MODEL) - 3 * jaxmmi.objective(MODEL, BATCH, boosted)) / 2 + 0.1 * likelihood
+    ours, gradient = jax.value_and_grad(jaxmmi.objective)(MODEL, BATCH, summed)
+    assert ours == pytest.approx(float(value), rel=1e-4)
+    statistics, plain = (jaxmmi.accumulate(MODEL, BATCH, each) for each in (summed, MMI))
+    chex.assert_trees_all_close(gradient_from(statistics, MODEL), gradient, atol=2e-4)
+    chex.assert_trees_all_close((statistics.ml, statistics.frames), (plain.ml, plain.frames))
+    assert all((each.emission.parameters[..., 0] >= 0).all() for each in statistics.accumulators)
+
+
+def test_arithmetic_on_statistics_is_that_on_gradients():
+    counts = jaxmmi.accumulate(MODEL, BATCH, MMI)
+    chex.assert_trees_all_close(2 * counts, counts + counts)
+    halved = jax.tree.map(lambda array: -array / 2, gradient_from(counts, MODEL))
+    difference = (counts - 2 * counts) / 2
+    chex.assert_trees_all_close(gradient_from(difference, MODEL), halved, atol=1e-4)
+    assert (difference.denominator.emission.parameters[..., 0] >= 0).all()
+
+
+def test_the_terms_of_a_sum_must_agree_on_their_scale_and_accuracy():
+    for other in criteria.ml(exponent=2.0), criteria.ml(acoustic_scale=0.5), criteria.smbr():
+        with pytest.raises(jaxmmi.InputError, match="the terms of a sum"):
+            criteria.mpe() + other
+
+
 def test_double_precision_gives_the_enumerated_value():
     with jax.enable_x64():
         assert jaxmmi.objective(MODEL, BATCH, MMI) == pytest.approx(listed_mmi(MODEL), abs=2e-6)

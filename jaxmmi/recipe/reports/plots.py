@@ -8,12 +8,14 @@ from contextlib import contextmanager
 from html import escape
 from itertools import cycle
 from pathlib import Path
-from typing import Any, NamedTuple
+from statistics import fmean, stdev
+from typing import Any, NamedTuple, cast
 
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from jaxmmi.recipe.reports.run import Run, series
 from jaxmmi.recipe.reports.tables import printable
@@ -52,6 +54,13 @@ class Line(NamedTuple):
     colour: str = COLOURS[0]
     ringed: float | None = None  # the place of a point to single out
     dashed: bool = False
+    spread: Mapping[float, float] = {}  # how far a band reaches to each side of a point
+
+
+def mean_line(label: str, values: Mapping[float, Sequence[float]], colour: str) -> Line:
+    """Join the values' means, in a band of their standard deviation where there are several."""
+    spread = {x: stdev(each) for x, each in sorted(values.items()) if len(each) > 1}
+    return Line(label, {x: fmean(values[x]) for x in sorted(values)}, colour, spread=spread)
 
 
 class Dots(NamedTuple):
@@ -62,39 +71,46 @@ class Dots(NamedTuple):
     interval: Sequence[float] = ()
 
 
-def line_chart(title: str, lines: Sequence[Line]) -> str:
+def line_chart(title: str, lines: Sequence[Line], across: str = "Iteration") -> str:
     """Draw lines as HTML, which is empty if none has a point. The browser lays out the legend."""
     lines = [line for line in lines if line.points]
     if not lines:
         return ""
     with _drawing(title):
         axes = Figure(figsize=(_WIDTH, _HEIGHT)).add_axes((0.18, 0.18, 0.79, 0.74))
-        _draw_lines(axes, lines)
+        _draw_lines(axes, lines, across)
         return _figure(title, axes, legend(lines))
 
 
-def write_panels(path: Path, panels: Mapping[str, Sequence[Line]]) -> None:
-    """Write several line charts, given by their titles, as one PNG."""
+def write_panels(path: Path, panels: Mapping[tuple[str, str], Sequence[Line]]) -> None:
+    """Write several line charts, given by their titles and horizontal axes, as one PNG."""
     columns = min(len(panels), _PANELS_ACROSS)
     rows = -(-len(panels) // columns)
     with _drawing(path.name), replacing(path) as partial:
         figure = Figure(figsize=(_WIDTH * columns, 1.35 * _HEIGHT * rows), layout="constrained")
-        for number, (title, lines) in enumerate(panels.items(), 1):
+        for number, ((title, across), lines) in enumerate(panels.items(), 1):
             axes = figure.add_subplot(rows, columns, number)
-            _draw_lines(axes, lines)
+            _draw_lines(axes, lines, across)
             axes.set_title(title, loc="left", fontsize=10)
-            below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22)}
-            axes.legend(fontsize=8, frameon=False, ncols=3, columnspacing=1, **below)
+            _legend_below(axes, lines)
         figure.savefig(partial, format="png", dpi=80)
 
 
-def write_figure(path: Path, title: str, lines: Sequence[Line]) -> None:
+def write_figure(path: Path, title: str, lines: Sequence[Line], across: str = "Iteration") -> None:
     """Write one line chart, a column wide, as PDF or PNG. The title goes on its vertical axis."""
     with single_figure(path) as axes:
-        _draw_lines(axes, lines)
+        _draw_lines(axes, lines, across)
         axes.set_ylabel(title)
-        labels = [_shortened(line.label) for line in lines]  # given so, one may start with _
-        axes.legend(axes.get_lines(), labels, fontsize=8, frameon=False)
+        _legend_below(axes, lines)
+
+
+def _legend_below(axes: Axes, lines: Sequence[Line]) -> None:
+    """Put the legend where it hides no curve. Labels that are given so may start with _."""
+    labels = [_shortened(line.label) for line in lines]
+    columns = max(_LONGEST_LABEL // (max(map(len, labels)) + 6), 1)
+    below = offset_copy(axes.transAxes, cast(Figure, axes.figure), y=-30, units="points")
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": columns}
+    axes.legend(axes.get_lines(), labels, fontsize=8, frameon=False, bbox_transform=below, **place)
 
 
 def write_curves(folder: Path, runs: Mapping[str, Run], suffix: str) -> None:
@@ -114,28 +130,32 @@ def single_figure(path: Path) -> Iterator[Axes]:
     """Yield axes to draw on, and then save them in the format that the path's suffix names."""
     kind = path.suffix.removeprefix(".")
     with _drawing(path.name), replacing(path) as partial:
-        figure = Figure(figsize=(_WIDTH, 1.1 * _HEIGHT), layout="constrained")
+        figure = Figure(figsize=(_WIDTH, 1.25 * _HEIGHT), layout="constrained")
         yield figure.add_subplot()
         undated = {"CreationDate": None} if kind == "pdf" else None
         figure.savefig(partial, format=kind, dpi=300, metadata=undated)
 
 
-def _draw_lines(axes: Axes, lines: Sequence[Line]) -> None:
+def _draw_lines(axes: Axes, lines: Sequence[Line], across: str) -> None:
     for line in lines:
         marked = "o-" if len(line.points) <= _MOST_MARKERS else "-"
         style, width = ("--", 1) if line.dashed else (marked, 1.5)
         points = zip(*line.points.items(), strict=True)
         axes.plot(*points, style, c=line.colour, lw=width, label=line.label)
+        if line.spread:
+            band = ([line.points[x] + side * y for x, y in line.spread.items()] for side in (-1, 1))
+            axes.fill_between(list(line.spread), *band, color=line.colour, alpha=0.15, lw=0)
         if line.ringed is not None and line.ringed in line.points:
             ring: dict[str, Any] = {"markersize": 10, "fillstyle": "none", "c": line.colour}
             axes.plot(line.ringed, line.points[line.ringed], "o", **ring)
     whole = all(isinstance(value, int) for line in lines for value in line.points.values())
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=_STEPS))
+    counted = all(x == round(x) for line in lines for x in line.points)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=counted, min_n_ticks=1, steps=_STEPS))
     axes.yaxis.set_major_locator(
         MaxNLocator(5, integer=whole, min_n_ticks=1 if whole else 2, steps=_STEPS)
     )
     axes.grid(axis="y")
-    axes.set_xlabel("Iteration")
+    axes.set_xlabel(across)
 
 
 def legend(lines: Sequence[Line]) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import zip_longest
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
 from jaxmmi.errors import InputError
@@ -42,6 +42,19 @@ class RankingRow(NamedTuple):
     def wer(self, split: str, model: str = "final") -> float:
         """Average the runs' word error rates. It is NaN if they held nothing out."""
         return fmean(run.results[model].get(split, {}).get("wer", math.nan) for run in self.runs)
+
+    def spread(self, split: str, model: str = "final") -> float | None:
+        """Give the standard deviation of those rates, if there are several."""
+        rates = [x.results[model][split]["wer"] for x in self.runs if split in x.results[model]]
+        return stdev(rates) if len(rates) > 1 else None
+
+    def written(self, split: str, model: str = "final") -> str:
+        mean, spread = self.wer(split, model), self.spread(split, model)
+        return (
+            ""
+            if math.isnan(mean)
+            else f"{mean:.2f}" + f" ± {spread or 0:.2f}" * (spread is not None)
+        )
 
 
 def ranking_row(name: str, runs: Sequence[Run], baselines: Sequence[Run | None]) -> RankingRow:
@@ -112,7 +125,7 @@ def ranking_table(ranking: Sequence[RankingRow]) -> Table:
     for each in ranking:
         row = [each.name, *[str(len(each.runs))] * repeated, *[str(each.dev_set)] * grouped]
         for split in SCORED:
-            row.append("" if math.isnan(each.wer(split)) else f"{each.wer(split):.2f}")
+            row.append(each.written(split))
             if change := each.changes.get(split):
                 p_value = "<0.001" if change["p_value"] < 0.001 else f"{change['p_value']:.3f}"
                 row += [f"{change['difference']:+.2f}", p_value]
@@ -177,6 +190,9 @@ def spreadsheet_figures(each: RankingRow) -> dict[str, object]:
     for split in scored_splits(each.runs[0].results):
         figures[f"{split}_wer"] = each.wer(split)
         figures[f"ml_{split}_wer"] = each.wer(split, "ml")
+        if len(each.runs) > 1:
+            figures[f"{split}_wer_sd"] = each.spread(split)
+            figures[f"ml_{split}_wer_sd"] = each.spread(split, "ml")
         found: list[object] = []
         if change := each.changes.get(split):
             found += change["difference"], *change["interval"], change["p_value"]
@@ -201,38 +217,44 @@ def _label(run: Run, keys: Sequence[str], with_keys: bool) -> str:
     return ", ".join(f"{key}=" * with_keys + setting_text(run.settings[key]) for key in keys)
 
 
-def _cells(runs: Mapping[str, Run], layout: TableLayout) -> dict[str, dict[str, list[Run]]]:
+Repeats = Mapping[str, Sequence[Run]]
+"""By name, a run or the runs that differ only in their seed."""
+
+
+def _cells(runs: Repeats, layout: TableLayout) -> dict[str, dict[str, list[Run]]]:
     """Sort runs by row and column. Only runs that differ in nothing but their seed share a cell."""
+
+    def made_with(run: Run) -> dict[str, object]:
+        return {**run.settings, **run.results.get("own_parts", {}), "seed": None}
+
     cells: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
-    for name, run in runs.items():
+    for name, (run, *repeats) in runs.items():
         if not scored_splits(run.results):
             raise InputError("held nothing out, so it has no error rates to tabulate", run.folder)
         row = (_label(run, layout.rows, False) or "Trained") if any(layout) else name
         cell = cells[row][_label(run, layout.columns, True) or "WER %"]
-        first = cell[0].settings if cell else run.settings
-        if differing := [k for k in first if k != "seed" and first[k] != run.settings.get(k)]:
+        first, own = made_with(cell[0] if cell else run), made_with(run)
+        if differing := [key for key in first | own if first.get(key) != own.get(key)]:
             cause = f"falls in the same cell as {cell[0].folder}, but they differ in"
             raise InputError(f"{cause} {', '.join(differing)}; add a row or column", run.folder)
-        cell.append(run)
+        cell += [run, *repeats]
     return cells
 
 
-def error_rates(runs: Mapping[str, Run], split: str, layout: TableLayout) -> Table:
+def error_rates(runs: Repeats, split: str, layout: TableLayout) -> Table:
     """Tabulate error rates and relative gains, each under a row with its ML model's error rate."""
 
-    def wer(cell: Sequence[Run], model: str) -> float:
-        return fmean(run.results[model][split]["wer"] for run in cell)
-
-    def with_gain(cell: Sequence[Run]) -> str:
-        before, after = wer(cell, "ml"), wer(cell, "final")
+    def with_gain(cell: RankingRow) -> str:
+        before, after = cell.wer(split, "ml"), cell.wer(split)
         gain = f" ({100 * (before - after) / before:.1f}%)".replace("-", "−") if before else ""
-        return f"{after:.2f}{gain}"
+        return cell.written(split) + gain
 
     cells = _cells(runs, layout)
     columns = list(dict.fromkeys(column for row in cells.values() for column in row))
     blocks: list[tuple[dict[str, str], list[list[str]]]] = []
-    for name, row in cells.items():
-        own = {column: f"{wer(cell, 'ml'):.2f}" for column, cell in row.items()}
+    for name, listed in cells.items():
+        row = {column: RankingRow(name, cell, False, {}) for column, cell in listed.items()}
+        own = {column: cell.written(split, "ml") for column, cell in row.items()}
         block = next((each for each in blocks if each[0] | own == own | each[0]), None)
         if block is None:
             blocks.append(block := ({}, []))
@@ -242,21 +264,38 @@ def error_rates(runs: Mapping[str, Run], split: str, layout: TableLayout) -> Tab
     return Table([", ".join(layout.rows), *columns], rows)
 
 
-def corpus_phrase(runs: Mapping[str, Run]) -> str:
-    corpora = (run.results["corpus"] for run in runs.values())
-    names = (each["name"] + " (synthetic speech)" * each["synthetic"] for each in corpora)
-    return ", ".join(dict.fromkeys(names))
+def speech_phrase(cells: Sequence[Sequence[Run]], split: str) -> str:
+    """Say which speech these groups of runs were scored on."""
+
+    def phrase(runs: Sequence[Run]) -> str:
+        corpus, folds = runs[0].results["corpus"], runs[0].settings.get("data.folds")
+        name = corpus["name"] + " (synthetic speech)" * corpus["synthetic"]
+        words = {
+            frozenset(x.hypotheses["final", split]): x.results["ml"][split]["words"] for x in runs
+        }
+        speech = f"the {SPLIT_NAMES[split].lower()} speech of {name}"
+        if folds and split == "test":
+            speech = f"{len(words)} of {folds} folds of the training speakers of {name}"
+        elif len(words) > 1:
+            speech = f"{len(words)} sets of speakers held out from {name}"
+        return f"{speech}, with {sum(words.values()):,} words"
+
+    return " or ".join(dict.fromkeys(map(phrase, cells)))
 
 
-def write_error_rates(folder: Path, runs: Mapping[str, Run], layout: TableLayout) -> None:
+def write_error_rates(folder: Path, runs: Repeats, layout: TableLayout) -> None:
     """Write the development and test tables of `error_rates`, as Markdown and LaTeX."""
-    rejected = any(run.results.get("rejected") for run in runs.values())
+    cells = [cell for row in _cells(runs, layout).values() for cell in row.values()]
+    counts = " or ".join(map(str, sorted({len(cell) for cell in cells} - {1})))
+    repeats = "folds" if cells[0][0].settings.get("data.folds") else "seeds"
     for split in SCORED:
-        caption = (
-            f"{SPLIT_NAMES[split]} word error in percent on {corpus_phrase(runs)}. In brackets "
-            "is the relative gain: the share of the errors of the ML model above that training "
-            "removed."
+        caption = f"{SPLIT_NAMES[split]} word error in percent on {speech_phrase(cells, split)}."
+        if counts:
+            caption += f" Figures are the mean ± the standard deviation over {counts} {repeats}."
+        caption += (
+            " In brackets is the relative gain: the share of the errors of the ML model above that "
+            "training removed."
         )
-        if rejected:
+        if any(run.results.get("rejected") for cell in cells for run in cell):
             caption += " A run that was clearly worse on development speech counts as its ML model."
         write_typeset(folder, f"{split}_wer", error_rates(runs, split, layout), caption)

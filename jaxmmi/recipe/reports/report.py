@@ -3,17 +3,15 @@
 Every page is an opening followed by the same sections. The same runs always give the same bytes.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import cycle, product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from jaxmmi.recipe.reports import page
-from jaxmmi.recipe.reports.plots import (
-    COLOURS,
-    Dots,
-    dot_chart,
-)
+from jaxmmi.recipe.reports.plots import COLOURS, Dots, dot_chart, mean_line, write_figure
 from jaxmmi.recipe.reports.ranking import (
     SPLIT_NAMES,
     Point,
@@ -43,8 +41,6 @@ from jaxmmi.recipe.reports.tables import (
     write_csv,
 )
 
-"""Runs by name. A lone run's name is empty."""
-
 _MOST_DOT_ROWS = 24
 
 
@@ -69,7 +65,7 @@ def write_run_report(path: Path, run: Run) -> None:
 def write_comparison(path: Path, ranking: Sequence[RankingRow]) -> None:
     """Write a page about a ranking whose rows have one run each."""
     title = f"{len(ranking)} runs on {_corpora(ranking)}"
-    write_report(path, Opening(title, _ranking(path, ranking)), _in_detail(ranking))
+    write_report(path, Opening(title, ranking_html(path, ranking)), _in_detail(ranking))
 
 
 def write_sweep_report(
@@ -98,9 +94,25 @@ def write_sweep_report(
         write_csv(out / "means.csv", rows)
     else:
         (out / "means.csv").unlink(missing_ok=True)
+    _write_error_curves(out / "figures", points, finished)
     path = out / "report.html"
     write_report(path, _sweep_opening(path, points, means, each_run, missing), _in_detail(each_run))
     return means
+
+
+def _write_error_curves(folder: Path, points: Mapping[str, Point], finished: Runs) -> None:
+    """Draw the error against each swept number, with a line for each choice of the others."""
+    scored = {name: run for name, run in finished.items() if scored_splits(run.results)}
+    for key, split in product(set(next(iter(points.values()))) - {"seed"}, SCORED):
+        rates: dict[str, Any] = defaultdict(lambda: defaultdict(list))
+        for name, run in scored.items():
+            others = {k: v for k, v in points[name].items() if k not in (key, "seed")}
+            value, label = points[name][key], point_name(others) if others else "Trained"
+            if type(value) in (int, float) and math.isfinite(cast(float, value)):
+                rates[label][value].append(run.results["final"][split]["wer"])
+        if lines := [mean_line(*each, c) for each, c in zip(rates.items(), cycle(COLOURS))]:
+            title = f"{SPLIT_NAMES[split]} WER, %"
+            write_figure(folder / f"{split}_wer-{key}.pdf", title, lines[: len(COLOURS)], key)
 
 
 def _write_sweep_table(
@@ -170,7 +182,7 @@ def _sweep_opening(
         html = page.warning(f"Without a result: {len(missing)} of the {len(points)} runs.")
     if means:
         title += f" on {_corpora(means)}"
-        html += _ranking(path, means)
+        html += ranking_html(path, means)
         sections["Each setting"] = _effects(points, each_run)
         sections["Each seed"] = "" if means is each_run else _linked_ranking(path, each_run)
     return Opening(title, html, sections)
@@ -192,7 +204,7 @@ def _corpora(ranking: Sequence[RankingRow]) -> str:
     return ", ".join(dict.fromkeys(each.runs[0].results["corpus"]["name"] for each in ranking))
 
 
-def _ranking(path: Path, ranking: Sequence[RankingRow]) -> str:
+def ranking_html(path: Path, ranking: Sequence[RankingRow]) -> str:
     """Show a ranking and its conclusion, for the top of the page at `path`."""
     baseline = next((each for each in ranking if each.is_baseline), None)
     figures = {
@@ -246,6 +258,3 @@ def _in_detail(ranking: Sequence[RankingRow]) -> dict[str, Run]:
     baselines = [each for each in ranking if each.is_baseline][:1]
     chosen = [*baselines, *(each for each in ranking if all(each is not b for b in baselines))]
     return {each.name: each.runs[0] for each in chosen[: len(COLOURS)]}
-
-
-# The sections of every page

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -24,8 +25,11 @@ _LATEX = {
     "[": "{[}",
     "*": "{*}",
     "−": "$-$",
-    "α": r"$\alpha$",
-    "τ": r"$\tau$",
+    "±": r"$\pm$",
+    **{
+        letter: f"$\\{unicodedata.name(letter).split()[-1].lower()}$".replace("lamda", "lambda")
+        for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    },
 }
 
 
