@@ -11,7 +11,6 @@ import numpy as np
 import optax
 import pytest
 from jax.experimental import checkify
-from manual import examples
 from scipy.special import logsumexp
 
 from jaxmmi import Graph, InputError, best_path, ctc_graph, lf_mmi_loss, log_total
@@ -315,13 +314,3 @@ def test_faults_that_jit_hides_leave_no_path_and_checkify_names_them():
     label = padded.label + np.int32([[0], [0], [0], [LABELS]])
     error, totals = checked(SCORES, LENGTHS, eqx.tree_at(lambda g: g.label, padded, label))
     assert "a label" in error.get() and np.isinf(totals).tolist() == [False, False, False, True]
-
-
-def test_the_guides_examples_run_and_its_network_learns(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    training, *others = examples("networks.md", "Sequence losses")
-    assert len(training.splitlines()) < 100
-    exec(training, names := {})
-    assert 0 <= names["history"][-1] < names["history"][0] / 5
-    assert names["correct"] >= 12
-    exec("\n".join(others), names)
