@@ -17,7 +17,13 @@ from jaxmmi.models.acoustic import encode
 from jaxmmi.models.hmms import initial_transitions, tie
 from jaxmmi.models.tdnn import OutputLayer, make_tdnn
 from jaxmmi.speech.datasets.alignments import Aligned
-from jaxmmi.speech.hypotheses.chunks import ChunkedSpeech, ChunkOptions, left_biphones
+from jaxmmi.speech.features.cepstra import fbank
+from jaxmmi.speech.hypotheses.chunks import (
+    ChunkedSpeech,
+    ChunkOptions,
+    _Perturbation,
+    left_biphones,
+)
 from jaxmmi.speech.hypotheses.lattice_free import as_hmm_graph, hmm_ngram
 from jaxmmi.speech.packing.state_graph import with_states
 from jaxmmi.speech.runtime.checkpoints import named_arrays
@@ -166,6 +172,30 @@ def test_chunks_carry_their_own_frames_phones_and_cover_the_speech():
     assert not np.array_equal(data.cut([0, 1], [1]).features, chunks.features)
 
 
+def test_a_spectrum_follows_its_tempo_and_masks_hide_their_share():
+    tone = fbank(0.1 * np.sin(2 * np.pi * 2000 * np.arange(800) / 16000), 16000)[0]
+    chunks, tempo = np.tile(tone, (200, 140, 1)), np.linspace(0.8, 1.2, 200)
+
+    def perturbed(**options):
+        options = ChunkOptions(filterbank_rate=16000, warp=0, **options)
+        return _Perturbation(options, np.eye(41))(chunks, tempo, np.random.default_rng(0))
+
+    played = [fbank(np.sin(np.pi / 4 * each * np.arange(400)), 16000).argmax() for each in tempo]
+    assert np.abs(perturbed(masks=0)[:, 0].argmax(axis=1) - played).mean() < 0.3 < np.std(played)
+    hidden = perturbed(masks=0.2) == 0
+    assert hidden.all(axis=1).mean() == pytest.approx(0.2, rel=0.2)
+    assert hidden.all(axis=2).mean() == pytest.approx(0.1, rel=0.2)
+
+
+def test_the_noise_has_the_features_own_covariance():
+    frames = RANDOM.normal(size=(20000, 1, 3)) @ RANDOM.normal(size=(3, 3)) + [5, 0, -9]
+    extended = np.c_[frames[:, 0], np.ones(len(frames))]
+    perturb = _Perturbation(ChunkOptions(noise=0.5), extended.T @ extended / len(frames))
+    added = (perturb(frames, None, RANDOM) - frames)[:, 0]
+    expected = 0.25 * np.cov(frames[:, 0].T)
+    np.testing.assert_allclose(added.T @ added / len(added), expected, atol=0.05 * expected.max())
+
+
 def test_a_short_pause_becomes_silence_or_goes_to_the_phone_before_it():
     context = np.array([[0, 1, 2, 0], [NONE] * 4, [1, 2, 1, 0], [NONE] * 4, [2, 1, 0, 0]])
     found, starts = left_biphones(Alignment(context, np.array([4, 1, 5, 9, 3]), None))
@@ -203,12 +233,13 @@ def test_a_rules_optimisers_train_their_own_parts_and_keep_the_names_of_their_st
             network_step(criteria.mmi(), other)
 
 
-def test_the_network_ignores_padding_and_sees_only_its_stated_context():
-    network = make_tdnn(np.ones(2), np.full(2, 2.0), width=8, layers=2)
-    features = np.float32(RANDOM.normal(size=(40, 2)))
+@pytest.mark.parametrize(("channels", "reach"), [((), 3), ((6, 6), 4)])
+def test_the_network_ignores_padding_and_sees_only_its_stated_context(channels, reach):
+    network = make_tdnn(np.ones(8), np.full(8, 2.0), width=16, layers=2, channels=channels)
+    features = np.float32(RANDOM.normal(size=(40, 8)))
     outputs = encode(network, features)
     tight = jax.jit(lambda x: network(x, 40, 0, None))(np.pad(features, [(0, 2), (0, 0)]))
     np.testing.assert_allclose(outputs, tight, atol=1e-5)
     features[21] += 1
     changed = np.abs(encode(network, features) - outputs).max(axis=1) > 0
-    assert np.flatnonzero(changed).tolist() == [*range(7 - 3, 7 + 4)]
+    assert np.flatnonzero(changed).tolist() == [*range(7 - reach, 8 + reach)]
