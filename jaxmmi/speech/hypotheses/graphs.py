@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,14 +38,20 @@ from jaxmmi.speech.packing.graphs import GraphExample, emission_states, pack_gra
 from jaxmmi.speech.packing.lattices import Example
 from jaxmmi.speech.packing.state_graph import StateGraph
 from jaxmmi.speech.packing.stored_batches import BatchFiles, StoredBatches
+from jaxmmi.speech.runtime.hosts import chosen_devices
 from jaxmmi.speech.search.acoustics import Acoustics, Scorer
 from jaxmmi.speech.search.alignment import best_states
 from jaxmmi.speech.search.network import Network, build_network
 from jaxmmi.speech.search.tokens import Beams
 from jaxmmi.speech.search.unfold import GraphTooLarge, Unfolder
 from jaxmmi.speech.utterances import Utterance
+from jaxmmi.steps.width import device_memory
 
 logger = logging.getLogger(__name__)
+
+# Bytes for each state that is allowed. A device holds one shard's checkpoints and a block of local
+# posteriors, with those of a few arcs into junctions. The host holds the graph before merging.
+_TO_SUM, _TO_UNFOLD, _ARCS_PER_STATE = 8_000, 64_000, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +160,13 @@ def _as_graphs(
     return Packer(denominator, lambda examples: pack_graphs([*map(unfolded, examples)]))
 
 
+def states_that_fit() -> int:
+    """Estimate how many states a whole graph may have in this machine's memory."""
+    host = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    device = device_memory() or host // len(chosen_devices())
+    return min(device // _TO_SUM, host // _TO_UNFOLD)
+
+
 def check_smallest_graph(lexicon: Lexicon, words: Sequence[str], max_states: int) -> None:
     """Raise `GraphTooLarge` if no model's graph of these words could be within `max_states`.
 
@@ -177,17 +191,21 @@ class WholeGraph(Hypotheses):
     Args:
         graphs: What unfolds the language model.
         folder: For files that can be made again.
-        max_states: A larger graph raises `GraphTooLarge`.
+        max_states: A larger graph raises `GraphTooLarge`. By default, as many as memory holds.
     """
 
-    def __init__(self, graphs: GraphMaker, folder: Path, max_states: int = 20_000) -> None:
+    def __init__(self, graphs: GraphMaker, folder: Path, max_states: int | None = None) -> None:
         self._graphs, self._data = graphs, graphs.lattices.data
-        graph = graphs.unfold(graphs.grammar, max_states)
+        most = max_states or states_that_fit()
+        graph = graphs.unfold(graphs.grammar, most)
         logger.info("The graph has %d states and %d arcs", len(graph.state) - 2, len(graph.source))
         # Other criteria may read the competitors, so each utterance gets the graph less its words.
         is_shared = graphs.criterion.is_linear
         self._states = emission_states(graph) if is_shared else None
-        denominator = graphs.denominator(shared_graph(graph) if is_shared else None)
+        shared = shared_graph(graph)
+        if not max_states and len(shared.graph.arc_source) > _ARCS_PER_STATE * most:
+            raise GraphTooLarge(f"{len(graph.state) - 2:,} states and {len(graph.source):,} arcs")
+        denominator = graphs.denominator(shared if is_shared else None)
         self._files = BatchFiles(folder / "whole-graph", denominator)
         self._aligner = graphs.lattices.searcher(Beams(*graphs.lattices.beams[:2]))
         self._capacity: tuple[int, ...] = (0,)
