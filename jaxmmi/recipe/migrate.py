@@ -69,6 +69,7 @@ _LACKING = {**_OLD_PREPARATION, "ml.quick": False, "ml.allotment": "uniform", "u
 """What a release did before it had a setting, where that is not the setting's default."""
 
 _RETIRED = ("decode.widen_grid",)
+_WITHOUT_EFFECT = (*_RETIRED, "graph.max_states")  # on the stages whose records had them
 
 _CHANGED_DEFAULTS = {
     1: ("hypotheses.refresh", "update.e"),
@@ -267,7 +268,9 @@ def _current_depends(run: Path, name: str, stored: Mapping[str, Any]) -> dict[st
     if name == "discriminative" and "@lattices" not in stored:
         prefixes += LATTICES
     omitted = dependencies(apply(Settings(), _LACKING), prefixes)
-    depends = json.loads(json.dumps(omitted)) | {k: stored[k] for k in stored if k not in _RETIRED}
+    depends = json.loads(json.dumps(omitted)) | {
+        k: stored[k] for k in stored if k not in _WITHOUT_EFFECT
+    }
     for parent, record in parents(run, stored).items():
         theirs = _current_depends(run, parent, record["depends"])
         depends[f"@{parent}"] = digest(_without_judging(parent, theirs))

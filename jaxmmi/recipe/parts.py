@@ -23,7 +23,7 @@ from jaxmmi.recipe.settings.defaults import settled
 from jaxmmi.recipe.settings.schema import Settings, UpdateSettings
 from jaxmmi.speech.datasets.alignments import Aligner
 from jaxmmi.speech.datasets.dataset import Dataset
-from jaxmmi.speech.hypotheses.graphs import check_smallest_graph
+from jaxmmi.speech.hypotheses.graphs import check_smallest_graph, states_that_fit
 from jaxmmi.speech.hypotheses.lattice_maker import LatticeMaker
 from jaxmmi.speech.language.lexicon import letter_lexicon, whole_words
 from jaxmmi.speech.language.ngram import NgramModel
@@ -225,10 +225,12 @@ def make_update(settings: Settings, state: State, own: Update | None = None) -> 
 
 
 def too_large(size: str, settings: Settings) -> InputError:
+    limit = f"graph.max_states={settings.graph.max_states}"
+    if not settings.graph.max_states:
+        limit = f"this machine's memory, which holds about {states_that_fit():,} states"
     return InputError(
-        f"the recognition graph {size}, which is too large for graph.max_states="
-        f"{settings.graph.max_states}; every state is visited on every frame, so use lattices, "
-        "or raise the limit"
+        f"the recognition graph {size}, which is too large for {limit}; every state is visited on "
+        "every frame, so use lattices or a unigram language model, or raise graph.max_states"
     )
 
 
@@ -240,6 +242,6 @@ def check_graph_size(inputs: Inputs, settings: Settings) -> None:
         lexicon = whole_words(lexicon)
     known = [*spoken, *(inputs.training_lm.model.words if inputs.training_lm else ())]
     try:
-        check_smallest_graph(lexicon, known, settings.graph.max_states)
+        check_smallest_graph(lexicon, known, settings.graph.max_states or states_that_fit())
     except GraphTooLarge as size:
         raise too_large(str(size), settings) from None

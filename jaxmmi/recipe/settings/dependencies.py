@@ -21,7 +21,8 @@ LATTICES = (
 )
 DISCRIMINATIVE = (
     *("criterion.", "update.", "hypotheses.name", "hypotheses.n", "hypotheses.refresh"),
-    *("train.schedule", "train.split_", "seed", "frame.", "graph."),
+    *("train.schedule", "train.split_", "seed", "frame."),
+    *(f"graph.{key}" for key in ("language_model", "pair_beam", "phone_", "free_times")),
     *("diagnostics.", "discrete.train", "discrete.exponent_rate", "fmmi.", "tdnn."),
 )
 DECODE = tuple(f"decode.{key}" for key in ("beam", "max_", "lattice_", "lm_", "word_"))

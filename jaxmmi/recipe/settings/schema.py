@@ -217,7 +217,7 @@ class FrameSettings(Section):
 class GraphSettings(Section):
     language_model: bool = True
     pair_beam: Annotated[float, Field(ge=0, allow_inf_nan=True)] | None = None
-    max_states: Count = 20_000
+    max_states: Count | None = None
     phone_order: Annotated[int, Field(ge=1, le=6)] | None = None
     phone_histories: Whole | None = None
     free_times: bool = False
