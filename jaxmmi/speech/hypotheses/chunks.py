@@ -17,12 +17,14 @@ from jaxmmi.speech.features.cepstra import frequency_warps
 from jaxmmi.speech.hypotheses.base import Hypotheses, Iteration
 from jaxmmi.speech.hypotheses.lattice_free import chunk_denominator, hmm_ngram
 from jaxmmi.speech.language.lexicon import SILENCE
+from jaxmmi.speech.runtime.hosts import cores
 from jaxmmi.speech.runtime.shards import in_parallel
 from jaxmmi.speech.search.alignment import Alignment
 
 logger = logging.getLogger(__name__)
 
 _PART_FRAMES = 100_000  # shuffled together; a checkpoint can follow each part of an epoch
+_MOST_THREADS = 4  # that cut parts; each keeps two in memory
 _LEAST_PAUSE = 3  # frames; a shorter pause goes to the phone before it
 _TOLERANCE = 6  # frames by which a phone's boundaries may leave their alignment
 _WARPS = np.arange(25, 226) / 100  # the factors on frequencies that a chunk can get
@@ -256,7 +258,7 @@ class Epoch:
     def parts(self, first: int = 0) -> Iterator[Chunks]:
         """Give the parts from the `first` on, each as [minibatches, chunks].
 
-        The next is cut while one is in use.
+        The next few are cut side by side while one is in use. Each has a seed of its own.
         """
         speech = self.speech
         order = np.random.default_rng([speech.seed, self.number]).permutation(speech.shards)
@@ -265,4 +267,4 @@ class Epoch:
         def cut(part: int) -> Chunks:
             return speech.cut(groups[part].tolist(), (self.number, part))
 
-        return in_parallel(cut, range(first, speech.parts), threads=1)
+        return in_parallel(cut, range(first, speech.parts), threads=min(cores(), _MOST_THREADS))
