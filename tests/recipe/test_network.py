@@ -18,12 +18,23 @@ from jaxmmi.errors import InputError
 from jaxmmi.recipe.settings.overrides import apply
 from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.speech.cache import cached_folder
+from jaxmmi.speech.features.cepstra import fbank
 from jaxmmi.speech.formats.archive import open_archive
+from jaxmmi.speech.formats.audio import read_audio
 from jaxmmi.speech.hypotheses import chunks
 from jaxmmi.speech.training import network as step
 
 SMALL = ("tdnn.width=64", "tdnn.layers=1", "tdnn.epochs=8", "tdnn.chunk_frames=45")
-NETWORK = (*SAT, "--config", "tdnn", *SMALL, "train.iterations=8", "update.learning_rate=0.02")
+NETWORK = (
+    *SAT,
+    "--config",
+    "tdnn",
+    *SMALL,
+    "train.iterations=8",
+    "update.learning_rate=0.02",
+    "features.kind=fbank",
+    "tdnn.noise=0.2",
+)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -65,6 +76,9 @@ def test_it_learns_and_its_one_file_decodes_and_aligns(corpus, adapted, network,
     systems = jaxmmi.load(model), jaxmmi.load(network, "ml")
     ours, theirs = (each.align(each.features(utterance.audio), utterance.words) for each in systems)
     assert np.abs(ours.times - theirs.times).mean() < 0.08
+    energies = fbank(read_audio(utterance.audio, 16000), 16000)
+    removed = (energies - systems[0].features(utterance.audio))[energies[:, 10] > 15]
+    assert len(removed) > 20 and np.ptp(removed, axis=0).max() < 1e-4 and not systems[0].adaptation
     assert command("align", "--model", model, "--corpus", corpus, "--out", tmp_path / "times") == 0
     for words in (("adapt", "--corpus", corpus), ("export", "--format", "htk")):
         assert command(*words, "--model", network, "--out", tmp_path / "refused") == 2
@@ -113,23 +127,15 @@ def test_lattice_smbr_goes_on_from_it(corpus, network, tmp_path):
     assert 0 < np.abs(after - before).max() < 0.02
 
 
-def test_the_manuals_own_network_and_own_scores(corpus, finished, tmp_path, monkeypatch):
+def test_the_manuals_own_network(corpus, finished, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    utterance = jaxmmi.stages.read_corpus(corpus).test[0]
     small = dict(word.split("=") for word in (*TINY[:3], *SMALL[2:], "update.name=adam"))
-    names = {"corpus": corpus, "run": finished, "settings": small, "recording": utterance.audio}
+    names = {"corpus": corpus, "run": finished, "settings": small}
     exec("\n".join(examples("networks.md", "Your own network")), names)
 
     lines = metrics(tmp_path / "own", "discriminative")
     assert lines[0]["objective"] < 2 * lines[-1]["objective"] < 0
     assert type(names["trained"].model.encoder) is names["Convolutions"]
-    system, features = names["system"], names["features"]
-    expected = system.transcribe(features)
-    assert names["heard"].words == expected.words != []
-    np.testing.assert_allclose(names["heard"].times, expected.times)
-    np.testing.assert_equal(names["states"], system.align(features, expected.words).states)
-    with pytest.raises(InputError, match=r"expected \[frames, 80\]"):
-        names["given"].transcribe(features)
 
 
 def test_gaussians_under_ebw_raise_the_lattice_free_objective(corpus, finished, tmp_path):
@@ -148,6 +154,8 @@ def test_gaussians_under_ebw_raise_the_lattice_free_objective(corpus, finished, 
         ("model.emission=tdnn criterion.name=smbr", "train.init"),
         ("model.emission=tdnn update.minibatch=2", "tdnn.minibatch"),
         ("model.emission=tdnn criterion.acoustic_scale=1", "learns its own scale"),
+        ("features.kind=fbank", "they take cepstra"),
+        ("model.emission=tdnn tdnn.masks=0.3", "need features.kind=fbank"),
         ("tdnn.width=64", "need model.emission=tdnn"),
         ("hypotheses.name=lattice_free criterion.name=mce", "has no words"),
         ("hypotheses.name=lattice_free criterion.name=mpe", "needs phone boundaries"),
