@@ -195,11 +195,9 @@ def test_the_lattice_beam_and_cap_keep_the_best_paths():
 def test_an_alignment_scores_what_the_best_path_does():
     world = World(1, frames=60, short_pause=True)
     searcher, acoustics, hmms = world.searcher(), world.acoustics(True), world.tying.hmms
-    spoken, paths = (
-        transcript_grammar([3, 0, 4, 5]),
-        searcher.best_phones([acoustics], [[3, 0, 4, 5]]),
-    )
-    (alignment,) = align_states(paths, [acoustics], world.tying)
+    spoken, times = transcript_grammar([3, 0, 4, 5]), np.array([0, 60])
+    paths = searcher.best_phones(acoustics, times, [[3, 0, 4, 5]])
+    (alignment,) = align_states(paths, acoustics, times, world.tying)
     score, frame = 0.0, 0
     for hmm, duration in zip(alignment.hmms(world.tying), alignment.duration, strict=True):
         states = alignment.state[frame : frame + duration]
@@ -212,26 +210,29 @@ def test_an_alignment_scores_what_the_best_path_does():
     assert score == pytest.approx(lattice.acoustic[best_path(lattice, SCALES)].sum(), abs=1e-3)
 
 
-def test_utterances_aligned_together_are_aligned_as_they_are_alone():
+@pytest.mark.parametrize("room", [4, 1 << 12])
+def test_utterances_aligned_together_are_aligned_as_they_are_alone(room, monkeypatch):
+    monkeypatch.setattr(searcher_module, "_SMALL_GRAPH", room)
     world = World(1, frames=150, short_pause=True)
     searcher, whole = world.searcher(), world.acoustics(True)
     parts = [whole.between(*span) for span in [(0, 60), (60, 64), (64, 100), (100, 150)]]
     sentences = [[3, 0, 4], [3, 5], [5], [0, 0]]
 
-    def align(parts, sentences):
-        return align_states(searcher.best_phones(parts, sentences), parts, world.tying)
+    def align(acoustics, times, sentences):
+        paths = searcher.best_phones(acoustics, np.array(times), sentences)
+        return align_states(paths, acoustics, np.array(times), world.tying)
 
-    together = align(parts, sentences)
+    together = align(whole, [0, 60, 64, 100, 150], sentences)
     assert [each is None for each in together] == [False, True, False, False]
     for part, words, found in zip(parts, sentences, together, strict=True):
-        np.testing.assert_equal(found, align([part], [words])[0])
+        np.testing.assert_equal(found, align(part, [0, part.frames], [words])[0])
 
 
 def test_too_few_frames_give_no_path():
     world = World(0, frames=8)
     spoken = transcript_grammar([3])
     assert not len(world.searcher().lattice(world.acoustics(), spoken).source)
-    assert list(world.searcher().best_phones([world.acoustics()], [[3]])) == [None]
+    assert world.searcher().best_phones(world.acoustics(), np.array([0, 8]), [[3]]) == [None]
     assert len(world.searcher().lattice(world.acoustics(), spoken, unfinished=True).source)
 
 
@@ -285,9 +286,9 @@ def test_look_ahead_takes_fewer_steps(monkeypatch):
     def steps(look_ahead):
         monkeypatch.setattr(searcher_module, "_LOOK_AHEAD", look_ahead)
         searcher = world.searcher(Beams(10.0, 10**6, 10.0))
-        return next(searcher._attempts(world.acoustics(True), searcher._parts)).trace.cursor[
-            "steps"
-        ]
+        task = searcher_module._Task.of([0, 300], [searcher._parts.grammar.start])
+        found = next(searcher._attempts(world.acoustics(True), searcher._parts, task))
+        return found.trace.cursor["steps"]
 
     world = World(2, frames=300)
     assert steps(4.0) < 0.8 * steps(0.0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, reduce
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -22,7 +21,7 @@ from jaxmmi.speech.lattices.lattice import Scales
 from jaxmmi.speech.packing.layout import AcyclicGraph
 from jaxmmi.speech.packing.transcripts import Transitions, state_path, trellis
 from jaxmmi.speech.runtime.shards import Shards, in_parallel
-from jaxmmi.speech.search.acoustics import Scorer
+from jaxmmi.speech.search.acoustics import Acoustics, Scorer
 from jaxmmi.speech.search.alignment import Alignment, align_states, even_alignment, joined, parted
 from jaxmmi.speech.search.network import build_network
 from jaxmmi.speech.search.searcher import Searcher
@@ -73,17 +72,21 @@ class Aligner:
             self._searcher = Searcher(network, len(data.lexicon.words), Scales(), self._beams)
         scorer, searcher = Scorer(model, tying.hmms), self._searcher
 
+        def together(
+            acoustics: Acoustics, speech: Speech, times: np.ndarray
+        ) -> list[Alignment | None]:
+            sentences = [data.labels(utterance.words) for utterance, _ in speech]
+            paths = searcher.best_phones(acoustics, times, sentences)
+            return align_states(paths, acoustics, times, tying)
+
         def align(speech: Speech) -> list[Alignment | None]:
             frames = join_features(speech, projection, transforms or {})
-            ends = offsets(np.array([len(features) for _, features in speech])).tolist()
-            if model.encoder is None:  # scored together, since small steps keep threads waiting
-                whole = scorer(frames)
-                acoustics = [whole.between(*span) for span in pairwise(ends)]
-            else:
-                speakers = (utterance.speaker for utterance, _ in speech)
-                acoustics = list(map(scorer, np.split(frames, ends[1:-1]), speakers))
-            sentences = [data.labels(utterance.words) for utterance, _ in speech]
-            return align_states(searcher.best_phones(acoustics, sentences), acoustics, tying)
+            times = offsets(np.array([len(features) for _, features in speech]))
+            if model.encoder is None:  # in one call, since small steps keep threads waiting
+                return together(scorer(frames), speech, times)
+            scored = map(scorer, np.split(frames, times[1:-1]), (u.speaker for u, _ in speech))
+            pairs = zip(scored, speech, strict=True)
+            return [together(one, [each], np.array([0, one.frames]))[0] for one, each in pairs]
 
         return align
 

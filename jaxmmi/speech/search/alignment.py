@@ -1,6 +1,6 @@
 """Alignments: which phone, HMM and state each frame belongs to."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -84,14 +84,15 @@ def even_alignment(words: list[tuple[int, ...]], frames: int) -> Alignment | Non
 def _best_states(
     acoustics: Acoustics,
     hmms: Int[np.ndarray, " phones"],
+    starts: Int[np.ndarray, " phones"],
     durations: Int[np.ndarray, " phones"],
     score: Float[np.ndarray, "frames size"],
     out: Int[np.ndarray, " frames"],
 ) -> None:
     """Find the best state sequence within each phone, between its fixed boundaries."""
-    size, end = len(acoustics.positions), 0
+    size = len(acoustics.positions)
     for phone in range(len(hmms)):
-        start, end = end, end + durations[phone]
+        start, end = starts[phone], starts[phone] + durations[phone]
         transitions = acoustics.log_transitions[acoustics.transition[hmms[phone]]]
         for frame in range(start, end):
             for state in range(size):
@@ -116,27 +117,36 @@ def _best_states(
 
 
 def best_states(
-    acoustics: Acoustics, hmm: Int[np.ndarray, " phones"], duration: Int[np.ndarray, " phones"]
+    acoustics: Acoustics,
+    hmm: Int[np.ndarray, " phones"],
+    duration: Int[np.ndarray, " phones"],
+    start: Int[np.ndarray, " phones"] | None = None,
 ) -> Int[np.ndarray, " frames"]:
-    """Find each frame's state within its HMM, on the best path through HMMs of fixed lengths."""
+    """Find each frame's state within its HMM, on the best path through HMMs of fixed lengths.
+
+    Unless each has a `start`, they follow one another from the first frame.
+    """
+    start = offsets(duration)[:-1] if start is None else start.astype(np.int32)
     state = np.empty(acoustics.frames, np.int8)
     scores = np.empty((acoustics.frames, len(acoustics.positions)))
-    _best_states(acoustics, hmm, duration, scores, state)
+    _best_states(acoustics, hmm, start, duration, scores, state)
     return state
 
 
 def align_states(
-    paths: Iterable[Phones | None], utterances: Iterable[Acoustics], tying: Tying
+    paths: Sequence[Phones | None],
+    acoustics: Acoustics,
+    times: Int[np.ndarray, " utterances+1"],
+    tying: Tying,
 ) -> list[Alignment | None]:
-    """Complete each of a search's best paths with the best states."""
-    searched = [
-        path and (*path, best_states(acoustics, path.hmm, path.duration))
-        for path, acoustics in zip(paths, utterances, strict=True)
-    ]
-    if not (found := list(filter(None, searched))):
-        return [None] * len(searched)
+    """Complete the result of `Searcher.best_phones` with the best states."""
+    if not (found := list(filter(None, paths))):
+        return [None] * len(paths)
     # All at once, because small steps in Python keep other threads waiting.
-    hmm, duration, starts_word, state = map(np.concatenate, zip(*found, strict=True))
+    hmm, duration, starts_word = map(np.concatenate, zip(*found, strict=True))
+    has_path = np.repeat([each is not None for each in paths], np.diff(times))
+    start = np.flatnonzero(has_path)[offsets(duration)[:-1]]
+    state = best_states(acoustics, hmm, duration, start)[has_path]
     counts = [len(each[0]) for each in found]
     utterance = np.repeat(np.arange(len(counts)), counts)
     ends_word = np.roll(starts_word, -1) | np.diff(utterance, append=len(counts))
@@ -144,4 +154,4 @@ def align_states(
     centre = np.where(hmm == tying.short_pause, NONE, tying.hmms.phone[hmm])
     whole = Alignment(_contexts(centre, position, utterance), duration, state)
     parts = iter(parted(whole, counts))
-    return [next(parts) if each else None for each in searched]
+    return [next(parts) if each else None for each in paths]

@@ -31,8 +31,8 @@ _IN_LLVM = ir.VectorType(ir.FloatType(), WIDTH)
 _instruction: Callable[[Callable], Any] = intrinsic  # callers leave out the first argument
 
 
-WINDOW = 2 * WIDTH
-"""Frames at once. With fewer, a large model's time goes to reading it from memory."""
+WINDOW = WIDTH
+"""Frames at once. With more, the search has dropped the state before it needs most of them."""
 
 _GROUP = 4  # Gaussians at once: as many sums as keep a processor's multipliers busy
 
@@ -233,8 +233,7 @@ def score_window(
     place: int,
 ) -> None:
     """Write a state's log-likelihoods on WINDOW frames, from `frame` on, at `out[state, place]`."""
-    for step in range(0, WINDOW, WIDTH):
-        store(out, state, place + step, _score_vector(mixtures, columns, state, frame + step))
+    store(out, state, place, _score_vector(mixtures, columns, state, frame))
 
 
 @inner_kernel

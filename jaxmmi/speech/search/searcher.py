@@ -1,13 +1,16 @@
 """The search as its callers see it: a grammar and features in, a lattice out."""
 
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
+from numpy.typing import ArrayLike
 
 from jaxmmi.arrays import NONE
+from jaxmmi.speech.kernels import inner_kernel
 from jaxmmi.speech.language.grammar import Grammar, separate_transcripts
 from jaxmmi.speech.lattices.lattice import Lattice, Scales, union
 from jaxmmi.speech.lattices.paths import prune
@@ -30,6 +33,7 @@ from jaxmmi.speech.search.tokens import (
     TOKENS_FULL,
     VISIT,
     Beams,
+    Tokens,
     Trace,
     empty_tokens,
     pass_tokens,
@@ -41,6 +45,51 @@ _LARGE_GRAPH = 1 << 18  # in nodes, at most 80 MB. It starts again empty when it
 _FIRST_TOKENS, _FIRST_STEPS = 1 << 14, 1 << 22
 _RETRY_FACTOR = 4
 _LOOK_AHEAD = 4.0  # frames. It was chosen for Gaussians, and other models do without
+
+
+class _Task(NamedTuple):
+    """Utterances to search in one call, and room for their best paths if those are wanted."""
+
+    times: Int[np.ndarray, " utterances+1"]
+    starts: Int[np.ndarray, " utterances"]  # in the grammar
+    phones: Int[np.ndarray, "3 #frames"]  # an utterance's `Phones` end where its frames do
+    first_phone: Int[np.ndarray, " utterances"]
+
+    @classmethod
+    def of(cls, times: ArrayLike, starts: ArrayLike, phones: int = 0) -> "_Task":
+        times = np.array(times, np.int64)
+        room = np.empty((3, phones), np.int32)
+        return cls(times, np.array(starts, np.int64), room, times[1:].copy())
+
+
+@inner_kernel
+def _search(
+    found: SearchResult,
+    acoustics: Acoustics,
+    beams: Beams,
+    ahead: float,
+    tokens: Tokens,
+    task: _Task,
+) -> int:
+    """Search each utterance that has no path yet. The trace that remains is the last one's."""
+    graph, parts, trace = found
+    for number in range(len(task.starts)):
+        first, last, start = task.times[number], task.times[number + 1], task.starts[number]
+        if task.first_phone[number] < last:
+            continue
+        if number:  # its sentence shares no node with the one before
+            used = graph.used[0]
+            used.nodes, used.units, used.links = 0, 0, 0
+            for slot in range(len(graph.slots)):
+                graph.slots[slot] = NONE
+        status = pass_tokens(
+            graph, parts, acoustics, beams, ahead, tokens, trace, first, last, start
+        )
+        if status != DONE:
+            return status
+        if task.phones.size:
+            task.first_phone[number] = trace_phones(found, task.phones, last)
+    return DONE
 
 
 class _Workspace(threading.local):
@@ -69,6 +118,7 @@ class _Workspace(threading.local):
         acoustics: Acoustics,
         beams: Beams,
         ahead: float,
+        task: _Task,
     ) -> SearchResult:
         size = len(acoustics.positions)
         if not len(self._tokens.crossings):
@@ -77,9 +127,10 @@ class _Workspace(threading.local):
             was_empty, capacity = graph.used["nodes"][0] == 0, len(graph.nodes)
             offset = np.empty(acoustics.frames + 1)
             trace = Trace(self._visits, self._steps, np.zeros(1, CURSOR), offset)
-            status = pass_tokens(graph, parts, acoustics, beams, ahead, self._tokens, trace)
+            found = SearchResult(graph, parts, trace)
+            status = _search(found, acoustics, beams, ahead, self._tokens, task)
             if status == DONE:
-                return SearchResult(graph, parts, trace)
+                return found
             if status == GRAPH_FULL and was_empty:
                 graph = empty_graph(parts.network, 2 * capacity)
             elif status == GRAPH_FULL:
@@ -147,23 +198,34 @@ class Searcher:
 
     def _lattice(self, parts: Composition, unfinished: bool, acoustics: Acoustics) -> Lattice:
         beam, max_arcs = self._beams.lattice_beam, self._max_arcs_per_frame * acoustics.frames
-        for found in self._attempts(acoustics, parts):
+        task = _Task.of([0, acoustics.frames], [parts.grammar.start])
+        for found in self._attempts(acoustics, parts, task):
             lattice = trace_lattice(found, beam, max_arcs, unfinished)
             if len(lattice.source):
                 break
         return lattice
 
     def best_phones(
-        self, utterances: Iterable[Acoustics], sentences: Sequence[Int[np.ndarray, " words"]]
-    ) -> Iterator[Phones | None]:
-        """Find the HMMs of each utterance's best path through its sentence, if there is one."""
-        grammar, starts = separate_transcripts(sentences)
-        parts = self._compose(grammar)
-        for acoustics, start in zip(utterances, starts.tolist(), strict=True):
-            within = parts._replace(grammar=grammar._replace(start=start))
-            yield next(filter(None, map(trace_phones, self._attempts(acoustics, within))), None)
+        self,
+        acoustics: Acoustics,
+        times: Int[np.ndarray, " utterances+1"],
+        sentences: Sequence[Int[np.ndarray, " words"]],
+    ) -> list[Phones | None]:
+        """Find the HMMs of each utterance's best path through its sentence, if there is one.
 
-    def _attempts(self, acoustics: Acoustics, parts: Composition) -> Iterator[SearchResult]:
+        The utterances lie end to end, between these `times`.
+        """
+        grammar, starts = separate_transcripts(sentences)
+        task = _Task.of(times, starts, phones=acoustics.frames)
+        for _ in self._attempts(acoustics, self._compose(grammar), task):
+            if (task.first_phone < times[1:]).all():
+                break
+        spans = zip(task.first_phone.tolist(), times[1:].tolist(), strict=True)
+        return [Phones(*task.phones[:, a:b]) if a < b else None for a, b in spans]
+
+    def _attempts(
+        self, acoustics: Acoustics, parts: Composition, task: _Task
+    ) -> Iterator[SearchResult]:
         """Search with the usual beams and then, if the caller asks for more, with wider ones."""
         space, (beam, max_active, lattice_beam) = self._workspace, self._beams
         # The kept graph depends on the grammar's arcs, and not on where paths start or end.
@@ -171,7 +233,8 @@ class Searcher:
         for factor in (1, _RETRY_FACTOR):
             beams = Beams(factor * beam, factor * max_active, lattice_beam)
             ahead = _LOOK_AHEAD if len(acoustics.windows) and factor == 1 and not within else 0.0
-            found = space.search(space.graph(parts.network, within), parts, acoustics, beams, ahead)
+            graph = space.graph(parts.network, within)
+            found = space.search(graph, parts, acoustics, beams, ahead, task)
             if within:
                 space.within_capacity = len(found.graph.nodes)
             else:

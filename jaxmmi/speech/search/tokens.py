@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxmmi.arrays import NONE
-from jaxmmi.speech.kernels import Index, at, inner_kernel, prefetch, subroutine
+from jaxmmi.speech.kernels import Index, at, prefetch, subroutine
 from jaxmmi.speech.search.acoustics import Acoustics, answer, ask
 from jaxmmi.speech.search.graph import Composition, SearchGraph, expand, find_node, record_type
 from jaxmmi.speech.search.network import TAIL
@@ -327,7 +327,7 @@ def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) 
     return beams.beam
 
 
-@inner_kernel
+@subroutine
 def pass_tokens(
     graph: SearchGraph,
     parts: Composition,
@@ -336,15 +336,21 @@ def pass_tokens(
     look_ahead: float,
     tokens: Tokens,
     trace: Trace,
+    first: int,
+    last: int,
+    state: int,
 ) -> int:
-    """Search one utterance, filling `trace`. Returns DONE, or which array was too small."""
+    """Search the frames from `first` up to `last`, from a `state` of the grammar, filling `trace`.
+
+    Returns DONE, or which array was too small.
+    """
     cursor, start, width = trace.cursor[0], trace.visits[0], _single(beams.lattice_beam)
-    cursor.time, cursor.first_visit, cursor.visits, cursor.steps, cursor.tokens = 0, 0, 1, 0, 0
-    cursor.floor, cursor.best, trace.offset[0] = _NEVER, _NEVER, 0.0
+    cursor.time, cursor.first_visit, cursor.visits, cursor.steps, cursor.tokens = first, 0, 1, 0, 0
+    cursor.floor, cursor.best, trace.offset[first] = _NEVER, _NEVER, 0.0
     cursor.prospect, cursor.look_ahead, cursor.least_ahead = _NEVER, look_ahead, _NEVER
-    start.node, start.time, start.score = find_node(graph, np.int64(0), parts.grammar.start), 0, 0
-    beam, last = beams.beam, acoustics.frames
-    for time in range(last + 1):
+    start.node, start.time, start.score = find_node(graph, np.int64(0), state), first, 0
+    beam = beams.beam
+    for time in range(first, last + 1):
         status = _follow_jumps(graph, parts, trace, width)
         if status != DONE or time == last:
             break

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxmmi.arrays import NONE
 from jaxmmi.models.gaussians import ABSENT
-from jaxmmi.speech.kernels import inner_kernel
+from jaxmmi.speech.kernels import inner_kernel, subroutine
 from jaxmmi.speech.lattices.lattice import NO_PATH, Lattice
 from jaxmmi.speech.search.graph import Composition, SearchGraph
 from jaxmmi.speech.search.tokens import Trace
@@ -29,11 +29,11 @@ class Phones(NamedTuple):
     starts_word: Int[np.ndarray, " phones"]  # or a silence; 0 or 1
 
 
-@inner_kernel
-def _follow_best(found: SearchResult, out: Int[np.ndarray, "3 capacity"]) -> int:
-    """Fill `out` from its end with the best path's `Phones`. Returns where they start."""
+@subroutine
+def trace_phones(found: SearchResult, out: Int[np.ndarray, "3 frames"], end: int) -> int:
+    """Write the best complete path's `Phones` in `out`, up to `end`. Returns where they start."""
     graph, (network, grammar, _, scales), (visits, steps, cursors, _) = found
-    best, current, first = -np.inf, NONE, out.shape[1]
+    best, current, first = -np.inf, NONE, end
     for number in range(cursors[0].first_visit, cursors[0].visits):
         node = graph.nodes[visits[number].node]
         total = visits[number].score + scales.language * grammar.final[node.state]
@@ -47,16 +47,10 @@ def _follow_best(found: SearchResult, out: Int[np.ndarray, "3 capacity"]) -> int
                 first -= 1
                 out[0, first], out[1, first] = step.hmm, visits[current].time - source.time
                 out[2, first] = 0
-            out[2, first] |= network.boundary[graph.nodes[source.node].place]
+            if first < end:
+                out[2, first] |= network.boundary[graph.nodes[source.node].place]
             current = step.source
     return first
-
-
-def trace_phones(found: SearchResult) -> Phones | None:
-    """Find the best complete path, or None if no path reached the end of the grammar."""
-    out = np.empty((3, len(found.trace.offset)), np.int32)
-    first = _follow_best(found, out)
-    return Phones(*out[:, first:]) if first < out.shape[1] else None
 
 
 @inner_kernel
