@@ -11,10 +11,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # it imports `ndimage` on first use
 from jaxtyping import Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmmi.errors import InputError
+from jaxmmi.speech.runtime.shards import in_parallel
 from jaxmmi.speech.utterances import Corpus, Skipped, Utterance
 
 Cepstra = Float[np.ndarray, "frames cepstra"]
@@ -56,7 +57,7 @@ def training_copies(corpus: Corpus, read: Reader) -> list[Skipped]:
             return None
         similarity = ours.signatures @ signatures.T
         nearest = similarity.argmax(axis=1)
-        close = similarity.max(axis=1) > _SIMILAR
+        close = similarity[np.arange(len(nearest)), nearest] > _SIMILAR
         offsets = ours.frames - frames[nearest]
         for owner, offset in sorted(set(zip(owners[nearest[close]], offsets[close], strict=True))):
             split, original = held[owner]
@@ -66,7 +67,7 @@ def training_copies(corpus: Corpus, read: Reader) -> list[Skipped]:
                 return Skipped(utterance.id, reason, utterance)
         return None
 
-    return [found for found in map(copy_of, corpus.train) if found]
+    return [found for found in in_parallel(copy_of, corpus.train) if found]
 
 
 def without_copies(corpus: Corpus, copies: Sequence[Skipped]) -> Corpus:
@@ -86,11 +87,10 @@ def _peaks(cepstra: Cepstra | None) -> _Peaks:
     """Find the loud peaks of an utterance, and the shape of its cepstra around each."""
     if cepstra is None or len(cepstra) < _FEWEST_SHARED or not _is_like_speech(cepstra[:, 0]):
         return _Peaks(np.zeros(0, int), np.zeros((0, 0), np.float32))
-    padded = np.pad(cepstra[:, :_CEPSTRA], [(_SMOOTHED // 2,) * 2, (0, 0)], "edge")
-    smooth = sliding_window_view(padded, _SMOOTHED, axis=0).mean(axis=-1)
+    smooth = scipy.ndimage.uniform_filter1d(cepstra[:, :_CEPSTRA], _SMOOTHED, 0, mode="nearest")
     energy = smooth[:, 0]
-    nearby = sliding_window_view(np.pad(energy, _PEAKS_APART, "edge"), 2 * _PEAKS_APART + 1)
-    frames = np.flatnonzero((energy == nearby.max(axis=1)) & (energy > np.median(energy)))
+    highest = scipy.ndimage.maximum_filter1d(energy, 2 * _PEAKS_APART + 1, mode="nearest")
+    frames = np.flatnonzero((energy == highest) & (energy > np.median(energy)))
     windows = smooth[np.clip(frames[:, None] + _WINDOW, 0, len(smooth) - 1)]
     # Without its mean, a window is the same at any level and through any steady filter.
     windows -= windows.mean(axis=1, keepdims=True)

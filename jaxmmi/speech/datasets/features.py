@@ -23,7 +23,7 @@ from jaxmmi.speech.formats.htk.features import with_frame_period
 from jaxmmi.speech.formats.problems import Unsupported
 from jaxmmi.speech.formats.sources import read_stored
 from jaxmmi.speech.runtime.progress import track
-from jaxmmi.speech.runtime.shards import Shards, in_parallel
+from jaxmmi.speech.runtime.shards import Item, Shards, in_parallel
 from jaxmmi.speech.utterances import HtkFrames, Span, Utterance
 
 _SHARD_UTTERANCES = 32
@@ -49,7 +49,7 @@ def cepstra(utterance: Utterance, rate: int, kind: str) -> Float[np.ndarray, "fr
     return values
 
 
-def _groups(utterances: Sequence[Utterance]) -> list[Sequence[Utterance]]:
+def _groups(utterances: Sequence[Item]) -> list[Sequence[Item]]:
     starts = range(0, len(utterances), _SHARD_UTTERANCES)
     return [utterances[start : start + _SHARD_UTTERANCES] for start in starts]
 
@@ -146,8 +146,7 @@ class CepstrumStore:
         return content.hexdigest()[:20]
 
     def read(self, name: str) -> Float[np.ndarray, "frames cepstra"]:
-        shard, index = self._place[name]
-        return self._shards.read(shard, [index])[0].values
+        return self._shards.read_field(*self._place[name], "values")
 
     def total(self, utterances: Sequence[Utterance]) -> tuple[Float[np.ndarray, " cepstra"], int]:
         """The sum of these utterances' cepstra, and their number of frames."""
@@ -159,14 +158,12 @@ class CepstrumStore:
     def speech(self) -> dict[str, "SpeechSums"]:
         """What `find_activity` makes of each utterance, by its ID."""
 
-        shards = range(max((shard + 1 for shard, _ in self._place.values()), default=0))
-        stored = chain.from_iterable(map(self._shards.read, shards))
-        return {
-            name: _sums(
-                values, find_activity(values, self.kind, self.rate, self.music.get(name, False))
-            )
-            for name, (values,) in zip(self._place, stored, strict=True)
-        }
+        def sums(name: str) -> SpeechSums:
+            values, music = self.read(name), self.music.get(name, False)
+            return _sums(values, find_activity(values, self.kind, self.rate, music))
+
+        found = in_parallel(lambda names: [*map(sums, names)], _groups(list(self._place)))
+        return dict(zip(self._place, chain.from_iterable(found), strict=True))
 
     def speech_total(
         self, utterances: Sequence[Utterance]

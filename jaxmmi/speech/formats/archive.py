@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -137,6 +137,16 @@ def open_archive(path: Path, newest: int = _TEXT_FORMAT) -> Iterator[Archive]:
         raise DamagedFile(f"is damaged, or was not written by jaxmmi ({error})", path) from error
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror or error}", path) from error
+
+
+def read_array(path: Path, name: str) -> np.ndarray:
+    """Read one array. A header can take longer, so that of a verified file is passed over."""
+    with suppress(OSError):
+        if _verified.get(path) == _status(path):
+            with safe_open(path, "np") as file:
+                return file.get_tensor(name)
+    with open_archive(path) as archive:
+        return archive(name)
 
 
 def is_whole(path: Path) -> bool:

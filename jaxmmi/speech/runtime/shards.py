@@ -7,8 +7,11 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from jaxmmi.speech.formats.archive import (
     open_archive,
+    read_array,
     read_record,
     record_arrays,
     record_lengths,
@@ -79,6 +82,10 @@ class Shards(Generic[Record]):
         with open_archive(self._path(shard)) as archive:
             wanted = range(archive.header["count"]) if indices is None else indices
             return [read_record(archive, self._kind, str(index)) for index in wanted]
+
+    def read_field(self, shard: int, index: int, field: str) -> np.ndarray:
+        """Read one array of one record."""
+        return read_array(self._path(shard), f"{index}.{field}")
 
     def notes(self, shard: int) -> dict[str, Any]:
         with open_archive(self._path(shard)) as archive:
