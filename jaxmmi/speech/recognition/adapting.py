@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.adaptation.fmllr import apply_transform
-from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
 from jaxmmi.speech.datasets.speakers import (
     SAMPLE_FRAMES,
@@ -20,13 +19,12 @@ from jaxmmi.speech.datasets.speakers import (
     speaker_samples,
 )
 from jaxmmi.speech.lattices.lattice import Scales
-from jaxmmi.speech.lattices.paths import best_path
 from jaxmmi.speech.recognition.aligner import ForcedAligner
 from jaxmmi.speech.recognition.recogniser import Adaptation, Recogniser
 from jaxmmi.speech.recognition.recordings import Recordings
 from jaxmmi.speech.runtime.progress import track
 from jaxmmi.speech.runtime.shards import in_parallel
-from jaxmmi.speech.search.alignment import best_states
+from jaxmmi.speech.search.refinement import best_state_path
 from jaxmmi.speech.search.tokens import Beams
 from jaxmmi.speech.utterances import Utterance
 
@@ -71,14 +69,8 @@ class Adapter:
         scorer = system.scorer()
         acoustics = scorer(apply_transform(features, transforms.get(speaker)))
         lattice = self._searcher.lattice(acoustics, unfinished=True)
-        arcs = best_path(lattice, _FIRST_SCALES)
-        arcs = arcs[lattice.hmm[arcs] != NONE]
-        hmm = lattice.hmm[arcs]
-        durations = lattice.time[lattice.target[arcs]] - lattice.time[lattice.source[arcs]]
-        frames = int(durations.sum())
-        positions = best_states(acoustics.between(0, frames), hmm, durations)
-        states = self._hmms.states[np.repeat(hmm, durations), positions]
-        return speaker, AlignedFrames(features[:frames], states)
+        states = best_state_path(lattice, _FIRST_SCALES, acoustics).states
+        return speaker, AlignedFrames(features[: len(states)], states)
 
 
 def recognised_transforms(
