@@ -104,11 +104,11 @@ class Groups(NamedTuple):
 
     def rows(self, terms: Array, add: Callable[[list], Any] = sum) -> Array:
         """Sum the rows of all levels. The barriers keep XLA from doing so for each reader."""
-        sums = []
+        sums: list[Array] = []
         for level in self.levels:
-            sums.append(add([take(terms, index) for index in level]))
-            if level is not self.levels[-1]:
+            if sums:
                 terms = sums[-1] = jax.lax.optimization_barrier(sums[-1])
+            sums.append(add([take(terms, index) for index in level]))
         return jax.lax.optimization_barrier(jnp.concatenate(sums))
 
     def sums(self, terms: Array) -> Callable[[Any], Array]:

@@ -32,7 +32,7 @@ from jaxmmi.inference.frame_scan import (
     forward,
     forward_rescaled,
 )
-from jaxmmi.inference.semirings import largest_in_vmap
+from jaxmmi.inference.semirings import largest_in_vmap, varying_like
 from jaxmmi.inference.trellis import (
     LogLikelihoods,
     Trellis,
@@ -175,10 +175,8 @@ class _Scheduled:
         if counts is None:
             return occupancies._replace(scores=scores)
         owner = jnp.concatenate([self.owner, self.owner, self.owner[graphs.arc_source]])
-        transition = jnp.concatenate([graphs.self_loop, graphs.transition, graphs.arc_transition])[
-            :, None
-        ]
-        where = self.utterance[step][owner], self.side[owner], slice(None), transition
+        transition = jnp.concatenate([graphs.self_loop, graphs.transition, graphs.arc_transition])
+        where = self.utterance[step][owner], self.side[owner], slice(None), transition[:, None]
         counted = jnp.concatenate(jax.tree.leaves(counts)).swapaxes(1, 2)
         return TrellisPosteriors(
             scores, occupancies.transitions.at[where].add(counted).at[..., 0].set(0)
@@ -186,26 +184,25 @@ class _Scheduled:
 
 
 def _with_lanes_joined(function: Callable) -> Callable:
-    """Make `vmap` over batches put all their lanes in one scan, so that each gather is wide."""
+    """Make `vmap` over batches put all their lanes in one scan, so that each gather is wide.
+
+    The function takes a shared graph, a batch, its likelihoods and its occupancies.
+    """
     joinable = jax.custom_batching.custom_vmap(function)
 
     @joinable.def_vmap
     def rule(size: int, mapped: list, *arguments: Any) -> tuple[Any, Any]:
-        in_axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
-        if any(jax.tree.leaves((mapped[0], mapped[2].log_transitions))):
-            result = jax.vmap(function, in_axes)(*arguments)
+        axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, tuple(mapped))
+        if any(jax.tree.leaves((mapped[0], mapped[2].log_transitions))):  # the graphs differ
+            result = jax.vmap(function, axes)(*arguments)
             return result, jax.tree.map(lambda _: True, result)
-        batch, likelihoods, occupancies = jax.vmap(lambda *x: x[1:], in_axes)(*arguments)
-        shard = jnp.arange(size)[:, None]
-        utterance, block = (table.swapaxes(0, 1) for table in batch.shared)
-        utterance = jnp.where(utterance > 0, utterance + shard * batch.frames.shape[1], 0)
-        batch = batch._replace(first_strip=batch.first_strip + shard * likelihoods.scores.shape[1])
-        batch, likelihoods, occupancies = jax.tree.map(
-            lambda x: jax.lax.collapse(x, 0, 2), (batch, likelihoods, occupancies)
-        )
-        batch = batch._replace(
-            shared=Schedule(*(jax.lax.collapse(x, 1) for x in (utterance, block)))
-        )
+        batch, likelihoods, occupancies = jax.vmap(lambda *given: given[1:], axes)(*arguments)
+        number, (utterance, block) = jnp.arange(size)[:, None], batch.shared
+        first_strip = batch.first_strip + number * likelihoods.scores.shape[1]
+        utterance += (utterance > 0) * number[..., None] * batch.frames.shape[1]
+        apart = batch._replace(first_strip=first_strip), likelihoods, occupancies
+        batch, likelihoods, occupancies = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), apart)
+        batch = batch._replace(shared=Schedule(jnp.hstack(utterance), jnp.hstack(block)))
         likelihoods = likelihoods._replace(log_transitions=arguments[2].log_transitions)
         result = joinable(arguments[0], batch, likelihoods, occupancies)
         result = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), result)
@@ -228,21 +225,20 @@ def _forward_backward(
         jnp.zeros((len(batch.frames), 2, orders, len(likelihoods.log_transitions))),
     )
     scheduled = _Scheduled(batch.own, schedule, batch, likelihoods)
-    sums, occupancies = scheduled.run(occupancies, transitions, fast)
+    sums, occupancies = scheduled.run(varying_like(occupancies, batch.frames), transitions, fast)
     if shared is None:
         return sums, occupancies
 
     def run(shared: SharedGraph, batch: GraphBatch, likelihoods: Any, occupancies: Any) -> tuple:
         schedule = Schedule(*(table[:, None] for table in batch.shared))
-        # Where gathers pay, memory is the limit and logarithms cost nothing more.
+        # An accelerator waits on its memory, so logarithms cost it nothing more.
         gathers = shared.gathers if fast else None
         recursion = forward_rescaled if flat and gathers is None else forward
         scheduled = _Scheduled(shared.graph, schedule, batch, likelihoods)
         return scheduled.run(occupancies, transitions, fast, recursion, gathers)
 
-    whole, occupancies = (_with_lanes_joined(run) if fast else run)(
-        shared, batch, likelihoods, occupancies
-    )
+    through_shared = _with_lanes_joined(run) if fast else run
+    whole, occupancies = through_shared(shared, batch, likelihoods, occupancies)
     side = jnp.arange(2) == COMPETITORS
     return jax.tree.map(partial(jnp.where, side), whole, sums), occupancies
 
@@ -307,7 +303,7 @@ def _change(
 
     def term(side: int, order: int) -> Array:
         if order >= occupancies.shape[2]:
-            return jnp.zeros(count)
+            return jnp.zeros_like(occupancies, shape=count)
         return jax.ops.segment_sum(
             (occupancies[:, side, order] * tangent).sum(axis=1), utterance, count
         )

@@ -207,6 +207,15 @@ def test_an_accelerators_gathers_and_joined_lanes_give_each_batchs_statistics(sh
             np.testing.assert_allclose(ours[number], theirs, atol=1e-3 * np.abs(theirs).max())
 
 
+def test_shard_map_accepts_the_loops(shared_case, whole):
+    def value(batch):
+        return jax.value_and_grad(shared_case)(MODEL, batch)[0][None]
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "d"), jax.sharding.PartitionSpec("d")
+    mapped = jax.shard_map(value, mesh=mesh, in_specs=split, out_specs=split)
+    assert jax.eval_shape(mapped, packed(UTTERANCES, whole=whole)).shape == (1,)
+
+
 @pytest.mark.parametrize("sizes", [[0, 1, 1], [0, 4, 0, 5, 1, 32, 33, 600, 2, 9000, 0]])
 def test_sums_by_gathers_hold_each_term_once(sizes):
     random = np.random.default_rng(0)
