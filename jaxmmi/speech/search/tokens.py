@@ -29,6 +29,8 @@ CURSOR = record_type(
 CROSSING = record_type("unit origin position state", "score floor")
 
 _BINS = 64
+_CROWD = 2  # times `max_active`, in the first bin, beyond which the bins are too coarse
+_TIE = 1e-6
 _AHEAD = 4
 _RECOVERY = 1.1  # how much a narrowed beam lets in, so that it can widen again
 _single: Any = np.float32
@@ -309,6 +311,20 @@ def _enter_hmms(
 
 
 @subroutine
+def _keep_best(active: Shaped[np.ndarray, " n"], best: float, depth: float, most: int) -> None:
+    """Keep at most `most` tokens where no beam can part them, as with an untrained network."""
+    within = len(active)
+    while within > most and depth > _TIE:
+        depth, within = depth / 2, 0
+        for token in active:
+            within += best - token.best <= depth
+    for token in active:
+        most -= best - token.best <= depth
+        if best - token.best > depth or most < 0:
+            token.best = _NEVER
+
+
+@subroutine
 def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) -> float:
     """Give the beam, narrowed if that is needed to keep about `max_active` tokens."""
     if count <= beams.max_active or beams.beam == np.inf:
@@ -319,6 +335,8 @@ def _beam_for_max_active(tokens: Tokens, count: int, best: float, beams: Beams) 
     for token in range(count):
         depth = (best - tokens.current[at(token)].best) * scale
         tokens.histogram[at(depth if depth < _BINS else _single(_BINS))] += 1
+    if tokens.histogram[0] > _CROWD * beams.max_active:
+        _keep_best(tokens.current[:count], best, beams.beam / _BINS, beams.max_active)
     kept = 0
     for bucket in range(_BINS):
         kept += tokens.histogram[bucket]
