@@ -56,6 +56,8 @@ logger = logging.getLogger(__name__)
 _LONG_ARCS_PER_FRAME = 2  # the lattice of an hour then takes about 25 MB
 # Where each arc takes one frame, a long recording keeps so many times more, and a short one this.
 _FRAME_ARCS_FACTOR, _FRAME_ARCS_PER_FRAME = 8, 300.0
+# A wide beam outlasts a peaky network's wrong spikes, but starts too many word pieces.
+_WIDE_BEAM, _NARROW_BEAM, _MANY_UNITS = 48.0, 24.0, 501
 
 
 def transcribe(
@@ -127,7 +129,7 @@ class System(Recogniser):
         silence: int | None = None,
         boundary: int | None = None,
         num_labels: int | None = None,
-        beam: float = 32.0,
+        beam: float | None = None,
         max_active: int = 1000,
         lattice_beam: float = 10.0,
     ) -> "System":
@@ -149,6 +151,7 @@ class System(Recogniser):
                 letters. It may repeat, and may also come at both ends.
             num_labels: The scores' width, which the commands need if the last labels are unused.
             beam, max_active: The search keeps about so many paths within this of a frame's best.
+                The beam is 48 by default, or 24 with over 500 units.
             lattice_beam: A lattice has the alignments within this of the best one.
 
         Example:
@@ -156,11 +159,13 @@ class System(Recogniser):
             >>> system.transcribe(np.log([[0.1, 0.8, 0.1], [0.1, 0.1, 0.8]])).words
         """
         check_positive(frames_per_second=frames_per_second, lm_weight=lm_weight)
-        check_positive(beam=beam, max_active=max_active)
         if not (np.isfinite(word_penalty) and lattice_beam >= 0):
             raise InputError("word_penalty must be finite, and lattice_beam at least 0")
         units = topology, blank, labels, silence, boundary, num_labels
         parts = lexicon_parts(lexicon, *units, frames_per_second)
+        if beam is None:
+            beam = _WIDE_BEAM if len(parts["lexicon"].phones) <= _MANY_UNITS else _NARROW_BEAM
+        check_positive(beam=beam, max_active=max_active)
         return cls(
             **parts,
             grammar=_grammar_for(parts["lexicon"], lm),
