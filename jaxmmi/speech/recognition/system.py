@@ -70,7 +70,10 @@ def transcribe(
     arcs_per_frame = _LONG_ARCS_PER_FRAME * (_FRAME_ARCS_FACTOR if system.topology else 1)
 
     def search(acoustics: Acoustics, goes_on: bool) -> Lattice:
-        return system.searcher.lattice(acoustics, unfinished=True, start=state, goes_on=goes_on)
+        found = system.searcher.lattice(acoustics, unfinished=True, start=state, goes_on=goes_on)
+        # The search's own cap lets ties through, and constant scores make all paths tie.
+        most = system.max_arcs_per_frame * acoustics.frames
+        return prune(found, scales, np.inf, int(most)) if len(found.source) > 2 * most else found
 
     words, spans, posteriors = [], [], []
     lattices: list[Lattice] = []
