@@ -34,6 +34,7 @@ from jaxmmi.speech.recognition.module_fields import describe_fields, with_saved_
 from jaxmmi.speech.recognition.recogniser import Adaptation, FirstHmms, Recogniser
 from jaxmmi.speech.runtime.checkpoints import named_arrays, with_arrays
 from jaxmmi.speech.search.frame_network import Topology
+from jaxmmi.speech.search.refinement import Refinement
 from jaxmmi.speech.search.tokens import Beams
 
 OwnEmission = Emission | Callable[[GaussianMixtures], Emission]
@@ -51,6 +52,7 @@ _OLDER_HEADERS: dict[str, Any] = {
     "adaptive": False,
     "first_short_pause": None,
     "topology": None,
+    "refines": False,
 }
 # None of these is a name that a user's class can have.
 _OFFSET, _TDNN, _OUTPUT_LAYER = "fMMI offset", "factored TDNN", "output layer"
@@ -79,6 +81,8 @@ def write_model_file(path: Path, system: Recogniser) -> None:
         arrays |= record_arrays(getattr(system, name), name)
     if system.adaptation:
         arrays |= named_arrays({"adaptation": system.adaptation})
+    if system.refines:
+        arrays |= record_arrays(system.refinement, "refinement")
     if system.first_hmms:
         arrays |= record_arrays(system.first_hmms.tying, "first_tying")
     header = {
@@ -95,6 +99,7 @@ def write_model_file(path: Path, system: Recogniser) -> None:
         "adaptive": bool(system.adaptation),
         "first_short_pause": system.first_hmms.short_pause if system.first_hmms else None,
         "topology": system.topology,
+        "refines": system.refines,
     }
     write_archive(path, arrays, header)
 
@@ -151,6 +156,8 @@ def read_model_file(
         if "emission" not in header:
             raise InputError("is not a model", path)
         records = {name: read_record(archive, kind, name) for name, kind in _RECORDS.items()}
+        if header["refines"]:
+            records["refinement"] = read_record(archive, Refinement, "refinement")
         if mixtures is None and (emission is not None or encoder is not None):
             mixtures = _stand_in(records["front_end"], records["tying"], header["best_only"])
         like = AcousticModel(

@@ -18,11 +18,14 @@ from jaxmmi.speech.language.grammar import Grammar
 from jaxmmi.speech.language.lexicon import UNKNOWN, Lexicon
 from jaxmmi.speech.language.new_words import Guesser
 from jaxmmi.speech.language.spelling import Spelling, spell
-from jaxmmi.speech.lattices.lattice import Scales
+from jaxmmi.speech.lattices.lattice import Lattice, Scales
+from jaxmmi.speech.lattices.paths import best_path, words_on_path
+from jaxmmi.speech.lattices.risk import least_risk_words
 from jaxmmi.speech.recognition.confidence import Calibration
-from jaxmmi.speech.search.acoustics import Scorer
+from jaxmmi.speech.search.acoustics import Acoustics, Scorer
 from jaxmmi.speech.search.frame_network import Topology, build_frame_network
 from jaxmmi.speech.search.network import Network, build_network
+from jaxmmi.speech.search.refinement import Refinement, Refiner, same_gaussians
 from jaxmmi.speech.search.searcher import Searcher
 from jaxmmi.speech.search.tokens import Beams
 
@@ -68,6 +71,7 @@ class Recogniser:
         adaptation: The models that find speakers' transforms, in a speaker-adaptive system.
         first_hmms: Their HMMs, if `model` has others.
         topology: How units take frames, in a system from `from_lexicon`.
+        refinement: What scores lattices again. It has no effect on a model with other Gaussians.
     """
 
     front_end: FrontEnd
@@ -83,6 +87,7 @@ class Recogniser:
     adaptation: Adaptation | None = None
     first_hmms: FirstHmms | None = None
     topology: Topology | None = None
+    refinement: Refinement | None = None
 
     def with_model(self, model: AcousticModel) -> Self:
         """A copy with another acoustic model, which must have the same states and HMMs."""
@@ -111,7 +116,8 @@ class Recogniser:
         """A speaker-adaptive system's first-pass model, as a system. Any other gives itself."""
         if not self.adaptation:
             return self
-        first = replace(self, model=self.adaptation.unadapted, adaptation=None, first_hmms=None)
+        without: dict[str, Any] = dict.fromkeys(("adaptation", "first_hmms", "refinement"))
+        first = replace(self, model=self.adaptation.unadapted, **without)
         return replace(first, **self.first_hmms._asdict()) if self.first_hmms else first
 
     @property
@@ -167,6 +173,26 @@ class Recogniser:
             return Searcher(network, len(self.lexicon.words), *search)
 
         return self._once("_searcher", build)
+
+    @property
+    def refines(self) -> bool:
+        """Whether the system has a refinement, and it is for the model's Gaussians."""
+        return self.refinement is not None and same_gaussians(self.model, self.refinement.present)
+
+    def refined(self, lattice: Lattice, acoustics: Acoustics) -> Lattice:
+        """A lattice of these `acoustics` with its final scores. Without `refines`, it has them."""
+        if not (self.refines and (refinement := self.refinement)):
+            return lattice
+        refiner = self._once("_refiner", lambda: Refiner(refinement, self.model, self.tying.hmms))
+        return refiner(lattice, self.scales, acoustics)
+
+    def chosen_words(
+        self, lattice: Lattice, scales: Scales
+    ) -> tuple[Int[np.ndarray, " words"], Int[np.ndarray, "words 2"]]:
+        """The labels and frames of the best path's words, or with `refines` of the least risky."""
+        if self.refines:
+            return least_risk_words(lattice, scales)
+        return words_on_path(lattice, best_path(lattice, scales))
 
     def _once(self, name: str, build: Callable[[], Part]) -> Part:
         """A part that is built on first use. It is not a field, so a changed copy lacks it."""

@@ -27,11 +27,9 @@ from jaxmmi.speech.lattices.compose import without_sentence
 from jaxmmi.speech.lattices.lattice import NO_PATH, Lattice, Scales
 from jaxmmi.speech.lattices.paths import (
     Hypothesis,
-    best_path,
     prune,
     scored_nbest,
     word_posteriors,
-    words_on_path,
 )
 from jaxmmi.speech.packing.graph_builders import PhoneLabels, Pronunciations
 from jaxmmi.speech.packing.lattices import Example
@@ -73,7 +71,9 @@ def transcribe(
         found = system.searcher.lattice(acoustics, unfinished=True, start=state, goes_on=goes_on)
         # The search's own cap lets ties through, and constant scores make all paths tie.
         most = system.max_arcs_per_frame * acoustics.frames
-        return prune(found, scales, np.inf, int(most)) if len(found.source) > 2 * most else found
+        if len(found.source) > 2 * most:
+            found = prune(found, scales, np.inf, int(most))
+        return system.refined(found, acoustics)
 
     words, spans, posteriors = [], [], []
     lattices: list[Lattice] = []
@@ -82,7 +82,7 @@ def transcribe(
     for start, lattice, window in search_in_windows(
         system.tying, stride, features[kept], speaker, scorer, scales, search
     ):
-        labels, frames = words_on_path(lattice, best_path(lattice, scales))
+        labels, frames = system.chosen_words(lattice, scales)
         words += [system.lexicon.words[label] for label in labels]
         spans.append(start + frames)
         posteriors.append(word_posteriors(window, scales, labels, frames))
@@ -227,7 +227,7 @@ class System(Recogniser):
     def lattice(self, features: Float[ArrayLike, "frames dim"], speaker: str = "") -> Lattice:
         """The phone-marked lattice of one search of the whole utterance."""
         acoustics = self.scorer()(self._checked(features), speaker)
-        return self.searcher.lattice(acoustics, unfinished=True)
+        return self.refined(self.searcher.lattice(acoustics, unfinished=True), acoustics)
 
     def example(
         self,
