@@ -35,6 +35,7 @@ from jaxmmi.speech.runtime.hosts import on_first_host, seen_by_all
 from jaxmmi.speech.runtime.stopping import stop_if_asked
 from jaxmmi.speech.runtime.timing import Stopwatch
 from jaxmmi.speech.scoring import count_errors, percent
+from jaxmmi.speech.search.refinement import Refinement
 from jaxmmi.speech.search.tokens import Beams
 from jaxmmi.speech.training.loop import State
 
@@ -67,7 +68,9 @@ def _grid(settings: Settings, data: Dataset) -> Grid:
     return Grid(data.lexicon.words, decode.lm_weight, decode.word_penalty, discrete)
 
 
-def _held_out(prepared: Prepared, data: Dataset, ml: State) -> HeldOut:
+def _held_out(
+    prepared: Prepared, data: Dataset, ml: State, refinement: Refinement | None = None
+) -> HeldOut:
     settings, decode = prepared.settings, prepared.settings.decode
     grid = _grid(settings, data)
     system = System(
@@ -81,6 +84,7 @@ def _held_out(prepared: Prepared, data: Dataset, ml: State) -> HeldOut:
         max_arcs_per_frame=decode.max_arcs_per_frame,
         short_pause=settled(settings.model.short_pause),
         adaptation=_adaptation(ml),
+        refinement=refinement,
     )
     return HeldOut(data, system, grid)
 
@@ -177,8 +181,17 @@ def is_clearly_worse(before: Sequence[int], after: Sequence[int]) -> bool:
 class Assessment:
     """Decodes a run's development and test sets with its models, and saves those models."""
 
-    def __init__(self, prepared: Prepared, data: Dataset, ml: State, run: RunFolder) -> None:
-        self._prepared, self._run, self._held_out = prepared, run, _held_out(prepared, data, ml)
+    def __init__(
+        self,
+        prepared: Prepared,
+        data: Dataset,
+        ml: State,
+        run: RunFolder,
+        refinement: Refinement | None = None,
+        refinement_key: Key | None = None,
+    ) -> None:
+        self._prepared, self._run, self._refined_by = prepared, run, refinement_key or {}
+        self._held_out = _held_out(prepared, data, ml, refinement)
 
     def for_network(self, state: State, data: Dataset) -> "Assessment":
         """A copy for models with a network's HMMs, which take the features of `data`."""
@@ -198,6 +211,7 @@ class Assessment:
         prepared, held_out = self._prepared, self._held_out
         scales = self._search_scales(model, earlier)
         inputs = {"@language model": prepared.lm.digest, **prepared.split_keys["dev"]}
+        inputs |= self._refined_by
         if not prepared.data.corpus.dev:
             return Decoded(lambda _: [], Recognised(scales, {}), {})
         with self._run.stage(f"{name}_dev", key, inputs, prepared.depends(*DECODE)) as stage:
