@@ -65,7 +65,13 @@ _OLD_PREPARATION = {
 PREPARATION = (*_OLD_PREPARATION, "features.sample_rate")
 """The settings that say how a corpus is read, on which its models depend."""
 
-_LACKING = {**_OLD_PREPARATION, "ml.quick": False, "ml.allotment": "uniform", "update.damping": 0.0}
+_LACKING = {
+    **_OLD_PREPARATION,
+    "ml.quick": False,
+    "ml.allotment": "uniform",
+    "update.damping": 0.0,
+    "decode.refine": False,
+}
 """What a release did before it had a setting, where that is not the setting's default."""
 
 _RETIRED = ("decode.widen_grid",)
@@ -77,7 +83,7 @@ _CHANGED_DEFAULTS = {
         *("ml.quick", "ml.allotment", "update.tau", "decode.beam", "decode.max_active"),
         *("hypotheses.beam", "hypotheses.max_active", "hypotheses.lattice_beam"),
     ),
-    4: PREPARATION,
+    4: (*PREPARATION, "decode.refine"),
 }
 """The settings that had other defaults, by the last value of `defaults` that had them."""
 
@@ -166,7 +172,8 @@ def resumed_settings(run: Path, settings: Settings) -> Settings:
 
 def sweep_settings(runs: Iterable[Path]) -> dict[str, object]:
     """What the new runs of an old sweep must share with its others, to be comparable."""
-    return dict(_OLD_PREPARATION) if any("kept" in _marker(run) for run in runs) else {}
+    is_old = any("kept" in _marker(run) for run in runs)
+    return {**_OLD_PREPARATION, "decode.refine": False} if is_old else {}
 
 
 def resumed_corpus(run: Path, corpus: str) -> str:

@@ -13,6 +13,7 @@ from jaxmmi.recipe.job import Job, open_job
 from jaxmmi.recipe.loading import REJECTED, model_path
 from jaxmmi.recipe.own_parts import OwnParts
 from jaxmmi.recipe.parts import make_criterion, make_update
+from jaxmmi.recipe.refining import refinement_stage
 from jaxmmi.recipe.runs.results import write_results
 from jaxmmi.recipe.runs.stages import Key
 from jaxmmi.recipe.settings.defaults import settled
@@ -48,7 +49,8 @@ def run_pipeline(
 def _run_stages(job: Job) -> None:
     ml = ml_stage(job)
     start, unaligned = training_start(job, ml), ml.unaligned
-    assessment = Assessment(job.prepared, ml.data, ml.state, job.run)
+    refinement = refinement_stage(job, ml, start)
+    assessment = Assessment(job.prepared, ml.data, ml.state, job.run, *refinement)
     ml_dev = assessment.decode_dev("ml", ml.state.model, ml.key)
     before = after = assessment.test("ml", ml.state.model, ml_dev, iteration=0)
     rejected, rejected_path = None, model_path(job.run.folder, REJECTED)

@@ -53,6 +53,17 @@ def _general(settings: Settings) -> _Conflicts:
             "features.adaptation gives all speakers one model, so model.groups cannot be set",
         ),
         (
+            settings.decode.refine
+            and (
+                settings.model.emission != "gmm"
+                or settings.model.groups
+                or settings.htk.has_model
+                or "tu" in train.schedule
+            ),
+            "decode.refine needs the Gaussians of our own ML stage throughout, so it cannot go "
+            "with another model.emission, model.groups, htk.model or a schedule that splits them",
+        ),
+        (
             features.transform != "deltas" and features.dim > spliced,
             f"features.dim cannot be above {spliced}, the size of the spliced frames",
         ),

@@ -89,6 +89,7 @@ def method_defaults(settings: Settings, demo: bool = False) -> Defaults:
     """The defaults that need no corpus. A later group's win, and None leaves one to the data."""
     adaptive, schedule = settings.features.adaptation != "none", settings.train.schedule
     defaults: Defaults = {
+        "decode.refine": adaptive and settings.model.emission == "gmm" and "tu" not in schedule,
         "ml.quick": adaptive,
         "ml.allotment": "occupancy" if adaptive else "uniform",
         "train.iterations": len(schedule.split("-")) if schedule else 8,

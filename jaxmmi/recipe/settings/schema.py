@@ -186,6 +186,7 @@ class DecodeSettings(Section):
     max_arcs_per_frame: Width = 20.0
     lm_weight: Positive | None = None
     word_penalty: float | None = None
+    refine: bool | None = None
     rescore: tuple[str, ...] = ()
 
 
