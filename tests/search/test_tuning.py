@@ -49,7 +49,7 @@ def test_a_far_penalty_is_judged_by_the_words_that_it_would_delete(tmp_path):
 
     dev, grid = [SimpleNamespace(words=tuple("abc"))], Grid("abcd", weight=14)
     data = SimpleNamespace(shards={"dev": [dev]}, corpus=SimpleNamespace(dev=dev))
-    held_out = Searching(data, SimpleNamespace(beams=Beams(800, 3000, 90)), grid)
+    held_out = Searching(data, SimpleNamespace(beams=Beams(800, 3000, 90), refines=False), grid)
 
     def recognised(lattices):
         return tuple(best_words(every_path, held_out.tune(lattices).scales))

@@ -1,6 +1,6 @@
 """Confidences for recognised words: lattice posteriors, calibrated on development speech."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import kaldialign
@@ -9,7 +9,7 @@ import scipy  # it imports `optimize` and `special` on first use
 from jaxtyping import Bool, Float
 
 from jaxmmi.speech.lattices.lattice import Lattice, Scales
-from jaxmmi.speech.lattices.paths import best_path, word_posteriors, words_on_path
+from jaxmmi.speech.lattices.paths import word_posteriors
 
 _SUREST = 0.995  # a pruned lattice often has a single word, which is still not certain
 
@@ -53,16 +53,20 @@ def fit_calibration(
 
 
 def calibrate(
-    decoded: Iterable[tuple[Sequence[str], Lattice]], words: Sequence[str], scales: Scales
+    decoded: Iterable[tuple[Sequence[str], Lattice]],
+    words: Sequence[str],
+    scales: Scales,
+    choose: Callable[[Lattice, Scales], tuple[np.ndarray, np.ndarray]],
 ) -> Calibration:
     """Fit to utterances that the model was not trained on, each a transcript and a lattice.
 
-    `words` gives the word for each of the lattices' labels.
+    `words` gives the word for each of the lattices' labels, and `choose` a lattice's labels with
+    their frames.
     """
     posteriors: list[float] = []
     right: list[bool] = []
     for reference, lattice in decoded:
-        labels, spans = words_on_path(lattice, best_path(lattice, scales))
+        labels, spans = choose(lattice, scales)
         posteriors += word_posteriors(lattice, scales, labels, spans).tolist()
         pairs = kaldialign.align(reference, [words[label] for label in labels], "")
         right += [said == heard for said, heard in pairs if heard]

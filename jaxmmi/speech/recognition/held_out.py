@@ -16,13 +16,14 @@ from jaxmmi.models.hmms import Tying
 from jaxmmi.speech.corpora.splits import shuffle_key
 from jaxmmi.speech.datasets.dataset import Dataset
 from jaxmmi.speech.datasets.speakers import Transforms
+from jaxmmi.speech.files import remove_folder
 from jaxmmi.speech.hypotheses.lattice_maker import Lattices, Rescorer
 from jaxmmi.speech.lattices.lattice import Lattice, Scales, union
-from jaxmmi.speech.lattices.paths import best_words, best_words_under
+from jaxmmi.speech.lattices.paths import best_words_under
 from jaxmmi.speech.recognition.adapting import Adapter
 from jaxmmi.speech.recognition.confidence import Calibration, calibrate
 from jaxmmi.speech.recognition.system import System
-from jaxmmi.speech.runtime.hosts import from_all_hosts, meet, own_share
+from jaxmmi.speech.runtime.hosts import from_all_hosts, meet, on_first_host, own_share
 from jaxmmi.speech.runtime.progress import track
 from jaxmmi.speech.runtime.shards import Shards, in_parallel
 from jaxmmi.speech.runtime.stopping import stop_if_asked
@@ -219,10 +220,12 @@ class HeldOut:
 
     def stored(self, folder: Path, split: str, model: AcousticModel, scales: Scales) -> Lattices:
         """Decode whatever the folder lacks."""
+        return self._kept(folder, split, self.decoding(split, model, scales))
+
+    def _kept(self, folder: Path, split: str, lattices: Lattices) -> Lattices:
         shards, count = Shards(folder, Lattice), len(self._data.shards[split])
         if shards.missing(count):
-            decode = self.decoding(split, model, scales)
-            shards.complete(count, lambda n: shards.write(n, decode(n)), f"Decoding {split}")
+            shards.complete(count, lambda n: shards.write(n, lattices(n)), f"Decoding {split}")
         return shards.read
 
     def tune_by_search(
@@ -280,14 +283,21 @@ class HeldOut:
             choice = grid.choose(errors + unheard, words)
             return choose(wider) if (wider := grid.wider(choice)) else choice
 
-        return choose(self._grid)
+        choice = choose(self._grid)
+        if not self.system.refines:
+            return choice
+        # The grid has the best path's errors, and such a system chooses other words.
+        heard = self.words("dev", lattices, choice.scales)
+        errors = sum(count_errors(each.words, heard[each.id]) for each in self._data.corpus.dev)
+        return choice._replace(wer=100 * errors / max(words, 1))
 
     def words(self, split: str, lattices: Lattices, scales: Scales) -> dict[str, list[str]]:
         groups, names = self._data.shards[split], self._data.lexicon.words
         found: dict[str, list[str]] = {each.id: [] for each in getattr(self._data.corpus, split)}
         for group, shard in zip(groups, in_parallel(lattices, range(len(groups))), strict=True):
             for utterance, lattice in zip(group, shard, strict=True):
-                found[utterance.id] = [names[label] for label in best_words(lattice, scales)]
+                labels, _ = self.system.chosen_words(lattice, scales)
+                found[utterance.id] = [names[label] for label in labels]
         return found
 
     def calibration(self, lattices: Lattices, scales: Scales) -> Calibration:
@@ -297,8 +307,17 @@ class HeldOut:
             for shard, group in enumerate(self._data.shards["dev"])
             for utterance, lattice in zip(group, lattices(shard), strict=True)
         )
-        return calibrate(pairs, self._data.lexicon.words, scales)
+        return calibrate(pairs, self._data.lexicon.words, scales, self.system.chosen_words)
 
     def rescoring(self, folder: Path, lattices: Lattices, model: AcousticModel) -> Lattices:
         """Development lattices with another model's acoustic scores, between the same marks."""
-        return partial(Rescorer(self._data, "dev", self.system.tying.hmms, lattices, folder), model)
+        system = replace(self.system, model=model)
+        if not system.refines:
+            return partial(Rescorer(self._data, "dev", system.tying.hmms, lattices, folder), model)
+
+        def refined(shard: int) -> list[Lattice]:
+            pairs = zip(self._data.read("dev", shard), lattices(shard), strict=True)
+            return [system.refined(old, system.scorer()(x, u.speaker)) for (u, x), old in pairs]
+
+        on_first_host(remove_folder, folder / "refined")  # those of another model
+        return self._kept(folder / "refined", "dev", refined)
