@@ -242,6 +242,12 @@ def test_each_dialect_is_recognised(text, tmp_path):
     assert found == pytest.approx({(0, 1, 1, 1, 1): np.exp(-0.75)})
 
 
+def test_a_binary_graph_is_named(tmp_path):
+    (path := tmp_path / "HCLG.fst").write_bytes(b"\xd6\xfd\xb2\x7e\x06\0\0\0vector")
+    with pytest.raises(InputError, match="fstprint"):
+        Graph.read_openfst(path)
+
+
 def test_an_archive_is_read_by_key(tmp_path):
     (path := tmp_path / "graphs.ark").write_text("1001 \n0 0 1 1\n0\n\nb \n\nc \n0 0 3 0 1\n0\n\n")
     found = {key: label_sequences(graph) for key, graph in Graph.read_archive(path).items()}

@@ -165,6 +165,23 @@ def test_thousands_of_pieces_in_a_recording_of_several_windows():
     assert system.align(scores, words).states.tolist() == labels
 
 
+def test_words_that_fit_badly_still_get_their_best_alignment():
+    scores = log_softmax(10 * np.random.default_rng(0).normal(size=(150, 3)), axis=1)
+    states = System.from_lexicon(LEXICON).align(scores, ["AB", "AA"]).states
+    graph = jaxmmi.ctc_graph([1, 2, 1, 1])
+    best = np.r_[0, np.full(graph.num_states - 1, -np.inf)]
+    for frame in scores:
+        arriving, best = best[graph.source] + frame[graph.label], np.full_like(best, -np.inf)
+        np.maximum.at(best, graph.target, arriving)
+    assert scores[np.arange(150), states].sum() == pytest.approx((best + graph.final).max())
+
+
+def test_constant_scores_do_not_swamp_the_search():
+    lexicon = {f"W{n}": [[n // 900 + 1, n // 30 % 30 + 1, n % 30 + 1]] for n in range(9000)}
+    system = System.from_lexicon(lexicon, max_active=50)
+    assert len(system.lattice(np.zeros((10, 31))).source) < 10 * 50 * 10
+
+
 def test_no_frames_only_blanks_and_no_path():
     system = System.from_lexicon({"AA": [[1, 1]]})
     impossible = np.array([[-np.inf, -np.inf, 0], [0, 0, 0], [0, 0, 0]])
@@ -174,6 +191,7 @@ def test_no_frames_only_blanks_and_no_path():
         with pytest.raises(InputError):
             system.align(scores, ["AA"])
     assert system.align(spikes([0, 0]), []).states.tolist() == [0, 0]
+    assert system.align(np.zeros((0, 2)), []).words == []
 
 
 @pytest.mark.parametrize(

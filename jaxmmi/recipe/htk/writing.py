@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmmi.errors import InputError
+from jaxmmi.models.discrete import DiscreteDistributions
 from jaxmmi.models.gaussians import GaussianMixtures
 from jaxmmi.models.hmms import HmmSet
 from jaxmmi.speech.corpora.survey import NO_NUMERATOR
@@ -50,7 +51,11 @@ def check_fits(system: System, path: Path) -> None:
     if system.model.encoder is not None:
         what = f"an encoder ({type(system.model.encoder).__name__})"
     elif type(emission) is not GaussianMixtures:
-        what = "discrete distributions over our codebooks (model.emission=discrete)"
+        ours = "discrete distributions over our codebooks (model.emission=discrete)"
+        is_discrete = isinstance(emission, DiscreteDistributions)
+        what = (
+            ours if is_discrete else f"an emission other than Gaussians ({type(emission).__name__})"
+        )
     elif emission.best_only:
         what = "the maximum approximation (model.mixtures=max)"
     elif len(tying.hmms.phone) > tying.hmms_per_group:

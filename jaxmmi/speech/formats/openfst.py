@@ -18,12 +18,13 @@ from jaxmmi.arrays import NONE
 from jaxmmi.errors import InputError
 from jaxmmi.speech.files import write_text
 from jaxmmi.speech.formats.epsilons import without_epsilons
-from jaxmmi.speech.formats.text import read_text
+from jaxmmi.speech.formats.text import decode, read_bytes
 
 logger = logging.getLogger(__name__)
 
 _Lines = list[tuple[int, list[str]]]  # each with its number, as fields
 _K2_FINAL = "-1"
+_BINARY = (2125659606).to_bytes(4, "little")  # OpenFst's magic number
 
 
 class Acceptor(NamedTuple):
@@ -58,7 +59,9 @@ def read_archive(path: Path, acceptor: bool | None = None) -> dict[str, Acceptor
 
 def _entries(path: Path) -> dict[str, _Lines]:
     """Give the lines under each key of an archive. A plain file has the one key ""."""
-    text = read_text(path).split("\n")
+    if _BINARY in (data := read_bytes(path))[:256]:
+        raise InputError("is in OpenFst's binary form; print it by fstprint, or to ark,t:", path)
+    text = decode(data, path).split("\n")
     numbered = [(number, line.split()) for number, line in enumerate(text, 1)]
     lines = [line for line in numbered if line[1]]
     if not lines:

@@ -253,8 +253,9 @@ def _spellings(
 
 
 def _is_pronunciation(phones: Any) -> bool:
-    array = np.asarray(phones)
-    return array.ndim == 1 and array.dtype.kind in "iu" and array.size > 0 and array.min() >= 0
+    units = phones.tolist() if hasattr(phones, "tolist") else phones
+    is_listed = isinstance(units, Sequence) and len(units) > 0
+    return is_listed and all(isinstance(unit, Integral) and int(unit) >= 0 for unit in units)
 
 
 def _determinised(

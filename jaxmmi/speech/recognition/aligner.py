@@ -85,6 +85,7 @@ class ForcedAligner:
         self._garbage = system.tying.table.shape[1]
         # The HMMs that prolong the phone before them.
         self._later = self.tying.table[:, :-1, :, LATER] if system.topology else []
+        self._takes_scores = system.topology is not None
         self._phone_names = dict(enumerate(own.phones)) | {self._garbage: GARBAGE}
 
         self._labels = {word: system.label(word) for word in sorted(set(vocabulary))}
@@ -113,7 +114,10 @@ class ForcedAligner:
     ) -> ForcedAlignment:
         """Do what `System.align` does, for words that `System.spell` has spelled."""
         if not len(features):
-            raise InputError("there are no frames to align the words to")
+            if words:
+                raise InputError("there are no frames to align the words to")
+            none = np.zeros((0, 2))
+            return ForcedAlignment(np.zeros(0, int), [], none, [], none, 0.0, 0.0, 0.0, {}, none)
         stride, rate = self.stride, self._front_end.frame_rate
         kept, (level, pause) = self._front_end.searched(features), self._meter(features)
         if words and pause.all():
@@ -165,7 +169,9 @@ class ForcedAligner:
         """Yield the path of each window, with its words as their places in the transcript."""
         features, loudness, labels, speaker = speech
         hmms, is_long = self.tying.hmms, len(features) > windows.WHOLE
-        reach = _WINDOW_WORDS if is_long else len(labels)
+        # A user's own scores may have so low a rate that a word takes one frame.
+        most = windows.WINDOW if self._takes_scores else _WINDOW_WORDS
+        reach = most if is_long else len(labels)
         start = done = 0
         found: _Path | None = None
 
@@ -219,7 +225,9 @@ class ForcedAligner:
         is_lost = not strict or _fits_worse(strict[1].fits, _LOST_SPAN, fillers.FILLER_COST)
         if strict and not is_lost and not _fits_worse(strict[1].fits, _SCORE_SPAN, _SUSPECT):
             return strict
-        lenient = attempt(True, lenient=True, is_lost=is_lost)
+        lenient = None
+        if may_skip or not self._takes_scores:  # a user's own scores get their exact best path
+            lenient = attempt(True, lenient=True, is_lost=is_lost)
         if lenient and (
             not strict or (is_lost and may_skip) or len(self._untranscribed(lenient[1], loudness))
         ):

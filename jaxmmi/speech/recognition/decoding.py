@@ -36,9 +36,12 @@ def adjusted(
 ) -> System:
     """A copy of the system, with whichever of these are given in place of its own.
 
-    The words of `lexicon` are added to its own.
+    The words of `lexicon` are added to its own. A `lattice_beam` of 0 asks for the words alone,
+    so a system that refines its lattices keeps its own.
     """
     system = with_vocabulary(system, lexicon, lm)
+    if system.refines and beams.get("lattice_beam") == 0:
+        del beams["lattice_beam"]
     scales = {"language": lm_weight, "pronunciation": lm_weight, "word_penalty": word_penalty}
 
     def given(values: dict) -> dict:

@@ -102,7 +102,8 @@ def checked_scores(
     """Check one utterance's scores, and drop the columns of any labels that no word uses."""
     wanted = f"expected one utterance's scores, as [frames, {labels}{' or more' * may_have_more}]"
     try:
-        scores = np.asarray(given).astype(np.float32, casting="same_kind", copy=False)
+        with np.errstate(over="ignore"):  # a mask of the lowest float64 becomes -inf
+            scores = np.asarray(given).astype(np.float32, casting="same_kind", copy=False)
     except (TypeError, ValueError):
         raise InputError(f"{wanted}, but they are no array of real numbers") from None
     width = scores.shape[1] if scores.ndim == 2 else 0

@@ -162,13 +162,15 @@ class System(Recogniser):
             >>> system.transcribe(np.log([[0.1, 0.8, 0.1], [0.1, 0.1, 0.8]])).words
         """
         check_positive(frames_per_second=frames_per_second, lm_weight=lm_weight)
-        if not (np.isfinite(word_penalty) and lattice_beam >= 0):
-            raise InputError("word_penalty must be finite, and lattice_beam at least 0")
+        check_positive(max_active=max_active)
+        if not (np.isfinite(word_penalty) and (beam is None or beam > 0) and lattice_beam >= 0):
+            raise InputError(
+                "word_penalty must be finite, beam above 0 and lattice_beam at least 0"
+            )
         units = topology, blank, labels, silence, boundary, num_labels
         parts = lexicon_parts(lexicon, *units, frames_per_second)
         if beam is None:
             beam = _WIDE_BEAM if len(parts["lexicon"].phones) <= _MANY_UNITS else _NARROW_BEAM
-        check_positive(beam=beam, max_active=max_active)
         return cls(
             **parts,
             grammar=_grammar_for(parts["lexicon"], lm),
