@@ -23,7 +23,7 @@ from jaxmmi.criteria.criterion import Criterion, Totals
 from jaxmmi.criteria.likelihood import MaximumLikelihood
 from jaxmmi.denominators.denominator import Denominator, Found, Outcome, state_units
 from jaxmmi.denominators.lattices import LatticeDenominator
-from jaxmmi.inference.batch import BLOCK, TILE_STATES, Floats, Ints, PackedLattices, Tiles
+from jaxmmi.inference.batch import SHORT_BLOCK, TILE_STATES, Floats, Ints, PackedLattices, Tiles
 from jaxmmi.inference.forward_backward import backward_within_arcs, forward_within_arcs
 from jaxmmi.inference.semirings import scaled
 from jaxmmi.inference.tiles import Prepared, accumulate_cells
@@ -58,7 +58,7 @@ def _pieces(total: int, most: int, unit: int = 1) -> tuple[int, int]:
 class ZeroMemory(eqx.Module):
     """A state scores `log_priors` + `scale` log b(x), less `boost` if it is in the right unit.
 
-    Its methods take packed utterances, and each frame's `aligned` state as [blocks, BLOCK].
+    Its methods take packed utterances, and each frame's `aligned` state as [blocks, SHORT_BLOCK].
     """
 
     log_priors: Float[Tensor, " states"]
@@ -91,7 +91,9 @@ class ZeroMemory(eqx.Module):
         each utterance's sums, which come at no extra cost.
         """
 
-        def occupancy(strip: _Chunk) -> tuple[FrameSums, Float[Array, "blocks states BLOCK n"]]:
+        def occupancy(
+            strip: _Chunk,
+        ) -> tuple[FrameSums, Float[Array, "blocks states SHORT_BLOCK n"]]:
             sums, posterior, right = self._strip(emission, strip)
             cells = posterior[..., None] * weights.log_total[strip.utterance]
             if self.units is not None:
@@ -99,16 +101,18 @@ class ZeroMemory(eqx.Module):
                 along = weights.accuracy[strip.utterance]
                 against = along.at[:, :2].set(along[:, 1::-1])
                 cells += jnp.maximum(gradient, 0) * along + jnp.maximum(-gradient, 0) * against
-            return sums, cells.reshape(len(cells), -1, BLOCK, cells.shape[-1]).swapaxes(0, 1)
+            return sums, cells.reshape(len(cells), -1, SHORT_BLOCK, cells.shape[-1]).swapaxes(0, 1)
 
         def add(total: Prepared, chunk: _Chunk) -> tuple[Prepared, FrameSums]:
             sums, cells = jax.lax.map(occupancy, chunk)
-            features = chunk.features.reshape(-1, BLOCK, chunk.features.shape[-1])
+            features = chunk.features.reshape(-1, SHORT_BLOCK, chunk.features.shape[-1])
             tiles = self._tiles(len(features))
             dense = packed._replace(
                 features=jnp.pad(features, [(1, 0), (0, 0), (0, 0)]), tiles=tiles
             )
-            cells = jnp.pad(cells.reshape(-1, cells.shape[-1]), [(TILE_STATES * BLOCK, 0), (0, 0)])
+            cells = jnp.pad(
+                cells.reshape(-1, cells.shape[-1]), [(TILE_STATES * SHORT_BLOCK, 0), (0, 0)]
+            )
             return accumulate_cells(emission, total, dense, cells, width, negligible), sums
 
         chunks = self._chunks(packed, aligned)
@@ -130,7 +134,7 @@ class ZeroMemory(eqx.Module):
         shape = (each, _STRIP) if jax.default_backend() == "cpu" else (1, each * _STRIP)
 
         def cut(blocks: Tensor) -> Array:
-            spare = chunks * each * _STRIP // BLOCK - len(blocks)
+            spare = chunks * each * _STRIP // SHORT_BLOCK - len(blocks)
             padded = jnp.pad(blocks, [(0, spare)] + [(0, 0)] * (blocks.ndim - 1))
             return padded.reshape(chunks, *shape, *blocks.shape[2:])
 
@@ -174,7 +178,7 @@ class PackedFrames(NamedTuple):
     """The reference's paths. The last two arrays are empty unless the host selected Gaussians."""
 
     numerator: PackedLattices
-    aligned: Ints  # [blocks, BLOCK]; each frame's emission state in the alignment
+    aligned: Ints  # [blocks, SHORT_BLOCK]; each frame's emission state in the alignment
     log_total: Floats = np.zeros(0, np.float32)  # [utterances]; the denominator's
     counts: Floats = np.zeros(0, np.float32)  # [states, mix, 2*dim+1]; the denominator's
 

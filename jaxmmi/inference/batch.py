@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from jaxmmi.models.acoustic import Tensor
 
 BLOCK = 32  # frames in a tile
+SHORT_BLOCK = 16  # the same for lattices, which need a state for only about ten frames at a time
 TILE_STATES = 16
 LANES = 128  # phone arcs that the scan over frames runs side by side
 ROW = 128  # arcs handled by one step of the lattice scan
@@ -168,17 +169,6 @@ class GraphBatch(NamedTuple):
     steps: Ints  # [steps]; counts up to the steps of the longest utterance
     own: PackedGraphs  # the utterances' own graphs, which all start at step 0
     shared: Schedule  # for a graph that is not in the batch; empty if there is none
-
-
-class PackedAlignments(NamedTuple):
-    """The frames in order of state, in runs that each have one state. Utterance 0 is padding."""
-
-    features: Floats  # [runs, _RUN, dim]
-    utterance: Ints  # [runs, _RUN]
-    state: Ints  # [runs]
-    transition: Ints  # [transitions]; an index into the flattened transition matrices
-    transition_utterance: Ints  # [transitions]
-    frames: Ints  # [utterances]
 
 
 def capacity_for(sizes: Int[np.ndarray, "batches arrays"]) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmmi.inference.batch import BLOCK, LANES, ROW, TILE_STATES, Ints, PackedLattices, Paths
+from jaxmmi.inference.batch import LANES, ROW, Ints, PackedLattices, Paths
 from jaxmmi.inference.semirings import LOG, Semiring, finite, log_sum, maximum
 from jaxmmi.models.acoustic import Tensor
 
@@ -67,7 +67,7 @@ def _place(end: Ints) -> tuple:
 
 
 def read_terms(
-    scores: Float[Array, "tiles TILE_STATES BLOCK"],
+    scores: Float[Array, "tiles TILE_STATES block"],
     log_transitions: Float[Tensor, "matrices order order"],
     packed: PackedLattices,
 ) -> Terms:
@@ -76,9 +76,9 @@ def read_terms(
     if not len(packed.lanes.phone_arc):
         return _outside_lanes(direct)
     inner, exits = _transition_indices(*log_transitions.shape[:2])
-    by_place = flat[inner.reshape(-1, *inner.shape[2:])][2 * packed.lanes.matrix + _starts(packed)]
-    emitted = cells[packed.lanes.cell]
-    return Terms(emitted, jnp.moveaxis(by_place, 1, -1), flat[exits][_matrices(packed)], direct)
+    by_place = flat[inner.reshape(2 * len(inner), -1)][2 * packed.lanes.matrix + _starts(packed)]
+    by_place = by_place.swapaxes(1, 2).reshape(-1, *inner.shape[2:], LANES)
+    return Terms(cells[packed.lanes.cell], by_place, flat[exits][_matrices(packed)], direct)
 
 
 def forward_within_arcs(
@@ -158,7 +158,7 @@ def _phone_arc_scores_jvp(viterbi: bool, primals: tuple, tangents: tuple) -> tup
 
 def state_occupancy(occupancy: Terms, packed: PackedLattices) -> Float[Array, "cells accumulators"]:
     """Sum the result of `backward_within_arcs` by cell."""
-    total = jnp.zeros((len(packed.tiles.block) * TILE_STATES * BLOCK, len(occupancy.direct)))
+    total = jnp.zeros((packed.tiles.states.size * packed.features.shape[1], len(occupancy.direct)))
     if len(packed.lanes.phone_arc):
         total = total.at[packed.lanes.cell].add(jnp.moveaxis(occupancy.emitted, 0, -1))
     return total.at[packed.phone_arcs.cell].add(occupancy.direct.T)
@@ -200,7 +200,7 @@ class ArcWeights(NamedTuple):
     accuracy: ByArc
 
 
-def _take(elements: Any, index: Ints) -> Any:
+def _take(elements: Any, index: Array) -> Any:
     return jax.tree.map(lambda array: array[index], elements)
 
 
@@ -216,7 +216,9 @@ def _forward(semiring: Semiring, paths: Paths, weights: Any) -> Any:
         return jax.tree.map(lambda old, value: old.at[target].set(value), alpha, new), None
 
     initial = semiring.lift(log_weight, jnp.zeros_like(log_weight))
-    return jax.lax.scan(step, initial, (rows.source, rows.target, rows.target_slot, weights))[0]
+    # Unsigned indices need no test of their sign, which would be a kernel of its own.
+    indices = map(jnp.uint32, (rows.source, rows.target, rows.target_slot))
+    return jax.lax.scan(step, initial, (*indices, weights))[0]
 
 
 def _backward(paths: Paths, given_target: ByArc, gain: ByArc | None) -> tuple[ByArc, ByArc | None]:
@@ -226,7 +228,7 @@ def _backward(paths: Paths, given_target: ByArc, gain: ByArc | None) -> tuple[By
     Unlike β, this needs no logarithms, and rounding cannot build up along a long utterance.
     """
 
-    def through(nodes: tuple, target: Ints, probability: Array, gain: Array | None) -> tuple:
+    def through(nodes: tuple, target: Array, probability: Array, gain: Array | None) -> tuple:
         gamma, onward = _take(nodes, target)
         return probability * gamma, None if gain is None else probability * (gamma * gain + onward)
 
@@ -235,7 +237,7 @@ def _backward(paths: Paths, given_target: ByArc, gain: ByArc | None) -> tuple[By
         return jax.tree.map(lambda old, new: old.at[row[0]].add(new), nodes, arcs), None
 
     zeros = jnp.zeros_like(given_target, shape=len(paths.graph))
-    source, target, *_ = paths.rows
+    source, target = jnp.uint32(paths.rows.source), jnp.uint32(paths.rows.target)
     last = zeros.at[paths.end].set(1).at[0].set(0), None if gain is None else zeros
     nodes, _ = jax.lax.scan(step, last, (source, target, given_target, gain), reverse=True)
     return through(nodes, target, given_target, gain)

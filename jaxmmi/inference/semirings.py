@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Integer
 
 from jaxmmi.models.acoustic import Scalar, Tensor
 
@@ -102,7 +102,7 @@ class Semiring(Protocol):
     def value(self, element: Any) -> Array: ...
     def times(self, first: Any, second: Any) -> Any: ...
     def plus(self, first: Any, second: Any) -> Any: ...
-    def group_sum(self, elements: Any, groups: Int[Tensor, " n"], count: int) -> Any: ...
+    def group_sum(self, elements: Any, groups: Integer[Tensor, " n"], count: int) -> Any: ...
 
 
 class Log:
@@ -125,7 +125,7 @@ class Log:
         top = _shift(jnp.maximum(first, second))
         return top + _log(jnp.exp(first - top) + jnp.exp(second - top))
 
-    def group_sum(self, elements: Array, groups: Int[Tensor, " n"], count: int) -> Array:
+    def group_sum(self, elements: Array, groups: Integer[Tensor, " n"], count: int) -> Array:
         top = _shift(jax.ops.segment_max(jax.lax.stop_gradient(elements), groups, count))
         return top + _log(jax.ops.segment_sum(jnp.exp(elements - top[groups]), groups, count))
 
@@ -158,7 +158,7 @@ class Expectation:
         posterior = _posterior(second.log_weight, total)
         return Weighted(total, first.mean + posterior * (second.mean - first.mean))
 
-    def group_sum(self, elements: Weighted, groups: Int[Tensor, " n"], count: int) -> Weighted:
+    def group_sum(self, elements: Weighted, groups: Integer[Tensor, " n"], count: int) -> Weighted:
         top = _shift(jax.ops.segment_max(jax.lax.stop_gradient(elements.log_weight), groups, count))
         weights = jnp.exp(elements.log_weight - top[groups])
         terms = jnp.stack([weights, weights * elements.mean], axis=1)

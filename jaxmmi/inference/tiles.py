@@ -6,13 +6,14 @@ import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxmmi.inference.batch import BLOCK, TILE_STATES, Tiled, Tiles
+from jaxmmi.inference.batch import TILE_STATES, Tiled, Tiles
 from jaxmmi.inference.semirings import finite, largest_in_vmap, varying_like
 from jaxmmi.models.acoustic import Emission
 
-_RUN = 16  # frames of one state whose statistics are taken together
+_RUN = 16  # frames of one state whose statistics are taken together, or twice as many
 RUNS_PER_TILE = 8
 WIDE_TILES = 512
 
@@ -31,28 +32,29 @@ def in_groups(values: Array, width: int) -> Array:
 
 def score_tiles(
     emission: Emission, packed: Tiled, width: int
-) -> tuple[Float[Array, "tiles TILE_STATES BLOCK"], Float[Array, " utterances"]]:
+) -> tuple[Float[Array, "tiles TILE_STATES block"], Float[Array, " utterances"]]:
     """Score the tiles, less each frame's best score, and sum those bests over each utterance.
 
     Every path takes one score from each frame, so this shifts all totals alike, and keeps them
     small enough for float32.
     """
     features, (block, states, _) = emission.observations(jnp.asarray(packed.features)), packed.tiles
+    shape = TILE_STATES, features.shape[1]
 
     def tile(frames: Array, states: Array) -> Array:
         scores = emission(frames, states)
-        chex.assert_shape(scores, (TILE_STATES, BLOCK), custom_message="give [states, frames]")
+        chex.assert_shape(scores, shape, custom_message="give [states, frames]")
         return scores
 
     def score(group: tuple[Array, Array]) -> Array:
         return jax.lax.cond(
             largest_in_vmap(group[0].any()),
             lambda: jax.vmap(tile)(features[group[0]], group[1]),
-            lambda: varying_like(jnp.zeros((width, TILE_STATES, BLOCK)), features),
+            lambda: varying_like(jnp.zeros((width, *shape)), features),
         )
 
     groups = (in_groups(jnp.asarray(block), width), in_groups(jnp.asarray(states), width))
-    scores = jax.lax.map(score, groups).reshape(-1, TILE_STATES, BLOCK)[: len(block)]
+    scores = jax.lax.map(score, groups).reshape(-1, *shape)[: len(block)]
     best = jax.lax.stop_gradient(scores).max(axis=1)
     best = finite(jax.ops.segment_max(best, block, len(features)))
     offset = jax.ops.segment_sum(best.ravel(), packed.utterance.ravel(), len(packed.frames))
@@ -72,34 +74,42 @@ class _Runs(eqx.Module):
     first: Int[Array, " strips"]  # its first place in the runs
     starts: UInt32[Array, " runs"]  # a bit for each place that is a strip's first
     earlier: Int[Array, " runs"]  # how many strips start in earlier runs
+    block: int = eqx.field(static=True)
+    length: int = eqx.field(static=True)  # of a run
 
-    def __init__(self, wanted: Bool[Array, "strips BLOCK"], tiles: Tiles, states: int) -> None:
+    def __init__(
+        self, wanted: Bool[Array, "strips n"], tiles: Tiles, states: int, block: int, length: int
+    ) -> None:
+        """`wanted` has a flag for each of a strip's `block` frames and each accumulator."""
+        self.block, self.length = block, length
         order, one = jnp.ravel(tiles.by_state), jnp.uint32(1)
-        bits = (wanted << jnp.arange(BLOCK, dtype=jnp.uint32)).sum(axis=1)[order]
+        bit = np.uint32(1) << np.arange(block, dtype=np.uint32).repeat(wanted.shape[1] // block)
+        bits = jax.lax.reduce(jnp.where(wanted, bit, 0), np.uint32(0), jax.lax.bitwise_or, [1])
+        bits = jnp.where(order < TILE_STATES, 0, bits[jnp.uint32(order)])
         state, cells = jnp.ravel(tiles.states)[order], _count_bits(bits)
-        spare = -jax.ops.segment_sum(cells, state, states) % _RUN
+        spare = -jax.ops.segment_sum(cells, state, states) % length
         first = jnp.cumsum(cells) - cells + (jnp.cumsum(spare) - spare)[state]
         place = jnp.where(cells > 0, jnp.cumsum(cells > 0) - 1, len(order))
-        self.count = (cells.sum() + spare.sum()) // _RUN
+        self.count = (cells.sum() + spare.sum()) // length
         self.strip, self.wanted, self.first = (
             jnp.zeros_like(values).at[place].set(values) for values in (order, bits, first)
         )
-        starts = jnp.where(cells > 0, one << (first % _RUN).astype(jnp.uint32), 0)
-        capacity = wanted.size // _RUN + min(states, len(order))
-        self.starts = jax.ops.segment_sum(starts, first // _RUN, capacity)
+        starts = jnp.where(cells > 0, one << (first % length).astype(jnp.uint32), 0)
+        capacity = len(order) * block // length + min(states, len(order))
+        self.starts = jax.ops.segment_sum(starts, first // length, capacity)
         self.earlier = jnp.cumsum(_count_bits(self.starts)) - _count_bits(self.starts)
 
-    def cells(self, runs: Int[Array, " n"]) -> UInt32[Array, "n _RUN"]:
+    def cells(self, runs: Int[Array, " n"]) -> UInt32[Array, "n length"]:
         """List the runs' cells, padded with cell 0.
 
         They are unsigned, or XLA would repeat sign checks for every feature.
         """
-        runs, within = runs[:, None], jnp.arange(_RUN)
+        runs, within = runs[:, None], jnp.arange(self.length)
         up_to = (jnp.uint32(2) << within.astype(jnp.uint32)) - 1
         listed = self.earlier[runs] + _count_bits(self.starts[runs] & up_to) - 1
         listed = listed.astype(jnp.uint32)
-        bits, rank = self.wanted[listed], runs * _RUN + within - self.first[listed]
-        cells = self.strip[listed].astype(jnp.uint32) * BLOCK + _find_bit(bits, rank)
+        bits, rank = self.wanted[listed], runs * self.length + within - self.first[listed]
+        cells = self.strip[listed].astype(jnp.uint32) * self.block + _find_bit(bits, rank)
         return jnp.where((rank < _count_bits(bits)) & (runs < self.count), cells, 0)
 
 
@@ -134,7 +144,7 @@ def _add_all_cells(arguments: tuple) -> Emission:
     """Add the statistics of every tile in turn. This is the definition of the faster form."""
     emission, total, (features, tiles, occupancy) = arguments
     frames = emission.observations(features)
-    by_tile = occupancy.reshape(-1, TILE_STATES, BLOCK, occupancy.shape[-1]).transpose(0, 3, 1, 2)
+    by_tile = jnp.moveaxis(occupancy.reshape(*tiles.states.shape, features.shape[1], -1), 3, 1)
 
     @jax.checkpoint
     def add(total: Emission, tile: tuple[Array, Array, Array]) -> tuple[Emission, None]:
@@ -153,27 +163,29 @@ def _add_occupied_cells(arguments: tuple, *, width: int, negligible: float) -> A
     Gathering those cells by state leaves a small part of the work that whole tiles would be.
     """
     emission, total, (features, tiles, occupancy) = arguments
-    frames = emission.observations(features)
-    frames = frames.reshape(-1, frames.shape[-1])
+    frames, span = emission.observations(features), features.shape[1]
     block, states = jnp.asarray(tiles.block, jnp.uint32), jnp.ravel(tiles.states)
-    wanted = (occupancy > negligible).any(axis=1).at[: TILE_STATES * BLOCK].set(False)
-    runs = _Runs(wanted.reshape(-1, BLOCK), tiles, emission.num_states)
-    size = width * RUNS_PER_TILE
+    wanted = occupancy.reshape(len(states), -1) > negligible
+    # Long runs make better products, but each state's last run is half empty.
+    length = 2 * _RUN if len(frames) * span > _RUN * emission.num_states else _RUN
+    runs = _Runs(wanted, tiles, emission.num_states, span, length)
+    size = width * RUNS_PER_TILE * _RUN // length
 
     def cells_of(group: Array | int) -> Array:
         return runs.cells(group * size + jnp.arange(size))
 
-    def frames_of(cells: Array) -> Array:
-        return frames[block[cells // (TILE_STATES * BLOCK)] * BLOCK + cells % BLOCK]
+    def reading(cells: Array) -> tuple[Array, Array, Array]:
+        frame = block[cells // (TILE_STATES * span)] * span + cells % span
+        weights = jnp.where(cells[..., None] > 0, occupancy[cells], 0).swapaxes(1, 2)[:, :, None]
+        return frame, states[cells[:, :1] // span], weights
 
     # Working ahead keeps XLA from fusing each gather into its readers, which is slower.
-    def add(group: Array, carried: tuple[Emission, Array, Array, Array]) -> tuple:
-        total, seen, cells, coming = carried
-        weights = jnp.where(cells[..., None] > 0, occupancy[cells], 0).swapaxes(1, 2)[:, :, None]
-        total = emission.accumulate(total, seen, states[cells[:, :1] // BLOCK], weights)
-        return total, frames_of(coming), coming, cells_of(group + 2)
+    def add(group: Array, carried: tuple[Emission, tuple, Array]) -> tuple:
+        total, (frame, state, weights), coming = carried
+        total = emission.accumulate(total, frames[frame // span, frame % span], state, weights)
+        return total, reading(coming), cells_of(group + 2)
 
-    start = total, frames_of(cells_of(0)), cells_of(0), cells_of(1)
+    start = total, reading(cells_of(0)), cells_of(1)
     return jax.lax.fori_loop(0, largest_in_vmap(-(-runs.count // size)), add, start)[0]
 
 

@@ -19,10 +19,10 @@ ABSENT = -1e30
 
 
 def powers(
-    frames: Float[Tensor, "frames dim"], xp: ModuleType = jnp
-) -> Float[Array, "frames 2*dim+1"]:
+    frames: Float[Tensor, "*shape dim"], xp: ModuleType = jnp
+) -> Float[Array, "*shape 2*dim+1"]:
     """Give [1, x, x²]. Log-densities are linear in these, and statistics are their sums."""
-    return xp.concatenate([xp.ones_like(frames[:, :1]), frames, frames**2], axis=1)
+    return xp.concatenate([xp.ones_like(frames[..., :1]), frames, frames**2], axis=-1)
 
 
 class NaturalMixtures(Emission):
@@ -35,12 +35,18 @@ class NaturalMixtures(Emission):
     def num_states(self) -> int:
         return self.parameters.shape[0]
 
+    def observations(self, frames: Float[Array, "*shape dim"]) -> Float[Array, "*shape 2*dim+1"]:
+        return powers(frames)
+
+    def _powers(self, frames: Float[Array, "frames width"]) -> Float[Array, "frames powers"]:
+        """Take frames or their `observations`."""
+        return frames if frames.shape[-1] == self.parameters.shape[-1] else powers(frames)
+
     def components(
         self, frames: Float[Array, "frames dim"], states: Int[Array, " states"]
     ) -> Float[Array, "states mix frames"]:
-        return jnp.einsum(
-            "smk,tk->smt", self.parameters[states], powers(frames), precision=PRECISION
-        )
+        parameters = self.parameters[states]
+        return jnp.einsum("smk,tk->smt", parameters, self._powers(frames), precision=PRECISION)
 
     def __call__(
         self, frames: Float[Array, "frames dim"], states: Int[Array, " states"]
@@ -72,7 +78,7 @@ class NaturalMixtures(Emission):
             if self.best_only:
                 posteriors = jax.nn.one_hot(scores.argmax(axis=1), scores.shape[1], axis=1)
             weights = occupancy[:, :, None] * posteriors
-            return jnp.einsum("csmt,tk->csmk", weights, powers(frames), precision=PRECISION)
+            return jnp.einsum("csmt,tk->csmk", weights, self._powers(frames), precision=PRECISION)
 
         sums = jax.vmap(tile)(frames, states, occupancy)
         rows = jnp.arange(len(total.parameters))[:, None], states[:, None]
@@ -98,7 +104,7 @@ class GaussianMixtures(Emission):
     def __call__(
         self, frames: Float[Array, "frames dim"], states: Int[Array, " states"]
     ) -> Float[Array, "states frames"]:
-        return self.prepared()(frames, states)
+        return self.prepared()(powers(frames), states)
 
 
 def natural_mixtures(mixtures: GaussianMixtures, xp: ModuleType = jnp) -> NaturalMixtures:

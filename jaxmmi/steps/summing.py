@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxmmi.criteria.criterion import Criterion
+from jaxmmi.criteria.criterion import Criterion, Totals
 from jaxmmi.denominators.denominator import Batch, Denominator, Outcome, capacity_of
 from jaxmmi.inference.batch import stack
-from jaxmmi.models.acoustic import AcousticModel, is_traced
+from jaxmmi.models.acoustic import AcousticModel, Tensor, is_traced
 from jaxmmi.steps.width import (
     CALLS_IN_FLIGHT,
     OutOfMemory,
@@ -32,6 +32,9 @@ from jaxmmi.steps.width import (
 logger = logging.getLogger(__name__)
 
 Device = Any  # jax.Device, which mypy cannot use as a type
+
+Table = Float[Tensor, "... fields utterances"]
+"""The fields of an `Outcome` in one array, which is quicker to fetch than ten."""
 
 DEVICE_AXIS = "devices"
 
@@ -129,31 +132,41 @@ class _RunningSum(NamedTuple):
 
 
 def _add_group(
-    so_far: _RunningSum, arrays: PyTree, batches: tuple, static: PyTree, may_be_empty: bool
-) -> tuple[_RunningSum, Outcome]:
+    static: PyTree, so_far: _RunningSum, arrays: list, batches: tuple, may_be_empty: bool
+) -> tuple[_RunningSum, Table]:
     """Add one device's batches to its sum. They go through each scan side by side."""
-    function, denominator = eqx.combine(arrays, static)
+    structure, rest = static
+    function, denominator = eqx.combine(jax.tree.unflatten(structure, arrays), rest)
 
-    def of_batch(batch: tuple) -> tuple[PyTree, Outcome]:
-        return function(Batch(batch[0], batch[1], denominator))
+    def of_batch(batch: tuple) -> tuple[list, Array]:
+        values, outcome = function(Batch(batch[0], batch[1], denominator))
+        return jax.tree.leaves(values), jnp.stack(jax.tree.leaves(outcome))
 
-    def add(so_far: _RunningSum) -> tuple[_RunningSum, Outcome]:
-        if len(jax.tree.leaves(batches)[0]) == 1:  # under vmap a cond takes both its branches
-            values, outcome = of_batch(jax.tree.map(lambda x: x[0], batches))
-            return so_far.plus(values), jax.tree.map(lambda x: x[None], outcome)
-        values, outcome = jax.vmap(of_batch)(batches)
-        return so_far.plus(jax.tree.map(lambda x: x.sum(axis=0), values)), outcome
+    def add(so_far: _RunningSum) -> tuple[_RunningSum, Table]:
+        if len(jax.tree.leaves(batches)[0]) == 1:
+            values, table = of_batch(jax.tree.map(lambda x: x[0], batches))
+            return so_far.plus(values), table[None]
+        values, table = jax.vmap(of_batch)(batches)
+        return so_far.plus([x.sum(axis=0) for x in values]), table
 
     if not may_be_empty:
         return add(so_far)
     add_once = jax.jit(add)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(add_once, so_far)[1])
+    nothing = jnp.zeros_like(jax.eval_shape(add_once, so_far)[1])
     return jax.lax.cond(batches[0].lengths.any(), add_once, lambda same: (same, nothing), so_far)
+
+
+@cache
+def _adder(static: PyTree, devices: tuple[Device, ...]) -> Any:
+    """Give `_add_group` on the devices. It takes no modules, which are slow to flatten and hash."""
+    add = partial(_add_group, static)
+    return jax.pmap(
+        add, DEVICE_AXIS, devices=devices, donate_argnums=0, static_broadcasted_argnums=3
+    )
 
 
 class _Programs(NamedTuple):
     replicate: Callable
-    add_group: Callable
     total: Callable
 
 
@@ -162,7 +175,6 @@ def _programs(devices: tuple[Device, ...]) -> _Programs:
     pmap = partial(jax.pmap, axis_name=DEVICE_AXIS, devices=devices)
     return _Programs(
         pmap(lambda _, arrays: arrays, in_axes=(0, None)),
-        pmap(_add_group, donate_argnums=0, static_broadcasted_argnums=(3, 4)),
         pmap(lambda so_far: jax.lax.psum(so_far.total, DEVICE_AXIS), out_axes=None),
     )
 
@@ -185,7 +197,7 @@ def placed(group: Group, devices: tuple[Device, ...]) -> Group:
 
 
 def _shapes(arrays: PyTree) -> tuple:
-    return tuple(np.shape(array) for array in jax.tree.leaves(arrays))
+    return tuple(array.shape for array in jax.tree.leaves(arrays))
 
 
 class _Sum:
@@ -200,10 +212,11 @@ class _Sum:
     ) -> None:
         if count_local(devices) < len(devices):  # an array on one device cannot go to other hosts
             function = replace(function, model=jax.device_get(function.model))
-        arrays, self._static = eqx.partition((function, denominator), eqx.is_array)
-        zeros = function.zeros()
+        arrays, rest = eqx.partition((function, denominator), eqx.is_array)
+        arrays, structure = jax.tree.flatten(arrays)
+        zeros, self._structure = jax.tree.flatten(function.zeros())
         self._first = _RunningSum(zeros, zeros), arrays
-        self._devices, self._programs = devices, _programs(devices)
+        self._devices, self._add = devices, _adder((structure, rest), devices)
         self._from_all_hosts = from_all_hosts
 
     def most_on_any_host(self, value: float) -> float:
@@ -215,26 +228,25 @@ class _Sum:
         The total stays on this host's first device. The outcomes are [batches, utterances].
         """
         so_far, arrays = replicate(self._first, self._devices)
-        running: deque[Outcome] = deque()
-        outcomes = []
+        running: deque[Table] = deque()
+        tables = []
         # Hosts compile together, so none may go on to another shape if one has run out of memory.
-        for _, alike in groupby(groups, _shapes):
+        for _, alike in groupby(groups, lambda group: _shapes(group.arrays)):
             with failing_together(self.most_on_any_host):
                 for batches, outsized in alike:
-                    arguments = so_far, arrays, batches, self._static, outsized
-                    so_far, outcome = self._programs.add_group(*arguments)
-                    running.append(outcome)
+                    so_far, table = self._add(so_far, arrays, batches, outsized)
+                    running.append(table)
                     if len(running) > CALLS_IN_FLIGHT:
-                        outcomes.append(jax.device_get(running.popleft()))
-                outcomes += jax.device_get(list(running))
+                        tables.append(np.asarray(running.popleft()))
+                tables += map(np.asarray, running)
                 running.clear()
-        total = jax.tree.map(lambda each: each.addressable_data(0), self._programs.total(so_far))
-        outcome = self._from_all_hosts(jax.tree.map(_by_batch, *outcomes))
-        return jax.device_put(total, jax.local_devices()[0]), outcome
+        total = [each.addressable_data(0) for each in _programs(self._devices).total(so_far)]
+        total = jax.tree.unflatten(self._structure, jax.device_put(total, jax.local_devices()[0]))
+        return total, _as_outcome(self._from_all_hosts(_joined(tables)))
 
     def program_for(self, group: Group) -> Hashable:
         """Give a name that is the same for sums that run the same program."""
-        return self._devices, self._static, _shapes((self._first, group))
+        return self._add, _shapes((self._first, group.arrays))
 
     def needed_at(self, group: Group, width: int) -> float:
         """Compile for batches like the group's at this width, and find the bytes that it needs."""
@@ -243,13 +255,13 @@ class _Sum:
         )
         with failing_together(self.most_on_any_host):
             batches = placed(Group(wide), self._devices).arrays
-            arguments = *replicate(self._first, self._devices), batches, self._static, False
-            compiled = self._programs.add_group.lower(*arguments).compile()
+            arguments = *replicate(self._first, self._devices), batches, False
+            compiled = self._add.lower(*arguments).compile()
         return self.most_on_any_host(bytes_needed(compiled.memory_analysis()))
 
     def traced(self, group: Group) -> Any:
         copies = jax.tree.map(lambda x: np.stack([x] * len(self._devices)), self._first)
-        add = jax.jit(lambda *given: self._programs.add_group(*given, self._static, group.outsized))
+        add = jax.jit(lambda *given: self._add(*given, group.outsized))
         return add.trace(*copies, jax.device_get(group.arrays))
 
 
@@ -278,10 +290,20 @@ def _sum_of_stream(
         logger.warning("A device ran out of memory, so each now takes %d shards a step", width)
 
 
-def _by_batch(*groups: np.ndarray) -> np.ndarray:
-    most = max(group.shape[-1] for group in groups)
-    rows = (group.reshape(-1, group.shape[-1]) for group in groups)
-    return np.vstack([np.pad(each, [(0, 0), (0, most - each.shape[1])]) for each in rows])
+def _joined(tables: Sequence[Table]) -> Table:
+    """Join groups' tables along one axis of batches, padded to the most utterances."""
+    rows = [row for table in tables for row in table.reshape(-1, *table.shape[-2:])]
+    most = max(row.shape[1] for row in rows)
+    joined = np.zeros((len(rows), len(rows[0]), most), rows[0].dtype)
+    for whole, row in zip(joined, rows, strict=True):
+        whole[:, : row.shape[1]] = row
+    return joined
+
+
+def _as_outcome(table: Table) -> Outcome:
+    value, *totals, found, above_threshold, units, frames = table.swapaxes(0, 1)
+    flags = found > 0, above_threshold > 0
+    return Outcome(value, Totals(*totals), *flags, units, frames.astype(np.int32))
 
 
 def trace_sum(

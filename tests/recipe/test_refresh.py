@@ -125,7 +125,7 @@ def test_the_gap_of_a_sample_of_everything_is_the_fall_in_the_objective(
 def test_killed_in_mid_refresh_it_ends_as_an_unbroken_run(corpus, runs, tmp_path):
     place = "--corpus", corpus, "--out", tmp_path, "--from", runs["never"]
     words = ["train", *place, *TINY, *THIN, *ADAPTIVE]
-    batches = tmp_path / "stages/discriminative/work/packed-2"
+    batches = tmp_path / "stages/discriminative/work/packed-3"
     shards, most = len(list((runs["never"] / "stages/lattices").glob("*.safetensors"))), 0
     with subprocess.Popen([*COMMAND, *map(str, words)], stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not list(batches.glob("*-5-0.safetensors")):

@@ -57,7 +57,7 @@ class Hungry(BatchFunction):
             return values, True
 
         value = checked(batch.packed.values.sum())
-        return jnp.sort(value * jnp.tri(SIDE))[-1, -1], value[None]
+        return jnp.sort(value * jnp.tri(SIDE))[-1, -1], [value[None]] * 10
 
     def zeros(self):
         return np.float32(0)
@@ -72,8 +72,8 @@ def stored(folder, shards=range(SHARDS)):
 
 
 def summed(batches, holds=8):
-    total, each = sum_over_batches(Hungry(random_model(0), criteria.ml(), holds), batches, 1)
-    assert sorted(each[each > 0]) == [2**shard for shard in batches.shards]
+    total, outcome = sum_over_batches(Hungry(random_model(0), criteria.ml(), holds), batches, 1)
+    assert sorted(outcome.value[outcome.found]) == [2**shard for shard in batches.shards]
     return float(total)
 
 

@@ -187,6 +187,7 @@ class LatticeHypotheses(Hypotheses):
         self._criterion, self.refresh, self._gap_every = criterion, refresh, gap_every
         changes = refresh.changes_within(iterations)
         self._capacity_file = folder / "capacity.json" if changes else None
+        self._tight = not changes and not 0 < gap_every <= iterations
         self._versions: dict[int, Version] = {}
         self._measured: Metrics = {}
 
@@ -200,7 +201,9 @@ class LatticeHypotheses(Hypotheses):
         if versions != self._versions:
             self._store.keep_only(versions)
             files = self._store.batches(versions, iteration.model_of)
-            self._batches = StoredBatches(files, list(versions), self._capacity_file)
+            self._batches = StoredBatches(
+                files, list(versions), self._capacity_file, tight=self._tight
+            )
             self._versions = versions
         return self._batches
 

@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 
 from jaxmmi.arrays import NONE, offsets, ranges
 from jaxmmi.inference.batch import (
-    BLOCK,
     LANES,
     ROW,
+    SHORT_BLOCK,
     TILE_STATES,
     ArcList,
     Lanes,
@@ -27,10 +27,10 @@ class FrameBlocks:
 
     def __init__(self, features: Sequence[Float[np.ndarray, "frames dim"]]) -> None:
         self.counts = np.array([0, *map(len, features)], np.int32)
-        self.first = offsets(self.counts // BLOCK + 1) * BLOCK
+        self.first = offsets(self.counts // SHORT_BLOCK + 1) * SHORT_BLOCK
         real = ranges(self.first[:-1], self.counts)
         dim = features[0].shape[1]
-        self.features = np.zeros((self.first[-1] // BLOCK, BLOCK, dim), np.float32)
+        self.features = np.zeros((self.first[-1] // SHORT_BLOCK, SHORT_BLOCK, dim), np.float32)
         self.features.reshape(-1, dim)[real] = np.concatenate(features)
         self.utterance = np.zeros(self.features.shape[:2], np.int32)
         self.utterance.reshape(-1)[real] = np.repeat(np.arange(len(self.counts)), self.counts)
@@ -40,7 +40,7 @@ def lay_tiles(
     frame: Int[np.ndarray, "*#shape"], state: Int[np.ndarray, "*shape"]
 ) -> tuple[Tiles, Int[np.ndarray, "*shape"]]:
     """Lay tiles over these (frame, state) pairs, and give each pair's cell, or 0 for no state."""
-    block, within = np.divmod(frame, np.int32(BLOCK))
+    block, within = np.divmod(frame, np.int32(SHORT_BLOCK))
     width = np.int32(state.max(initial=0) + 2)
     key = block * width + (state + 1)
     needed = np.zeros((block.max(initial=0) + 1, width), bool)
@@ -53,7 +53,7 @@ def lay_tiles(
     states = np.zeros((tiles.sum() + 1, TILE_STATES), np.int32)
     states.reshape(-1)[place] = pairs % width - 1
     first_cell = np.zeros(needed.size, np.int32)
-    first_cell[pairs] = place * BLOCK
+    first_cell[pairs] = place * SHORT_BLOCK
     blocks = np.append(0, np.repeat(np.arange(len(tiles)), tiles)).astype(np.int32)
     by_state = np.argsort(states, axis=None, kind="stable").astype(np.int32).reshape(states.shape)
     return Tiles(blocks, states, by_state), first_cell[key] + within
@@ -130,13 +130,40 @@ NO_GRAPH = AcyclicGraph(2, np.zeros(0, np.int32), np.zeros(0, np.int32))
 
 
 @inner_kernel
-def _find_levels(
+def _find_heights(
     source: Int[np.ndarray, " arcs"],
     target: Int[np.ndarray, " arcs"],
-    level: Int[np.ndarray, " nodes"],
+    height: Int[np.ndarray, " nodes"],
 ) -> None:
-    for arc in range(len(source)):
-        level[target[arc]] = max(level[target[arc]], level[source[arc]] + 1)
+    """Count the arcs on the longest path from each node."""
+    for arc in range(len(source) - 1, -1, -1):
+        height[source[arc]] = max(height[source[arc]], height[target[arc]] + 1)
+
+
+@inner_kernel
+def _fill_rows(
+    order: Int[np.ndarray, " arcs"],
+    source: Int[np.ndarray, " arcs"],
+    target: Int[np.ndarray, " arcs"],
+    ready: Int[np.ndarray, " nodes"],
+    filled: Int[np.ndarray, " rows"],
+    onward: Int[np.ndarray, " rows"],
+    place: Int[np.ndarray, " arcs"],
+) -> None:
+    """Put each arc in the first row with space that follows all the arcs into its source.
+
+    `onward` leads from a full row to a later one, and from any other row to itself.
+    """
+    for arc in order:
+        row = ready[source[arc]]
+        while onward[row] != row:
+            onward[row] = onward[onward[row]]
+            row = onward[row]
+        place[arc] = row * ROW + filled[row]
+        filled[row] += 1
+        if filled[row] == ROW:
+            onward[row] = row + 1
+        ready[target[arc]] = max(ready[target[arc]], row + 1)
 
 
 @inner_kernel
@@ -158,29 +185,29 @@ def lay_paths(
     weight: Float[np.ndarray, " arcs"],
     accuracy: Float[np.ndarray, "arcs kinds"],
 ) -> tuple[Paths, Int[np.ndarray, " arcs"]]:
-    """Join graphs, two for each utterance, and put their arcs in rows by topological level.
+    """Join graphs, two for each utterance, and put their arcs in rows.
 
-    Also gives each arc's place in the flattened rows.
+    Arcs with the most still to follow them go first, so that the rest fill the gaps that they
+    leave. Also gives each arc's place in the flattened rows.
     """
     counts = np.array([graph.nodes for graph in graphs], np.int32)
     first = offsets(counts) + 1
     source = np.concatenate([g.source + base for g, base in zip(graphs, first, strict=False)])
     target = np.concatenate([g.target + base for g, base in zip(graphs, first, strict=False)])
-    level = np.zeros(first[-1], np.int32)
-    _find_levels(source, target, level)
-    per_level = np.bincount(level[target])
-    first_row = offsets(-(-per_level // ROW))
-    place = np.empty(len(source), np.int32)
-    place[np.argsort(level[target], kind="stable")] = ranges(first_row[:-1] * ROW, per_level)
+    height, ready = np.zeros((2, first[-1]), np.int32)
+    _find_heights(source, target, height)
+    onward = np.arange(height.max() + len(source) // ROW + 1, dtype=np.int32)
+    order, place = np.argsort(-height[target], kind="stable"), np.empty(len(source), np.int32)
+    _fill_rows(order, source, target, ready, np.zeros_like(onward), onward, place)
 
     def in_rows(values: np.ndarray, dtype: type) -> np.ndarray:
-        rows = np.zeros((first_row[-1] * ROW, *values.shape[1:]), dtype)
+        rows = np.zeros((ready.max() * ROW, *values.shape[1:]), dtype)
         rows[place] = values
-        return rows.reshape(first_row[-1], ROW, *values.shape[1:])
+        return rows.reshape(ready.max(), ROW, *values.shape[1:])
 
     ends = in_rows(source, np.int32), in_rows(target, np.int32)
     slot = np.empty_like(ends[1])
-    _find_slots(ends[1], np.empty_like(level), slot)
+    _find_slots(ends[1], np.empty_like(ready), slot)
     scores = in_rows(weight, np.float32), in_rows(accuracy, np.float32)
     paths = Paths(
         LatticeRows(*ends, slot, in_rows(phone_arc, np.int32), *scores),

@@ -34,7 +34,7 @@ _OUTSIZED = 2.5  # times the usual batch
 _READ_BY_ONE_THREAD = 4
 _KEPT_BYTES = 128 << 20  # a set of batches no larger stays on the devices between passes
 
-FOLDER = "packed-2"
+FOLDER = "packed-3"
 """Where batches are kept within a folder of work. A new layout takes a new number, so the batches
 of an interrupted run are made again from its lattices and checkpoints, and never misread."""
 
@@ -115,6 +115,7 @@ class StoredBatches(BatchStream):
         capacity_file: For batches that will be made anew. It keeps a shape with space to spare
             for as long as that is enough, so that new lattices cause no new compiling.
         at_least: The `capacity` of other batches, whose compiled programs these should reuse.
+        tight: Pad no further than the largest batch, if no others are to share the programs.
     """
 
     def __init__(
@@ -123,6 +124,7 @@ class StoredBatches(BatchStream):
         shards: Sequence[int],
         capacity_file: Path | None = None,
         at_least: tuple[int, ...] | None = None,
+        tight: bool = False,
     ) -> None:
         sizes = {shard: files.lengths(shard) for shard in shards}
         self.files, self.shards = files, shards
@@ -136,7 +138,7 @@ class StoredBatches(BatchStream):
             for number in sorted(set(self._class.values()))
         }
         needed = classes[0]
-        self.capacity = capacity_for(needed)
+        self.capacity = tuple(needed.max(axis=0).tolist()) if tight else capacity_for(needed)
         if at_least:
             fits = (needed <= at_least).all()
             self.capacity = at_least if fits else _with_headroom(needed, at_least)
