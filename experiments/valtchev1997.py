@@ -163,7 +163,7 @@ OTHER_CLAIMS = [
         Limits(5, 24),
     ),
 ]
-BY_GAUSSIANS = {
+BY_GAUSSIANS: dict[str, dict] = {
     "ML": {n: f"g{n}/ml" for n in BY_SIZE},
     "MMI": {n: f"g{n}" for n in BY_SIZE},
     "Most confused split": {n: f"split{n}" for n in SCHEDULES},

@@ -133,7 +133,7 @@ class Study:
             names = [*sorted(lacking), *names]
         planned: dict[str, Assignments] = {}
         for name in names:
-            own, given = known[name], read_assignments(self.config and str(self.config), [])
+            own, given = known[name], read_assignments(str(self.config or "") or None, [])
             untrained = {"train.iterations": 0} if own.get("train.iterations") == 0 else {}
             layers = self.settings, self.quick if quick else {}, own, read_assignments(None, words)
             for layer in (*layers, self.kept.get(name, {}), untrained):

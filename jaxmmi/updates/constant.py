@@ -115,7 +115,7 @@ class DPerState(eqx.Module):
     least_count: Scalar
 
     def __call__(self, given: Occupancies) -> PerGaussian:
-        def over_sharers(reduce: Callable[..., Array], values: Array) -> Array:
+        def over_sharers(reduce: Callable[..., Array], values: Tensor) -> Array:
             flat = values.reshape(given.shared.size, *values.shape[2:])
             return reduce(flat, given.shared.ravel(), len(flat))[given.shared]
 

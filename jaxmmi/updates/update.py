@@ -50,15 +50,17 @@ class Statistics(eqx.Module):
         return self if zero == 0 else NotImplemented
 
     def __mul__(self, weight: Scalar) -> "Statistics":
+        size: Any = abs(weight)
+
         def scaled(counts: PyTree, factor: Scalar) -> PyTree:
             return jax.tree.map(lambda array: factor * array, counts)
 
         def side(kept: AcousticModel, swapped: AcousticModel) -> AcousticModel:
             chosen = jax.tree.map(lambda a, b: jnp.where(weight < 0, b, a), kept, swapped)
-            return replace(scaled(chosen, abs(weight)), encoder=scaled(kept.encoder, weight))
+            return replace(scaled(chosen, size), encoder=scaled(kept.encoder, weight))
 
         sides = side(self.numerator, self.denominator), side(self.denominator, self.numerator)
-        return Statistics(*sides, *scaled((self.ml, self.frames), abs(weight)))
+        return Statistics(*sides, *scaled((self.ml, self.frames), size))
 
     __rmul__ = __mul__
 

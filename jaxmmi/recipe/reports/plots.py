@@ -143,8 +143,8 @@ def _draw_lines(axes: Axes, lines: Sequence[Line], across: str) -> None:
         points = zip(*line.points.items(), strict=True)
         axes.plot(*points, style, c=line.colour, lw=width, label=line.label)
         if line.spread:
-            band = ([line.points[x] + side * y for x, y in line.spread.items()] for side in (-1, 1))
-            axes.fill_between(list(line.spread), *band, color=line.colour, alpha=0.15, lw=0)
+            low, high = ([line.points[x] + k * y for x, y in line.spread.items()] for k in (-1, 1))
+            axes.fill_between(list(line.spread), low, high, color=line.colour, alpha=0.15, lw=0)
         if line.ringed is not None and line.ringed in line.points:
             ring: dict[str, Any] = {"markersize": 10, "fillstyle": "none", "c": line.colour}
             axes.plot(line.ringed, line.points[line.ringed], "o", **ring)
