@@ -1,6 +1,6 @@
 """Removing a weighted acceptor's epsilon arcs, with no sum over its paths changed.
 
-Work is in the log semiring. The light OpenFst bindings have only the tropical one, which would
+Work is in the log semiring. kaldifst's `rmepsilon` has only the tropical one, which would
 keep the best of several epsilon paths.
 """
 

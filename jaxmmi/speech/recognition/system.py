@@ -25,12 +25,7 @@ from jaxmmi.speech.language.new_words import some_of, warn_of_unpronounced
 from jaxmmi.speech.language.ngram import NgramModel
 from jaxmmi.speech.lattices.compose import without_sentence
 from jaxmmi.speech.lattices.lattice import NO_PATH, Lattice, Scales
-from jaxmmi.speech.lattices.paths import (
-    Hypothesis,
-    prune,
-    scored_nbest,
-    word_posteriors,
-)
+from jaxmmi.speech.lattices.paths import Hypothesis, prune, scored_nbest, word_posteriors
 from jaxmmi.speech.packing.graph_builders import PhoneLabels, Pronunciations
 from jaxmmi.speech.packing.lattices import Example
 from jaxmmi.speech.recognition.adapting import Adapter
@@ -241,14 +236,13 @@ class System(Recogniser):
         """An utterance to train on, with the lattices of its `words` and of their competitors.
 
         Both come from the system's own language model, weights and beams, and κ is one over its
-        language-model weight. As in a run, its features lack the middles of long pauses. Raises
-        `InputError` if no path through the words fits.
+        language-model weight. Unlike a run, it keeps the middles of long pauses, so that its
+        frames are those given. Raises `InputError` if no path through the words fits.
         """
         features, labels = self._checked(features), self.labels(self.spell(words))
         if absent := np.setdiff1d(labels, self.grammar.word).tolist():
             lacking = " ".join(self.lexicon.words[label] for label in absent)
             raise InputError(f"the system's language model lacks {lacking}")
-        features = features[self.front_end.searched(features)]
         acoustics = self.scorer()(features, speaker)
         reference = transcript_grammar(labels, self.grammar)
         numerator = self.searcher.lattice(acoustics, reference)
