@@ -79,12 +79,14 @@ class _RowUpdate(Update):
     def reestimated(
         self, old: CountRows, numerator: CountRows, denominator: CountRows, ml: CountRows
     ) -> CountRows:
+        # τ is added whole. By default it equals the threshold, so its parts' rounding would decide.
+        frames = numerator.sum(axis=-1, keepdims=True) + self.tau * ml.any(axis=-1, keepdims=True)
         numerator = numerator + self.tau * normalised(ml)
         if self.form == "merialdo":
             new = merialdo(old, numerator, denominator, self.epsilon)
         else:
             new = fixed_point(old, numerator, denominator)
-        enough = numerator.sum(axis=-1, keepdims=True) > self.min_occupancy
+        enough = frames > self.min_occupancy
         if self.min_ml_occupancy is not None:
             enough &= ml.sum(axis=-1, keepdims=True) > self.min_ml_occupancy
         return jnp.where(enough, floored(new, old > 0, WEIGHT_FLOOR), old)

@@ -122,6 +122,14 @@ def test_no_data_changes_nothing(rule):
     assert new == model and report["unchanged_gaussians"] == 13
 
 
+def test_rounding_does_not_decide_whether_a_state_with_no_numerator_keeps_its_weights():
+    model, random = random_model(0), np.random.default_rng(0)
+    for _ in range(10):
+        negative, ml = (random_sums(random, model) for _ in range(2))
+        counts = statistics_of(model, 0 * ml, negative, ml)
+        assert updates.ebw_weights().update(model, counts, ())[0] == model
+
+
 def test_merialdos_weights():
     old, numerator, denominator = np.array([[0.5, 0.5], [30, 10], [10, 10]])
     # g = ±0.25 and C = 0.25 + ε, so the weights go as 1.5 to 1.
