@@ -4,13 +4,14 @@ run      a training run from audio to report, and what each part of it cost (bes
 search   decoding and training lattices at several beams, with their errors (beside Kaldi)
 methods  an iteration of each criterion, and one with fresh lattices (beside HTK)
 kernels  each dense kernel's share of the machine's rate for a matrix product
-steps    how many steps of a scan an hour of speech takes on an accelerator
 compile  the run again with its code compiled, to show what compiling cost
 cores    the run on all cores and on one
 start    --help, and decoding one short file
 growth   the run at a tenth of the data and at all of it, with one model size
 scale    a synthetic model and lexicon of the size that Valtchev et al. (1997) used
 losses   the lattice-free MMI loss and its gradient, with no corpus (beside k2)
+gpu      each step's memory, launches and bytes, compiled for an H100, with no corpus and no GPU
+device   each step on an accelerator and on the CPU, with no corpus: whether they agree, and times
 """
 
 import argparse
@@ -35,19 +36,16 @@ from jaxmmi.errors import InputError
 from jaxmmi.recipe.settings.overrides import apply, read_assignments
 from jaxmmi.recipe.settings.schema import Settings
 
-_PARTS = (
-    *("run", "search", "methods", "kernels", "steps"),
-    *("compile", "cores", "start", "growth", "scale"),
-)
+_PARTS = "run", "search", "methods", "kernels", "compile", "cores", "start", "growth", "scale"
+_WITHOUT_CORPUS = "losses", "gpu", "device"
 
 
 def _with_jax(part: str, bench: Bench) -> list[Row]:
     from experiments.speed.kernels import kernels
     from experiments.speed.paper_scale import paper_scale
-    from experiments.speed.steps import sequential_steps
 
-    if part in ("kernels", "steps"):
-        return (kernels if part == "kernels" else sequential_steps)(bench)
+    if part == "kernels":
+        return kernels(bench)
     return [Row("A synthetic system", US, [paper_scale(bench.corpus, bench.run)])]
 
 
@@ -98,13 +96,32 @@ def _check(arguments: argparse.Namespace) -> None:
             raise InputError("--part losses needs --denominator")
     elif arguments.denominator or arguments.k2:
         raise InputError("--denominator and --k2 are for --part losses")
+    elif arguments.part in _WITHOUT_CORPUS:
+        given = arguments.corpus, arguments.config, arguments.htk, arguments.kaldi
+        if any(given) or arguments.overrides:
+            raise InputError(f"--part {arguments.part} takes no corpus, settings or peer")
     elif not arguments.corpus:
         raise InputError(f"--part {arguments.part} needs --corpus")
+
+
+def _for_accelerators(part: str, out: Path) -> None:
+    from experiments.speed.device import first_contact
+    from experiments.speed.gpu import compile_steps
+
+    with alone_in(out):
+        rows, verdict, is_good = compile_steps(out) if part == "gpu" else first_contact(out)
+    write_table(out / f"{part}.csv", rows)
+    print(f"{as_text(rows)}\n\n{verdict}\nTable: {out / part}.csv")
+    if not is_good:
+        raise SystemExit(1)
 
 
 def _measure(arguments: argparse.Namespace) -> None:
     _check(arguments)
     part, out = arguments.part, arguments.out
+    if part in ("gpu", "device"):
+        _for_accelerators(part, out)
+        return
     htk = Htk.find(arguments.htk) if arguments.htk else None
     kaldi = Kaldi.find(arguments.kaldi) if arguments.kaldi else None
     k2 = find_k2(arguments.k2) if arguments.k2 else None
@@ -133,9 +150,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     add_corpus_options(parser)
     add = parser.add_argument
-    add("--corpus", help="as for `jaxmmi train`; every part but losses needs it")
+    add("--corpus", help="as for `jaxmmi train`; losses, gpu and device need none")
     add("--out", required=True, type=Path, metavar="DIR")
-    add("--part", choices=(*_PARTS, "losses"), default="run")
+    add("--part", choices=(*_PARTS, *_WITHOUT_CORPUS), default="run")
     add("--turns", type=int, default=3, metavar="N", help="how often to time each work")
     add("--cold", action="store_true", help="compile the host's kernels too, as after installing")
     add("--kaldi", type=Path, metavar="DIR", help="a built Kaldi, with its egs/wsj")

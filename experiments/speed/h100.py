@@ -41,10 +41,19 @@ dnn_version_info {{ major: 9 minor: 10 }}
 
 
 class Compiled(NamedTuple):
-    temporary_bytes: int
-    all_bytes: int  # with the arguments and the results
+    memory: Any  # as `memory_analysis()` gives it
     cost: Cost
     text: str
+
+    @property
+    def temporary_bytes(self) -> int:
+        return self.memory.temp_size_in_bytes
+
+    @property
+    def all_bytes(self) -> int:
+        """The temporary memory, the arguments and the results."""
+        results = self.memory.output_size_in_bytes - self.memory.alias_size_in_bytes
+        return self.temporary_bytes + self.memory.argument_size_in_bytes + results
 
     def __str__(self) -> str:
         cost, memory = self.cost, (self.temporary_bytes / 1e9, self.all_bytes / 1e9)
@@ -72,7 +81,5 @@ def compile_for_h100(traced: jax.stages.Traced) -> Compiled:
     options = get_compile_options(1, 1, env_options_overrides=flags)
     module = traced.lower(lowering_platforms=("cuda",)).compiler_ir()
     executable = card.client.compile(module, DeviceList((card,)), options)
-    memory, text = executable.get_compiled_memory_stats(), executable.hlo_modules()[0].to_string()
-    held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
-    temporary = memory.temp_size_in_bytes
-    return Compiled(temporary, temporary + held, read_cost(text), text)
+    text = executable.hlo_modules()[0].to_string()
+    return Compiled(executable.get_compiled_memory_stats(), read_cost(text), text)

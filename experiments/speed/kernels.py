@@ -17,7 +17,7 @@ from experiments.speed.timed_runs import Bench
 from jaxmmi.denominators.denominator import empty_counts
 from jaxmmi.denominators.lattices import LatticeDenominator
 from jaxmmi.errors import InputError
-from jaxmmi.inference.batch import BLOCK, TILE_STATES
+from jaxmmi.inference.batch import SHORT_BLOCK, TILE_STATES
 from jaxmmi.inference.forward_backward import state_occupancy
 from jaxmmi.inference.tiles import accumulate_cells, score_tiles
 from jaxmmi.models.gaussians import PRECISION, NaturalMixtures
@@ -67,7 +67,7 @@ def kernels(bench: Bench) -> list[Row]:
             lambda: [scorer(x).all_scores(np.arange(len(x))) for x in speech],
         ),
         "Scores by tile": (
-            a_score * int(np.count_nonzero(batch.tiles.block)) * TILE_STATES * BLOCK,
+            a_score * int(np.count_nonzero(batch.tiles.block)) * TILE_STATES * SHORT_BLOCK,
             lambda: scored(emission, batch, width),
         ),
         "Statistics": (

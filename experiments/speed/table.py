@@ -33,6 +33,14 @@ class Row(NamedTuple):
         return self._replace(turns=[own | {name: its[figure] / own[figure]} for own, its in pairs])
 
 
+class Verdict(NamedTuple):
+    """The figures of a part that checks something, and its conclusion."""
+
+    rows: list[Row]
+    text: str
+    is_good: bool
+
+
 def beside(ours: Row, theirs: Row) -> list[Row]:
     return [ours.with_ratio("times_as_fast", theirs), theirs]
 
