@@ -67,7 +67,7 @@ def _place(end: Ints) -> tuple:
 
 
 def read_terms(
-    scores: Float[Array, "tiles TILE_STATES block"],
+    scores: Float[Array, "tiles TILE_STATES span"],
     log_transitions: Float[Tensor, "matrices order order"],
     packed: PackedLattices,
 ) -> Terms:
@@ -156,12 +156,18 @@ def _phone_arc_scores_jvp(viterbi: bool, primals: tuple, tangents: tuple) -> tup
     return scores, transpose(tangents[0])[0]
 
 
+def _unless_dummy(index: Ints, size: int) -> UInt32[Array, "..."]:
+    """Move index 0 out of range, so that a scatter drops the padding and does not queue for it."""
+    return jnp.uint32(jnp.where(index > 0, index, size))
+
+
 def state_occupancy(occupancy: Terms, packed: PackedLattices) -> Float[Array, "cells accumulators"]:
     """Sum the result of `backward_within_arcs` by cell."""
     total = jnp.zeros((packed.tiles.states.size * packed.features.shape[1], len(occupancy.direct)))
     if len(packed.lanes.phone_arc):
-        total = total.at[packed.lanes.cell].add(jnp.moveaxis(occupancy.emitted, 0, -1))
-    return total.at[packed.phone_arcs.cell].add(occupancy.direct.T)
+        cells = _unless_dummy(packed.lanes.cell, len(total))
+        total = total.at[cells].add(jnp.moveaxis(occupancy.emitted, 0, -1))
+    return total.at[_unless_dummy(packed.phone_arcs.cell, len(total))].add(occupancy.direct.T)
 
 
 def transition_counts(
@@ -170,7 +176,9 @@ def transition_counts(
     """Sum the result of `backward_within_arcs` by transition. The matrices have `shape`."""
     accumulators = len(occupancy.direct)
     total = jnp.zeros((shape[0] * shape[1] * shape[2], accumulators))
-    total = total.at[packed.phone_arcs.transition].add(occupancy.direct.T).at[0].set(0)
+    total = total.at[_unless_dummy(packed.phone_arcs.transition, len(total))].add(
+        occupancy.direct.T
+    )
     if len(packed.lanes.phone_arc):
         indices = _transition_indices(*shape[:2])
         inner, exits = (jnp.asarray(each)[_matrices(packed)] for each in indices)

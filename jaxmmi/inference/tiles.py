@@ -14,7 +14,7 @@ from jaxmmi.inference.semirings import finite, largest_in_vmap, varying_like
 from jaxmmi.models.acoustic import Emission
 
 _RUN = 16  # frames of one state whose statistics are taken together, or twice as many
-RUNS_PER_TILE = 8
+_CELLS_PER_TILE = 128  # that give statistics, for each tile that is scored at once
 WIDE_TILES = 512
 
 Prepared = TypeVar("Prepared", bound=Emission)
@@ -25,14 +25,14 @@ def default_width() -> int:
     return 8 if jax.default_backend() == "cpu" else WIDE_TILES
 
 
-def in_groups(values: Array, width: int) -> Array:
+def _in_groups(values: Array, width: int) -> Array:
     padding = [(0, -len(values) % width)] + [(0, 0)] * (values.ndim - 1)
     return jnp.pad(values, padding).reshape(-1, width, *values.shape[1:])
 
 
 def score_tiles(
     emission: Emission, packed: Tiled, width: int
-) -> tuple[Float[Array, "tiles TILE_STATES block"], Float[Array, " utterances"]]:
+) -> tuple[Float[Array, "tiles TILE_STATES span"], Float[Array, " utterances"]]:
     """Score the tiles, less each frame's best score, and sum those bests over each utterance.
 
     Every path takes one score from each frame, so this shifts all totals alike, and keeps them
@@ -53,11 +53,12 @@ def score_tiles(
             lambda: varying_like(jnp.zeros((width, *shape)), features),
         )
 
-    groups = (in_groups(jnp.asarray(block), width), in_groups(jnp.asarray(states), width))
+    groups = (_in_groups(jnp.asarray(block), width), _in_groups(jnp.asarray(states), width))
     scores = jax.lax.map(score, groups).reshape(-1, *shape)[: len(block)]
     best = jax.lax.stop_gradient(scores).max(axis=1)
     best = finite(jax.ops.segment_max(best, block, len(features)))
-    offset = jax.ops.segment_sum(best.ravel(), packed.utterance.ravel(), len(packed.frames))
+    by_block = best.sum(axis=1, where=packed.utterance > 0)  # a block has only one utterance
+    offset = jax.ops.segment_sum(by_block, packed.utterance[:, 0], len(packed.frames))
     return jnp.where(block[:, None, None] > 0, scores - best[block, None], 0), offset
 
 
@@ -74,16 +75,16 @@ class _Runs(eqx.Module):
     first: Int[Array, " strips"]  # its first place in the runs
     starts: UInt32[Array, " runs"]  # a bit for each place that is a strip's first
     earlier: Int[Array, " runs"]  # how many strips start in earlier runs
-    block: int = eqx.field(static=True)
+    span: int = eqx.field(static=True)  # frames in a strip
     length: int = eqx.field(static=True)  # of a run
 
     def __init__(
-        self, wanted: Bool[Array, "strips n"], tiles: Tiles, states: int, block: int, length: int
+        self, wanted: Bool[Array, "strips n"], tiles: Tiles, states: int, span: int, length: int
     ) -> None:
-        """`wanted` has a flag for each of a strip's `block` frames and each accumulator."""
-        self.block, self.length = block, length
+        """`wanted` has a flag for each of a strip's frames and each accumulator."""
+        self.span, self.length = span, length
         order, one = jnp.ravel(tiles.by_state), jnp.uint32(1)
-        bit = np.uint32(1) << np.arange(block, dtype=np.uint32).repeat(wanted.shape[1] // block)
+        bit = np.uint32(1) << np.arange(span, dtype=np.uint32).repeat(wanted.shape[1] // span)
         bits = jax.lax.reduce(jnp.where(wanted, bit, 0), np.uint32(0), jax.lax.bitwise_or, [1])
         bits = jnp.where(order < TILE_STATES, 0, bits[jnp.uint32(order)])
         state, cells = jnp.ravel(tiles.states)[order], _count_bits(bits)
@@ -95,7 +96,7 @@ class _Runs(eqx.Module):
             jnp.zeros_like(values).at[place].set(values) for values in (order, bits, first)
         )
         starts = jnp.where(cells > 0, one << (first % length).astype(jnp.uint32), 0)
-        capacity = len(order) * block // length + min(states, len(order))
+        capacity = len(order) * span // length + min(states, len(order))
         self.starts = jax.ops.segment_sum(starts, first // length, capacity)
         self.earlier = jnp.cumsum(_count_bits(self.starts)) - _count_bits(self.starts)
 
@@ -109,7 +110,7 @@ class _Runs(eqx.Module):
         listed = self.earlier[runs] + _count_bits(self.starts[runs] & up_to) - 1
         listed = listed.astype(jnp.uint32)
         bits, rank = self.wanted[listed], runs * self.length + within - self.first[listed]
-        cells = self.strip[listed].astype(jnp.uint32) * self.block + _find_bit(bits, rank)
+        cells = self.strip[listed].astype(jnp.uint32) * self.span + _find_bit(bits, rank)
         return jnp.where((rank < _count_bits(bits)) & (runs < self.count), cells, 0)
 
 
@@ -169,20 +170,20 @@ def _add_occupied_cells(arguments: tuple, *, width: int, negligible: float) -> A
     # Long runs make better products, but each state's last run is half empty.
     length = 2 * _RUN if len(frames) * span > _RUN * emission.num_states else _RUN
     runs = _Runs(wanted, tiles, emission.num_states, span, length)
-    size = width * RUNS_PER_TILE * _RUN // length
+    size = width * _CELLS_PER_TILE // length
 
     def cells_of(group: Array | int) -> Array:
         return runs.cells(group * size + jnp.arange(size))
 
-    def reading(cells: Array) -> tuple[Array, Array, Array]:
-        frame = block[cells // (TILE_STATES * span)] * span + cells % span
+    def reading(cells: Array) -> tuple[tuple[Array, Array], Array, Array]:
+        frame = block[cells // (TILE_STATES * span)], cells % span
         weights = jnp.where(cells[..., None] > 0, occupancy[cells], 0).swapaxes(1, 2)[:, :, None]
         return frame, states[cells[:, :1] // span], weights
 
     # Working ahead keeps XLA from fusing each gather into its readers, which is slower.
     def add(group: Array, carried: tuple[Emission, tuple, Array]) -> tuple:
         total, (frame, state, weights), coming = carried
-        total = emission.accumulate(total, frames[frame // span, frame % span], state, weights)
+        total = emission.accumulate(total, frames[frame], state, weights)
         return total, reading(coming), cells_of(group + 2)
 
     start = total, reading(cells_of(0)), cells_of(1)

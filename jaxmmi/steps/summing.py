@@ -70,6 +70,11 @@ class BatchStream(ABC):
     @abstractmethod
     def denominator(self) -> Denominator: ...
 
+    @property
+    @abstractmethod
+    def usual(self) -> tuple:
+        """The `Batch.arrays` of one batch, in the shape of all that are not outsized."""
+
     @abstractmethod
     def devices(self, per_host: int | None) -> tuple[Device, ...]:
         """Choose the devices of all hosts."""
@@ -244,15 +249,14 @@ class _Sum:
         total = jax.tree.unflatten(self._structure, jax.device_put(total, jax.local_devices()[0]))
         return total, _as_outcome(self._from_all_hosts(_joined(tables)))
 
-    def program_for(self, group: Group) -> Hashable:
+    def program_for(self, batch: tuple) -> Hashable:
         """Give a name that is the same for sums that run the same program."""
-        return self._add, _shapes((self._first, group.arrays))
+        return self._add, _shapes((self._first, batch))
 
-    def needed_at(self, group: Group, width: int) -> float:
-        """Compile for batches like the group's at this width, and find the bytes that it needs."""
-        wide = jax.tree.map(
-            lambda x: np.zeros((len(x), width, *x.shape[2:]), x.dtype), group.arrays
-        )
+    def needed_at(self, batch: tuple, width: int) -> float:
+        """Compile for batches of this one's shape at a width, and find the bytes that it needs."""
+        shape = count_local(self._devices), width
+        wide = jax.tree.map(lambda x: np.zeros((*shape, *x.shape), x.dtype), batch)
         with failing_together(self.most_on_any_host):
             batches = placed(Group(wide), self._devices).arrays
             arguments = *replicate(self._first, self._devices), batches, False
@@ -273,14 +277,13 @@ def _sum_of_stream(
     widest, memory = batches.widest(function.model.encoder is not None), device_memory()
     if widest == 1:
         return summed.over(batches.deal(devices, 1))
-    first = next(batches.deal(devices, 1))
-    program = widest, summed.program_for(first)
+    program = widest, summed.program_for(batches.usual)
     width = _widths.get(program, widest)
     while True:
         try:
-            if memory and program not in _widths and not first.outsized:
+            if memory and program not in _widths:
                 least = -summed.most_on_any_host(-memory)
-                width = fitting_width(width, least, partial(summed.needed_at, first))
+                width = fitting_width(width, least, partial(summed.needed_at, batches.usual))
             _widths[program] = width
             return summed.over(batches.deal(devices, width))
         except OutOfMemory:

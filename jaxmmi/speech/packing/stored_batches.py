@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,6 +25,7 @@ from jaxmmi.speech.runtime.hosts import (
 from jaxmmi.speech.runtime.shards import Shards, in_parallel
 from jaxmmi.speech.utterances import Utterance
 from jaxmmi.steps.summing import BatchStream, Group, count_local, placed
+from jaxmmi.steps.width import device_memory
 
 Usable = TypeVar("Usable", bound=tuple[Utterance, np.ndarray, Any])
 """An utterance, its features, and the alignment, lattices or graphs that give its paths."""
@@ -32,7 +33,9 @@ Usable = TypeVar("Usable", bound=tuple[Utterance, np.ndarray, Any])
 _HEADROOM = 1.25
 _OUTSIZED = 2.5  # times the usual batch
 _READ_BY_ONE_THREAD = 4
-_KEPT_BYTES = 128 << 20  # a set of batches no larger stays on the devices between passes
+# A set of batches stays on the devices between passes, if it takes no more than this:
+_KEPT_BYTES = 128 << 20  # on a CPU
+_KEPT_SHARE = 0.1  # of accelerators' memory
 
 FOLDER = "packed-3"
 """Where batches are kept within a folder of work. A new layout takes a new number, so the batches
@@ -190,6 +193,11 @@ class StoredBatches(BatchStream):
             part.filled, part._kept = order[first : first + size], {}
             yield part
 
+    @cached_property
+    def usual(self) -> tuple:
+        first = self._stack(self.by_size[:1], 1, self._capacities[self._class[self.by_size[0]]])
+        return jax.tree.map(lambda array: array[0], first)
+
     def devices(self, per_host: int | None) -> tuple[Device, ...]:
         return chosen_devices(per_host, all_hosts=True)
 
@@ -203,12 +211,14 @@ class StoredBatches(BatchStream):
         if (devices, width) in self._kept:
             yield from self._kept[devices, width]
             return
+        memory, local = device_memory(), count_local(devices)
+        space = _KEPT_SHARE * memory * local if memory else _KEPT_BYTES
         kept: list[Group] = []
-        size = 0
-        for on_host in self.groups(count_local(devices), width):
+        self._kept = {}
+        for on_host in self.groups(local, width):
             group = placed(on_host, devices)
-            size += sum(array.nbytes for array in jax.tree.leaves(group.arrays))
-            kept = [*kept, group] if size <= _KEPT_BYTES else []
+            space -= sum(array.nbytes for array in jax.tree.leaves(group.arrays))
+            kept = [*kept, group] if space >= 0 else []
             yield group
         self._kept = {(devices, width): kept} if kept else {}
 
