@@ -2,18 +2,20 @@
 
 import re
 import shutil
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
 import pytest
 import soundfile
-from command_line import SAT, outcome, snapshot
+from command_line import SAT, metrics, outcome, results, snapshot
 from command_line import jaxmmi as command
 from manual import examples
 from scipy.signal import resample_poly
 
 import jaxmmi
 from jaxmmi.speech.training.ml import structure
+from jaxmmi.updates.splitting import split
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +66,28 @@ def test_the_model_file_alone_hears_what_the_run_did(corpus, adapted, tmp_path, 
     assert command("decode", "--model", model, corpus / "test") == 0
     heard, tested = capsys.readouterr().out, (adapted / "hyp/final.test.txt").read_text()
     assert sorted(heard.splitlines()) == sorted(tested.splitlines())
+
+
+def test_only_the_models_own_gaussians_are_refined(corpus, adapted):
+    assert metrics(adapted)[-1]["dev_wer"] == pytest.approx(results(adapted)["final"]["dev"]["wer"])
+    system = jaxmmi.load(adapted)
+    features, plain = (
+        system.features(min(corpus.glob("test/*/*/*.wav"))),
+        replace(system, refinement=None),
+    )
+    refined, searched = system.lattice(features), plain.lattice(features)
+    assert np.array_equal(refined.hmm, searched.hmm)
+    assert (refined.acoustic != searched.acoustic)[searched.hmm >= 0].all()
+
+    mixtures = system.model.emission
+    other = replace(system.model, emission=split(mixtures, mixtures.weights > 0))
+    unrefined = (each.with_model(other).lattice(features).acoustic for each in (system, plain))
+    np.testing.assert_array_equal(*unrefined)
+    assert system.with_model(jaxmmi.load(adapted, "ml").model).refines
+    assert not system.unadapted().refines
+
+    words, repeats = system.transcribe(features).words, 5000 // len(features) + 1
+    assert system.transcribe(np.tile(features, (repeats, 1))).words == words * repeats  # in windows
 
 
 def test_adapting_helps_with_an_unlike_voice(adapted, unlike, tmp_path):
