@@ -41,13 +41,18 @@ def fmllr_statistics(
         posteriors: Of that state's Gaussians, as from `gaussian_posteriors`. Scale a frame's
             row to weight it: by 0 for padding or silence.
     """
-    weighted = jnp.asarray(posteriors)[..., None] / jnp.asarray(mixtures.variances)[states]
-    precisions = weighted.sum(axis=1)
-    scaled_means = (weighted * jnp.asarray(mixtures.means)[states]).sum(axis=1)
-    extended = jnp.pad(jnp.asarray(features), [(0, 0), (0, 1)], constant_values=1)
-    outer = extended[:, :, None] * extended[:, None]
-    quadratic = jnp.tensordot(precisions, outer, axes=(0, 0))
-    return FmllrStatistics(jnp.sum(posteriors), scaled_means.T @ extended, quadratic)
+    means, variances = (jnp.asarray(x)[states] for x in (mixtures.means, mixtures.variances))
+    precisions = jnp.vecmat(posteriors, 1 / variances)
+    scaled_means = jnp.vecmat(posteriors, means / variances)
+    extended = jnp.pad(jnp.asarray(features), [(0, 0), (0, 1)], constant_values=1).T
+    extended = jax.lax.optimization_barrier(extended)  # so that the rows below are read whole
+    # G is symmetric, so only its upper triangle is summed.
+    rows, columns = np.triu_indices(len(extended))
+    upper = (extended[rows] * extended[columns]) @ precisions
+    place = np.zeros((len(extended),) * 2, int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    quadratic = jnp.moveaxis(upper[place], 2, 0)
+    return FmllrStatistics(jnp.sum(posteriors), (extended @ scaled_means).T, quadratic)
 
 
 @jax.default_matmul_precision("highest")

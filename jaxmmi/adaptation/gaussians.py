@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmmi.models.gaussians import GaussianMixtures, NaturalMixtures, powers
+from jaxmmi.models.gaussians import PRECISION, GaussianMixtures, NaturalMixtures, powers
 
 
 def gaussian_posteriors(
@@ -19,7 +19,8 @@ def gaussian_posteriors(
     For many frames, `mixtures.prepared()` is quicker.
     """
     own = jax.tree.map(lambda array: jnp.asarray(array)[states], mixtures).prepared()
-    return jax.nn.softmax((own.parameters * powers(jnp.asarray(features))[:, None]).sum(axis=-1))
+    terms = powers(jnp.asarray(features))
+    return jax.nn.softmax(jnp.einsum("tmk,tk->tm", own.parameters, terms, precision=PRECISION))
 
 
 def gaussian_statistics(
