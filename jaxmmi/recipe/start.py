@@ -194,7 +194,8 @@ class NetworkStart(NamedTuple):
 
 def _network_data(job: Job, data: Dataset) -> Dataset:
     """Give the Gaussians' data with a network's features. One from `train.init` keeps its own."""
-    prepared, kind = job.prepared, job.settings.features.kind
+    prepared = job.prepared
+    kind: str = job.settings.features.kind
     if job.first and is_network(job.first.system.model):
         kind = job.first.system.front_end.kind
     elif not job.settings.train.iterations:
@@ -202,7 +203,7 @@ def _network_data(job: Job, data: Dataset) -> Dataset:
     if kind != FBANK or data.front_end.takes_features:
         return data
     with job.run.stage("filterbank", prepared.key, *prepared.split_keys.values()) as stage:
-        return filterbank_dataset(prepared.data, prepared.cepstra, stage.folder)
+        return filterbank_dataset(data, prepared.cepstra, stage.folder)
 
 
 def network_stage(job: Job, data: Dataset, ml: MlModel, first: State, key: Key) -> NetworkStart:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxmmi.speech.datasets.dataset import Dataset
 from jaxmmi.speech.datasets.features import CepstrumStore, Features, Joined, fit_front_end
 from jaxmmi.speech.features.front_end import FBANK, FrontEnd
+from jaxmmi.speech.features.projection import NO_PROJECTION
 from jaxmmi.speech.files import remove_folder
 from jaxmmi.speech.runtime.hosts import on_first_host
 from jaxmmi.speech.runtime.shards import Shards
@@ -23,11 +24,12 @@ def filterbank_dataset(data: Dataset, cepstra: CepstrumStore, folder: Path) -> D
     The training utterances keep the very frames that they have in `data`, so its alignments fit.
 
     Args:
-        data: From `make_dataset`, with no projection.
+        data: From `make_dataset`. Its projection and transforms are left behind.
         cepstra: Those that it was made from.
         folder: The caller must give another when anything else changes.
     """
-    splits, theirs = [getattr(data.corpus, split) for split in SPLITS], data.front_end
+    splits = [getattr(data.corpus, split) for split in SPLITS]
+    theirs = data.projected(NO_PROJECTION).front_end
     front_ends = Shards(folder, FrontEnd)
     stored = {split: Shards(folder / split, Joined) for split in SPLITS}
     if front_ends.missing(1) or any(stored[x].missing(len(data.shards[x])) for x in SPLITS):

@@ -79,11 +79,13 @@ class _Perturbation:
     def __init__(self, options: ChunkOptions, moments: Float[np.ndarray, "dim+1 dim+1"]) -> None:
         """`moments` is the mean of [x, 1]ᵀ[x, 1] over the training frames."""
         self._options, self._mean = options, np.float32(moments[-1, :-1])
-        variances, axes = np.linalg.eigh(moments[:-1, :-1] - np.outer(self._mean, self._mean))
-        deviations = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
-        self._to_standard = np.float32(axes / deviations / np.sqrt(len(axes)))
-        self._to_noise = np.float32(options.noise / np.sqrt(2) * (axes * deviations).T)
+        covariance = moments[:-1, :-1] - np.outer(self._mean, self._mean)
         rate = options.filterbank_rate
+        # Bands rise and fall together, and so must their noise. Gaussians' features hardly do.
+        variances, axes = np.linalg.eigh(covariance if rate else np.diag(covariance.diagonal()))
+        deviations = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+        self._to_standard = np.float32(axes / deviations @ axes.T / np.sqrt(len(axes)))
+        self._to_noise = np.float32(options.noise / np.sqrt(2) * axes * deviations @ axes.T)
         self._warps = frequency_warps(_WARPS, rate) if rate else None
 
     def __call__(
