@@ -9,7 +9,6 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -162,14 +161,18 @@ def path_statistics(model: AcousticModel, paths: AlignedPaths) -> tuple[Statisti
         own_share(range(paths.count)),
     )
     parts = in_parallel(sums_of, [shards[n : n + step] for n in range(0, len(shards) or 1, step)])
-    own = reduce(partial(jax.tree.map, operator.iadd), parts, [np.zeros(theta.shape), 0, 0])
+    own: list[Any] = [np.zeros(theta.shape), 0, 0]
+    for part in parts:
+        own = [*map(operator.iadd, own, part)]
     sums, taken, totals = (x.sum(axis=0) for x in from_all_hosts([each[None] for each in own]))
     sums = np.concatenate([sums[:, ::2, :end], sums[:, 1::2, 1:end]], axis=2, dtype=np.float32)
     emission = replace(natural.emission, parameters=sums)
     counts = AcousticModel(emission, taken.reshape(model.transitions.shape).astype(np.float32))
     emitted, frames, utterances = totals.tolist()
     loglik = emitted + taken[taken > 0] @ natural.transitions.ravel()[taken > 0]
-    return Statistics(counts, None, None, np.float32(frames)), float(loglik), round(utterances)
+    unused: Any = None  # `completed` fills these in
+    statistics = Statistics(counts, unused, unused, np.array(frames, np.float32))
+    return statistics, float(loglik), round(utterances)
 
 
 @quick_jit
