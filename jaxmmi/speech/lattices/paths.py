@@ -294,17 +294,18 @@ def word_posteriors(
     scales: Scales,
     labels: Int[np.ndarray, " words"],
     spans: Int[np.ndarray, "words 2"],
+    flatten: bool = True,
 ) -> Float[np.ndarray, " words"]:
     """Compute the posterior of each word of a path, as `words_on_path` gives them.
 
     A word's posterior on a frame is the sum over all its arcs that cover the frame, whatever their
     start and end. This gives the mean over the word's frames. Scores are divided by the language
-    model's weight if that is over 1, and flattened further.
+    model's weight if that is over 1, and `flatten` shrinks them further.
     """
     if not len(labels):
         return np.zeros(0)
     words = word_lattice(lattice, scales)
-    scale = _FLATTENING / max(scales.language, 1)
+    scale = (_FLATTENING if flatten else 1) / max(scales.language, 1)
     posteriors = arc_posteriors(words, arc_scores(words, scales) * scale)
     start, end = words.time[words.source], words.time[words.target]
     frames = ranges(start, end - start)

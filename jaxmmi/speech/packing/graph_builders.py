@@ -433,4 +433,5 @@ def _minimised(
 def _with_self_loops(graph: Acceptor, label: Int[np.ndarray, " states"]) -> Graph:
     """Give each state a self-loop with its label, unless that is NONE."""
     state = np.flatnonzero(label != NONE)
-    return Graph.from_arcs(*_joined([graph[:4], (state, state, label[state], 0)]), graph.final)
+    source, target, label, weight = _joined([graph[:4], (state, state, label[state], 0)])
+    return Graph.from_arcs(source, target, label, weight, graph.final)

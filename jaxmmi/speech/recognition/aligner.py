@@ -84,7 +84,7 @@ class ForcedAligner:
         self.tying, self.stride = fillers.with_garbage_phone(system.tying), system.stride
         self._garbage = system.tying.table.shape[1]
         # The HMMs that prolong the phone before them.
-        self._later = self.tying.table[:, :-1, :, LATER] if system.topology else []
+        self._later = self.tying.table[:, :-1, :, LATER] if system.topology else np.zeros(0, int)
         self._takes_scores = system.topology is not None
         self._phone_names = dict(enumerate(own.phones)) | {self._garbage: GARBAGE}
 

@@ -214,7 +214,7 @@ def feature_dim(front_end: FrontEnd) -> int:
 
 
 def _own_part(
-    role: str, header: dict[str, Any], given: Any, mixtures: GaussianMixtures, path: Path
+    role: str, header: dict[str, Any], given: Any, mixtures: GaussianMixtures | None, path: Path
 ) -> Any:
     """Rebuild a user's emission or encoder, with the fields that it was saved with."""
     name = header["encoder"]["class"] if role == "encoder" else header["emission"]
@@ -233,7 +233,7 @@ def _own_part(
 
 
 def _emission_like(
-    header: dict[str, Any], given: OwnEmission | None, mixtures: GaussianMixtures, path: Path
+    header: dict[str, Any], given: OwnEmission | None, mixtures: GaussianMixtures | None, path: Path
 ) -> Emission:
     if header["emission"] == "gmm":
         blank = np.zeros(1)
@@ -248,7 +248,7 @@ def _emission_like(
 
 
 def _encoder_like(
-    header: dict[str, Any], given: OwnEncoder | None, mixtures: GaussianMixtures, path: Path
+    header: dict[str, Any], given: OwnEncoder | None, mixtures: GaussianMixtures | None, path: Path
 ) -> Encoder | None:
     if not (stored := header["encoder"]):
         return None

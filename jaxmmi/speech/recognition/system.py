@@ -80,7 +80,7 @@ def transcribe(
         labels, frames = system.chosen_words(lattice, scales)
         words += [system.lexicon.words[label] for label in labels]
         spans.append(start + frames)
-        posteriors.append(word_posteriors(window, scales, labels, frames))
+        posteriors.append(word_posteriors(window, scales, labels, frames, not system.topology))
         if lattice is not window:
             lattice = prune(lattice, scales, np.inf, arcs_per_frame * int(lattice.time[-1]))
             for label in labels.tolist():
