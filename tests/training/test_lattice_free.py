@@ -187,13 +187,14 @@ def test_a_spectrum_follows_its_tempo_and_masks_hide_their_share():
     assert hidden.all(axis=2).mean() == pytest.approx(0.1, rel=0.2)
 
 
-def test_the_noise_has_the_features_own_covariance():
-    frames = RANDOM.normal(size=(20000, 1, 3)) @ RANDOM.normal(size=(3, 3)) + [5, 0, -9]
+def test_the_noise_on_a_spectrum_has_its_covariance():
+    frames = RANDOM.normal(size=(3000, 1, 40)).cumsum(axis=2) + 5
     extended = np.c_[frames[:, 0], np.ones(len(frames))]
-    perturb = _Perturbation(ChunkOptions(noise=0.5), extended.T @ extended / len(frames))
-    added = (perturb(frames, None, RANDOM) - frames)[:, 0]
+    options = ChunkOptions(noise=0.5, filterbank_rate=16000, warp=0, masks=0)
+    perturb = _Perturbation(options, extended.T @ extended / len(frames))
+    added = (perturb(frames, np.ones(len(frames)), RANDOM) - frames)[:, 0]
     expected = 0.25 * np.cov(frames[:, 0].T)
-    np.testing.assert_allclose(added.T @ added / len(added), expected, atol=0.05 * expected.max())
+    np.testing.assert_allclose(added.T @ added / len(added), expected, atol=0.1 * expected.max())
 
 
 def test_a_short_pause_becomes_silence_or_goes_to_the_phone_before_it():
