@@ -218,7 +218,8 @@ def _marker(run: Path) -> dict[str, Any]:
     keys = [key for last, keys in _CHANGED_DEFAULTS.items() if release <= last for key in keys]
     if values["update.damping"] == 0 != defaults["update.damping"]:
         keys += ["update.damping", "update.tau"]
-    if release == 1 and settings.hypotheses.name == "best":
+    adapted = settings.features.adaptation != "none" and settings.model.emission == "gmm"
+    if adapted or (release == 1 and settings.hypotheses.name == "best"):
         keys += ["train.iterations"]
     if settings.model.emission == "tdnn":
         keys += ["train.final"]

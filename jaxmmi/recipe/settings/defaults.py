@@ -88,11 +88,13 @@ def _filled(settings: Settings, defaults: Defaults) -> Settings:
 def method_defaults(settings: Settings, demo: bool = False) -> Defaults:
     """The defaults that need no corpus. A later group's win, and None leaves one to the data."""
     adaptive, schedule = settings.features.adaptation != "none", settings.train.schedule
+    # Adapted Gaussians gain little from more, and their lattices go stale about then.
+    iterations = 4 if adaptive and settings.criterion.name == "boosted_mmi" else 8
     defaults: Defaults = {
         "decode.refine": adaptive and settings.model.emission == "gmm" and "tu" not in schedule,
         "ml.quick": adaptive,
         "ml.allotment": "occupancy" if adaptive else "uniform",
-        "train.iterations": len(schedule.split("-")) if schedule else 8,
+        "train.iterations": len(schedule.split("-")) if schedule else iterations,
         **_for_criterion(settings),
         **_for_hypotheses(settings),
         **_for_emission(settings),
