@@ -28,6 +28,7 @@ def test_only_what_the_machine_or_the_dev_set_decides_stays_automatic(config):
     if config != "tdnn":
         of_other_methods |= {key for key in automatic if key.startswith(("tdnn.", "graph.phone_"))}
     assert automatic - of_other_methods == {
+        "graph.max_states",
         "train.devices",
         "train.shards_per_step",
         "decode.lm_weight",
