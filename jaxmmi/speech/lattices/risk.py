@@ -28,12 +28,13 @@ def least_risk_words(
     """Find the path of least expected error, and give its words as `words_on_path` does.
 
     Errors are counted in frames that have the wrong word, or silence for a word, so no two paths
-    need be aligned. Posteriors come from the scores divided by the language model's weight.
+    need be aligned. Posteriors come from the scores divided by the language model's weight,
+    taken as at least 1.
     """
     if not len(lattice.source):
         return words_on_path(lattice, best_path(lattice, scales))
     words = word_lattice(lattice, scales)
-    posteriors = arc_posteriors(words, arc_scores(words, scales) / scales.language)
+    posteriors = arc_posteriors(words, arc_scores(words, scales) / max(scales.language, 1))
     frames = words.time[words.target] - words.time[words.source]
     wrong = 1 - _right_frames(words, posteriors) / frames.clip(1)
     risk = wrong * (frames + _WORD_FRAMES * (words.word >= 0))

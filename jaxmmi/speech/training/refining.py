@@ -35,7 +35,7 @@ def estimate_refinement(
         by_hmm = group_sums(lengths, whole.hmms(tying), len(hmms.phone))
         return *gaussians.residuals(frames[order], states[order]), by_hmm
 
-    products = np.zeros((count, dim * (dim + 1) // 2), np.float32)
+    products = np.zeros((count, dim * (dim + 1) // 2))  # float32's rounding could outweigh τ
     durations = np.zeros((len(hmms.phone), 3))
     for best, residuals, by_hmm in track(shards.summaries(summary), "Refining", shards.count):
         _add_products(best, residuals, products)
