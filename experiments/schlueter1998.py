@@ -58,8 +58,16 @@ ALIKE = 8  # percent of the errors: half the paper's smallest gain from training
 
 
 def better(sentence: str, winner: str, loser: str) -> Claim:
-    size = round(100 * (1 - PAPER[winner] / PAPER[loser]))
-    return Claim(sentence, f"{PAPER[loser]} to {PAPER[winner]}", fewer(winner, loser), Effect(size))
+    size, run = round(100 * (1 - PAPER[winner] / PAPER[loser])), winner.removesuffix("/ml")
+    # With few frames a state, training learns its errors by heart.
+    frames = studies.over_folds("Frames a state", frames_a_state, [run], "")
+    enough = Claim("There is enough speech", "", frames, Limits(low=300))
+    figures = f"{PAPER[loser]} to {PAPER[winner]}"
+    return Claim(sentence, figures, fewer(winner, loser), Effect(size), enough)
+
+
+def frames_a_state(run: Run) -> float:
+    return 360_000 * run.results["corpus"]["hours"] / run.results["ml"]["states"]
 
 
 def rise_over(*pair: Run) -> float:
