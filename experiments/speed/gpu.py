@@ -26,7 +26,7 @@ from experiments.speed.problems import (
     opened,
 )
 from experiments.speed.synthetic import Size
-from experiments.speed.table import US, Figures, Row, Verdict
+from experiments.speed.table import US, Figures, Row, Verdict, as_text
 from jaxmmi.inference.batch import BLOCK
 from jaxmmi.speech.datasets import speakers
 from jaxmmi.speech.features.front_end import FRAMES_PER_SECOND
@@ -155,8 +155,8 @@ def compile_steps(out: Path) -> Verdict:
             print(f"Compiling: {name}", file=sys.stderr)
             for row, compiled in _compiled(name, Path(folder)):
                 rows.append(row)
-                outlines.append(f"{name} {row.setting}\n{compiled}")
-    write_text(out / "gpu.txt", "\n".join(outlines))
+                outlines.append(f"{as_text([row])}\n{compiled}")
+                write_text(out / "gpu.txt", "".join(outlines))
     large = dict.fromkeys(row.work for row in rows if row.median("all_gb") * 1e9 > _MEMORY)
     text = f"Too large for 16 GB: {', '.join(large)}." if large else "Every step fits 16 GB."
-    return Verdict(rows, f"Compiled and not run, on synthetic speech. {text}", not large)
+    return Verdict(rows, f"Compiled, not run. {text}\nLoops: {out / 'gpu.txt'}", not large)
