@@ -32,7 +32,7 @@ _ITERATIONS_ALONE = (
     "train.evaluate_every=0",
     "diagnostics.gap_every=0",
 )
-_ML_STAGES = ("features", "shards", "ml", "pronunciations")
+_ML_STAGES = ("features", "shards", "ml", "pronunciations", "refinement")
 # Any other stage is training, so a new one cannot go uncounted.
 _EVALUATION_STAGE = re.compile(r".+_(dev|test|rescored_\d+)")
 
