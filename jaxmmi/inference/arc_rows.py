@@ -80,8 +80,8 @@ def sparse_matrix(
     return SparseMatrix(jnp.uint32(rows.state), jnp.uint32(far_end[rows.arc]), value[..., None])
 
 
-def take(values: Array, index: Tensor) -> Array:
-    return values.at[index].get(mode="promise_in_bounds")
+def take(values: Tensor, index: Tensor) -> Array:
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds")
 
 
 def product(
@@ -128,6 +128,6 @@ def groups_of(group: Int[np.ndarray, " terms"], count: int) -> Groups:
         if levels and alone.all():
             return Groups(tuple(levels), term, row)
         width = _LEVEL_WIDTHS[min(len(levels), len(_LEVEL_WIDTHS) - 1)]
-        group, table = _rows(index[~alone], group[~alone], width)
+        group, table = map(np.asarray, _rows(index[~alone], group[~alone], width))
         place, first = row, sum(level.shape[1] for level in levels)
         levels.append(np.pad(table.clip(0), [(0, 0), (1, 0)]).astype(np.uint32))
