@@ -26,7 +26,7 @@ def check_local(path: Path | str) -> None:
     """Refuse a URL, which would be taken for a folder named `gs:`. A `Path` has lost one slash."""
     url = re.match(r"([a-z][a-z0-9+.-]+):(//?)", str(path), re.IGNORECASE)
     if url and (url[2] == "//" or url[1].lower() in _REMOTE):
-        cause = "is a URL, and jaxmmi reads and writes only local paths; mount it, or copy it here"
+        cause = "is a URL, and jaxmmi reads and writes only local paths; use a folder on a disk"
         raise InputError(cause, f"{url[1]}://{str(path)[url.end() :]}")
 
 
