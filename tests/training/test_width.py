@@ -19,6 +19,7 @@ import jaxmmi
 from jaxmmi import criteria
 from jaxmmi.denominators.denominator import Batch, listing
 from jaxmmi.denominators.lattices import LatticeDenominator
+from jaxmmi.speech.packing import stored_batches
 from jaxmmi.speech.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.speech.runtime import hosts
 from jaxmmi.speech.runtime.timing import Stopwatch
@@ -38,6 +39,11 @@ class OfNumbers(LatticeDenominator):
     packed: ClassVar[type] = Numbers
 
 
+def too_large(values):
+    least = jnp.sort(jnp.arange(2.0**44) * values[0])[0]
+    return least, [least[None]] * 10
+
+
 class Hungry(BatchFunction):
     """Adds up the numbers, by way of a large matrix. It notes each width that it is traced at."""
 
@@ -53,7 +59,7 @@ class Hungry(BatchFunction):
         def _(width, is_mapped, values):
             self.widths.append(width)
             if width > self.holds:
-                values += jnp.sort(jnp.arange(2.0**44) * values[0])[0]
+                values += too_large(values)[0]
             return values, True
 
         value = checked(batch.packed.values.sum())
@@ -92,10 +98,18 @@ def test_the_width_fits_the_memory_and_a_subset_compiles_nothing(tmp_path, monke
     assert summed(stored(tmp_path, [3])) == 8 and stopwatch.compilations == 0
 
 
-def test_the_width_is_halved_when_memory_runs_out(tmp_path, caplog):
+def test_the_width_is_halved_when_memory_runs_out(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(stored_batches, "_size_classes", lambda sizes: {n: n == 2 for n in sizes})
     for _ in range(2):
         assert summed(stored(tmp_path), holds=2) == 2**SHARDS - 1
     assert Hungry.widths == [8, 4, 2] and caplog.text.count("ran out of memory") == 2
+
+
+def test_a_batch_that_cannot_fit_alone_is_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(hosts, "_shards_per_step", 2)
+    monkeypatch.setattr(Hungry, "__call__", lambda _, batch: too_large(batch.packed.values))
+    with pytest.raises(jaxmmi.InputError, match="cannot hold one batch"):
+        summed(stored(tmp_path), holds=0)
 
 
 HOST = """

@@ -30,6 +30,7 @@ from jaxmmi.speech.lattices.paths import best_words, nbest_lattice
 from jaxmmi.speech.packing.lattices import Example, LatticePair, pack_examples
 from jaxmmi.speech.packing.stored_batches import BatchFiles, StoredBatches
 from jaxmmi.speech.runtime.hosts import on_first_host
+from jaxmmi.speech.runtime.memory import release_freed_memory
 from jaxmmi.speech.runtime.shards import Shards
 from jaxmmi.speech.utterances import Utterance
 
@@ -87,6 +88,7 @@ class LatticeStore(NamedTuple):
             else:
                 pairs = self._searched(version.searched, model_of)
             self._pack(batches, pairs, shards, stride_of(model_of(1).encoder))
+            release_freed_memory()
         return batches
 
     def keep_only(self, versions: Mapping[int, Version]) -> None:

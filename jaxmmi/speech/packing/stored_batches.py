@@ -34,7 +34,7 @@ _HEADROOM = 1.25
 _OUTSIZED = 2.5  # times the usual batch
 _READ_BY_ONE_THREAD = 4
 # A set of batches stays on the devices between passes, if it takes no more than this:
-_KEPT_BYTES = 128 << 20  # on a CPU
+_KEPT_BYTES = 128 << 20  # on a CPU, or half of it if searches will need memory to make them anew
 _KEPT_SHARE = 0.1  # of accelerators' memory
 
 FOLDER = "packed-3"
@@ -132,6 +132,7 @@ class StoredBatches(BatchStream):
         sizes = {shard: files.lengths(shard) for shard in shards}
         self.files, self.shards = files, shards
         self._kept: dict[tuple[tuple[Device, ...], int], list[Group]] = {}
+        self._kept_bytes = _KEPT_BYTES // 2 if capacity_file else _KEPT_BYTES
         self.filled = [shard for shard in sizes if sizes[shard]]
         if not self.filled:
             return
@@ -212,7 +213,7 @@ class StoredBatches(BatchStream):
             yield from self._kept[devices, width]
             return
         memory, local = device_memory(), count_local(devices)
-        space = _KEPT_SHARE * memory * local if memory else _KEPT_BYTES
+        space = _KEPT_SHARE * memory * local if memory else self._kept_bytes
         kept: list[Group] = []
         self._kept = {}
         for on_host in self.groups(local, width):

@@ -9,7 +9,7 @@ import jax
 
 Value = TypeVar("Value")
 
-_COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
+COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 _COMPILER_EVENTS = "/jax/core/compile/"  # tracing and lowering too
 
 
@@ -50,7 +50,7 @@ def _end(event: str, duration_secs: float, **_: object) -> None:
     if not event.startswith(_COMPILER_EVENTS):
         return
     with _Totals.lock:
-        _Totals.compilations += event == _COMPILE_EVENT
+        _Totals.compilations += event == COMPILE_EVENT
         if _compiling.depth == 1:
             _Totals.compilers -= 1
             if not _Totals.compilers:

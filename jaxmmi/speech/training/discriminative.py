@@ -15,6 +15,7 @@ from jaxmmi.models.gaussians import count_gaussians
 from jaxmmi.speech.hypotheses.base import Gap, Hypotheses, Iteration, Metrics, gap_between
 from jaxmmi.speech.hypotheses.graphs import WholeGraph
 from jaxmmi.speech.hypotheses.lattices import LatticeHypotheses
+from jaxmmi.speech.runtime.memory import release_freed_memory
 from jaxmmi.speech.runtime.timing import Stopwatch
 from jaxmmi.speech.training.diagnostics import drift_warning, movement
 from jaxmmi.speech.training.loop import (
@@ -79,6 +80,7 @@ class Diagnostics:
             stopwatch = Stopwatch()
             metrics["dev_wer"] = self.dev_wer(after)
             metrics["dev_cpu_s"] = stopwatch.read()["cpu_s"]
+            release_freed_memory()
             progress += f", dev WER {metrics['dev_wer']:.2f}%"
         logger.info("%s", progress)
         line = {"iteration": number, "objective": objective, **metrics}
