@@ -2,8 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, ClassVar, Literal, NamedTuple, final
+from operator import attrgetter
+from typing import ClassVar, Literal, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -107,6 +107,9 @@ class Criterion(eqx.Module):
             return NotImplemented
         return _weighted_sum([*terms_of(self), *terms_of(other)])
 
+    def __radd__(self, zero: int) -> "Criterion":
+        return self if zero == 0 else NotImplemented
+
     def __sub__(self, other: "Criterion") -> "Criterion":
         return self + -other
 
@@ -138,8 +141,11 @@ def terms_of(criterion: Criterion) -> list[tuple[Scalar, Criterion]]:
     """List a sum's weights and terms. Any other criterion is its own only term."""
     if not isinstance(criterion, WeightedSum):
         return [(1.0, criterion)]
-    scales: dict[str, Any] = {name: getattr(criterion, name) for name in _SCALES}
-    return [(weight, replace(term, **scales)) for weight, term in criterion.terms]
+    scales = attrgetter(*_SCALES)
+    return [
+        (weight, eqx.tree_at(scales, term, scales(criterion), is_leaf=lambda x: x is None))
+        for weight, term in criterion.terms
+    ]
 
 
 def _weighted_sum(terms: list[tuple[Scalar, Criterion]]) -> Criterion:
@@ -148,10 +154,14 @@ def _weighted_sum(terms: list[tuple[Scalar, Criterion]]) -> Criterion:
         values = [getattr(term, name) for _, term in terms]
         if not is_traced(values) and any(np.any(value != scales[name]) for value in values):
             raise InputError(f"the terms of a sum need the same {name}, not {values}")
-    kinds = {accuracy_name(term) for _, term in terms if needs_accuracy(term)} - {None}
+    kinds = {accuracy_name(term) for _, term in terms if needs_accuracy(term)} or {None}
     if len(kinds) > 1 or any(type(term).arc_accuracy for _, term in terms):
-        raise InputError("the terms of a sum can count only one accuracy, and a built-in one")
-    return WeightedSum(tuple(terms), accuracy_kind=next(iter(kinds), None), **scales)
+        raise InputError(
+            "the terms of a sum can count only one accuracy, and a built-in one; "
+            'name it in each, as in mpe() + mmi(boost=0.1, accuracy="phones")'
+        )
+    # The first term's boost is the one for `posteriors`.
+    return WeightedSum(tuple(terms), boost=terms[0][1].boost, accuracy_kind=kinds.pop(), **scales)
 
 
 def accuracy_name(criterion: Criterion) -> str | None:

@@ -29,7 +29,7 @@ from jaxmmi.recipe.reports.ranking import (
 from jaxmmi.recipe.reports.report import Opening, ranking_html, write_report
 from jaxmmi.recipe.reports.run import SYNTHETIC, Run
 from jaxmmi.recipe.reports.tables import Table, printable, write_csv, write_typeset
-from jaxmmi.recipe.settings.overrides import overridden, read_assignments
+from jaxmmi.recipe.settings.overrides import FileKey, overridden, read_assignments
 from jaxmmi.recipe.sweep import Failure, run_sweep
 from jaxmmi.studies.charts import Chart, by_iteration
 from jaxmmi.studies.claims import RULE, Claim, claims_table, judged, spreadsheet_row
@@ -125,14 +125,15 @@ class Study:
         names = list(quick and self.quick_runs or self.runs)
         if only:
             names = [only] if only in known else only.split(",")
-        if unknown := [name for name in names if name not in known]:
+        needed = *names, *(basis.name for basis in self.bases.values())
+        if unknown := [name for name in needed if name not in known]:
             raise InputError(f"there is no run {unknown[0]!r}, only {', '.join(known)}")
         if not names:
             raise InputError("a study needs at least one run")
         while lacking := {self.bases[n].name for n in names if n in self.bases} - set(names):
-            names = [*sorted(lacking), *names]
+            names += lacking
         planned: dict[str, Assignments] = {}
-        for name in names:
+        for name in filter(names.__contains__, known):
             own, given = known[name], read_assignments(str(self.config or "") or None, [])
             untrained = {"train.iterations": 0} if own.get("train.iterations") == 0 else {}
             layers = self.settings, self.quick if quick else {}, own, read_assignments(None, words)
@@ -152,7 +153,8 @@ class Study:
         # A mean over the folds that happened to finish could not be set beside the others.
         whole = {name: each for name, each in keys.items() if finished.keys() >= set(each)}
         if whole:
-            self._report(arguments, Runs({n: [finished[k] for k in whole[n]] for n in whole}))
+            runs = Runs({name: [finished[key] for key in each] for name, each in whole.items()})
+            self._report(arguments, runs, next(iter(planned)))
         for name, failure in failed.items():
             message = f"{len(failed)} of the runs failed; {name}: {failure.message}"
             raise InputError(message) if failure.bad_input else SystemExit(f"jaxmmi: {message}")
@@ -177,8 +179,8 @@ class Study:
             finished, failed = finished | outcome.finished, failed | outcome.failed
             waiting = [(name, suffix) for name, suffix in waiting if name + suffix not in ready]
 
-    def _report(self, arguments: argparse.Namespace, runs: Runs) -> None:
-        out, ranking = arguments.out, _ranking(runs)
+    def _report(self, arguments: argparse.Namespace, runs: Runs, baseline: str) -> None:
+        out, ranking = arguments.out, _ranking(runs, baseline)
         named = {
             name + f" seed={run.settings['seed']}" * (len(each) > 1): run
             for name, each in runs.items()
@@ -240,14 +242,18 @@ def _repeats(given: Assignments, seeds: int | None) -> dict[str, Assignments]:
     data = split_request(given)[0].data
     if not data.held_out:
         raise InputError("a study needs error rates, and data.held_out=0 gives none")
+    if seeds and data.folds:
+        raise InputError("with data.folds the seed picks the fold, so --seeds cannot be given too")
     if count := seeds or data.folds:
+        if "seed" in given and not isinstance(next(k for k in given if k == "seed"), FileKey):
+            raise InputError("seed would have no effect, since each fold or repeat has its own")
         return {f" seed={n}": overridden(given, {"seed": n}) for n in range(count)}
     return {"": given}
 
 
-def _ranking(runs: Runs) -> list[RankingRow]:
-    """Rank the runs, each tested against the first one with the same seed."""
-    baselines = {run.settings["seed"]: run for run in next(iter(runs.values()))}
+def _ranking(runs: Runs, baseline: str) -> list[RankingRow]:
+    """Rank the runs, each tested against the baseline's with the same seed."""
+    baselines = {run.settings["seed"]: run for run in runs.get(baseline, ())}
     return ranked(
         ranking_row(name, each, [baselines.get(run.settings["seed"]) for run in each])
         for name, each in runs.items()

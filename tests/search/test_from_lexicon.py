@@ -13,6 +13,7 @@ from scipy.special import log_softmax, logsumexp
 import jaxmmi
 from jaxmmi import InputError, System
 from jaxmmi.lattice import arc_scores
+from jaxmmi.speech.recognition.vocabulary import with_more_words
 
 # Units repeat within words and across them. There are homophones, prefixes and variants.
 LEXICON = {"A": [[1]], "AA": [[1, 1]], "AB": [[1, 2]], "BA": [[2, 1], [2]], "AH": [[1], [1]]}
@@ -151,6 +152,15 @@ def test_the_commands_take_saved_scores_and_list_hypotheses(arpa, tmp_path, caps
             parts = [found[part] for part in ("score", "acoustic", "language")]
             assert found["words"] == words
             assert parts == pytest.approx([2 * language - len(words) / 2, 0, language], abs=0.01)
+
+
+def test_a_lexicon_file_of_numbered_units_has_no_probabilities(tmp_path):
+    (tmp_path / "more.txt").write_text("ABB 1 2 2\n")
+    system = with_more_words(
+        System.from_lexicon({"A": [[1]], "B": [[2]]}, None), tmp_path / "more.txt"
+    )
+    entry = system.lexicon.pronunciations[-1]
+    assert [system.lexicon.phones[phone] for phone in entry.phones] == ["1", "2", "2"]
 
 
 def test_thousands_of_pieces_in_a_recording_of_several_windows():

@@ -165,9 +165,23 @@ def test_arithmetic_on_statistics_is_that_on_gradients():
 
 
 def test_the_terms_of_a_sum_must_agree_on_their_scale_and_accuracy():
-    for other in criteria.ml(exponent=2.0), criteria.ml(acoustic_scale=0.5), criteria.smbr():
+    for other in criteria.ml(exponent=2.0), criteria.ml(acoustic_scale=0.5), criteria.mmi(0.1):
         with pytest.raises(jaxmmi.InputError, match="the terms of a sum"):
             criteria.mpe() + other
+
+
+def test_a_criterion_with_its_own_constructor_can_be_a_term():
+    class Scaled(jaxmmi.Criterion):
+        factor: float
+
+        def __init__(self, percent):
+            self.factor = percent / 100
+
+        def __call__(self, totals):
+            return self.factor * (totals.numerator - totals.denominator)
+
+    value = jaxmmi.objective(MODEL, BATCH, sum([Scaled(50), MMI]))
+    assert value == pytest.approx(1.5 * listed_mmi(MODEL), rel=1e-4)
 
 
 def test_double_precision_gives_the_enumerated_value():

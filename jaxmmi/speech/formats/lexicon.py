@@ -48,11 +48,14 @@ class _Entry(NamedTuple):
 
 
 @in_bulk()
-def read_lexicon(path: str | Path, keep_stress: bool = False) -> Lexicon:
-    """Read lines of the form `WORD [output] probability PHONE ...`; the middle two are optional."""
+def read_lexicon(path: str | Path, keep_stress: bool = False, numbered: bool = False) -> Lexicon:
+    """Read lines of the form `WORD [output] probability PHONE ...`; the middle two are optional.
+
+    If the phones are `numbered`, no number is taken for a probability.
+    """
     path = Path(path)
     entries = _read_entries(path)
-    weighted = _has_probabilities(entries)
+    weighted = not numbered and _has_probabilities(entries)
     symbols = {field for entry in entries for field in entry.fields}
     silences = sorted(symbol for symbol in symbols if symbol.upper() == SILENCE_NAME)
     silence = silences[0] if silences else SILENCE_NAME

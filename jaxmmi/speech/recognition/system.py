@@ -309,6 +309,8 @@ def recognition_grammar(model: NgramModel, lexicon: Lexicon) -> Grammar:
 def _grammar_for(lexicon: Lexicon, lm: object) -> Grammar:
     """Make the grammar of a language model, or with None one in which every word is free."""
     sayable = np.flatnonzero([word != UNKNOWN for word in lexicon.words])
+    if len(sayable) < len(lexicon.words):
+        logger.warning("%s stands for unknown words, and is never recognised", UNKNOWN)
     if lm is None:
         return word_loop(sayable)
     if not isinstance(lm, str | os.PathLike | NgramModel):

@@ -32,10 +32,11 @@ def with_more_words(system: System, path: Path) -> System:
 
     A word that the system has gets the file's pronunciations in place of its own.
     """
-    own, more = system.lexicon, read_lexicon(path, keep_stress=True)
+    own, numbered = system.lexicon, system.lexicon.phones[-1].isdigit()
+    more = read_lexicon(path, keep_stress=True, numbered=numbered)
     known = {phone.casefold() for phone in own.phones}
     if not any(phone[-1].isdigit() and phone.casefold() in known for phone in more.phones):
-        more = read_lexicon(path)
+        more = read_lexicon(path, numbered=numbered)
     index = {phone.casefold(): number for number, phone in enumerate(own.phones)}
     index |= {phone: number for number, phone in enumerate(own.phones)}
     phones = [index.get(phone, index.get(phone.casefold(), NONE)) for phone in more.phones]
