@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from operator import attrgetter
 from typing import ClassVar, Literal, NamedTuple, final
 
 import equinox as eqx
@@ -139,13 +138,7 @@ class WeightedSum(Criterion):
 
 def terms_of(criterion: Criterion) -> list[tuple[Scalar, Criterion]]:
     """List a sum's weights and terms. Any other criterion is its own only term."""
-    if not isinstance(criterion, WeightedSum):
-        return [(1.0, criterion)]
-    scales = attrgetter(*_SCALES)
-    return [
-        (weight, eqx.tree_at(scales, term, scales(criterion), is_leaf=lambda x: x is None))
-        for weight, term in criterion.terms
-    ]
+    return list(criterion.terms) if isinstance(criterion, WeightedSum) else [(1.0, criterion)]
 
 
 def _weighted_sum(terms: list[tuple[Scalar, Criterion]]) -> Criterion:
