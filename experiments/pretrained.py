@@ -116,18 +116,18 @@ def make_graphs(
     room = np.zeros(len(utterances), int)
     for utterance in sorted(utterances, key=lambda u: (-frames[u.id], u.id)):
         needed = frames[utterance.id]
-        if room[row := int(np.argmax(room >= needed))] < needed:
-            row, windows = len(packed), 1 << ((needed - 1) // hop).bit_length()
+        if room[at := int(np.argmax(room >= needed))] < needed:
+            at, windows = len(packed), 1 << ((needed - 1) // hop).bit_length()
             packed.append((windows, []))
-            room[row] = windows * hop
-        packed[row][1].append(utterance)
-        room[row] -= needed
+            room[at] = windows * hop
+        packed[at][1].append(utterance)
+        room[at] -= needed
 
     def guess_units(row: Sequence[Any]) -> Iterator[int]:
         yield SILENCE
         for each in row:
             for number, word in enumerate(each.words, 1):
-                yield from units[word][random.integers(len(units[word]))]
+                yield from units[word][int(random.integers(len(units[word])))]
                 if random.random() < (0.2 if number < len(each.words) else 0.8):
                     yield SILENCE
 
@@ -347,7 +347,8 @@ def run(options: Namespace) -> None:
         scores = {id: scores_of(head, each) for id, each in heard.outputs.items()}
         said, skipped = {each.id: each.words for each in splits[split]}, skipped | heard.faults
         system = tuned(system, scores, said) if split == "dev" else system
-        words = {id: system.transcribe(scores[id]).words if id in scores else [] for id in said}
+        words: dict[str, Sequence[str]] = dict.fromkeys(said, ())
+        words |= {id: system.transcribe(each).words for id, each in scores.items()}
         io.write_transcripts(out / "hyp" / f"final.{split}.txt", words)
         final[split] = stages.score(said, words, {u.id: u.speaker for u in splits[split]})
         print(f"{split}: {final[split]['wer']:.2f}% word errors", flush=True)

@@ -202,7 +202,9 @@ def encode(encoder: Whisper, utterances: Sequence[Any], folder: Path) -> Encoded
         except (InputError, OSError):  # encoding will say why
             return ""
 
-    outputs, faults, names = {}, {}, []
+    outputs: dict[str, Outputs] = {}
+    faults: dict[str, str] = {}
+    names = []
     for start in range(0, len(ordered), GROUP):
         group = ordered[start : start + GROUP]
         names.append(digest(model, [(each.id, each.within, audio(each)) for each in group]))
