@@ -33,6 +33,6 @@ def keep_freed_memory() -> None:
 
 
 def release_freed_memory() -> None:
-    """Give back what the compiler or a search has freed, which batches would not use again."""
+    """Give back what is free between two kinds of work, which would touch different parts."""
     if _GLIBC:
         _GLIBC.malloc_trim(0)

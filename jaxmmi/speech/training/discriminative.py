@@ -78,6 +78,7 @@ class Diagnostics:
                 metrics["first_train_errors"] = first.get("train_errors")
         if self.dev_wer and self.dev_every and number % self.dev_every == 0:
             stopwatch = Stopwatch()
+            release_freed_memory()
             metrics["dev_wer"] = self.dev_wer(after)
             metrics["dev_cpu_s"] = stopwatch.read()["cpu_s"]
             release_freed_memory()
