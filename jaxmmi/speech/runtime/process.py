@@ -1,8 +1,6 @@
 """Process-wide set-up, done once before any computing."""
 
-import ctypes
 import os
-import platform
 from importlib.util import find_spec
 
 import jax
@@ -10,21 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxmmi.speech.cache import cache_folder
 from jaxmmi.speech.runtime.hosts import connect_devices, host_count, join_hosts, use_devices
-
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX, _ARENA_MAX = -1, -2, -4, -8  # mallopt's parameters
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc from giving each large block back to the system.
-
-    Faulting the blocks in again for the next batch would take a fifth of the CPU time.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_MMAP_MAX, 0)
-        mallopt(_ARENA_MAX, 1)  # the other arenas map every block over 64 MB
-        mallopt(_TRIM_THRESHOLD, 512 << 20)
-        mallopt(_TOP_PAD, 64 << 20)
+from jaxmmi.speech.runtime.memory import keep_freed_memory
 
 
 def _cache_programs() -> None:
@@ -54,7 +38,7 @@ def start_runtime(devices: int | None = None, distributed: bool = False) -> int:
     """Set up the process, and give the number of this host's devices to train on."""
     if distributed:
         join_hosts()
-    _keep_freed_memory()
+    keep_freed_memory()
     _keep_to_own_threads()
     per_host = use_devices(devices)
     _cache_programs()
