@@ -156,15 +156,14 @@ def path_statistics(model: AcousticModel, paths: AlignedPaths) -> tuple[Statisti
             totals += emitted, len(path.states), path.utterances
         return [sums, taken, totals]
 
-    step, shards = (
-        math.ceil(_FRAMES_PER_STATE * states / paths.frames),
-        own_share(range(paths.count)),
-    )
-    parts = in_parallel(sums_of, [shards[n : n + step] for n in range(0, len(shards) or 1, step)])
-    own: list[Any] = [np.zeros(theta.shape), 0, 0]
-    for part in parts:
+    # The tasks are the same for any number of hosts, and their sums meet in float64, so that the
+    # model is the same too. JAX would round those, and is given their bits.
+    step, shards = math.ceil(_FRAMES_PER_STATE * states / paths.frames), range(paths.count)
+    own = [np.zeros(theta.shape), np.zeros(model.transitions.size), np.zeros(3)]
+    for part in in_parallel(sums_of, own_share([shards[n : n + step] for n in shards[::step]])):
         own = [*map(operator.iadd, own, part)]
-    sums, taken, totals = (x.sum(axis=0) for x in from_all_hosts([each[None] for each in own]))
+    gathered = from_all_hosts([each[None].view(np.uint32) for each in own])
+    sums, taken, totals = (each.view(float).sum(axis=0) for each in gathered)
     sums = np.concatenate([sums[:, ::2, :end], sums[:, 1::2, 1:end]], axis=2, dtype=np.float32)
     emission = replace(natural.emission, parameters=sums)
     counts = AcousticModel(emission, taken.reshape(model.transitions.shape).astype(np.float32))
