@@ -58,8 +58,7 @@ RUNS: dict[str, dict] = {
 }
 OTHER_RUNS: dict[str, dict] = {
     "graph": {"hypotheses.name": "graph"},
-    # The whole graph scales each frame, so lattices must too if the two are to be compared.
-    "exact_gap": {"criterion.scale": "frames", "diagnostics.exact_gap": True, **GAP},
+    "exact_gap": {"diagnostics.exact_gap": True, **GAP},
     "thin": THIN | GAP,
     "thin_adaptive": {"hypotheses.refresh": "adaptive", **THIN},
 }

@@ -83,7 +83,7 @@ def _general(settings: Settings) -> _Conflicts:
         ),
         (
             settings.diagnostics.exact_gap
-            and (hypotheses.name, criterion.scale) != ("phone_lattice", "frames")
+            and (hypotheses.name != "phone_lattice" or criterion.scale == "phones")
             and hypotheses.name != "looped",
             "diagnostics.exact_gap compares lattices with the whole graph, which scales each "
             "frame; it needs phone lattices with criterion.scale=frames, or looped ones",

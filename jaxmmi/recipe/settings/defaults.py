@@ -140,6 +140,8 @@ def _for_hypotheses(settings: Settings) -> Defaults:
     }
     if name in ("frame", "looped", "graph", "lattice_free") or settings.graph.free_times:
         defaults["criterion.scale"] = "frames"  # these have no phone boundaries
+    if settings.diagnostics.exact_gap:
+        defaults["criterion.scale"] = "frames"  # as the whole graph does
     match name:
         case "phone_lattice" if settings.htk.lattices in ("", OFF):
             defaults["hypotheses.refresh"] = "adaptive"
