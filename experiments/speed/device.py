@@ -63,6 +63,12 @@ class Side(NamedTuple):
     trained: dict[str, Trained]
 
 
+def _shards(name: str, is_brief: bool) -> int:
+    if name == NETWORK:  # its first minibatch has a learning rate of 0
+        return _SHARDS
+    return _FEW_SHARDS if is_brief or name == EXACT else _SHARDS
+
+
 def train_each(folder: Path, is_reference: bool, is_brief: bool = False) -> Side:
     """Train on each problem. JAX chooses its device once, so this needs a process to itself."""
     if is_reference:
@@ -74,9 +80,9 @@ def train_each(folder: Path, is_reference: bool, is_brief: bool = False) -> Side
     with as_on_a_gpu() if stands_in else nullcontext():
         for name in PROBLEMS:
             print(f"Training on {where}: {name}", file=sys.stderr)
-            shards = _FEW_SHARDS if stands_in or is_brief or name == EXACT else _SHARDS
+            seconds = _shards(name, stands_in or is_brief) * SHARD_SECONDS
             try:
-                with opened(name, SIZE, shards * SHARD_SECONDS, folder, words) as work:
+                with opened(name, SIZE, seconds, folder, words) as work:
                     trained[name] = _train(name, work)
             except Exception as error:  # the other steps may work, and that is worth knowing
                 traceback.print_exc()
