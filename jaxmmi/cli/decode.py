@@ -68,8 +68,8 @@ def run(arguments: argparse.Namespace) -> None:
     if form in ("text", "srt") and not (arguments.nbest or arguments.lattices):
         changes["lattice_beam"] = 0.0  # these need only the best path
     start_runtime()
-    system = adjusted(open_model(arguments), **changes)
-    system = system.unadapted() if arguments.no_adapt else system
+    system = open_model(arguments)
+    system = adjusted(system.unadapted() if arguments.no_adapt else system, **changes)
     warn_of_unfit_model(arguments.model, arguments.stage)
     reading = reading_options(arguments, system.front_end)
     utterances = read_recordings(arguments.audio, arguments.utt2spk, **reading)

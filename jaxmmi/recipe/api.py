@@ -83,8 +83,8 @@ def decode(
     """
     start_runtime()
     warn_of_unfit_model(Path(run), stage)
-    system = adjusted(load(run, stage, emission, encoder), lattice_beam=0.0)
-    system = system if adapt else system.unadapted()
+    system = load(run, stage, emission, encoder)
+    system = adjusted(system if adapt else system.unadapted(), lattice_beam=0.0)
     utterances = recordings_for(system, list(map(Path, audio)), **options)
     return {each.id: heard.words for each, heard in transcribe_all(system, utterances)}
 

@@ -172,8 +172,11 @@ def resumed_settings(run: Path, settings: Settings) -> Settings:
 
 def sweep_settings(runs: Iterable[Path]) -> dict[str, object]:
     """What the new runs of an old sweep must share with its others, to be comparable."""
-    is_old = any("kept" in _marker(run) for run in runs)
-    return {**_OLD_PREPARATION, "decode.refine": False} if is_old else {}
+    if not (old := [marker["kept"] for marker in map(_marker, runs) if "kept" in marker]):
+        return {}
+    lengths = {kept.get("train.iterations", [None])[0] for kept in old}
+    length = {"train.iterations": lengths.pop()} if len(lengths) == 1 and all(lengths) else {}
+    return {**_OLD_PREPARATION, "decode.refine": False, **length}
 
 
 def resumed_corpus(run: Path, corpus: str) -> str:

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmmi.speech.formats.archive import write_json
+from jaxmmi.speech.packing import stored_batches
 from jaxmmi.speech.packing.stored_batches import StoredBatches
 from jaxmmi.speech.runtime.shards import Shards
 
@@ -28,6 +30,16 @@ def test_batches_and_a_capacity_with_an_array_since_dropped_are_read(tmp_path):
     assert batches.capacity == (8, 10)
     group, _ = batches.groups(1)
     assert group.arrays[1].tolist() == [[[*range(7), 0, 0, 0]]]
+
+
+def test_a_minibatch_is_not_padded_to_a_whole_step(tmp_path, monkeypatch):
+    monkeypatch.setattr(stored_batches, "shards_per_step", lambda _: 32)
+    files = Shards(tmp_path, Now)
+    for shard in range(3):
+        files.write(shard, [Now(np.ones(4), np.ones(4))])
+    batches = StoredBatches(files, range(3))
+    widths = [part.widest(False) for part in batches.minibatches(2 * jax.device_count(), [0])]
+    assert batches.widest(False) == 32 and set(widths) == {2}
 
 
 def test_an_outsized_shard_has_a_shape_of_its_own(tmp_path):

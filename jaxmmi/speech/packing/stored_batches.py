@@ -133,6 +133,7 @@ class StoredBatches(BatchStream):
         self.files, self.shards = files, shards
         self._kept: dict[tuple[tuple[Device, ...], int], list[Group]] = {}
         self._kept_bytes = _KEPT_BYTES // 2 if capacity_file else _KEPT_BYTES
+        self._minibatch = 0
         self.filled = [shard for shard in sizes if sizes[shard]]
         if not self.filled:
             return
@@ -191,7 +192,7 @@ class StoredBatches(BatchStream):
         order = np.random.default_rng(seed).permutation(self.filled).tolist()
         for first in range(0, len(order), size):
             part = copy.copy(self)
-            part.filled, part._kept = order[first : first + size], {}
+            part.filled, part._kept, part._minibatch = order[first : first + size], {}, size
             yield part
 
     @cached_property
@@ -203,7 +204,9 @@ class StoredBatches(BatchStream):
         return chosen_devices(per_host, all_hosts=True)
 
     def widest(self, has_encoder: bool) -> int:
-        return shards_per_step(has_encoder)
+        width = shards_per_step(has_encoder)
+        # A minibatch is spread over the devices, and not padded out to a whole step.
+        return min(width, -(-self._minibatch // jax.device_count())) if self._minibatch else width
 
     def from_all_hosts(self, arrays: PyTree) -> PyTree:
         return from_all_hosts(arrays)
