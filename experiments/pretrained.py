@@ -306,7 +306,7 @@ def fit(
     def windows(row: Row) -> np.ndarray:
         return encoder.windows(np.vstack(list(map(mels, row.utterances))), row.windows)
 
-    epochs = options.epochs or min(max(6, FEWEST_WINDOWS // sum(row.windows for row in rows)), 40)
+    epochs = options.epochs or min(max(4, FEWEST_WINDOWS // sum(row.windows for row in rows)), 40)
     # Any change to the data, the options or this file starts another checkpoint.
     given = heard.digest, [each.words for each in utterances], units, options.minibatch
     name = digest(ascii(given), epochs, Path(__file__).read_text("utf-8"))
