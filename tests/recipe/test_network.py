@@ -25,16 +25,7 @@ from jaxmmi.speech.hypotheses import chunks
 from jaxmmi.speech.training import network as step
 
 SMALL = ("tdnn.width=64", "tdnn.layers=1", "tdnn.epochs=8", "tdnn.chunk_frames=45")
-NETWORK = (
-    *SAT,
-    "--config",
-    "tdnn",
-    *SMALL,
-    "train.iterations=8",
-    "update.learning_rate=0.02",
-    "features.kind=fbank",
-    "tdnn.noise=0.2",
-)
+NETWORK = (*SAT, "--config", "tdnn", *SMALL, "train.iterations=8", "update.learning_rate=0.02")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -76,12 +67,24 @@ def test_it_learns_and_its_one_file_decodes_and_aligns(corpus, adapted, network,
     systems = jaxmmi.load(model), jaxmmi.load(network, "ml")
     ours, theirs = (each.align(each.features(utterance.audio), utterance.words) for each in systems)
     assert np.abs(ours.times - theirs.times).mean() < 0.08
-    energies = fbank(read_audio(utterance.audio, 16000), 16000)
-    removed = (energies - systems[0].features(utterance.audio))[energies[:, 10] > 15]
-    assert len(removed) > 20 and np.ptp(removed, axis=0).max() < 1e-4 and not systems[0].adaptation
     assert command("align", "--model", model, "--corpus", corpus, "--out", tmp_path / "times") == 0
     for words in (("adapt", "--corpus", corpus), ("export", "--format", "htk")):
         assert command(*words, "--model", network, "--out", tmp_path / "refused") == 2
+
+
+def test_on_filterbank_energies_it_decodes_with_no_gaussians(corpus, adapted, tmp_path, capsys):
+    words = *NETWORK, "features.kind=fbank", "tdnn.noise=0.2"
+    assert command("train", "--corpus", corpus, "--out", tmp_path, "--from", adapted, *words) == 0
+    lines, system = metrics(tmp_path, "discriminative"), jaxmmi.load(tmp_path)
+    assert lines[0]["objective"] < 2.5 * lines[-1]["objective"] < 0 and not system.adaptation
+    audio = jaxmmi.stages.read_corpus(corpus).test[0].audio
+    energies = fbank(read_audio(audio, 16000), 16000)
+    removed = (energies - system.features(audio))[energies[:, 10] > 15]
+    assert len(removed) > 20 and np.ptp(removed, axis=0).max() < 1e-4
+    capsys.readouterr()
+    assert command("decode", "--model", tmp_path, corpus / "test") == 0
+    expected = (tmp_path / "hyp/final.test.txt").read_text()
+    assert sorted(capsys.readouterr().out.splitlines()) == sorted(expected.splitlines())
 
 
 def test_it_resumes_exactly_within_an_epoch_and_its_step_lowers(
