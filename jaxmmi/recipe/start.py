@@ -119,6 +119,7 @@ def _options(settings: Settings) -> MlOptions:
         adaptive=features.adaptation == "fmllr",
         by_occupancy=settings.ml.allotment == "occupancy",
         quick=settled(ml.quick),
+        seed=ml.seed,
     )
 
 

@@ -247,7 +247,8 @@ def _repeats(given: Assignments, seeds: int | None) -> dict[str, Assignments]:
     if count := seeds or data.folds:
         if "seed" in given and not isinstance(next(k for k in given if k == "seed"), FileKey):
             raise InputError("seed would have no effect, since each fold or repeat has its own")
-        return {f" seed={n}": overridden(given, {"seed": n}) for n in range(count)}
+        keys = ["seed", "ml.seed"] if seeds else ["seed"]
+        return {f" seed={n}": overridden(given, dict.fromkeys(keys, n)) for n in range(count)}
     return {"": given}
 
 

@@ -71,6 +71,16 @@ def test_the_guides_study_gives_means_with_their_spread(corpus, finished, tmp_pa
     assert own.main(words) == 0 and capsys.readouterr().err.count("has finished already") == 4
 
 
+def test_seeds_give_different_ml_models(corpus, finished, tmp_path):
+    own = jaxmmi.Study("Noise", {"ml": {"train.iterations": 0}})
+    place = "--corpus", corpus, "--out", tmp_path, "--from", finished
+    assert own.main([*map(str, place), *TINY, "--seeds", "2"]) == 0
+    plain, disturbed = (metrics(tmp_path / f"runs/ml,seed={n}", "ml") for n in range(2))
+    assert plain[0]["objective"] == pytest.approx(disturbed[0]["objective"])
+    assert 0 < abs(plain[-1]["objective"] - disturbed[-1]["objective"]) < 2
+    assert "deviation over 2 seeds" in (tmp_path / "tables/test_wer.md").read_text()
+
+
 @pytest.mark.parametrize("name", [*PAPERS, "measures"])
 def test_the_papers_use_only_public_names(name):
     tree = ast.parse(inspect.getsource(importlib.import_module(f"experiments.{name}")))

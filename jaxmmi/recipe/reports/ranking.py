@@ -225,7 +225,7 @@ def _cells(runs: Repeats, layout: TableLayout) -> dict[str, dict[str, list[Run]]
     """Sort runs by row and column. Only runs that differ in nothing but their seed share a cell."""
 
     def made_with(run: Run) -> dict[str, object]:
-        return {**run.settings, **run.results.get("own_parts", {}), "seed": None}
+        return {**run.settings, **run.results.get("own_parts", {}), "seed": 0, "ml.seed": 0}
 
     cells: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for name, (run, *repeats) in runs.items():
@@ -264,11 +264,16 @@ def error_rates(runs: Repeats, split: str, layout: TableLayout) -> Table:
     return Table([", ".join(layout.rows), *columns], rows)
 
 
+def _folds(run: Run) -> int:
+    folds = run.settings.get("data.folds")
+    return folds if isinstance(folds, int) else 0
+
+
 def speech_phrase(cells: Sequence[Sequence[Run]], split: str) -> str:
     """Say which speech these groups of runs were scored on."""
 
     def phrase(runs: Sequence[Run]) -> str:
-        corpus, folds = runs[0].results["corpus"], runs[0].settings.get("data.folds")
+        corpus, folds = runs[0].results["corpus"], _folds(runs[0])
         name = corpus["name"] + " (synthetic speech)" * corpus["synthetic"]
         words = {
             frozenset(x.hypotheses["final", split]): x.results["ml"][split]["words"] for x in runs
@@ -287,7 +292,7 @@ def write_error_rates(folder: Path, runs: Repeats, layout: TableLayout) -> None:
     """Write the development and test tables of `error_rates`, as Markdown and LaTeX."""
     cells = [cell for row in _cells(runs, layout).values() for cell in row.values()]
     counts = " or ".join(map(str, sorted({len(cell) for cell in cells} - {1})))
-    repeats = "folds" if cells[0][0].settings.get("data.folds") else "seeds"
+    repeats = "folds" if _folds(cells[0][0]) else "seeds"
     for split in SCORED:
         caption = f"{SPLIT_NAMES[split]} word error in percent on {speech_phrase(cells, split)}."
         if counts:

@@ -98,6 +98,7 @@ class MlSettings(Section):
     passes: Count | None = None
     allotment: Literal["uniform", "occupancy"] | None = None
     quick: bool | None = None
+    seed: Whole = 0
     beam: Width = 200.0
 
 

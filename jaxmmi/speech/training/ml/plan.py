@@ -109,6 +109,7 @@ def schedule(options: MlOptions, groups: bool) -> list[Phase]:
 _SAMPLE_HOURS = 1.0
 _STATES_BY_DATA = 0.7  # the power by which their number follows the amount of speech
 _TRANSITION_FLOOR = 0.01
+_DISTURBANCE = 0.02  # in standard deviations
 _WIDTH_STEP = 4  # spare Gaussians cost less than compiling the step for every size
 _SMALL_CORPUS = 3600 * FRAMES_PER_SECOND  # with less, one width for all sizes costs least
 
@@ -196,6 +197,12 @@ class MlPlan:
                 state = _with_emission(state, replace(emission, exponents=exponents))
         else:
             counts = sums.parameters[..., 0]
+            if iteration == 1 and (seed := self._options.seed):
+                noise = np.random.default_rng(seed).standard_normal(
+                    emission.means.shape, np.float32
+                )
+                means = emission.means + _DISTURBANCE * np.sqrt(emission.variances) * noise
+                emission = replace(emission, means=means)
             if self.resumes_after(iteration):
                 state = _with_emission(state, with_width(emission, 1))
             if self._options.adaptive and iteration == self.iterations:

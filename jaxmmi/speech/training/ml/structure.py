@@ -99,6 +99,7 @@ class MlOptions(NamedTuple):
             as `gaussians`, which is then about their mean. Silence then has no context, and is
             favoured in the early alignments.
         quick: Whether the early triphones train on a part of a large corpus.
+        seed: Any but 0 disturbs the first model a little, which shows training's own noise.
     """
 
     states: int
@@ -118,6 +119,7 @@ class MlOptions(NamedTuple):
     adaptive: bool = False
     by_occupancy: bool = False
     quick: bool = False
+    seed: int = 0
 
     @property
     def has_trees(self) -> bool:
