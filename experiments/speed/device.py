@@ -28,8 +28,9 @@ _SHARDS = 32  # as many as an accelerator takes in a step
 _FEW_SHARDS = 3  # for what is slow on a CPU: the exact graph, and standing in for an accelerator
 _STAND_IN = "train.devices=1", "train.shards_per_step=2"
 _TOLERANCES = {"objective": 1e-3, "statistics": 1e-3, "model": 1e-2}
-# An accelerator rounds the factors of a network's products to as few as 8 bits.
-_NETWORK_TOLERANCES = {"objective": 1e-2, "statistics": 0.1, "model": 0.3}
+# An accelerator rounds the factors of a network's products to as few as 8 bits. Rounding its
+# first weights so changes the epoch's gradients and steps by a fifth. Unrelated ones differ by 1.4.
+_NETWORK_TOLERANCES = {"objective": 1e-2, "statistics": 0.5, "model": 0.5}
 
 
 class Trained(NamedTuple):
