@@ -69,7 +69,7 @@ class Study:
 
     Example:
         >>> runs = {"plain": {}, "boosted": {"criterion": criteria.mmi(boost=0.3)}}
-        >>> raise SystemExit(jaxmmi.Study("Does the boost help?", runs).main())
+        >>> study = jaxmmi.Study("Does the boost help?", runs)  # then SystemExit(study.main())
     """
 
     title: str

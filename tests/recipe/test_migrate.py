@@ -177,7 +177,7 @@ def test_an_old_model_is_a_start_only_on_its_own_features(released, caplog):
     settings = released["runs"]["sat"]["settings"] | {"train.iterations": 0, "train.init": "sat"}
     with pytest.raises(jaxmmi.InputError, match="with features.pauses=keep"):
         jaxmmi.train("corpus", "new", settings | {"features.pauses": "level"}, config="sat")
-    jaxmmi.train("corpus", "new", settings, config="sat")
+    jaxmmi.train("corpus", "new", settings | {"decode.refine": False}, config="sat")
     assert {"ml", "ml_dev"} <= set(said(caplog, "Taking"))
 
 

@@ -47,7 +47,7 @@ def test_it_learns_and_its_one_file_decodes_and_aligns(corpus, adapted, network,
     lines, found = metrics(network, "discriminative"), results(network)
     assert lines[0]["objective"] < 2.5 * lines[-1]["objective"] < 0
     assert not any(line["compilations"] + line["chunks_without_path"] for line in lines[1:])
-    assert found["ml"] == results(adapted)["ml"]
+    assert metrics(network, "ml") == metrics(adapted, "ml")
     assert found["final"]["test"]["wer"] < max(2 * found["ml"]["test"]["wer"], 15)
     times = found["stages"]["discriminative"]
     assert 0 < times["host_s"] < times["host_s"] + times["compile_s"] <= times["cpu_s"] + 0.02

@@ -49,7 +49,7 @@ def test_conversion_and_round_trip(tmp_path, word, value):
         ("ml.quick=maybe", "valid boolean"),
         ("ml.states=0", "greater than or equal to 1"),
         ("discrete.exponents=1,101", "discrete.exponents must be less than or equal to 100"),
-        ("features.kind=thin", "'mfcc' or 'plp'"),
+        ("features.kind=thin", "'mfcc', 'plp' or 'fbank'"),
         ("decod.bean=1", "nearest is 'decode.beam'"),
         ("kind=plp", "nearest is 'features.kind'"),
         ("decode=wide", "group of settings: decode.beam"),
