@@ -118,6 +118,12 @@ def _with_emission(state: State, emission: Emission) -> State:
     return state._replace(model=AcousticModel(emission, state.model.transitions))
 
 
+def _disturbed(mixtures: GaussianMixtures, seed: int) -> GaussianMixtures:
+    noise = np.random.default_rng(seed).standard_normal(mixtures.means.shape, np.float32)
+    shift = _DISTURBANCE * np.sqrt(mixtures.variances) * noise
+    return replace(mixtures, means=mixtures.means + shift)
+
+
 def train_ml(
     data: Dataset, options: MlOptions, folder: Path, on_commit: OnCommit | None = None
 ) -> tuple[State, list[Metrics]]:
@@ -197,12 +203,9 @@ class MlPlan:
                 state = _with_emission(state, replace(emission, exponents=exponents))
         else:
             counts = sums.parameters[..., 0]
-            if iteration == 1 and (seed := self._options.seed):
-                noise = np.random.default_rng(seed).standard_normal(
-                    emission.means.shape, np.float32
-                )
-                means = emission.means + _DISTURBANCE * np.sqrt(emission.variances) * noise
-                emission = replace(emission, means=means)
+            if iteration == 1 and self._options.seed:
+                emission = _disturbed(emission, self._options.seed)
+                state = _with_emission(state, emission)
             if self.resumes_after(iteration):
                 state = _with_emission(state, with_width(emission, 1))
             if self._options.adaptive and iteration == self.iterations:
