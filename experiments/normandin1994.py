@@ -7,7 +7,7 @@ from jaxmmi.studies import Basis, Claim, Effect, Limits, Run, Runs, fewer, gain,
 
 SETTINGS = AS_PUBLISHED | {
     "model.emission": "discrete",
-    "model.context": "diphone",
+    "model.context": "word_internal",
     "discrete.second_derivatives": False,
     "train.iterations": 5,
     "train.fragments": 3,
@@ -18,6 +18,8 @@ SETTINGS = AS_PUBLISHED | {
     "hypotheses.lattice_beam": 20,
     "criterion.threshold": -1,
     "update.tau": 0,
+    "update.weights": "merialdo",
+    "update.epsilon": 0.01,
 }
 UNTRAINED = {"train.iterations": 0, "train.fragments": 0}
 EXPONENTS, NO_EXPONENTS = {"discrete.train_scale": True}, {"discrete.train": "probabilities"}
@@ -28,6 +30,8 @@ RUNS = {
     "looped": {**LOOPED, **EXPONENTS},
     "no_lm": {**LOOPED, **EXPONENTS, "graph.language_model": False},
     "exponents_on_ml": {**UNTRAINED, **EXPONENTS},
+    "untuned": {**LOOPED, **EXPONENTS},
+    "exponents_on_untuned": {**UNTRAINED, **EXPONENTS},
     "best": {**NBEST, **EXPONENTS, "hypotheses.n": 1},
     "best_no_exponents": {**NBEST, **NO_EXPONENTS, "hypotheses.n": 1},
     "nbest": {**NBEST, **EXPONENTS, "hypotheses.refresh_every": 3},
@@ -37,6 +41,8 @@ OTHER_RUNS = {
     "exponents_alone": {**LOOPED, **EXPONENTS, "discrete.train": "exponents"},
     "fragments": {**LOOPED, **EXPONENTS},
 }
+# The mean of the paper's trained exponents. Its baseline's weight was thus so much too low.
+UNDERWEIGHT = 0.72
 ON_LOOPED, ON_LISTS = ("looped", "no_lm", *OTHER_RUNS), ("best", "best_no_exponents", "nbest")
 
 
@@ -49,7 +55,9 @@ def exponents(run: Run) -> dict[str, float]:
 
 def exponent_table(runs: Runs) -> studies.Table:
     """Tabulate the trained exponents of the first fold, as the paper's table 1 does."""
-    found = {name: exponents(runs[name][0]) for name in ("looped", "no_lm") if name in runs}
+    found = {
+        name: exponents(runs[name][0]) for name in ("looped", "untuned", "no_lm") if name in runs
+    }
     rows = [[name, *(f"{x:.2f}" for x in each.values())] for name, each in found.items()]
     return studies.Table(["Run", *exponents(runs["looped"][0])], rows)
 
@@ -63,11 +71,18 @@ def insertions(run: Run) -> float:
     return errors["insertions"] / max(errors["deletions"], 1)
 
 
-def fixed_weights(run: Run) -> dict[str, object]:
-    """Take the ML model's LM weight and word penalty, for decoding and training every model."""
-    weight, penalty = run.results["ml"]["lm_weight"], run.results["ml"]["word_penalty"]
+def with_weights(weight: float, penalty: float) -> dict[str, object]:
+    """Fix the LM weight and the word penalty, for training and for decoding every model."""
     for_training = {"criterion.lm_weight": weight, "hypotheses.word_penalty": penalty}
     return {"decode.lm_weight": weight, "decode.word_penalty": penalty, **for_training}
+
+
+def fixed_weights(run: Run) -> dict[str, object]:
+    return with_weights(run.results["ml"]["lm_weight"], run.results["ml"]["word_penalty"])
+
+
+def untuned_weights(run: Run) -> dict[str, object]:
+    return with_weights(round(UNDERWEIGHT * run.results["ml"]["lm_weight"], 2), 0.0)
 
 
 def trained_exponents(run: Run) -> dict[str, object]:
@@ -78,20 +93,26 @@ def trained_exponents(run: Run) -> dict[str, object]:
 CLAIMS = [
     Claim("MMI on looped lattices beats ML", "21.8 to 19.6", gain("looped"), Effect(10)),
     Claim(
-        "Its exponents alone improve the ML model",
+        "Its exponents alone improve an ML model that inserts too much",
         "21.8 to 19.5",
-        fewer("exponents_on_ml", "looped/ml"),
+        fewer("exponents_on_untuned", "untuned/ml"),
         Effect(10.6),
-        # The exponents may have mended a poorly weighted language model, and ours is tuned.
         check=Claim(
             "The ML model inserts far more words than it deletes",
             "214 and 135",
-            studies.over_folds("Insertions over deletions", insertions, ["looped"], "times"),
+            studies.over_folds("Insertions over deletions", insertions, ["untuned"], "times"),
             Effect(1.6, none=1.25),
         ),
     ),
 ]
 OTHER_CLAIMS = [
+    Claim("MMI beats ML with untuned weights", "21.8 to 19.6", gain("untuned"), Effect(10)),
+    Claim(
+        "The exponents improve an ML model with tuned weights too",
+        "our own question",
+        fewer("exponents_on_ml", "looped/ml"),
+        Effect(10.6),
+    ),
     Claim("It removes insertions", "214 to 156", gain("looped", "insertions"), Effect(27)),
     Claim("It removes substitutions", "484 to 438", gain("looped", "substitutions"), Effect(9.5)),
     Claim(
@@ -141,17 +162,19 @@ STUDY = jaxmmi.Study(
     claims=CLAIMS,
     other_claims=OTHER_CLAIMS,
     charts=[
-        studies.by_iteration("Objective, looped lattices", "objective", ON_LOOPED),
+        studies.by_iteration("Objective, looped lattices", "objective", (*ON_LOOPED, "untuned")),
         studies.by_iteration("Objective, lists", "objective", ON_LISTS),
         studies.by_iteration("Development WER, %", "dev_wer", ON_LOOPED + ON_LISTS),
     ],
     tables={"Exponents": exponent_table},
     quick={"train.iterations": 3},
-    quick_runs=["looped", "no_lm", "exponents_on_ml"],
+    quick_runs=["looped", "exponents_on_untuned"],
     other_runs=OTHER_RUNS,
     bases={
         **dict.fromkeys(ON_LOOPED + ON_LISTS, Basis("ml", fixed_weights)),
+        "untuned": Basis("ml", untuned_weights),
         "exponents_on_ml": Basis("looped", trained_exponents),
+        "exponents_on_untuned": Basis("untuned", trained_exponents),
     },
 )
 

@@ -1,9 +1,12 @@
 """Schlüter and Macherey (1998): whole-word models, corrective training and gradient descent.
 
 Add model.groups=FILE for a model of each gender, and data.folds=N on a small corpus.
+`experiments.joined` makes a corpus of digit strings for it.
 """
 
 import math
+from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
@@ -49,6 +52,8 @@ RUNS = {
     "corrective": GOING_ON,
     "word_graph": GOING_ON | LATTICES | {"hypotheses.name": "word_lattice"},
 }
+FEWER_SPEAKERS = {f"speakers{n}": MODELS["pooled1"] | {"data.speakers": n} for n in (6, 12)}
+SMALLER_RUNS = {**{f"{n}_ml": x | UNTRAINED for n, x in FEWER_SPEAKERS.items()}, **FEWER_SPEAKERS}
 # Word errors in the paper's Table 1.
 PAPER = {
     **{"pooled1/ml": 5.6, "pooled4/ml": 4.8, "state1/ml": 5.2, "lda1/ml": 4.0, "lda4/ml": 3.0},
@@ -79,6 +84,13 @@ def falls(runs: Runs) -> studies.Measurement:
     curves = ([*studies.curve(run, "objective").values()] for run in runs["pooled1"])
     steps = np.concatenate([np.diff(each) for each in curves])
     return studies.proportion(int((steps < 0).sum()), len(steps))
+
+
+def by_speakers(model: str, runs: Runs) -> dict[float, list[float]]:
+    found = defaultdict(list)
+    for run in (run for name in (*FEWER_SPEAKERS, "pooled1") for run in runs.get(name, ())):
+        found[run.results["corpus"]["speakers"]].append(run.results[model]["test"]["wer"])
+    return found
 
 
 def recognition_weights(run: Run) -> dict[str, object]:
@@ -115,6 +127,10 @@ OTHER_CLAIMS = [
         Measure("The share of the updates of pooled1 that lower the objective", falls),
         Limits(high=25),
     ),
+    *(
+        Claim(f"It helps with {x['data.speakers']} speakers", "ours", studies.gain(n), Effect(41))
+        for n, x in FEWER_SPEAKERS.items()
+    ),
     better("Corrective training helps with state variances", "state1", "state1/ml"),
     better("It helps with LDA", "lda1", "lda1/ml"),
     better("It helps with LDA and mixtures", "lda4", "lda4/ml"),
@@ -137,7 +153,8 @@ OTHER_CLAIMS = [
     ),
     Claim("MCE works in the same frame", "derived, and not run", studies.gain("mce"), Effect(17)),
 ]
-STARTS = {name: name for name in MODELS} | {"ebw1": "pooled1", "ebw4": "lda4", "mce": "lda4"}
+STARTS = {name: name for name in MODELS | FEWER_SPEAKERS}
+STARTS |= {"ebw1": "pooled1", "ebw4": "lda4", "mce": "lda4"}
 STUDY = jaxmmi.Study(
     "Schlüter and Macherey (1998)",
     RUNS,
@@ -147,10 +164,16 @@ STUDY = jaxmmi.Study(
     charts=[
         studies.by_iteration("Objective", "objective", (*MODELS, "ebw4")),
         studies.by_iteration("Objective, going on", "objective", ("corrective", "word_graph")),
+        studies.Chart(
+            "Test WER, %",
+            {"ML": partial(by_speakers, "ml"), "Corrective": partial(by_speakers, "final")},
+            "Training speakers",
+        ),
     ],
     quick={"train.iterations": 3},
     quick_runs=["pooled1", "lda4", "ebw4"],
-    other_runs={"ebw1": MODELS["pooled1"] | {"update.name": "ebw"}},
+    other_runs={"ebw1": MODELS["pooled1"] | {"update.name": "ebw"}, **SMALLER_RUNS},
+    kept={name: {"data.speakers": run["data.speakers"]} for name, run in SMALLER_RUNS.items()},
     bases={
         **{name: Basis(f"{model}_ml", recognition_weights) for name, model in STARTS.items()},
         "corrective": Basis("lda4", going_on),

@@ -6,9 +6,16 @@ Add decode.rescore=TRIGRAM,FOURGRAM for the claims about language models.
 import numpy as np
 
 import jaxmmi
-from experiments.measures import AS_PUBLISHED, cost_ratio, fewer_in_training, gain_beyond, speed_up
+from experiments.measures import (
+    AS_PUBLISHED,
+    cost_ratio,
+    fewer_in_training,
+    first_and_last,
+    gain_beyond,
+    speed_up,
+)
 from jaxmmi import studies
-from jaxmmi.studies import Claim, Effect, Limits, Measure, Run, Runs, fewer, gain, more
+from jaxmmi.studies import Basis, Claim, Effect, Limits, Measure, Run, Runs, fewer, gain, more
 
 # MMI as it was in 1997. The lattices are thin, as the paper's are.
 MMI_1997 = {
@@ -29,47 +36,47 @@ SETTINGS = AS_PUBLISHED | {
 TRAINING_ERRORS = {"diagnostics.costly_every": 4, "hypotheses.refresh_sample": 0.15}
 SCHEDULES = {2: "tu-t-tu-t-t", 4: "tu-t-tu-t-tu-t-tu-t-t"}
 WATCHED = {"ml.gaussians": 1, "train.evaluate_every": 2}
+SPLITS = {
+    f"{kind}{size}{form}": {
+        "ml.gaussians": 1,
+        "train.schedule": schedule,
+        "train.iterations": schedule.count("t"),
+        "train.split_at_random": kind == "random",
+        "train.split_passes": passes,
+    }
+    for size, schedule in SCHEDULES.items()
+    for form, passes in {"": 0, "_em": 2}.items()
+    for kind in ("split", "random")
+}
 RUNS: dict[str, dict] = {
-    "g1": WATCHED,
+    "largest": {"ml.gaussians": 12, "train.iterations": 0},  # it makes every run's lattices
+    "g1": {"ml.gaussians": 1},
     "g2": {"ml.gaussians": 2},
     "g4": {"ml.gaussians": 4},
     "g12": {"ml.gaussians": 12, **TRAINING_ERRORS},
     "global": {"ml.gaussians": 1, "update.constant": "global"},
     "six": WATCHED | {"train.iterations": 6},
     "long": WATCHED | {"train.iterations": 10},
-    **{
-        f"{kind}{size}": {
-            "ml.gaussians": 1,
-            "train.schedule": schedule,
-            "train.iterations": schedule.count("t"),
-            "train.split_at_random": kind == "random",
-        }
-        for size, schedule in SCHEDULES.items()
-        for kind in ("split", "random")
-    },
+    **SPLITS,
+    # Uniform controls for the runs with EM, in which two passes of MMI follow the last of EM.
+    **{f"g{size}_em": {"ml.gaussians": size, "train.iterations": 2} for size in SCHEDULES},
 }
 # The share of ML's errors that MMI removes, averaged over the paper's test sets.
 BY_SIZE = {1: 14.0, 2: 8.7, 4: 5.7, 12: 4.5}
 BY_ORDER = {"trigram": 2.8, "4-gram": 6.3}
 
 
-def twins_distance(run: Run) -> float:
-    """Find the median distance to a state's nearest other mean, over that of newly split twins."""
-    mixtures = jaxmmi.load(run.folder).model.emission
-    nearest = []
-    for weights, means, variances in zip(
-        mixtures.weights, mixtures.means, mixtures.variances, strict=True
-    ):
-        means, variances = means[weights > 0], variances[weights > 0]
-        apart = np.sqrt(np.mean((means[:, None] - means) ** 2 / variances, axis=-1))
-        nearest += np.sort(apart)[:, 1:2].ravel().tolist()
-    return float(np.median(nearest)) / 0.4
+def parting(run: Run) -> float:
+    """Give the twins' last distance over that at birth, when their means are 0.4σ apart."""
+    dim = jaxmmi.load(run.folder).model.emission.means.shape[-1]
+    return first_and_last(run, "twin_distance")[1] / (0.4 * dim**0.5)
 
 
-def splitting(sentence: str, source: str, size: int, control: str) -> Claim:
-    distance = studies.over_folds("Their distance", twins_distance, [f"split{size}"], "times")
+def splitting(sentence: str, source: str, size: int, control: str, form: str = "") -> Claim:
+    ours, theirs = f"split{size}{form}", f"{control}{size}{form}"
+    distance = studies.over_folds("Their distance, over that at birth", parting, [ours], "times")
     check = Claim("The twins move apart", "", distance, Effect(1.5, none=1.2))
-    return Claim(sentence, source, fewer(f"split{size}", f"{control}{size}"), Effect(4.3), check)
+    return Claim(sentence, source, fewer(ours, theirs), Effect(4.3), check)
 
 
 def speakers_who_gain(runs: Runs) -> studies.Measurement:
@@ -94,14 +101,11 @@ def oracle_gain(run: Run) -> float:
 
 def lattice_table(runs: Runs) -> studies.Table:
     """Make the paper's table 1, of the first fold."""
-    rows = []
-    for name in filter(runs.get, (f"g{size}" for size in BY_SIZE)):
-        density = studies.word_graph_density(runs[name][0])
-        quality = runs[name][0].results["lattices"]["denominator"]
-        figures = density, *(quality[key] for key in ("density", "best_wer", "oracle_wer"))
-        rows.append([name, *(f"{figure:.1f}" for figure in figures)])
-    densities = "Density, determinised", "Density, with times"
-    return studies.Table(["Run", *densities, "Best path's WER %", "Oracle WER %"], rows)
+    run = runs["g1"][0]
+    density, quality = studies.word_graph_density(run), run.results["lattices"]["denominator"]
+    figures = density, *(quality[key] for key in ("density", "best_wer", "oracle_wer"))
+    titles = ["Density, determinised", "Density, with times", "Best path's WER %", "Oracle WER %"]
+    return studies.Table(titles, [[f"{figure:.1f}" for figure in figures]])
 
 
 GAINS = [
@@ -153,8 +157,13 @@ OTHER_CLAIMS = [
     ),
     splitting("Discriminative splitting beats 4 Gaussians in every state", "Table 6", 4, "g"),
     *(
-        splitting(f"At {n} a state it beats splitting at random", "our own control", n, "random")
+        splitting(f"At {n} a state {words}", "our own control", n, control, form)
         for n in SCHEDULES
+        for words, control, form in [
+            ("it beats splitting at random", "random", ""),
+            ("it beats splitting at random, with EM after each split", "random", "_em"),
+            ("it beats a uniform split, with EM after each split", "g", "_em"),
+        ]
     ),
     Claim(
         "An MMI iteration costs about ten of ML",
@@ -168,6 +177,8 @@ BY_GAUSSIANS: dict[str, dict] = {
     "MMI": {n: f"g{n}" for n in BY_SIZE},
     "Most confused split": {n: f"split{n}" for n in SCHEDULES},
     "Split at random": {n: f"random{n}" for n in SCHEDULES},
+    "Most confused, then EM": {n: f"split{n}_em" for n in SCHEDULES},
+    "At random, then EM": {n: f"random{n}_em" for n in SCHEDULES},
 }
 STUDY = jaxmmi.Study(
     "Valtchev, Odell, Woodland and Young (1997)",
@@ -178,13 +189,19 @@ STUDY = jaxmmi.Study(
     charts=[
         studies.by_setting("Gaussians a state", BY_GAUSSIANS),
         studies.by_iteration("Objective", "objective", ("long", "global")),
-        studies.by_iteration("Objective, with splitting", "objective", list(RUNS)[-4:]),
+        studies.by_iteration("Objective, with splitting", "objective", list(SPLITS)),
+        studies.by_iteration("Distance between twins", "twin_distance", list(SPLITS)),
         studies.by_iteration("Development WER, %", "dev_wer", ["long"]),
     ],
     tables={"Lattices": lattice_table},
     quick={"ml.method": "viterbi"},
     quick_runs=["g1", "g2", "global", "split2"],
     other_runs={"word_graph": RUNS["g2"]},
+    bases={
+        name: Basis("largest", lambda run: {"hypotheses.model": str(run.folder)})
+        for name in (*RUNS, "word_graph")
+        if name != "largest"
+    },
     kept={name: {"decode.rescore": ()} for name in (*RUNS, "word_graph") if name != "g12"},
 )
 

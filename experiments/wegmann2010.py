@@ -34,12 +34,12 @@ SETTINGS = AS_PUBLISHED | {
     "hypotheses.refresh_sample": 0.1,
 }
 COSTLY, GAP = {"diagnostics.costly_every": 10}, {"diagnostics.gap_every": 5}
-NEVER = {"train.evaluate_every": 5, **COSTLY, **GAP}
+NEVER = {"diagnostics.exact_gap": True, **COSTLY, **GAP}
 MPE = {"criterion.name": "mpe", "update.e": 2, "update.tau": 50}
 THIN = {"hypotheses.lattice_beam": 40}
 RUNS: dict[str, dict] = {
     "never": NEVER,
-    "early": {**NEVER, "train.final": "best"},
+    "early": {**NEVER, "train.evaluate_every": 5, "train.final": "best"},
     "marks": {"hypotheses.refresh": "marks", **COSTLY},
     "always": {"hypotheses.refresh": "always", **COSTLY},
     "lattice_free": {"hypotheses.name": "lattice_free"},
@@ -58,7 +58,6 @@ RUNS: dict[str, dict] = {
 }
 OTHER_RUNS: dict[str, dict] = {
     "graph": {"hypotheses.name": "graph"},
-    "exact_gap": {"diagnostics.exact_gap": True, **GAP},
     "thin": THIN | GAP,
     "thin_adaptive": {"hypotheses.refresh": "adaptive", **THIN},
 }
@@ -262,7 +261,7 @@ STUDY = jaxmmi.Study(
         by_iteration("Gap as a share of the loss", "relative_gap", REGIMES),
         by_iteration("Log-likelihood", ("numerator_loglik", "denominator_loglik"), ["never"]),
         by_iteration("Training WER, %", ("train_wer_a", "train_wer_b"), ["never"]),
-        by_iteration("Two relative gaps", ("relative_gap", "exact_relative_gap"), ["exact_gap"]),
+        by_iteration("Two relative gaps", ("relative_gap", "exact_relative_gap"), ["never"]),
     ],
     tables={
         "Training WER": training_errors,

@@ -82,28 +82,31 @@ def _meaning(of: System | Dataset) -> tuple:
     return of.lexicon.phones, of.front_end.kind, of.front_end.dim, of.front_end.sample_rate
 
 
-def _first_paths(settings: Settings) -> tuple[Path, Path]:
-    """Give the path that `train.init` names, and its run, which differs for a checkpoint."""
-    path = Path(settings.train.init).resolve()
+def _first_paths(named: str) -> tuple[Path, Path]:
+    """Give the path of a named model, and its run, which differs for a checkpoint."""
+    path = Path(named).resolve()
     return path, path.parents[2] if path.name.startswith("checkpoint-") and path.is_dir() else path
 
 
 def _for_first_model(settings: Settings) -> Settings:
     """Prepare the corpus as it was for `train.init`'s model, unless the caller says otherwise."""
-    if not settings.train.init or not ((run := _first_paths(settings)[1]) / "config.toml").exists():
+    run = _first_paths(settings.train.init)[1]
+    if not settings.train.init or not (run / "config.toml").exists():
         return settings
     theirs, named = flatten(run_settings(run)), given(settings)
     return apply(settings, {key: theirs[key] for key in PREPARATION if key not in named})
 
 
-def open_first_model(settings: Settings, encoder: OwnEncoder | None = None) -> FirstModel | None:
-    """Open what `train.init` names: a run's final model, or a checkpoint in its stages/ folder.
+def open_first_model(
+    named: str, settings: Settings, encoder: OwnEncoder | None = None
+) -> FirstModel | None:
+    """Open what a setting names, if anything: a run's final model, or a checkpoint in its stages.
 
     A network may be built on the caller's `encoder`.
     """
-    if not settings.train.init:
+    if not named:
         return None
-    path, run = _first_paths(settings)
+    path, run = _first_paths(named)
     is_checkpoint, network = path != run, settings.model.emission == "tdnn"
     # The ML system says what a checkpoint's arrays mean, unless it is a network's.
     stage = "ml" if is_checkpoint and not (network and path.parent.name != "ml") else "final"
@@ -169,6 +172,7 @@ class Job:
     corpus: str  # a name or an absolute path
     own: OwnParts
     first: FirstModel | None  # that `train.init` names
+    lattice_model: FirstModel | None  # that `hypotheses.model` does
     htk: HtkStart | None  # in place of ML training
 
     @property
@@ -195,9 +199,11 @@ def open_job(
         own.check(settings)
         if settings.update.uses_optax and own.update is None:
             make_optimiser(settings.update)  # to refuse a wrong name before any work
-        first = open_first_model(settings, own.encoder)
-        if first and first.run == out.resolve():
-            raise InputError("train.init is in this run, which training would overwrite", out)
+        first = open_first_model(settings.train.init, settings, own.encoder)
+        searching = open_first_model(settings.hypotheses.model, settings)
+        for key, model in {"train.init": first, "hypotheses.model": searching}.items():
+            if model and model.run == out.resolve():
+                raise InputError(f"{key} is in this run, which training would overwrite", out)
         inputs, htk = resumed_inputs(out, read_inputs(corpus, settings)), None
         if settings.htk.has_model:
             htk, inputs, settings = open_htk_start(inputs, settings)
@@ -210,7 +216,7 @@ def open_job(
             run.write_config(to_toml(prepared.settings))
             log = MetricsLog(run.folder, settings.train.tensorboard)
             place = str(folder.absolute()) if folder == Path(corpus).expanduser() else corpus
-            yield Job(prepared, run, log, place, own, first, htk)
+            yield Job(prepared, run, log, place, own, first, searching, htk)
 
 
 @contextmanager

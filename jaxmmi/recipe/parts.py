@@ -30,6 +30,8 @@ from jaxmmi.speech.language.ngram import NgramModel
 from jaxmmi.speech.search.tokens import Beams
 from jaxmmi.speech.search.unfold import GraphTooLarge
 from jaxmmi.speech.training.loop import State
+from jaxmmi.speech.training.ml.plan import TRANSITION_FLOOR
+from jaxmmi.steps.step import Step, make_step
 from jaxmmi.updates.constant import RuleForD
 from jaxmmi.updates.update import Update
 
@@ -222,6 +224,17 @@ def make_update(settings: Settings, state: State, own: Update | None = None) -> 
     if own is not None:
         check_rule(rule, state.model, settings)
     return rule
+
+
+def em_step(settings: Settings, state: State) -> Step:
+    """Make a Baum-Welch step of the Gaussians, from the numerators of any batches."""
+    rule = updates.maximum_likelihood(
+        variance_floor=state.variance_floor,
+        min_occupancy=settings.update.min_occupancy,
+        transition_floor=TRANSITION_FLOOR,
+        pooling=settings.model.variances,
+    )
+    return make_step(criteria.ml(), rule)
 
 
 def too_large(size: str, settings: Settings) -> InputError:

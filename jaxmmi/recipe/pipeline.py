@@ -12,7 +12,7 @@ from jaxmmi.recipe.competitors import Method, make_hypotheses, make_refresh, who
 from jaxmmi.recipe.job import Job, open_job
 from jaxmmi.recipe.loading import REJECTED, model_path
 from jaxmmi.recipe.own_parts import OwnParts
-from jaxmmi.recipe.parts import make_criterion, make_update
+from jaxmmi.recipe.parts import em_step, make_criterion, make_update
 from jaxmmi.recipe.refining import refinement_stage
 from jaxmmi.recipe.runs.results import write_results
 from jaxmmi.recipe.runs.stages import Key
@@ -164,6 +164,7 @@ def discriminative_stage(
             on_commit=log,
             split_at_random=train.split_at_random,
             last_objective=settings.diagnostics.last_objective,
+            after_split=[em_step(settings, method.state)] * train.split_passes,
         )
         lines = judge.complete(trained.lines, trained.model_after)
         on_first_host(remove_folder, work)

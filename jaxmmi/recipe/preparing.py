@@ -19,7 +19,7 @@ from jaxmmi.recipe.settings.defaults import settled, with_data_defaults
 from jaxmmi.recipe.settings.dependencies import SHARDS, dependencies
 from jaxmmi.recipe.settings.schema import Settings
 from jaxmmi.speech.corpora.copies import training_copies, without_copies
-from jaxmmi.speech.corpora.splits import hold_out, with_nothing_held_out
+from jaxmmi.speech.corpora.splits import hold_out, limit_speakers, with_nothing_held_out
 from jaxmmi.speech.corpora.survey import Lengths, check_skips
 from jaxmmi.speech.datasets.dataset import Dataset, make_dataset
 from jaxmmi.speech.datasets.features import CepstrumStore, fit_front_end, holds_cepstra
@@ -78,6 +78,7 @@ def _in_splits(inputs: Inputs, settings: Settings, store: CepstrumStore, run: Ru
     corpus = inputs.corpus if data.held_out else with_nothing_held_out(inputs.corpus)
     corpus = _usable(corpus, inputs.lexicon, store, settings.features.pauses == "level")
     corpus = hold_out(corpus, data.held_out, settings.seed, data.folds, data.allow_overlap)
+    corpus = limit_speakers(corpus, data.speakers, settings.seed)
     if data.allow_overlap or not (copies := find_copies(corpus, store, run)):
         return corpus
     logger.warning("Leaving %d utterances out of training, such as %s", len(copies), copies[0])

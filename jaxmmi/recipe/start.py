@@ -172,6 +172,9 @@ def lattice_stage(job: Job, start: Start) -> Start:
         # The ML model's lattices would count other frames.
         key |= replace(job.own, criterion=None, update=None).key(model)
         model = own
+    if job.lattice_model:
+        model = job.lattice_model.starting(start.state, maker.data).model
+        key = _for_any_ml_model(job, key) | {"@lattice model": fingerprint(model)}
     with job.run.stage("lattices", key) as stage:
         lattices = maker.write_all(stage.folder, model)
     notes = [lattices.notes(shard) for shard in range(len(maker.data.shards["train"]))]
@@ -179,7 +182,17 @@ def lattice_stage(job: Job, start: Start) -> Start:
     faults = tuple(Skipped(name, reason) for note in notes for name in note["failed"])
     check_skipped(faults, len(maker.data.corpus.train))
     quality = lattice_quality(notes)
-    return start._replace(key=stage.key, lattices=lattices, quality=quality, faults=faults)
+    key = {**start.key, **stage.key} if job.lattice_model else stage.key
+    return start._replace(key=key, lattices=lattices, quality=quality, faults=faults)
+
+
+def _for_any_ml_model(job: Job, key: Key) -> dict[str, object]:
+    """Key lattices by what the ML stage was given, so that runs of other sizes share them."""
+    if job.settings.features.adaptation != "none":  # the features are that stage's too
+        return dict(key)
+    prepared = job.prepared
+    kept = {name: value for name, value in key.items() if name not in ("@ml", "@first model")}
+    return {**kept, **prepared.key, **prepared.depends("model.short_pause")}
 
 
 def with_lattices_if_needed(job: Job, start: Start) -> Start:

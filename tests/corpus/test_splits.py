@@ -9,6 +9,7 @@ from jaxmmi.speech.corpora.splits import (
     count_speakers,
     hold_out,
     limit_hours,
+    limit_speakers,
     speakers_or_recordings,
 )
 from jaxmmi.speech.utterances import Corpus, Span, Utterance
@@ -119,6 +120,17 @@ def test_few_speakers_lose_utterances_and_a_given_split_stays():
     assert (len(corpus.train), len(corpus.dev), corpus.test) == (18, 2, utterances(1, 1))
     with pytest.raises(InputError, match="too few"):
         hold_out(Corpus(utterances(1, 2)), 0.1, 0)
+
+
+def test_fewer_speakers_are_whole_nested_and_chosen_by_the_seed():
+    corpus = hold_out(Corpus(utterances(30, 2)), 0.1, 0)
+    few, more, other = (limit_speakers(corpus, *x) for x in [(6, 0), (12, 0), (6, 1)])
+    assert len(few.train) == 12 and count_speakers(few.train) == 6
+    assert set(other.train) != set(few.train) < set(more.train) < set(corpus.train)
+    assert (few.dev, few.test) == (corpus.dev, corpus.test)
+    assert limit_speakers(corpus, None, 0) == corpus
+    with pytest.raises(InputError, match="only 24 are left"):
+        limit_speakers(corpus, 25, 0)
 
 
 def test_a_limit_gives_each_speaker_equal_time():

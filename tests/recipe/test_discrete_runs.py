@@ -82,7 +82,7 @@ def test_every_three_words_are_a_fragment(run, corpus):
 
 
 def test_gaussians_cannot_start_from_a_discrete_model_with_the_same_states(run):
-    first = open_first_model(apply(Settings(), {"train.init": str(run)}))
+    first = open_first_model(str(run), Settings())
     ml = State(random_model(0), first.system.tying, np.ones(2), np.ones(7))
     with pytest.raises(InputError, match="another kind of emission"):
         first.starting(ml, data=None)

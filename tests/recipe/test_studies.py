@@ -128,7 +128,7 @@ def test_valtchev(run_study, tmp_path):
     assert first[0]["objective"] == second[0]["objective"] < second[1]["objective"]
     assert rows["D for each phone converges faster than a global D"]["verdict"] != "not measured"
     row = (tmp_path / "tables/lattices.md").read_text().splitlines()[2]
-    determinised, with_times, best, oracle = map(float, row.strip("| ").split("|")[1:])
+    determinised, with_times, best, oracle = map(float, row.strip("| ").split("|"))
     assert 1 <= determinised < with_times and oracle <= best
 
 

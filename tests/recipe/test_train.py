@@ -171,6 +171,28 @@ def test_splitting_at_random_takes_as_many_gaussians_but_others(corpus, finished
     assert chosen["objective"] != control["objective"]
 
 
+def test_twins_are_born_a_known_distance_apart_and_em_parts_them(corpus, finished, tmp_path):
+    words = "train.schedule=tu", "train.iterations=1", "train.evaluate_every=0", "ml.gaussians=1"
+    born = metrics(variant(corpus, finished, tmp_path, *words))[-1]
+    parted = metrics(variant(corpus, finished, tmp_path, *words, "train.split_passes=3"))[-1]
+    assert born["twin_distance"] == pytest.approx(0.4 * np.sqrt(39), rel=1e-4)
+    assert parted["twin_distance"] > 1.2 * born["twin_distance"]
+    assert parted["objective"] == born["objective"]
+
+
+def test_another_runs_model_makes_lattices_that_all_sizes_share(corpus, finished, tmp_path, capsys):
+    words = "train.iterations=1", "train.evaluate_every=0", f"hypotheses.model={finished}"
+    small = variant(corpus, finished, tmp_path / "small", *words, "ml.gaussians=1")
+    capsys.readouterr()
+    large = variant(corpus, small, tmp_path / "large", *words)
+    assert "Taking lattices" in capsys.readouterr().err
+    assert results(small)["lattices"] == results(large)["lattices"] != results(finished)["lattices"]
+    assert objectives(small)[0] < objectives(large)[0]
+    given = "--corpus", corpus, "--out", tmp_path / "other", "--from", finished, *TINY, *words
+    assert jaxmmi("train", *given, "model.context=monophone") == 2
+    assert "has other states" in capsys.readouterr().err
+
+
 def test_the_last_objective_is_what_one_more_iteration_logs(corpus, finished, tmp_path):
     run = variant(corpus, finished, tmp_path / "run", "diagnostics.last_objective=true")
     last = metrics(run)[-1]["last_objective"]

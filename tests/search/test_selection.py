@@ -19,7 +19,6 @@ from jaxmmi.speech.search import roadmap as neighbours
 from jaxmmi.speech.search.roadmap import (
     CARRIED,
     NEAREST,
-    RANKS_PER_NAT,
     Roadmap,
     build_roads,
     nearest,
@@ -161,19 +160,19 @@ def test_a_third_of_the_gaussians_holds_most_of_the_likelihood(make):
     assert counts[..., 0].sum() == pytest.approx(len(FRAMES))
 
 
-def test_the_climb_starts_from_the_last_best_and_follows_the_roads_of_the_best():
-    roadmap, tie = Roadmap(MODEL.emission, ZeroMemory(PRIORS), 90), 1 / RANKS_PER_NAT + 1e-3
-    powers, (first, other, *_) = roadmap.powers(4 * FRAMES[:20]), roadmap.roads
-    parts = [chosen.gaussian for _, chosen in roadmap.choose([powers[:7], powers[7:]])]
-    chosen, scores = np.vstack(parts), powers @ roadmap.table.parameters.T
-    for before, order, score, earlier in zip(chosen, chosen[1:], scores[1:], scores, strict=False):
-        assert len(set(order)) == 90 and set(order[:CARRIED]) < set(before)
-        assert earlier[order[:CARRIED]].min() > np.sort(earlier[before])[-CARRIED] - tie
-        for one in order[:50]:
-            if score[one] > np.sort(score[order])[-2] + tie:
-                assert set(other[first[one] : first[one + 1]]) < set(order)
-        for place in range(CARRIED, 90):
-            assert set(other[first[order[place]] : first[order[place] + 1]]) & set(order[:place])
+def test_the_climb_scores_the_gaussians_in_the_papers_order():
+    """Section 3.3, step by step. Weights and priors play no part in it."""
+    roadmap, frames = Roadmap(MODEL.emission, ZeroMemory(PRIORS), 90), 4 * FRAMES[:12]
+    powers, roads = roadmap.powers(frames), np.split(roadmap.roads.other, roadmap.roads.first[1:])
+    chosen = np.vstack([each.gaussian for _, each in roadmap.choose([powers[:7], powers[7:]])])
+    heights = norm.logpdf(frames[:, None], roadmap.means, np.sqrt(roadmap.variances)).sum(axis=2)
+    order = [*chosen[0, :CARRIED]]
+    for ours, height in zip(chosen, -heights, strict=True):
+        while len(order) < 90:
+            best_first = sorted(order, key=height.__getitem__)
+            order.append(next(x for one in best_first for x in roads[one] if x not in order))
+        assert [*ours] == order
+        order = sorted(order, key=height.__getitem__)[:CARRIED]
 
 
 @pytest.mark.parametrize("make", SELECTORS)

@@ -132,8 +132,18 @@ def _general(settings: Settings) -> _Conflicts:
             f"train.schedule is t, tu and f joined by dashes, as in tu-t-t, not {train.schedule!r}",
         ),
         (
-            train.split_at_random and "u" not in train.schedule,
-            "train.split_at_random needs a tu in train.schedule",
+            (train.split_at_random or train.split_passes) and "u" not in train.schedule,
+            "train.split_at_random and train.split_passes need a tu in train.schedule",
+        ),
+        (
+            hypotheses.model
+            and (
+                hypotheses.name in ("frame", "graph", "lattice_free")
+                or settings.model.emission == "tdnn"
+                or settings.htk.lattices not in ("", OFF)
+            ),
+            "hypotheses.model makes the first lattices, so it cannot go with hypotheses that need "
+            "none, with htk.lattices or with a network",
         ),
         (
             "u" in train.schedule and update.uses_optax and update.name != "own",

@@ -53,6 +53,7 @@ class DataSettings(Section):
     channel: str = ""
     encoding: str = ""
     hours: Width = math.inf
+    speakers: Count | None = None
     run_commands: bool = False
     held_out: Annotated[float, Field(ge=0, le=0.4)] = 0.1
     folds: Annotated[int, Field(ge=2)] | None = None
@@ -112,6 +113,7 @@ class HypothesisSettings(Section):
     refresh_gap: NonNegative = 0.1
     refresh_sample: Share = 0.05
     refresh_limit: Share = 0.25
+    model: str = ""
     lm: str = ""
     lm_order: Annotated[int, Field(ge=1, le=4)] = 1
     word_penalty: float = 0.0
@@ -171,6 +173,7 @@ class TrainSettings(Section):
     devices: Annotated[int, Field(ge=1, le=1024)] | None = None
     shards_per_step: Annotated[int, Field(ge=1, le=1024)] | None = None
     split_at_random: bool = False
+    split_passes: Whole = 0
 
 
 class DiagnosticSettings(Section):

@@ -222,6 +222,15 @@ def overlaps(corpus: Corpus) -> list[Overlap]:
     ]
 
 
+def limit_speakers(corpus: Corpus, count: int | None, seed: int) -> Corpus:
+    """Keep `count` of the training speakers, or all. A larger count keeps these too."""
+    speakers = {each.speaker for each in corpus.train}
+    kept = set(sorted(speakers, key=lambda name: shuffle_key(f"{seed} {name}"))[:count])
+    if count and count > len(speakers):
+        raise InputError(f"data.speakers is {count}, but only {len(speakers)} are left to train on")
+    return replace(corpus, train=tuple(each for each in corpus.train if each.speaker in kept))
+
+
 def limit_hours(
     utterances: Sequence[Utterance], seconds: Sequence[float], hours: float
 ) -> tuple[Utterance, ...]:

@@ -1,8 +1,4 @@
-"""Roadmap: Povey and Woodland (1999), with its lists of neighbours (3.2) and hill climb (3.3).
-
-The paper follows one road at a time, so each step waits for the score of the last. Here Gaussians
-are scored in small waves, which lets the processor overlap their work and finds as much.
-"""
+"""Roadmap: Povey and Woodland (1999), with its lists of neighbours (3.2) and hill climb (3.3)."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -13,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.denominators.frame import ZeroMemory
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.speech.kernels import Index, inner_kernel, subroutine
+from jaxmmi.speech.kernels import at, inner_kernel, subroutine
 from jaxmmi.speech.search.selector import (
     Chosen,
     Powers,
@@ -37,9 +33,6 @@ _LEG, _DETOUR = 0.9, 1.7
 
 
 CARRIED = 20  # the best of one frame, which the next starts from
-_WAVES = 20  # leaders are taken, best first, until this part of the budget waits to be scored
-RANKS_PER_NAT = 2
-_RANKS = 1024  # on both sides of the frame's first score
 
 
 class Nearest(NamedTuple):
@@ -200,82 +193,71 @@ def build_roads(lists: Nearest, all_links: bool = False) -> Roads:
 class _Climber(NamedTuple):
     first: Int[np.ndarray, " gaussians+1"]  # the roads
     other: Int[np.ndarray, " links"]
+    log_prior: Float[np.ndarray, " gaussians"]  # in a score, but not in the order of the climb
     shuffled: Int[np.ndarray, " gaussians"]
     carried: Int[np.ndarray, " CARRIED"]
-    found: Int[np.ndarray, " gaussians+1"]  # a Gaussian's place here is its slot
-    unseen: Int[np.ndarray, " gaussians"]  # 1 or 0; all 1 between frames
-    followed: Int[np.ndarray, " budget"]  # the slots that have led
-    # The queue: a linked list of slots for each rank. It has fewer branches than a heap.
-    head: Int[np.ndarray, " _RANKS"]
-    behind: Int[np.ndarray, " budget"]
+    seen: Bool[np.ndarray, " gaussians"]  # all False between frames
+    # A Gaussian's slot is its place among those that the frame has scored.
+    height: Float[np.ndarray, " budget"]  # each slot's log-likelihood
+    road: Int[np.ndarray, " budget"]  # the next link for each slot to try
+    heap: Int[np.ndarray, " budget"]  # of slots, with the highest on top
 
 
 @subroutine
-def _push(climber: _Climber, slot: Index, below: np.float32) -> int:
-    """Queue a slot whose score is this far `below` the frame's first. Returns its rank."""
-    rank = below * np.float32(RANKS_PER_NAT) + np.float32(_RANKS // 2)
-    index = np.uint32(min(max(np.float32(0), rank), np.float32(_RANKS - 1)))
-    climber.behind[np.uint32(slot)], climber.head[index] = climber.head[index], slot
-    return int(np.int64(index))
+def _push(climber: _Climber, size: int, slot: int) -> None:
+    """Add a slot to a heap of this size."""
+    heap, height, place = climber.heap, climber.height, size
+    while place > 0:
+        parent = (place - 1) >> 1
+        if height[heap[at(parent)]] >= height[at(slot)]:
+            break
+        heap[at(place)], place = heap[at(parent)], parent
+    heap[at(place)] = slot
 
 
 @subroutine
-def _pop(climber: _Climber, rank: int) -> tuple[Index, int]:
-    """Remove the queue's best slot, and return it with its rank, which is `rank` or worse."""
-    while climber.head[np.uint32(rank)] == NONE:
-        rank += 1
-    slot = np.uint32(climber.head[np.uint32(rank)])
-    climber.head[np.uint32(rank)] = climber.behind[slot]
-    return slot, rank
-
-
-@subroutine
-def _find(climber: _Climber, gaussian: int, count: int) -> int:
-    """Put a Gaussian after the `count` found, unless it is among them. Gives the new count."""
-    climber.found[np.uint32(count)] = gaussian
-    count += climber.unseen[gaussian]
-    climber.unseen[gaussian] = 0
-    return count
+def _pop(climber: _Climber, size: int) -> int:
+    """Take the highest slot from a heap of this size."""
+    heap, height, place, top = climber.heap, climber.height, 0, climber.heap[0]
+    while 2 * place + 1 < size - 1:
+        child = 2 * place + 1
+        child += height[heap[at(child)]] < height[heap[at(child + 1)]]
+        heap[at(place)], place = heap[at(child)], child
+    _push(climber, place, np.int64(heap[at(size - 1)]))
+    return top
 
 
 @inner_kernel
 def _climb(table: Table, climber: _Climber, frames: Powers, chosen: Chosen) -> None:
-    """Fill `chosen`: on each frame, score the neighbours of the best Gaussians found so far."""
-    found, budget, draw = climber.found, chosen.score.shape[1], 0
+    """Fill `chosen`: score the nearest new neighbour of the best Gaussian that still has one."""
+    heap, road, seen, draw = climber.heap, climber.road, climber.seen, 0
     for frame in range(len(frames)):
-        powers, score = frames[frame], chosen.score[frame]
-        climber.head[:] = NONE
-        count, scored, led, rank = 0, 0, 0, _RANKS
-        for gaussian in climber.carried:
-            count = _find(climber, gaussian, count)
-        while True:
-            new = range(np.uint32(scored), np.uint32(min(count, budget)))
-            for slot in new:
-                score[slot] = gaussian_score(table, found[slot], powers)
-            for slot in new:
-                rank = min(rank, _push(climber, slot, score[0] - score[slot]))
-            if count >= budget:
-                break
-            scored = count
-            while led < scored and count <= scored + budget // _WAVES:
-                leader, rank = _pop(climber, rank)
-                climber.followed[led], gaussian = leader, found[leader]
-                led += 1
-                for link in range(climber.first[gaussian], climber.first[gaussian + 1]):
-                    count = _find(climber, climber.other[link], count)
-            while count == led:  # no road leads on
-                draw = (draw + 1) % len(climber.shuffled)
-                count = _find(climber, climber.shuffled[draw], count)
+        found, score, size = chosen.gaussian[frame], chosen.score[frame], 0
+        for slot in range(len(found)):
+            gaussian = np.int64(climber.carried[slot]) if slot < len(climber.carried) else NONE
+            while gaussian == NONE or seen[at(gaussian)]:
+                if not size:  # no road leads on
+                    draw = (draw + 1) % len(seen)
+                    gaussian = climber.shuffled[draw]
+                elif road[heap[0]] < climber.first[found[heap[0]] + at(1)]:
+                    gaussian = climber.other[road[heap[0]]]
+                    road[heap[0]] += 1
+                else:  # it waits at the far end of the array, which the heap cannot reach
+                    heap[len(heap) - 1 - (slot - size)] = _pop(climber, size)
+                    size -= 1
+            found[slot], seen[at(gaussian)] = gaussian, True
+            score[slot] = gaussian_score(table, at(gaussian), frames[frame])
+            climber.height[slot] = score[slot] - climber.log_prior[at(gaussian)]
+            road[slot] = climber.first[at(gaussian)]
+            _push(climber, size, slot)
+            size += 1
 
-        for slot in range(budget):
-            chosen.gaussian[frame, slot] = found[slot]
-        for slot in range(count):
-            climber.unseen[found[slot]] = 1
-        for leader in climber.followed[:led]:
-            rank = min(rank, _push(climber, leader, score[0] - score[leader]))
+        for scored in found:
+            seen[scored] = False
+        for place in range(size, len(heap)):
+            _push(climber, place, np.int64(heap[place]))
         for place in range(len(climber.carried)):
-            leader, rank = _pop(climber, rank)
-            climber.carried[place] = found[leader]
+            climber.carried[place] = found[_pop(climber, len(heap) - place)]
 
 
 class Roadmap(Selector):
@@ -296,19 +278,21 @@ class Roadmap(Selector):
         super().__init__(mixtures, weights, budget)
         self.nearest = nearest(shapes_of(self.means, self.variances, by_overlap), parallel)
         self.roads = build_roads(self.nearest, all_links)
+        log_weights = np.log(np.asarray(mixtures.weights)[self._present])
+        self._log_prior = log_weights + np.asarray(weights.log_priors)[self._state] / weights.scale
 
     def choose(self, chunks: Iterable[Powers]) -> Iterator[tuple[Powers, Chosen]]:
         shuffled = np.random.default_rng(0).permutation(self.count).astype(np.uint32)
         climber = _Climber(
             first=self.roads.first.astype(np.uint32),
             other=self.roads.other.astype(np.uint32),
+            log_prior=self._log_prior.astype(np.float32),
             shuffled=shuffled,
             carried=shuffled[: min(CARRIED, -(-self.budget // 2))].copy(),
-            found=np.empty(self.count + 1, np.uint32),
-            unseen=np.ones(self.count, np.int8),
-            followed=np.empty(self.budget, np.uint32),
-            head=np.empty(_RANKS, np.int32),
-            behind=np.empty(self.budget, np.int32),
+            seen=np.zeros(self.count, bool),
+            height=np.empty(self.budget, np.float32),
+            road=np.empty(self.budget, np.uint32),
+            heap=np.empty(self.budget, np.uint32),
         )
         for frames in chunks:
             chosen = self.empty_choices(frames)

@@ -84,6 +84,16 @@ def variance_volumes(mixtures: GaussianMixtures) -> Float[np.ndarray, " states"]
     return (np.asarray(mixtures.weights) * volumes).sum(axis=1)
 
 
+def twin_distance(mixtures: GaussianMixtures) -> float | None:
+    """Find the median Mahalanobis distance to the nearest other mean of a state, if any has two."""
+    nearest = []
+    arrays = map(np.asarray, (mixtures.weights > 0, mixtures.means, mixtures.variances))
+    for present, means, variances in zip(*arrays, strict=True):
+        squares = (means[present, None] - means[present]) ** 2 / variances[present, None]
+        nearest += np.sort(squares.sum(axis=-1))[:, 1:2].ravel().tolist()
+    return float(np.sqrt(np.median(nearest))) if nearest else None
+
+
 def movement(
     ml: AcousticModel, previous: AcousticModel, model: AcousticModel, each_state: bool
 ) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Discriminative training: the iterations, their checkpoints, and what is measured of each."""
 
 import logging
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from jaxmmi.speech.hypotheses.graphs import WholeGraph
 from jaxmmi.speech.hypotheses.lattices import LatticeHypotheses
 from jaxmmi.speech.runtime.memory import release_freed_memory
 from jaxmmi.speech.runtime.timing import Stopwatch
-from jaxmmi.speech.training.diagnostics import drift_warning, movement
+from jaxmmi.speech.training.diagnostics import drift_warning, movement, twin_distance
 from jaxmmi.speech.training.loop import (
     History,
     OnCommit,
@@ -136,6 +136,7 @@ class DiscriminativePlan:
     split_after: Collection[int]
     split_fraction: float
     split_at_random: bool
+    after_split: Sequence[Step]
     other_steps: Mapping[int, Trainer]
     name: str = field(default="discriminative", init=False)
     _batches: Any = field(default=None, init=False)
@@ -172,6 +173,8 @@ class DiscriminativePlan:
             excess = draws * (np.asarray(state.model.emission.weights) > 0)
         chosen = most_confused(state.model.emission, excess, self.split_fraction)
         model = replace(state.model, emission=split(state.model.emission, chosen))
+        for step in self.after_split:
+            model = step.iterate(model, step.init(model), self._batches).model
         return state._replace(model=model)
 
     def evaluate(self, iteration: int, state: State) -> Metrics:
@@ -180,6 +183,8 @@ class DiscriminativePlan:
             "unaligned": self._batches.failed,
             **self.hypotheses.metrics(self._iteration),
         }
+        if self.split_after and (apart := twin_distance(state.model.emission)):
+            metrics["twin_distance"] = apart
         return self.diagnostics(self._iteration, state.model, self._objective, metrics)
 
     def resumes_after(self, iteration: int) -> bool:
@@ -214,6 +219,7 @@ def train_discriminatively(
     on_commit: OnCommit | None = None,
     split_at_random: bool = False,
     last_objective: bool = False,
+    after_split: Sequence[Step] = (),
 ) -> Trained:
     """Run whichever iterations the folder has no checkpoint of.
 
@@ -234,10 +240,11 @@ def train_discriminatively(
         split_at_random: Split any Gaussians in place of the most confused, as a control.
         last_objective: Add the last model's objective to the last line. The `objective` of a line
             is that of the model before its update.
+        after_split: Steps to take after each split, on that iteration's batches, such as EM's.
     """
     initial, history = start._replace(update_state=step.init(start.model)), History(folder)
     so_far = Trained([], history, initial)
-    options = minibatch, seed, split_after, split_fraction, split_at_random
+    options = minibatch, seed, split_after, split_fraction, split_at_random, after_split
     diagnostics = diagnostics or Diagnostics()
     plan = DiscriminativePlan(
         step, hypotheses, iterations, diagnostics, so_far, *options, other_steps or {}

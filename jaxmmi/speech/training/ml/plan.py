@@ -108,7 +108,7 @@ def schedule(options: MlOptions, groups: bool) -> list[Phase]:
 
 _SAMPLE_HOURS = 1.0
 _STATES_BY_DATA = 0.7  # the power by which their number follows the amount of speech
-_TRANSITION_FLOOR = 0.01
+TRANSITION_FLOOR = 0.01
 _DISTURBANCE = 0.02  # in standard deviations
 _WIDTH_STEP = 4  # spare Gaussians cost less than compiling the step for every size
 _SMALL_CORPUS = 3600 * FRAMES_PER_SECOND  # with less, one width for all sizes costs least
@@ -231,12 +231,12 @@ class MlPlan:
         options = self._options
         if options.discrete and isinstance(state.model.emission, DiscreteDistributions):
             return updates.discrete_maximum_likelihood(
-                smoothing=options.discrete.smoothing, transition_floor=_TRANSITION_FLOOR
+                smoothing=options.discrete.smoothing, transition_floor=TRANSITION_FLOOR
             )
         return updates.maximum_likelihood(
             variance_floor=state.variance_floor,
             min_occupancy=structure.LEAST_OCCUPANCY,
-            transition_floor=_TRANSITION_FLOOR,
+            transition_floor=TRANSITION_FLOOR,
             pooling=options.variances,
         )
 
