@@ -26,6 +26,8 @@ MMI_1997 = {
     "update.constant": "phone",
 }
 SETTINGS = AS_PUBLISHED | {
+    # Levelled pauses are a second kind of silence, which would favour any model with mixtures.
+    "features.pauses": "keep",
     "ml.method": "baum_welch",
     "train.iterations": 4,
     "train.evaluate_every": 0,
