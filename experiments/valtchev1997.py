@@ -32,6 +32,7 @@ SETTINGS = AS_PUBLISHED | {
     "train.iterations": 4,
     "train.evaluate_every": 0,
     "diagnostics.gap_every": 0,
+    "diagnostics.last_objective": False,  # it costs as much as an iteration
     "update.weights": "merialdo",
     "update.tau": 0,
 }
@@ -52,11 +53,11 @@ SPLITS = {
 }
 RUNS: dict[str, dict] = {
     "largest": {"ml.gaussians": 12, "train.iterations": 0},  # it makes every run's lattices
-    "g1": {"ml.gaussians": 1},
+    "g1": {"ml.gaussians": 1, "diagnostics.last_objective": True},
     "g2": {"ml.gaussians": 2},
     "g4": {"ml.gaussians": 4},
     "g12": {"ml.gaussians": 12, **TRAINING_ERRORS},
-    "global": {"ml.gaussians": 1, "update.constant": "global"},
+    "global": {"ml.gaussians": 1, "diagnostics.last_objective": True, "update.constant": "global"},
     "six": WATCHED | {"train.iterations": 6},
     "long": WATCHED | {"train.iterations": 10},
     **SPLITS,

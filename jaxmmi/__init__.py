@@ -43,7 +43,7 @@ _HOMES = {
     "ctc_graph": "jaxmmi.inference.graph",
     "transcript_graph": "jaxmmi.speech.packing.graph_builders",
     "denominator_graph": "jaxmmi.speech.packing.graph_builders",
-    "phone_ngram": "jaxmmi.speech.packing.graph_builders",
+    "phone_ngram": "jaxmmi.speech.packing.phone_ngram",
     "Lattice": "jaxmmi.speech.lattices.lattice",
     "InputError": "jaxmmi.errors",
 }

@@ -29,8 +29,8 @@ from jaxmmi.speech.datasets.alignments import (
 )
 from jaxmmi.speech.formats.openfst import Acceptor
 from jaxmmi.speech.hypotheses.base import Hypotheses, Iteration
-from jaxmmi.speech.packing.graph_builders import phone_histories, two_label_graph
 from jaxmmi.speech.packing.graphs import GraphExample, emission_states, pack_graphs, shared_graph
+from jaxmmi.speech.packing.phone_ngram import phone_histories
 from jaxmmi.speech.packing.state_graph import (
     AFTER_START,
     BEFORE_END,
@@ -42,6 +42,7 @@ from jaxmmi.speech.packing.state_graph import (
     without_nulls,
 )
 from jaxmmi.speech.packing.stored_batches import BatchFiles, StoredBatches
+from jaxmmi.speech.packing.topologies import two_label_graph
 
 
 class HmmNgram(NamedTuple):

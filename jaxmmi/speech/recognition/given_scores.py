@@ -15,12 +15,11 @@ from jaxmmi.models.acoustic import AcousticModel, GivenScores, Tensor
 from jaxmmi.speech.features.front_end import stored_front_end
 from jaxmmi.speech.language.lexicon import SILENCE_NAME, Lexicon, Pronunciation
 from jaxmmi.speech.packing.graph_builders import (
-    PhoneLabels,
     Pronunciations,
     as_pronunciations,
-    label_table,
     pronunciations_of,
 )
+from jaxmmi.speech.packing.topologies import PhoneLabels, label_table
 from jaxmmi.speech.search.frame_network import Topology, frame_hmms
 
 

@@ -26,8 +26,9 @@ from jaxmmi.speech.language.ngram import NgramModel
 from jaxmmi.speech.lattices.compose import without_sentence
 from jaxmmi.speech.lattices.lattice import NO_PATH, Lattice, Scales
 from jaxmmi.speech.lattices.paths import Hypothesis, prune, scored_nbest, word_posteriors
-from jaxmmi.speech.packing.graph_builders import PhoneLabels, Pronunciations
+from jaxmmi.speech.packing.graph_builders import Pronunciations
 from jaxmmi.speech.packing.lattices import Example
+from jaxmmi.speech.packing.topologies import PhoneLabels
 from jaxmmi.speech.recognition.adapting import Adapter
 from jaxmmi.speech.recognition.aligner import ForcedAligner
 from jaxmmi.speech.recognition.given_scores import (
