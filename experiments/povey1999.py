@@ -34,6 +34,7 @@ RUNS: dict[str, dict] = {
 RESOURCE_MANAGEMENT = {"ml.states": 1577, "ml.gaussians": 6, "data.hours": 3.8}
 BY_SIZE = {1: 10.4, 2: 9.7, 4: 6.0, 12: 2.2}  # the share of ML's errors that it removes
 OVER_MMI = {2: 1.1, 12: 2.5}  # that share less MMI's, averaged over the paper's test sets
+PAPERS_LOSS = 0.004
 SHARE, SHARES, BLOCKS = 0.037, (0.02, 0.037, 0.05, 0.065, 0.1), 40
 
 
@@ -48,6 +49,14 @@ def roadmap_loss(runs: Runs) -> Measurement:
         raise studies.NotMeasured(f"the corpus supports only {size:,} Gaussians")
     found = losses(runs, "roadmap").ravel()
     return studies.resampled(np.divide, [found, np.ones_like(found)], "")
+
+
+def share_needed(runs: Runs) -> Measurement:
+    """Find the share at which Roadmap has the paper's loss, between those that were measured."""
+    found = np.array([losses(runs, "roadmap", share).mean() for share in SHARES])
+    if not found[0] > PAPERS_LOSS > found[-1] > 0:
+        raise studies.NotMeasured("the shares that were tried do not enclose the paper's loss")
+    return Measurement(100 * np.interp(-np.log(PAPERS_LOSS), -np.log(found), SHARES), unit="%")
 
 
 def loss_over_roadmap(method: str) -> Measure:
@@ -112,6 +121,12 @@ OTHER_CLAIMS = [
         Measure("Its loss in log-likelihood a frame", roadmap_loss),
         Limits(high=0.01),
     ),
+    Claim(
+        "It has the paper's loss within the paper's range of shares",
+        "1 to 10%",
+        Measure(f"The share of g9500 at which it loses {PAPERS_LOSS}", share_needed),
+        Limits(1, 10),
+    ),
     Claim("Vector quantisation loses more", "0.3", loss_over_roadmap("vq"), Effect(75, none=1)),
     Claim(
         "Divergence loses more than overlap",
@@ -149,7 +164,9 @@ STUDY = jaxmmi.Study(
         studies.by_iteration("Objective", "objective", LONG_RUNS),
         studies.by_iteration("Development WER, %", "dev_wer", LONG_RUNS),
         studies.Chart(
-            "Loss a frame", {"Roadmap": partial(loss_curve, "roadmap")}, "Gaussians scored, %"
+            "Loss a frame",
+            {name: partial(loss_curve, name) for name in ("roadmap", "divergence", "all_links")},
+            "Gaussians scored, %",
         ),
     ],
     quick={"ml.method": "viterbi"},

@@ -38,6 +38,7 @@ SETTINGS = AS_PUBLISHED | {
 }
 TRAINING_ERRORS = {"diagnostics.costly_every": 4, "hypotheses.refresh_sample": 0.15}
 SCHEDULES = {2: "tu-t-tu-t-t", 4: "tu-t-tu-t-tu-t-tu-t-t"}
+EM_PASSES = {"": 0, "_em": 2, "_em8": 8}  # after each split, by the ending of a run's name
 WATCHED = {"ml.gaussians": 1, "train.evaluate_every": 2}
 SPLITS = {
     f"{kind}{size}{form}": {
@@ -48,7 +49,7 @@ SPLITS = {
         "train.split_passes": passes,
     }
     for size, schedule in SCHEDULES.items()
-    for form, passes in {"": 0, "_em": 2}.items()
+    for form, passes in EM_PASSES.items()
     for kind in ("split", "random")
 }
 RUNS: dict[str, dict] = {
@@ -62,7 +63,7 @@ RUNS: dict[str, dict] = {
     "long": WATCHED | {"train.iterations": 10},
     **SPLITS,
     # Uniform controls for the runs with EM, in which two passes of MMI follow the last of EM.
-    **{f"g{size}_em": {"ml.gaussians": size, "train.iterations": 2} for size in SCHEDULES},
+    **{f"short{size}": {"ml.gaussians": size, "train.iterations": 2} for size in SCHEDULES},
 }
 # The share of ML's errors that MMI removes, averaged over the paper's test sets.
 BY_SIZE = {1: 14.0, 2: 8.7, 4: 5.7, 12: 4.5}
@@ -76,7 +77,7 @@ def parting(run: Run) -> float:
 
 
 def splitting(sentence: str, source: str, size: int, control: str, form: str = "") -> Claim:
-    ours, theirs = f"split{size}{form}", f"{control}{size}{form}"
+    ours, theirs = f"split{size}{form}", f"{control}{size}{form * (control == 'random')}"
     distance = studies.over_folds("Their distance, over that at birth", parting, [ours], "times")
     check = Claim("The twins move apart", "", distance, Effect(1.5, none=1.2))
     return Claim(sentence, source, fewer(ours, theirs), Effect(4.3), check)
@@ -160,13 +161,11 @@ OTHER_CLAIMS = [
     ),
     splitting("Discriminative splitting beats 4 Gaussians in every state", "Table 6", 4, "g"),
     *(
-        splitting(f"At {n} a state {words}", "our own control", n, control, form)
+        splitting(f"At {n} a state, with {passes} of EM, it beats {words}", "ours", n, other, form)
         for n in SCHEDULES
-        for words, control, form in [
-            ("it beats splitting at random", "random", ""),
-            ("it beats splitting at random, with EM after each split", "random", "_em"),
-            ("it beats a uniform split, with EM after each split", "g", "_em"),
-        ]
+        for form, passes in EM_PASSES.items()
+        for words, other in {"a random split": "random", "a uniform one": "short"}.items()
+        if passes or other == "random"
     ),
     Claim(
         "An MMI iteration costs about ten of ML",
@@ -180,8 +179,8 @@ BY_GAUSSIANS: dict[str, dict] = {
     "MMI": {n: f"g{n}" for n in BY_SIZE},
     "Most confused split": {n: f"split{n}" for n in SCHEDULES},
     "Split at random": {n: f"random{n}" for n in SCHEDULES},
-    "Most confused, then EM": {n: f"split{n}_em" for n in SCHEDULES},
-    "At random, then EM": {n: f"random{n}_em" for n in SCHEDULES},
+    "Most confused, then EM": {n: f"split{n}_em8" for n in SCHEDULES},
+    "At random, then EM": {n: f"random{n}_em8" for n in SCHEDULES},
 }
 STUDY = jaxmmi.Study(
     "Valtchev, Odell, Woodland and Young (1997)",

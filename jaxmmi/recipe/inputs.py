@@ -187,6 +187,8 @@ def _plain_kind(form: Form, settings: Settings) -> str:
             raise InputError("features.as_stored needs stored features, and the corpus is audio")
         return "mfcc" if features.kind == FBANK else features.kind  # for the Gaussians that align
     if features.kind == FBANK:
+        if settings.tdnn.changes_spectrum:
+            raise InputError(f"tdnn.warp and tdnn.masks need audio, and the corpus is {form}")
         logger.info("The corpus has no audio for filterbanks, so the network takes its features")
     elif features.kind != "mfcc":
         raise InputError(f"features.kind={features.kind} needs audio, and the corpus is {form}")

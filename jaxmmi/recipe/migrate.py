@@ -87,8 +87,6 @@ _CHANGED_DEFAULTS = {
 }
 """The settings that had other defaults, by the last value of `defaults` that had them."""
 
-_NETWORK_SIZES = "tdnn.width", "tdnn.epochs", "tdnn.noise"
-
 _OMITTED = {
     "shards": SHARDS,
     "ml": (*SHARDS, *ML),
@@ -166,7 +164,6 @@ def resumed_settings(run: Path, settings: Settings) -> Settings:
         key: value
         for key, (value, default) in _marker(run).get("kept", {}).items()
         if key not in named and defaults.get(key) == default
-        if key not in _NETWORK_SIZES or settings.model.emission == "tdnn"
     }
     if unusual := [f"{k}={v}" for k, v in kept.items() if v != defaults.get(k, plain[k])]:
         logger.info("Keeping the run's stored settings: %s", " ".join(unusual))
@@ -177,11 +174,9 @@ def sweep_settings(runs: Iterable[Path]) -> dict[str, object]:
     """What the new runs of an old sweep must share with its others, to be comparable."""
     if not (old := [marker["kept"] for marker in map(_marker, runs) if "kept" in marker]):
         return {}
-    shared = {**_OLD_PREPARATION, "decode.refine": False}
-    for key in ("train.iterations", *_NETWORK_SIZES):
-        values = {kept.get(key, [None])[0] for kept in old}
-        shared |= {key: values.pop()} if len(values) == 1 and all(values) else {}
-    return shared
+    lengths = {kept.get("train.iterations", [None])[0] for kept in old}
+    length = {"train.iterations": lengths.pop()} if len(lengths) == 1 and all(lengths) else {}
+    return {**_OLD_PREPARATION, "decode.refine": False, **length}
 
 
 def resumed_corpus(run: Path, corpus: str) -> str:
@@ -230,7 +225,7 @@ def _marker(run: Path) -> dict[str, Any]:
     if adapted or (release == 1 and settings.hypotheses.name == "best"):
         keys += ["train.iterations"]
     if settings.model.emission == "tdnn":
-        keys += ["train.final", *_NETWORK_SIZES]
+        keys += ["train.final", "decode.beam", "decode.max_active"]
     origin = run / "origin.json"
     corpus = read_json(origin)["corpus"] if origin.is_file() else "demo"
     return {

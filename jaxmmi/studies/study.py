@@ -210,7 +210,7 @@ class Study:
         for title, make in self.tables.items():
             with suppress(NotMeasured):
                 table, name = make(runs), _file_name(title)
-                write_typeset(out / "tables", name, table, f"{title}, on {speech}.")
+                write_typeset(out / "tables", name, table, f"{title}, of runs tested on {speech}.")
                 sections[title] = page.table(table, name, "named")
         write_report(out / "report.html", Opening(self.title, opening, sections), named)
         write_error_rates(out / "tables", runs, arguments.layout)

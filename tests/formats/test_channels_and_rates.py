@@ -145,6 +145,14 @@ def test_stored_features_at_their_own_frame_rate(tmp_path, as_stored):
     assert survey(inputs.corpus.train, Form(inputs.kind, 3)).descriptions["a"].seconds == 2
 
 
+def test_stored_features_have_no_spectrum_to_warp(tmp_path):
+    np.save(tmp_path / "a.npy", NOISE[:3, :200].T)
+    make(tmp_path, {"t.csv": "path,text\na.npy,A"})
+    given = {"model.emission": "tdnn", "features.kind": "fbank", "tdnn.warp": 0.2}
+    with pytest.raises(InputError, match="tdnn.warp and tdnn.masks need audio"):
+        read_inputs(str(tmp_path), apply(Settings(), given))
+
+
 def test_audio_has_no_frame_rate_to_set(tmp_path):
     settings = apply(Settings(), {"features.frames_per_second": 50})
     with pytest.raises(InputError, match="frames_per_second is for .npy"):

@@ -189,15 +189,6 @@ def test_an_old_config_and_an_old_sweep_give_the_old_features():
     assert not migrate.sweep_settings([Path("new")])
 
 
-def test_an_old_network_keeps_its_size_unless_the_folder_is_given_to_gaussians():
-    stored, run = migrate.stored_settings(Path("tdnn")).tdnn, Path("tdnn")
-    network = split_request({"model.emission": "tdnn"})[0]
-    kept = migrate.resumed_settings(run, network).tdnn
-    assert (kept.width, kept.epochs, kept.noise) == (stored.width, stored.epochs, stored.noise)
-    assert migrate.sweep_settings([run])["tdnn.epochs"] == stored.epochs
-    assert migrate.resumed_settings(run, Settings()).tdnn == Settings().tdnn
-
-
 def test_a_run_on_the_first_demo_keeps_that_speech(monkeypatch):
     monkeypatch.setattr(demo, "demo_corpus", repr)
     for origin in Path("cut/origin.json"), Path("sat/origin.json"):

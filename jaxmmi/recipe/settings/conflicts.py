@@ -399,8 +399,7 @@ def _tdnn(settings: Settings) -> _Conflicts:
             "hypotheses.name=frame needs the occupancies of an ML model, which a network lacks",
         ),
         (
-            settings.features.kind != "fbank"
-            and {"warp", "masks"} & tdnn.model_dump(exclude_defaults=True).keys(),
+            settings.features.kind != "fbank" and tdnn.changes_spectrum,
             "tdnn.warp and tdnn.masks change a spectrum, so they need features.kind=fbank",
         ),
         (settings.model.groups, "a network serves all speakers, so model.groups cannot be set"),

@@ -199,17 +199,17 @@ def _network_sizes(
     settings: Settings, frames: int, utterances: int, large_vocabulary: bool
 ) -> Defaults:
     hours = max(frames / _FRAMES_PER_HOUR, 0.25)
-    epochs = settings.tdnn.epochs or round(35 * hours**-0.08)
+    epochs = settings.tdnn.epochs or max(round(27.5 * hours**-0.6), 6)
     chunk = settings.tdnn.chunk_frames or max(min(frames // utterances, _LONGEST_CHUNK), 30)
     minibatch = settings.tdnn.minibatch or (32 if hours < 3 else 64 if hours < 30 else 128)
     return {
-        "tdnn.width": min(64 * round(3.3 * hours**0.28), 1024),
+        "tdnn.width": min(64 * round(3.3 * hours**0.2), 1024),
         "tdnn.layers": min(round(4.7 + 1.1 * math.log2(hours)), 16),
         "tdnn.states": min(round(0.03 * frames**0.7), 6000) or 1,
         "tdnn.epochs": epochs,
         "tdnn.chunk_frames": chunk,
         "tdnn.minibatch": minibatch,
-        "tdnn.noise": min(round(0.6 * hours**-0.3, 2), 0.7),
+        "tdnn.noise": min(round(0.58 * hours**-0.4, 2), 0.7),
         "train.iterations": epochs,
         "update.decay_steps": max(round(epochs * frames / (chunk * minibatch)), 1),
         # A longer n-gram learns a small vocabulary by heart, and leaves the network too little

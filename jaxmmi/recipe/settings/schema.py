@@ -257,6 +257,11 @@ class TdnnSettings(Section):
     cross_entropy: NonNegative = 0.1
     output_penalty: NonNegative = 5e-5
 
+    @property
+    def changes_spectrum(self) -> bool:
+        """Whether a setting that only filterbank energies can follow has been changed."""
+        return bool({"warp", "masks"} & self.model_dump(exclude_defaults=True).keys())
+
 
 class Settings(Section):
     seed: Whole = 0

@@ -49,7 +49,7 @@ HARMLESS_LOSS = 0.01  # in log-likelihood per frame: the paper's section 3.4
 _GROWTH = 1.1
 
 # From `python -m experiments.selection`:
-_ROADMAP_FROM = 2000  # Gaussians; with fewer, the exact form is as fast on a CPU
+_ROADMAP_FROM = 10_000  # Gaussians; with fewer, the exact form is as fast on a CPU
 _BUDGET_PER_ROOT = 4.7  # times the root of their number, is about what an ML model needs
 
 
