@@ -63,7 +63,7 @@ def write_corpus(folders: Sequence[Path], out: Path, noises: Sequence[Samples], 
         for number, string in enumerate(strings):
             samples, path = join([read(paths[n]) for n in string]), out / speaker / f"{number:03}"
             if noises:
-                noise = noises[of_noise.integers(len(noises))]
+                noise = noises[int(of_noise.integers(len(noises)))]
                 samples = with_noise(samples, noise, snr, int(of_noise.integers(len(noise))))
             soundfile.write(path.with_suffix(".wav"), samples, RATE)
             text = " ".join(words[paths[n].parent] for n in string)

@@ -182,8 +182,8 @@ def lattice_stage(job: Job, start: Start) -> Start:
     faults = tuple(Skipped(name, reason) for note in notes for name in note["failed"])
     check_skipped(faults, len(maker.data.corpus.train))
     quality = lattice_quality(notes)
-    key = {**start.key, **stage.key} if job.lattice_model else stage.key
-    return start._replace(key=key, lattices=lattices, quality=quality, faults=faults)
+    made: Key = {**start.key, **stage.key} if job.lattice_model else stage.key
+    return start._replace(key=made, lattices=lattices, quality=quality, faults=faults)
 
 
 def _for_any_ml_model(job: Job, key: Key) -> dict[str, object]:

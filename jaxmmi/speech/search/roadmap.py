@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmmi.arrays import NONE, offsets
 from jaxmmi.denominators.frame import ZeroMemory
 from jaxmmi.models.gaussians import GaussianMixtures
-from jaxmmi.speech.kernels import at, inner_kernel, subroutine
+from jaxmmi.speech.kernels import Index, at, inner_kernel, subroutine
 from jaxmmi.speech.search.selector import (
     Chosen,
     Powers,
@@ -204,7 +204,7 @@ class _Climber(NamedTuple):
 
 
 @subroutine
-def _push(climber: _Climber, size: int, slot: int) -> None:
+def _push(climber: _Climber, size: int, slot: Index) -> None:
     """Add a slot to a heap of this size."""
     heap, height, place = climber.heap, climber.height, size
     while place > 0:
