@@ -92,12 +92,12 @@ def test_the_experiment_plots_losses_that_fall(finished, tmp_path):
 @pytest.mark.parametrize(
     ("states", "platform", "words", "expected"),
     [
-        (5000, "cpu", (), ("roadmap", True)),
+        (10_000, "cpu", (), ("roadmap", True)),
         (100, "cpu", (), ("exact", True)),
-        (5000, "gpu", (), ("exact", False)),
-        (5000, "cpu", ("criterion.name=smbr",), ("exact", False)),
-        (5000, "cpu", ("update.name=adam",), ("exact", False)),
-        (5000, "cpu", ("criterion.acoustic_scale=0.4",), ("exact", False)),
+        (10_000, "gpu", (), ("exact", False)),
+        (10_000, "cpu", ("criterion.name=smbr",), ("exact", False)),
+        (10_000, "cpu", ("update.name=adam",), ("exact", False)),
+        (10_000, "cpu", ("criterion.acoustic_scale=0.4",), ("exact", False)),
         (100, "gpu", ("frame.selection=vq",), ("vq", True)),
     ],
 )

@@ -24,7 +24,7 @@ def test_the_manual_lists_exactly_the_keys_that_there_are():
 def test_only_what_the_machine_or_the_dev_set_decides_stays_automatic(config):
     automatic = {key for key, value in resolved(config).items() if value is None}
     of_other_methods = {"frame.selection", "frame.share", "graph.pair_beam", "data.folds"}
-    of_other_methods.add("features.frames_per_second")
+    of_other_methods |= {"features.frames_per_second", "data.speakers"}
     if config != "tdnn":
         of_other_methods |= {key for key in automatic if key.startswith(("tdnn.", "graph.phone_"))}
     assert automatic - of_other_methods == {

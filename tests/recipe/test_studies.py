@@ -17,7 +17,7 @@ from jaxmmi.recipe.settings.schema import Settings
 
 PAPERS = ("normandin1994", "valtchev1997", "schlueter1998", "povey1999", "wegmann2010")
 SHORT = (*TINY, "train.iterations=2", "train.evaluate_every=0")
-LAYOUT = ("--rows", "update.constant", "--columns", "ml.gaussians")
+LAYOUT = ("--rows", "update.constant,train.iterations", "--columns", "ml.gaussians")
 
 
 def study(name):
