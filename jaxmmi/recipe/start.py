@@ -170,6 +170,8 @@ def lattice_stage(job: Job, start: Start) -> Start:
     own = job.own.model_from(model)
     if own.encoder is not None and own.encoder.stride != 1:
         # The ML model's lattices would count other frames.
+        if job.lattice_model:
+            raise InputError("hypotheses.model cannot make lattices for an encoder with a stride")
         key |= replace(job.own, criterion=None, update=None).key(model)
         model = own
     if job.lattice_model:
