@@ -76,8 +76,7 @@ def parting(run: Run) -> float:
     return first_and_last(run, "twin_distance")[1] / (0.4 * dim**0.5)
 
 
-def splitting(sentence: str, source: str, size: int, control: str, form: str = "") -> Claim:
-    ours, theirs = f"split{size}{form}", f"{control}{size}{form * (control == 'random')}"
+def splitting(sentence: str, source: str, ours: str, theirs: str) -> Claim:
     distance = studies.over_folds("Their distance, over that at birth", parting, [ours], "times")
     check = Claim("The twins move apart", "", distance, Effect(1.5, none=1.2))
     return Claim(sentence, source, fewer(ours, theirs), Effect(4.3), check)
@@ -119,7 +118,9 @@ GAINS = [
 CLAIMS = [
     GAINS[-1],
     Claim("Smaller models gain more", "Table 5", gain_beyond("g1", "g12"), Effect(9.5)),
-    splitting("Discriminative splitting beats 2 Gaussians in every state", "Table 6", 2, "g"),
+    splitting(
+        "Discriminative splitting beats 2 Gaussians in every state", "Table 6", "split2", "g2"
+    ),
 ]
 OTHER_CLAIMS = [
     *GAINS[:-1],
@@ -159,13 +160,23 @@ OTHER_CLAIMS = [
         studies.over_folds("Fewer errors by oracle paths than best", oracle_gain, ["g12"], "%"),
         Effect(85, none=50),
     ),
-    splitting("Discriminative splitting beats 4 Gaussians in every state", "Table 6", 4, "g"),
+    splitting(
+        "Discriminative splitting beats 4 Gaussians in every state", "Table 6", "split4", "g4"
+    ),
     *(
-        splitting(f"At {n} a state, with {passes} of EM, it beats {words}", "ours", n, other, form)
+        splitting(
+            f"At {n} a state, with {passes} of EM, it beats {words}",
+            "ours",
+            f"split{n}{form}",
+            other,
+        )
         for n in SCHEDULES
         for form, passes in EM_PASSES.items()
-        for words, other in {"a random split": "random", "a uniform one": "short"}.items()
-        if passes or other == "random"
+        for words, other in {
+            "a random split": f"random{n}{form}",
+            "a uniform one": f"short{n}",
+        }.items()
+        if passes or other in SPLITS
     ),
     Claim(
         "An MMI iteration costs about ten of ML",

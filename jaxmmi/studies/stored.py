@@ -58,7 +58,12 @@ def selection_losses(run: Run, method: str, share: float) -> Float[np.ndarray, "
 
     `method` is a value of `frame.selection`, and `share` that of the ML model's Gaussians scored.
     """
-    state, frames = training_sample(run.folder)
+    return _selection_losses(run.folder, method, share).copy()
+
+
+@cache  # claims and charts ask for the same points
+def _selection_losses(run: Path, method: str, share: float) -> Float[np.ndarray, " frames"]:
+    state, frames = training_sample(run)
     given = state.model.emission, ZeroMemory(log_priors(state.occupancy))
     selector = SELECTORS[method](*given, budget_for(count_gaussians(given[0]), share))
     exact, selected = (x.statistics(frames, 1.0)[0] for x in (ExactScoring(*given), selector))
