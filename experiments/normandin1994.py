@@ -19,7 +19,7 @@ SETTINGS = AS_PUBLISHED | {
     "criterion.threshold": -1,
     "update.tau": 0,
     "update.weights": "merialdo",
-    "update.epsilon": 0.01,
+    "update.epsilon": 0.1,  # 0.01 raises the development error
 }
 UNTRAINED = {"train.iterations": 0, "train.fragments": 0}
 EXPONENTS, NO_EXPONENTS = {"discrete.train_scale": True}, {"discrete.train": "probabilities"}
@@ -41,8 +41,8 @@ OTHER_RUNS = {
     "exponents_alone": {**LOOPED, **EXPONENTS, "discrete.train": "exponents"},
     "fragments": {**LOOPED, **EXPONENTS},
 }
-# The mean of the paper's trained exponents. Its baseline's weight was thus so much too low.
-UNDERWEIGHT = 0.72
+# The share of the tuned weight at which, as in the paper, ML inserts more words than it deletes.
+UNDERWEIGHT = 0.5
 ON_LOOPED, ON_LISTS = ("looped", "no_lm", *OTHER_RUNS), ("best", "best_no_exponents", "nbest")
 
 
@@ -55,11 +55,10 @@ def exponents(run: Run) -> dict[str, float]:
 
 def exponent_table(runs: Runs) -> studies.Table:
     """Tabulate the trained exponents of the first fold, as the paper's table 1 does."""
-    found = {
-        name: exponents(runs[name][0]) for name in ("looped", "untuned", "no_lm") if name in runs
-    }
+    names = [name for name in ("looped", "untuned", "no_lm") if name in runs] or ["looped"]
+    found = {name: exponents(runs[name][0]) for name in names}
     rows = [[name, *(f"{x:.2f}" for x in each.values())] for name, each in found.items()]
-    return studies.Table(["Run", *exponents(runs["looped"][0])], rows)
+    return studies.Table(["Run", *found[names[0]]], rows)
 
 
 def lower_sum(with_lm: Run, without: Run) -> float:

@@ -29,7 +29,7 @@ SETTINGS = AS_PUBLISHED | {
     "decode.beam": 800,
     "update.name": "gd",
     "update.constant": "state",
-    "update.factor": 1.1,
+    "update.factor": 2,  # h: the least of 1.1, 2 and 5 with which the objective climbs
     "update.weights": "merialdo",
     "update.tau": 0,
 }
@@ -47,6 +47,7 @@ RUNS = {
     **{f"{name}_ml": model | UNTRAINED for name, model in MODELS.items()},
     **MODELS,
     "pooled4": {"ml.gaussians": 4, **UNTRAINED},
+    "ebw1": MODELS["pooled1"] | {"update.name": "ebw"},
     "ebw4": MODELS["lda4"] | {"update.name": "ebw"},
     "mce": MODELS["lda4"] | FIXED_LISTS | {"criterion.name": "mce", "criterion.exponent": 0.5},
     "corrective": GOING_ON,
@@ -111,12 +112,13 @@ CLAIMS = [
     better("Corrective training helps the simplest model", "pooled1", "pooled1/ml"),
     Claim(
         "Gradient descent and EBW give the same error",
-        "2.5 against 2.6",
-        fewer("lda4", "ebw4"),
+        "no significant difference",
+        fewer("pooled1", "ebw1"),
         Limits(-ALIKE, ALIKE),
     ),
 ]
 OTHER_CLAIMS = [
+    Claim("They do with mixtures", "2.5 against 2.6", fewer("lda4", "ebw4"), Limits(-ALIKE, ALIKE)),
     better("Under ML, state variances beat a pooled one", "state1/ml", "pooled1/ml"),
     better("Under ML, mixtures beat single densities", "pooled4/ml", "pooled1/ml"),
     better("LDA helps single densities", "lda1/ml", "pooled1/ml"),
@@ -154,7 +156,7 @@ OTHER_CLAIMS = [
     Claim("MCE works in the same frame", "derived, and not run", studies.gain("mce"), Effect(17)),
 ]
 STARTS = {name: name for name in MODELS | FEWER_SPEAKERS}
-STARTS |= {"ebw1": "pooled1", "ebw4": "lda4", "mce": "lda4"}
+STARTS |= {"ebw1": "pooled1", "long_steps": "pooled1", "ebw4": "lda4", "mce": "lda4"}
 STUDY = jaxmmi.Study(
     "Schlüter and Macherey (1998)",
     RUNS,
@@ -162,7 +164,7 @@ STUDY = jaxmmi.Study(
     claims=CLAIMS,
     other_claims=OTHER_CLAIMS,
     charts=[
-        studies.by_iteration("Objective", "objective", (*MODELS, "ebw4")),
+        studies.by_iteration("Objective", "objective", (*MODELS, "ebw1", "ebw4", "long_steps")),
         studies.by_iteration("Objective, going on", "objective", ("corrective", "word_graph")),
         studies.Chart(
             "Test WER, %",
@@ -171,8 +173,8 @@ STUDY = jaxmmi.Study(
         ),
     ],
     quick={"train.iterations": 3},
-    quick_runs=["pooled1", "lda4", "ebw4"],
-    other_runs={"ebw1": MODELS["pooled1"] | {"update.name": "ebw"}, **SMALLER_RUNS},
+    quick_runs=["pooled1", "ebw1", "lda4"],
+    other_runs={"long_steps": MODELS["pooled1"] | {"update.factor": 1.1}, **SMALLER_RUNS},
     kept={name: {"data.speakers": run["data.speakers"]} for name, run in SMALLER_RUNS.items()},
     bases={
         **{name: Basis(f"{model}_ml", recognition_weights) for name, model in STARTS.items()},

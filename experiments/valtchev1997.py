@@ -118,9 +118,8 @@ GAINS = [
 CLAIMS = [
     GAINS[-1],
     Claim("Smaller models gain more", "Table 5", gain_beyond("g1", "g12"), Effect(9.5)),
-    splitting(
-        "Discriminative splitting beats 2 Gaussians in every state", "Table 6", "split2", "g2"
-    ),
+    # The paper's own form leaves the twins together, so the choice of Gaussians could not matter.
+    splitting("Discriminative splitting beats uniform mixtures", "Table 6", "split2_em8", "short2"),
 ]
 OTHER_CLAIMS = [
     *GAINS[:-1],
@@ -160,8 +159,9 @@ OTHER_CLAIMS = [
         studies.over_folds("Fewer errors by oracle paths than best", oracle_gain, ["g12"], "%"),
         Effect(85, none=50),
     ),
-    splitting(
-        "Discriminative splitting beats 4 Gaussians in every state", "Table 6", "split4", "g4"
+    *(
+        splitting(f"With no EM it beats {n} Gaussians a state", "Table 6", f"split{n}", f"g{n}")
+        for n in SCHEDULES
     ),
     *(
         splitting(
@@ -176,7 +176,7 @@ OTHER_CLAIMS = [
             "a random split": f"random{n}{form}",
             "a uniform one": f"short{n}",
         }.items()
-        if passes or other in SPLITS
+        if (passes or other in SPLITS) and (passes, other) != (8, "short2")  # a main claim
     ),
     Claim(
         "An MMI iteration costs about ten of ML",

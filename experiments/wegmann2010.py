@@ -28,6 +28,7 @@ from jaxmmi.studies import (
 
 SETTINGS = AS_PUBLISHED | {
     "data.held_out": 0.25,
+    "criterion.scale": "frames",  # as the whole graph must, so that the regimes can be compared
     "train.evaluate_by": "decoding",
     "train.evaluate_every": 10,
     "diagnostics.gap_every": 0,
@@ -57,7 +58,7 @@ RUNS: dict[str, dict] = {
     },
 }
 OTHER_RUNS: dict[str, dict] = {
-    "graph": {"hypotheses.name": "graph"},
+    "graph": {"hypotheses.name": "graph", "train.iterations": 10},  # each costs five fresh searches
     "thin": THIN | GAP,
     "thin_adaptive": {"hypotheses.refresh": "adaptive", **THIN},
 }

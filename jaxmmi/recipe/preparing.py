@@ -187,7 +187,9 @@ def open_cepstra(
         if holds_cepstra(stored, utterances, rate, kind, record["finished"]):
             name = held
             break
-        name = stamp if stamp != held else digest([stamp, _READER])
+        # A donor of other speech must not change the name, by which a sweep's runs share.
+        if folder == run.folder or held == name:
+            name = stamp if stamp != held else digest([stamp, _READER])
     on_first_host(
         write_json, run.folder / _FILES, {"name": name, "stamp": stamp, "reader": _READER}
     )

@@ -14,10 +14,12 @@ from tensorboardX.proto import event_pb2
 
 from jaxmmi.errors import InputError
 from jaxmmi.recipe import sweep
+from jaxmmi.recipe.preparing import open_cepstra
 from jaxmmi.recipe.reports.tables import write_csv
 from jaxmmi.recipe.runs.stages import open_run
 from jaxmmi.recipe.sweep import read_grid, run_path, run_sweep
 from jaxmmi.speech.formats.archive import write_json
+from jaxmmi.stages import read_corpus
 
 GRID = ("ml.gaussians=1,2", "update.tau=9,3,6")
 RUNS = {f"{g} {t}": {"ml.gaussians": g, "update.tau": t} for g in (1, 2) for t in (9, 3, 6)}
@@ -271,3 +273,14 @@ def test_the_corpus_is_watched_wherever_the_sweep_lies(tmp_path, corpus, out):
         path.touch()
     watched = sweep._files_under(tmp_path / corpus, but=tmp_path / out)
     assert audio in watched and written not in watched
+
+
+def test_a_donor_of_other_speech_does_not_stop_runs_from_sharing(corpus, tmp_path):
+    speech = read_corpus(corpus).train[:3]
+
+    def key(name, utterances, donor=None):
+        with open_run(tmp_path / name, donor) as run:
+            return open_cepstra(utterances, 16000, "mfcc", run)[1]
+
+    fewer = key("donor", speech[:2])
+    assert key("given", speech, tmp_path / "donor") == key("alone", speech) != fewer
