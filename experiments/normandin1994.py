@@ -91,6 +91,7 @@ def trained_exponents(run: Run) -> dict[str, object]:
 
 CLAIMS = [
     Claim("MMI on looped lattices beats ML", "21.8 to 19.6", gain("looped"), Effect(10)),
+    Claim("It does where ML inserts too much", "21.8 to 19.6", gain("untuned"), Effect(10)),
     Claim(
         "Its exponents alone improve an ML model that inserts too much",
         "21.8 to 19.5",
@@ -105,7 +106,6 @@ CLAIMS = [
     ),
 ]
 OTHER_CLAIMS = [
-    Claim("MMI beats ML with untuned weights", "21.8 to 19.6", gain("untuned"), Effect(10)),
     Claim(
         "The exponents improve an ML model with tuned weights too",
         "our own question",

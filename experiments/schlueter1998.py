@@ -29,7 +29,7 @@ SETTINGS = AS_PUBLISHED | {
     "decode.beam": 800,
     "update.name": "gd",
     "update.constant": "state",
-    "update.factor": 2,  # h: the least of 1.1, 2 and 5 with which the objective climbs
+    "update.factor": 2,  # h. The objective swings with 1.1, and climbs slowly with 5
     "update.weights": "merialdo",
     "update.tau": 0,
 }

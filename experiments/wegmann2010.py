@@ -58,7 +58,7 @@ RUNS: dict[str, dict] = {
     },
 }
 OTHER_RUNS: dict[str, dict] = {
-    "graph": {"hypotheses.name": "graph", "train.iterations": 10},  # each costs five fresh searches
+    "graph": {"hypotheses.name": "graph", "train.iterations": 10},  # each is slow on a CPU
     "thin": THIN | GAP,
     "thin_adaptive": {"hypotheses.refresh": "adaptive", **THIN},
 }
