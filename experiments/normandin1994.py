@@ -19,7 +19,7 @@ SETTINGS = AS_PUBLISHED | {
     "criterion.threshold": -1,
     "update.tau": 0,
     "update.weights": "merialdo",
-    "update.epsilon": 0.1,  # 0.01 raises the development error
+    "update.epsilon": 0.1,  # with 0.01 the steps were too long
 }
 UNTRAINED = {"train.iterations": 0, "train.fragments": 0}
 EXPONENTS, NO_EXPONENTS = {"discrete.train_scale": True}, {"discrete.train": "probabilities"}
@@ -55,7 +55,8 @@ def exponents(run: Run) -> dict[str, float]:
 
 def exponent_table(runs: Runs) -> studies.Table:
     """Tabulate the trained exponents of the first fold, as the paper's table 1 does."""
-    names = [name for name in ("looped", "untuned", "no_lm") if name in runs] or ["looped"]
+    if not (names := [name for name in ("looped", "untuned", "no_lm") if name in runs]):
+        raise studies.NotMeasured("no run on looped lattices was made")
     found = {name: exponents(runs[name][0]) for name in names}
     rows = [[name, *(f"{x:.2f}" for x in each.values())] for name, each in found.items()]
     return studies.Table(["Run", *found[names[0]]], rows)
