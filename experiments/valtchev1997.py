@@ -82,6 +82,11 @@ def splitting(sentence: str, source: str, ours: str, theirs: str) -> Claim:
     return Claim(sentence, source, fewer(ours, theirs), Effect(4.3), check)
 
 
+def with_em(size: int, form: str, control: str, run: str) -> Claim:
+    sentence = f"At {size} a state, with {EM_PASSES[form]} of EM, it beats {control}"
+    return splitting(sentence, "ours", f"split{size}{form}", run)
+
+
 def speakers_who_gain(runs: Runs) -> studies.Measurement:
     changes: dict[str, int] = {}
     for run in runs["g2"]:
@@ -164,20 +169,13 @@ OTHER_CLAIMS = [
         for n in SCHEDULES
     ),
     *(
-        splitting(
-            f"At {n} a state, with {passes} of EM, it beats {words}",
-            "ours",
-            f"split{n}{form}",
-            other,
-        )
+        with_em(n, form, "a random split", f"random{n}{form}")
         for n in SCHEDULES
-        for form, passes in EM_PASSES.items()
-        for words, other in {
-            "a random split": f"random{n}{form}",
-            "a uniform one": f"short{n}",
-        }.items()
-        if (passes or other in SPLITS) and (passes, other) != (8, "short2")  # a main claim
+        for form in EM_PASSES
     ),
+    with_em(2, "_em", "a uniform one", "short2"),
+    with_em(4, "_em", "a uniform one", "short4"),
+    with_em(4, "_em8", "a uniform one", "short4"),
     Claim(
         "An MMI iteration costs about ten of ML",
         "10 to 12",

@@ -11,7 +11,7 @@ import jaxmmi
 from jaxmmi import stages, updates
 
 RULE = updates.chain(updates.ebw(), updates.from_optax(optax.adam(1e-2), parts="e"))
-TINY = {"ml.states": 80, "ml.gaussians": 2, "ml.passes": 2}
+SMALL_ML = {"ml.states": 80, "ml.gaussians": 2, "ml.passes": 2}
 
 
 class Halved(jaxmmi.Encoder):
@@ -30,7 +30,7 @@ def test_it_trains_resumes_and_decodes(corpus, finished, tmp_path, name):
 
     def train(run, iterations, reuse):
         settings = {"hypotheses.name": name, "train.iterations": iterations, "train.final": "last"}
-        settings |= {"train.evaluate_every": 0, **TINY}
+        settings |= {"train.evaluate_every": 0, **SMALL_ML}
         jaxmmi.train(corpus, tmp_path / run, settings, reuse=reuse, update=RULE, encoder=encoder)
         return jaxmmi.load(tmp_path / run, encoder=encoder)
 
@@ -49,7 +49,7 @@ def test_it_trains_resumes_and_decodes(corpus, finished, tmp_path, name):
 
 
 def test_another_models_lattices_would_count_other_frames(corpus, finished, tmp_path):
-    settings = {"hypotheses.model": str(finished), **TINY}
+    settings = {"hypotheses.model": str(finished), **SMALL_ML}
     parts = {"update": RULE, "encoder": Halved(jnp.zeros((2, 39)))}
     with pytest.raises(jaxmmi.InputError, match="an encoder with a stride"):
         jaxmmi.train(corpus, tmp_path / "run", settings, reuse=finished, **parts)
